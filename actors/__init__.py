@@ -1,0 +1,1 @@
+"""The parties of a negotiation, their messages and their hosts. Internal."""

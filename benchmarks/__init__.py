@@ -1,0 +1,1 @@
+"""Long runs that measure speed and memory. Run one with `python -m benchmarks.NAME`."""

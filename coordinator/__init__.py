@@ -1,0 +1,1 @@
+"""Runs jobs: the command line, the Ray session and the round loop. Internal."""

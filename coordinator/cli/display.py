@@ -1,0 +1,60 @@
+"""What the terminal shows: live progress on stderr, the summary on stdout."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+from rich.console import Console
+from rich.text import Text
+
+from distroute.progress import Progress
+
+if TYPE_CHECKING:
+    from distroute.io.results import Result
+
+_SECONDS_BETWEEN_LOG_LINES = 2.0
+
+
+@contextmanager
+def live_progress() -> Iterator[Progress]:
+    """One line that updates in a terminal; in a log, a line per stage and then one every few seconds."""
+    console = Console(stderr=True)
+    seen: set[str] = set()
+    last = 0.0
+
+    with console.status("starting") as status:
+
+        def show(stage: str, **figures: float) -> None:
+            nonlocal last
+            line = "  ".join([stage, *(f"{name} {_format(value)}" for name, value in figures.items())])
+            if console.is_terminal:
+                status.update(Text(line))
+            elif stage not in seen or time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES:
+                click.echo(line, err=True)
+                seen.add(stage)
+                last = time.monotonic()
+
+        yield show
+
+
+def show_result(result: "Result", *, as_json: bool) -> None:
+    summary = result.summary
+    for warning in result.warnings:
+        click.echo(f"warning: {warning}", err=True)
+    if as_json:
+        click.echo(json.dumps(summary))
+        return
+    names = [name for name in ("status", *result.headline) if name in summary]
+    for name in names:
+        click.echo(f"{name:<{max(map(len, names))}}  {_format(summary[name])}")
+
+
+def _format(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_format(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_format, value))
+    return f"{value:.8g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,73 @@
+"""The entry point: finds the command, and turns failures into messages and exit codes."""
+
+import json
+import signal
+import sys
+from pkgutil import resolve_name
+from typing import Any
+
+import click
+
+from coordinator.commands import COMMANDS, GROUPS
+from distroute import __version__
+from distroute.errors import DistrouteError, NoSolutionError
+
+
+class LazyGroup(click.Group):
+    """Imports a command only when it is run, which keeps `--help` instant."""
+
+    def __init__(self, prefix: str = "", **options: Any):
+        super().__init__(**options)
+        self.prefix = prefix
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        names = (name.removeprefix(self.prefix) for name in COMMANDS if name.startswith(self.prefix))
+        return list(dict.fromkeys(name.split()[0] for name in names))
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        name = self.prefix + cmd_name
+        if name in GROUPS:
+            return LazyGroup(f"{name} ", name=name, help=GROUPS[name])
+        if name not in COMMANDS:
+            return None
+        command = COMMANDS[name]
+        if command.cli:
+            return resolve_name(command.cli)
+        from coordinator.cli.run import job_command
+
+        return job_command(command)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        helps = GROUPS | {name: command.help for name, command in COMMANDS.items()}
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, helps[self.prefix + name]) for name in self.list_commands(ctx)])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except DistrouteError as error:
+            click.echo(f"error: {error}", err=True)
+            if isinstance(error, NoSolutionError) and ctx.meta.get("json"):
+                from distroute.io.results import plain
+
+                click.echo(
+                    json.dumps(plain({"status": error.status, "message": str(error), **error.details}))
+                )
+            ctx.exit(error.exit_code)
+        except KeyboardInterrupt:
+            click.echo("interrupted", err=True)
+            ctx.exit(128 + signal.SIGINT)
+
+
+@click.group(
+    cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="distroute")
+def cli() -> None:
+    """Steer traffic by choice and incentive."""
+
+
+def main() -> None:
+    # Unwinding on SIGTERM, as on Ctrl-C, stops Ray and removes a half-written result.
+    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    cli(prog_name="distroute")

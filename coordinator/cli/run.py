@@ -1,0 +1,70 @@
+"""The shape that every solver's command shares: a scenario and settings in, a result folder out."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from coordinator.cli.display import live_progress, show_result
+from coordinator.cli.flags import given_settings, setting_flags
+from coordinator.commands import Command
+from distroute.io.settings import ResumableSettings
+
+
+def _remember_json(ctx: click.Context, option: click.Parameter, value: bool) -> bool:
+    ctx.meta["json"] = value
+    return value
+
+
+OUT = click.Option(["--out"], type=Path, metavar="DIR", help="Folder to write the result to.")
+CONFIG = click.Option(["--config"], type=Path, metavar="FILE", help="Settings, in place of scenario.toml.")
+WORKERS = click.Option(
+    ["--workers"], type=click.IntRange(min=0), metavar="N", help="Ray workers; 0 stays in one process."
+)
+CLUSTER = click.Option(["--cluster"], metavar="ADDRESS", help="Join a running Ray cluster.")
+JSON = click.Option(["--json", "as_json"], is_flag=True, callback=_remember_json, help="Print JSON.")
+TABLE_FORMAT = click.Option(
+    ["--table-format"], type=click.Choice(["csv", "parquet"]), default="csv", help="Format of result tables."
+)
+
+
+def job_command(command: Command) -> click.Command:
+    def run(
+        out: Path | None,
+        config: Path | None,
+        workers: int | None,
+        cluster: str | None,
+        as_json: bool,
+        table_format: str,
+        scenario: str | None = None,
+        **flags: Any,
+    ) -> None:
+        from distroute.io.results import check_destination
+
+        settings = given_settings(flags)
+        inputs = [] if scenario is None else [scenario]
+        checkpoint = None
+        if out:
+            check_destination(out, tuple(map(Path, inputs)))
+            if issubclass(command.schema, ResumableSettings) and "checkpoint" not in settings:
+                checkpoint = settings["checkpoint"] = Path(f"{out.resolve()}.checkpoint")
+        with live_progress() as progress:
+            result = command.function(
+                *inputs, config=config, workers=workers, cluster=cluster, progress=progress, **settings
+            )
+            if out:
+                progress("writing")
+                result.save(out, table_format=table_format)
+        if checkpoint and result.converged:
+            from coordinator.checkpoints import discard_checkpoints
+
+            discard_checkpoints(checkpoint)
+        show_result(result, as_json=as_json)
+        if out:
+            click.echo(f"wrote {out / 'report.html'}", err=True)
+        click.get_current_context().exit(result.exit_code)
+
+    scenario = [click.Argument(["scenario"])] if command.takes_scenario else []
+    common = [OUT, CONFIG, WORKERS, CLUSTER, JSON, TABLE_FORMAT]
+    params = [*scenario, *common, *setting_flags(command.schema)]
+    return click.Command(command.name.split()[-1], params=params, callback=run, help=command.help)

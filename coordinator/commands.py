@@ -1,0 +1,69 @@
+"""The commands, named without importing them."""
+
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any
+
+import distroute
+
+
+@dataclass(frozen=True)
+class Command:
+    """A command with `settings` gets its flags from that schema; one with `cli` brings its own."""
+
+    name: str
+    help: str
+    settings: str | None = None
+    cli: str | None = None
+    takes_scenario: bool = True
+
+    @property
+    def function(self) -> Any:
+        return getattr(distroute, self.name.replace(" ", "_"))
+
+    @property
+    def schema(self) -> Any:
+        return resolve_name(self.settings) if self.settings else None
+
+
+_NEGOTIATE = "distroute.negotiation.settings:NegotiateSettings"
+_CHOICE = "distroute.choice.settings:ChoiceSettings"
+_CAPACITY = "distroute.capacity.settings:CapacitySettings"
+
+GROUPS = {
+    "choice": "Recursive logit route choice, with constraints.",
+    "capacity": "Logit equilibrium with flow-dependent capacities.",
+}
+
+COMMANDS = {
+    command.name: command
+    for command in (
+        Command("demo", "Negotiate incentives in a generated city.", _NEGOTIATE, takes_scenario=False),
+        Command("negotiate", "Negotiate fair route incentives.", _NEGOTIATE),
+        Command("verify", "Recompute a negotiation's guarantees.", cli="coordinator.cli.verify:command"),
+        Command(
+            "compare",
+            "Compare doing nothing, tolls, incentives and the optimum.",
+            "distroute.negotiation.settings:NegotiateSettings",
+        ),
+        Command("assign", "Static traffic assignment.", "distroute.assignment.settings:AssignSettings"),
+        Command("price", "Find a day-to-day toll policy.", "distroute.pricing.settings:PriceSettings"),
+        Command("tolls", "Tomorrow's tolls under a saved policy.", cli="coordinator.cli.tolls:command"),
+        Command("choice predict", "Route probabilities, values and link flows.", _CHOICE),
+        Command("choice simulate", "Draw trips from a model.", _CHOICE),
+        Command("choice estimate", "Fit coefficients to observed trips.", _CHOICE),
+        Command("capacity solve", "Solve for flows, capacities and delays.", _CAPACITY),
+        Command("capacity fit", "Estimate capacity interactions from observations.", _CAPACITY),
+        Command(
+            "multimodal",
+            "Operate on-demand vehicles beside transit.",
+            "distroute.multimodal.settings:MultimodalSettings",
+        ),
+        Command("sweep", "Run a command over a grid of settings.", cli="coordinator.cli.sweep:command"),
+        Command("scale", "Measure a negotiation by users and workers.", cli="coordinator.cli.scale:command"),
+        Command(
+            "check", "Show how a scenario is read, and its problems.", cli="coordinator.cli.check:command"
+        ),
+        Command("convert", "Write a scenario as plain CSV or GMNS.", cli="coordinator.cli.convert:command"),
+    )
+}

@@ -1,0 +1,1 @@
+"""The functions behind the commands: read, solve, assemble a result."""

@@ -1,0 +1,57 @@
+"""Steer traffic by choice and incentive. Every command is a function here."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `import distroute` and `distroute --help` stay instant.
+_HOMES = {
+    "DistrouteError": "distroute.errors",
+    "InputError": "distroute.errors",
+    "NoSolutionError": "distroute.errors",
+    "ClusterError": "distroute.errors",
+    "Result": "distroute.io.results",
+    "Scenario": "distroute.io.scenario",
+    "session": "coordinator.session",
+    "demo": "coordinator.jobs.negotiate",
+    "negotiate": "coordinator.jobs.negotiate",
+    "verify": "coordinator.jobs.verify",
+    "assign": "coordinator.jobs.assign",
+    "compare": "coordinator.jobs.compare",
+    "price": "coordinator.jobs.price",
+    "tolls": "coordinator.jobs.price",
+    "choice_predict": "coordinator.jobs.choice",
+    "choice_simulate": "coordinator.jobs.choice",
+    "choice_estimate": "coordinator.jobs.choice",
+    "capacity_solve": "coordinator.jobs.capacity",
+    "capacity_fit": "coordinator.jobs.capacity",
+    "multimodal": "coordinator.jobs.multimodal",
+    "sweep": "coordinator.jobs.sweep",
+    "scale": "coordinator.jobs.scale",
+    "check": "coordinator.jobs.check",
+    "convert": "coordinator.jobs.convert",
+}
+__all__ = list(_HOMES)
+
+if TYPE_CHECKING:
+    from distroute.errors import ClusterError as ClusterError
+    from distroute.errors import DistrouteError as DistrouteError
+    from distroute.errors import InputError as InputError
+    from distroute.errors import NoSolutionError as NoSolutionError
+    from distroute.io.results import Result as Result
+    from distroute.io.scenario import Scenario as Scenario
+
+
+def _load(name: str) -> Any:
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'distroute' has no attribute {name!r}")
+    return _load(name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

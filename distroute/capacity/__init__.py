@@ -1,0 +1,1 @@
+"""Logit equilibrium with flow-dependent capacities."""

@@ -1,0 +1,1 @@
+"""Recursive logit route choice."""

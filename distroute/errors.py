@@ -1,0 +1,35 @@
+"""The failures that a user can act on, each with its exit code."""
+
+from typing import Any
+
+
+class DistrouteError(Exception):
+    """Reported as a message, without a traceback."""
+
+    exit_code = 1
+
+
+class InputError(DistrouteError, ValueError):
+    """A file or setting is wrong. The message names the place, the value and the mend."""
+
+    exit_code = 2
+
+
+class NoSolutionError(DistrouteError):
+    """The input is well formed, but the model has no answer.
+
+    `status` is the cause in a word, such as `infeasible`; `details` is its evidence, as plain data.
+    """
+
+    exit_code = 3
+
+    def __init__(self, message: str, status: str = "infeasible", details: dict[str, Any] | None = None):
+        super().__init__(message)
+        self.status = status
+        self.details = details or {}
+
+
+class ClusterError(DistrouteError):
+    """The cluster cannot be joined or cannot run the job."""
+
+    exit_code = 2

@@ -1,0 +1,54 @@
+"""How a solver hands out its blocks of work.
+
+Blocks depend on the problem alone and results come back in block order, so an answer is the same
+on any number of workers.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import pairwise
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from distroute.arrays import Floats, Ints
+
+R = TypeVar("R")
+
+
+class Executor(Protocol):
+    def share(self, value: Any) -> Any:
+        """Store a large constant once, and return a handle to pass to `map` as a common argument."""
+
+    def map(self, function: Callable[..., R], blocks: Iterable[Any], *common: Any) -> Iterator[R]:
+        """Yield `function(block, *common)` for each block, in order.
+
+        The function must be importable and free of side effects: it may run twice after a failure,
+        and its array arguments may be read-only.
+        """
+
+
+class InProcess:
+    """Runs each block here and now."""
+
+    def share(self, value: Any) -> Any:
+        return value
+
+    def map(self, function: Callable[..., R], blocks: Iterable[Any], *common: Any) -> Iterator[R]:
+        return (function(block, *common) for block in blocks)
+
+
+IN_PROCESS = InProcess()
+
+
+def blocks_of(count: int, size: int) -> list[slice]:
+    """Consecutive blocks of `size` items; the last may be shorter."""
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def balanced_blocks(work: Floats | Ints, count: int) -> list[slice]:
+    """At most `count` consecutive, non-empty blocks of about equal total work."""
+    total = np.cumsum(work)
+    if not len(total):
+        return []
+    cuts = np.searchsorted(total - np.asarray(work) / 2, total[-1] * np.arange(1, count) / count)
+    return [slice(a, b) for a, b in pairwise(np.unique([0, *cuts, len(total)]).tolist())]

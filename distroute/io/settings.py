@@ -1,0 +1,97 @@
+"""Settings: a table of a TOML file, overridden by flags or keywords, checked by a schema."""
+
+import tomllib
+from collections.abc import Mapping
+from difflib import get_close_matches
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from distroute.errors import InputError
+
+ConfigPath = str | PathLike[str] | None
+
+
+class Section(BaseModel):
+    """A TOML table. Each field is also a flag, and its description is the flag's help."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class Settings(Section):
+    """The settings of one command."""
+
+    table: ClassVar[str]
+
+    seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random draw.")
+
+
+class ResumableSettings(Settings):
+    """Excluded fields say how a run is kept, not what it computes, so results do not record them."""
+
+    checkpoint: Path | None = Field(
+        None, exclude=True, description="Folder for checkpoints; by default OUT.checkpoint."
+    )
+    checkpoint_seconds: float = Field(30, ge=0, exclude=True, description="Time between checkpoints.")
+    resume: bool = Field(False, exclude=True, description="Continue from the last checkpoint.")
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def load_settings(model: type[S], folder: Path | None, config: ConfigPath, given: Mapping[str, Any]) -> S:
+    """`given` over the model's table in `config`, or else in the folder's `scenario.toml`."""
+    path = Path(config) if config is not None else folder and folder / "scenario.toml"
+    stored = read_toml(path).get(model.table, {}) if path and (config or path.exists()) else {}
+    if not isinstance(stored, dict):
+        raise InputError(f"{path}: {model.table} must be a table; write [{model.table}] above its settings")
+    try:
+        return model.model_validate(merged(stored, given))
+    except ValidationError as error:
+        lines = []
+        for fault in error.errors():
+            from_file = path and fault["loc"] and fault["loc"][0] in stored and fault["loc"][0] not in given
+            place = f"{path.name}, [{model.table}]" if path and from_file else f"{model.table} settings"
+            lines.append(f"{place}: {_explain(model, fault)}")
+        raise InputError("\n".join(lines)) from None
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path.name}: not valid TOML: {error}") from None
+
+
+def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    """`over` on top of `base`, table within table."""
+    result = dict(base)
+    for key, value in over.items():
+        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+        result[key] = merged(base[key], value) if both_tables else value
+    return result
+
+
+def section_of(annotation: Any) -> type[Section] | None:
+    """The nested table that a field holds, alone, optionally or in a list."""
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return annotation
+    return next(filter(None, map(section_of, get_args(annotation))), None)
+
+
+def _explain(model: type[Section], fault: Any) -> str:
+    key = ".".join(map(str, fault["loc"]))
+    if fault["type"] == "extra_forbidden":
+        for part in fault["loc"][:-1]:
+            if part in model.model_fields:
+                model = section_of(model.model_fields[part].annotation) or model
+        nearest = get_close_matches(str(fault["loc"][-1]), model.model_fields, n=1, cutoff=0)
+        return f"unknown setting {key!r}; did you mean {nearest[0]!r}?"
+    if fault["type"] == "missing":
+        return f"{key} is required; set it"
+    cause = fault["msg"].removeprefix("Value error, ")
+    return f"{key} = {fault['input']!r}: {cause[0].lower()}{cause[1:]}" if key else cause

@@ -1,0 +1,1 @@
+"""Links, demand, costs, shortest paths and route sets."""

@@ -1,0 +1,79 @@
+"""The routes open to each origin-destination pair."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain
+from typing import Self
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from distroute.arrays import Ints, members, offsets, owners
+
+
+@dataclass(frozen=True, eq=False)
+class RouteSet:
+    """Pair w owns routes `pair_start[w]:pair_start[w + 1]`.
+
+    Route r runs over `links[route_start[r]:route_start[r + 1]]`.
+    """
+
+    origin: Ints  # (pairs,)
+    destination: Ints  # (pairs,)
+    pair_start: Ints  # (pairs + 1,)
+    route_start: Ints  # (routes + 1,)
+    links: Ints
+    link_count: int
+    route_ids: tuple[str, ...] | None = None  # generated routes are numbered from 1 when written
+
+    @classmethod
+    def from_lists(
+        cls, origin: Ints, destination: Ints, routes: Sequence[Sequence[Sequence[int]]], link_count: int
+    ) -> Self:
+        """`routes[w]` lists the routes of pair w, each as its links."""
+        flat = list(chain.from_iterable(routes))
+        links = np.fromiter(chain.from_iterable(flat), dtype=np.int32)
+        pair_start, route_start = offsets([len(r) for r in routes]), offsets([len(r) for r in flat])
+        return cls(np.asarray(origin), np.asarray(destination), pair_start, route_start, links, link_count)
+
+    @property
+    def pair_count(self) -> int:
+        return len(self.origin)
+
+    @property
+    def route_count(self) -> int:
+        return len(self.route_start) - 1
+
+    @cached_property
+    def pair(self) -> Ints:
+        """The pair of each route."""
+        return owners(self.pair_start)
+
+    @cached_property
+    def incidence(self) -> csr_array:
+        """(routes, links): how often each route uses each link."""
+        # SciPy sorts indices in place, which would lose the travel order of `links`.
+        matrix = csr_array(
+            (np.ones(len(self.links)), self.links.copy(), self.route_start.copy()),
+            shape=(self.route_count, self.link_count),
+        )
+        matrix.sum_duplicates()
+        return matrix
+
+    def links_of(self, route: int) -> Ints:
+        return self.links[self.route_start[route] : self.route_start[route + 1]]
+
+    def take(self, pairs: Ints | slice) -> Self:
+        """The routes of some pairs, in the order given."""
+        chosen = np.arange(self.pair_count)[pairs]
+        routes = members(self.pair_start, chosen)
+        return type(self)(
+            self.origin[chosen],
+            self.destination[chosen],
+            offsets(np.diff(self.pair_start)[chosen]),
+            offsets(np.diff(self.route_start)[routes]),
+            self.links[members(self.route_start, routes)],
+            self.link_count,
+            None if self.route_ids is None else tuple(self.route_ids[r] for r in routes.tolist()),
+        )

@@ -1,0 +1,1 @@
+"""Day-to-day toll policies."""
