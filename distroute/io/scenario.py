@@ -8,6 +8,7 @@ import polars as pl
 
 from distroute.errors import InputError
 from distroute.io.tables import Table, read_table
+from distroute.io.tntp import read_tntp
 
 
 class Scenario:
@@ -27,6 +28,8 @@ class Scenario:
     def optional(self, name: str) -> Table | None:
         if name not in self._tables and self.folder and (self.folder / f"{name}.csv").exists():
             self._tables[name] = read_table(self.folder / f"{name}.csv")
+        if name not in self._tables and self.folder and (table := read_tntp(self.folder, name)) is not None:
+            self._tables[name] = table
         return self._tables.get(name)
 
     def table(self, name: str) -> Table:

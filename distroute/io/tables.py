@@ -105,3 +105,10 @@ def write_table(frame: pl.DataFrame, path: Path) -> None:
         frame.write_parquet(path)
     else:
         frame.write_csv(path)
+
+
+def read_result_table(folder: Path, name: str) -> Table:
+    """A table of a stored result, in whichever format it was saved."""
+    if (folder / f"{name}.parquet").exists():
+        return Table(f"{name}.parquet", pl.read_parquet(folder / f"{name}.parquet"))
+    return read_table(folder / f"{name}.csv")
