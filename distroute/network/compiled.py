@@ -1,0 +1,25 @@
+"""How the graph kernels are compiled.
+
+They allocate nothing: callers hand in their work arrays. That lets Numba drop reference counting, which
+would otherwise cost more than the short loops themselves. Node and link numbers are unsigned, so
+indexing skips the test for negative positions.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+Index = np.uint32
+NONE = 2**32 - 1  # no link, or no node
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls."""
+    return njit(cache=True, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. Without a Python entry it compiles faster."""
+    return njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
