@@ -1,0 +1,1 @@
+"""Starting Ray, joining a cluster, and running blocks of work on either."""

@@ -1,0 +1,77 @@
+"""This process's connection to Ray, made without lasting changes to its environment or signal handlers."""
+
+import logging
+import os
+import signal
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+ONE_THREAD = {
+    f"{name}_THREADS": "1"
+    for name in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM", "POLARS_MAX")
+}
+
+
+@contextmanager
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set variables for a while, and undo what Ray sets meanwhile too."""
+    before = dict(os.environ)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update({name: value for name, value in before.items() if os.environ.get(name) != value})
+
+
+@contextmanager
+def credentials(variables: Mapping[str, str]) -> Iterator[None]:
+    """Have Ray, which reads its token only once, use these variables now and the user's own afterwards."""
+    with environment({}):
+        from ray._raylet import AuthenticationTokenLoader, Config
+
+    tokens = AuthenticationTokenLoader.instance()
+    with environment(variables):
+        Config.initialize("")
+        tokens.reset_cache()
+        tokens.has_token(ignore_auth_mode=True)
+    try:
+        yield
+    finally:
+        Config.initialize("")
+        tokens.reset_cache()
+
+
+@contextmanager
+def connected(
+    address: str, node_ip: str | None, folder: Path | None, variables: Mapping[str, str], **options: Any
+) -> Iterator[None]:
+    """Be a driver of the cluster at `address`, through a node on this machine."""
+    import ray
+    from ray._private import ray_constants
+
+    on_terminate, multi_node = signal.getsignal(signal.SIGTERM), ray_constants.ENABLE_RAY_CLUSTER
+    try:
+        try:
+            # Ray would swap a loopback address for the outward one. It reads the switch on import.
+            ray_constants.ENABLE_RAY_CLUSTER = False
+            with environment({**variables, "RAY_USAGE_STATS_ENABLED": "0"}):
+                ray.init(
+                    address,
+                    log_to_driver=False,
+                    logging_level=logging.ERROR,
+                    _node_ip_address=node_ip,
+                    _temp_dir=folder and str(folder),
+                    **options,
+                )
+        finally:
+            ray_constants.ENABLE_RAY_CLUSTER = multi_node
+            if threading.current_thread() is threading.main_thread() and on_terminate is not None:
+                signal.signal(signal.SIGTERM, on_terminate)
+        yield
+    finally:
+        ray.shutdown()

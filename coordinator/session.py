@@ -1,0 +1,163 @@
+"""Where a job runs: in this process, on a Ray of its own, or on a cluster.
+
+A process has one connection to Ray, so the jobs that run at one time share it, and the last to end closes it.
+"""
+
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from coordinator.cluster.driver import ONE_THREAD
+from distroute.errors import ClusterError, InputError
+from distroute.executor import IN_PROCESS, Executor
+
+
+@dataclass(frozen=True)
+class Session:
+    """One job's share of Ray."""
+
+    workers: int  # the slots that the job may use; 0 is this process
+    executor: Executor
+    remote_options: dict[str, Any] = field(default_factory=dict)  # for `.options()` of the job's actors
+
+
+class _Connection:
+    """Opens at the first `connect`, and closes when the last `held` block ends."""
+
+    def __init__(self) -> None:
+        self.cluster: str | None = None
+        self._stack: ExitStack | None = None
+        self._holders = 0
+        self._lock = threading.RLock()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if self._stack and not self._holders:
+                    stack, self._stack, self.cluster = self._stack, None, None
+                    stack.close()
+
+    def connect(self, workers: int | None, cluster: str | None) -> dict[str, Any]:
+        """Return the options that tasks and actors need."""
+        from coordinator.cluster.embedded import embedded_ray
+        from coordinator.cluster.joining import joined_cluster
+
+        with self._lock:
+            if self._stack:
+                if cluster not in (None, self.cluster):
+                    raise ClusterError(f"cannot join {cluster} inside another session; end that one first")
+            elif _ray_is_running():
+                _check_callers_cluster(cluster)
+                return {"runtime_env": {"env_vars": ONE_THREAD}}
+            else:
+                stack = ExitStack()
+                stack.enter_context(joined_cluster(cluster) if cluster else embedded_ray(workers or _cores()))
+                self._stack, self.cluster = stack, cluster
+            return {}
+
+
+_connection = _Connection()
+_defaults: ContextVar[tuple[int | None, str | None]] = ContextVar("defaults", default=(None, None))
+
+
+@contextmanager
+def session(workers: int | None = None, cluster: str | None = None) -> Iterator[None]:
+    """Start Ray on `workers` cores (all by default), or join `cluster`, once for all the jobs inside.
+
+    If the caller has initialised Ray already, that Ray is used and left running.
+    """
+    with lazy_session(workers, cluster), open_session(workers, cluster, worthwhile=True):
+        yield
+
+
+@contextmanager
+def lazy_session(workers: int | None, cluster: str | None) -> Iterator[None]:
+    """A session that starts Ray only when a job inside first needs it."""
+    before = _defaults.get()
+    _defaults.set(_resolve(workers, cluster))
+    try:
+        with _connection.held():
+            yield
+    finally:
+        _defaults.set(before)
+
+
+@contextmanager
+def open_session(workers: int | None, cluster: str | None, *, worthwhile: bool) -> Iterator[Session]:
+    """Given neither workers nor a cluster, a job uses Ray only if that is `worthwhile`."""
+    chosen = workers is not None
+    workers, cluster = _resolve(workers, cluster)
+    # One BLAS thread here as on the workers, so that sums come out the same in both.
+    with threadpool_limits(1):
+        if workers == 0 or not (chosen or cluster or worthwhile):
+            yield Session(0, IN_PROCESS)
+            return
+        with _connection.held():
+            options = _connection.connect(workers if cluster else _defaults.get()[0] or workers, cluster)
+            from coordinator.cluster.tasks import RayExecutor
+
+            slots = _slots(workers, cluster)
+            yield Session(slots, RayExecutor(slots, **options), options)
+
+
+@contextmanager
+def open_executor(workers: int | None, cluster: str | None, *, worthwhile: bool) -> Iterator[Executor]:
+    with open_session(workers, cluster, worthwhile=worthwhile) as opened:
+        yield opened.executor
+
+
+def _resolve(workers: int | None, cluster: str | None) -> tuple[int | None, str | None]:
+    """What a job asks for, completed from the session or the Ray job around it."""
+    if workers is not None and (not isinstance(workers, Integral) or workers < 0):
+        raise InputError(f"workers = {workers!r}: give a whole number, 0 or more")
+    if workers == 0 and cluster:
+        raise InputError("--workers 0 stays in this process and --cluster leaves it; give one of them")
+    if workers == 0:
+        return 0, None
+    outer_workers, outer_cluster = _defaults.get()
+    if workers is None and not cluster:
+        workers = outer_workers
+        if workers is None and not outer_cluster and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
+            cluster = "auto"
+    return None if workers is None else int(workers), cluster or outer_cluster
+
+
+def _slots(workers: int | None, cluster: str | None) -> int:
+    import ray
+
+    cpus = int(ray.cluster_resources().get("CPU", 0))
+    if not cpus or (cluster and workers and workers > cpus):
+        raise ClusterError(
+            f"the cluster has {cpus} CPUs and the job needs {workers or 1}; start more worker nodes"
+            + (f", or give --workers {cpus}" if cpus else "")
+        )
+    return min(workers or cpus, cpus)
+
+
+def _cores() -> int:
+    """The cores that this process may use, within a container's quota too."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _ray_is_running() -> bool:
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
+
+
+def _check_callers_cluster(cluster: str | None) -> None:
+    address = sys.modules["ray"].get_runtime_context().gcs_address
+    if cluster not in (None, "auto", address):
+        raise ClusterError(f"cannot join {cluster}: this process is connected to {address}; drop `cluster`")
