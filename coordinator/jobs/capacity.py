@@ -1,0 +1,52 @@
+"""`capacity solve`, `capacity fit` and `capacity build`."""
+
+from pkgutil import resolve_name
+from typing import Any
+
+from coordinator.session import open_executor
+from distroute.capacity.forward import describe, solve
+from distroute.capacity.problem import Problem, find_routes, read_supply
+from distroute.capacity.result import CapacityResult
+from distroute.capacity.settings import CapacitySettings
+from distroute.io.readers import read_demand
+from distroute.io.results import Result
+from distroute.io.scenario import ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath, load_settings
+from distroute.progress import Progress, silent
+
+_PAIRS_WORTH_RAY = 100_000
+
+
+def capacity_solve(
+    scenario: ScenarioLike,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> CapacityResult:
+    """The logit equilibrium under capacities that depend on the flows.
+
+    If no flows fit, raises NoSolutionError, whose `details` hold the proof and a rho that would help.
+    """
+    source = open_scenario(scenario)
+    options = load_settings(CapacitySettings, source.folder, config, settings)
+    supply = read_supply(source, options)
+    demand = read_demand(source, supply.network)
+    with open_executor(workers, cluster, worthwhile=len(demand.volume) > _PAIRS_WORTH_RAY) as executor:
+        routes = find_routes(source, supply, demand, options, executor, progress)
+        problem = Problem(supply, demand, routes, options.alpha)
+        figures = describe(problem, solve(problem, options, executor, progress))
+    return CapacityResult(
+        **figures,
+        method=options.method,
+        warnings=tuple(source.notes),
+        settings=options,
+        sources=(source.folder,),
+        report=_render,
+    )
+
+
+def _render(result: Result) -> str:
+    return resolve_name(f"distroute.report.capacity:render_{result.command.split()[1]}")(result)

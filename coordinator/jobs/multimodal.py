@@ -1,0 +1,46 @@
+"""`multimodal`."""
+
+from typing import Any
+
+from coordinator.session import open_executor
+from distroute.io.scenario import ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath, load_settings
+from distroute.multimodal.methods import solve
+from distroute.multimodal.problem import Problem, System, find_routes, read_system
+from distroute.multimodal.result import MultimodalResult
+from distroute.multimodal.settings import MultimodalSettings
+from distroute.progress import Progress, silent
+
+
+def multimodal(
+    scenario: ScenarioLike,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> MultimodalResult:
+    """Riders' choices among on-demand vehicles and fixed-time modes, and the empty vehicles they cause."""
+    source = open_scenario(scenario)
+    options = load_settings(MultimodalSettings, source.folder, config, settings)
+    system = read_system(source, options)
+    if unused := options.unused():
+        source.notes.append(f"method {options.method} does not use {', '.join(unused)}")
+    with open_executor(workers, cluster, worthwhile=_repays_ray(system, options)) as executor:
+        problem = Problem(system, find_routes(source, system, options, executor, progress), options)
+        figures = solve(problem, executor, progress)
+    return MultimodalResult(
+        **figures, warnings=tuple(source.notes), settings=options, sources=(source.folder,), report=_render
+    )
+
+
+def _repays_ray(system: System, options: MultimodalSettings) -> bool:
+    long_starts = options.method == "optimise" and options.starts > 1 and len(system.roads) >= 150
+    return long_starts or len(system.demand.volume) > 100_000
+
+
+def _render(result: MultimodalResult) -> str:
+    from distroute.report.multimodal import render
+
+    return render(result)

@@ -1,0 +1,102 @@
+"""Solve the forward model by the chosen method, and put its answer into tables."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from distroute.arrays import Floats
+from distroute.capacity.frank_wolfe import LEAST_FLOW, solve_frank_wolfe
+from distroute.capacity.infeasible import explain
+from distroute.capacity.newton import Solution, objective, solve_dual
+from distroute.capacity.problem import Problem, Supply
+from distroute.capacity.settings import CapacitySettings
+from distroute.errors import NoSolutionError
+from distroute.executor import Executor
+from distroute.io.frames import link_frame, route_frame
+from distroute.network.modes import mode_shares, route_modes
+from distroute.network.route_loading import link_totals, route_totals
+from distroute.progress import Progress
+
+
+def solve(problem: Problem, settings: CapacitySettings, executor: Executor, progress: Progress) -> Solution:
+    """An infeasible problem raises NoSolutionError, with the proof."""
+    comparing = settings.method == "frank-wolfe"
+    if comparing and (solution := solve_frank_wolfe(problem, settings.max_iterations, progress)):
+        return solution
+    solution = solve_dual(
+        problem,
+        executor,
+        tolerance=settings.tolerance,
+        max_iterations=settings.max_iterations,
+        progress=progress,
+    )
+    if solution.status == "infeasible" and solution.multiplier is not None:
+        rho = settings.rho if settings.paths_file is None and settings.routes is None else None
+        raise explain(problem, solution.multiplier, rho, settings.max_routes, executor, progress)
+    if comparing:
+        raise NoSolutionError(
+            f"Frank-Wolfe needs a flow of {LEAST_FLOW:g} a route, which does not fit; use method newton",
+            details={"path_count": problem.routes.route_count},
+        )
+    return solution
+
+
+def describe(problem: Problem, solution: Solution) -> dict[str, Any]:
+    """The figures and tables of a `CapacityResult`."""
+    supply, routes, route_flow = problem.supply, problem.routes, solution.route_flow
+    flow, cost = link_totals(routes, route_flow), route_totals(routes, supply.cost)
+    binding = supply.capacity(flow) - flow[supply.limited] < problem.binding_slack
+    links = capacity_frame(supply, flow).with_columns(
+        binding=on_links(supply, binding * 1.0).cast(pl.Boolean)
+    )
+    by_route: dict[str, Any] = {"flow": route_flow, "share": route_flow / problem.demand.volume[routes.pair]}
+    by_route["cost"] = cost
+    total_delay = None
+    if solution.multiplier is not None:
+        surcharge = supply.usage.T @ solution.multiplier / problem.alpha
+        delay, total_delay = route_totals(routes, surcharge), float(surcharge @ flow)
+        links = links.with_columns(multiplier=on_links(supply, solution.multiplier), surcharge=surcharge)
+        by_route |= {"delay": delay, "cost_with_delay": cost + delay}
+    if supply.modes:
+        by_route["mode"] = route_modes(routes, supply.modes)
+    return {
+        "status": solution.status,
+        "converged": solution.status != "stalled",
+        "objective": objective(problem, route_flow),
+        "lower_bound": solution.lower_bound,
+        "kkt_residual": solution.residual,
+        "iterations": solution.iterations,
+        "path_count": routes.route_count,
+        "demand": problem.demand.total,
+        "travel_cost": float(supply.cost @ flow),
+        "total_delay": total_delay,
+        "binding_count": int(binding.sum()),
+        "binding_links": supply.link_ids(np.flatnonzero(binding)),
+        "mode_shares": mode_shares(by_route["mode"], route_flow) if supply.modes else None,
+        "link_flows": links,
+        "route_flows": route_frame(supply.network, routes, **by_route),
+        "network": supply.network,
+    }
+
+
+def capacity_frame(supply: Supply, flow: Floats) -> pl.DataFrame:
+    """Each link's flow, and the capacity that these flows leave it."""
+    capacity, used = supply.capacity(flow), flow[supply.limited]
+    return link_frame(
+        supply.network,
+        flow=flow,
+        **({"mode": supply.modes} if supply.modes else {}),
+        cost=supply.cost,
+        base_capacity=on_links(supply, supply.base),
+        capacity=on_links(supply, capacity),
+        # A link with no capacity at all is full.
+        saturation=on_links(supply, np.divide(used, capacity, out=np.ones(len(used)), where=capacity > 1e-9)),
+    )
+
+
+def on_links(supply: Supply, values: Floats) -> pl.Series:
+    """A column that is blank on unlimited links."""
+    column = np.full(supply.network.link_count, np.nan)
+    column[supply.limited] = values
+    return pl.Series(column, nan_to_null=True)

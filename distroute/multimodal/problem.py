@@ -1,0 +1,166 @@
+"""A multimodal system, read and checked."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distroute.arrays import Flags, Floats, Ints
+from distroute.assignment.route_sets import choose_routes
+from distroute.errors import InputError
+from distroute.executor import Executor
+from distroute.io.readers import read_demand, read_network, read_pairs, read_routes
+from distroute.io.scenario import Scenario
+from distroute.io.tables import Table
+from distroute.multimodal.chords import ChordCosts
+from distroute.multimodal.settings import DEFAULT_MAX_LINKS, MultimodalSettings
+from distroute.network.costs import LinkCosts
+from distroute.network.demand import Demand, pair_keys
+from distroute.network.enumeration import RouteSearch
+from distroute.network.graph import Network
+from distroute.network.routes import RouteSet
+from distroute.progress import Progress
+
+ROAD, BOARDING = "mod", "board"
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A road layer, whose times depend on flow, and any number of layers with fixed times."""
+
+    network: Network
+    demand: Demand
+    listed: Ints  # the pairs, in the order of the demand file
+    modes: tuple[str, ...]
+    road: Flags
+    costs: LinkCosts
+    fare: Floats
+    priced: Ints  # the links whose fare the operator chooses
+    fare_bounds: Floats  # (priced, 2)
+
+    @cached_property
+    def roads(self) -> Ints:
+        return np.flatnonzero(self.road)
+
+    @cached_property
+    def congesting(self) -> Ints:
+        return np.flatnonzero(self.costs.slope(self.costs.capacity) > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    system: System
+    routes: RouteSet
+    settings: MultimodalSettings
+
+    @cached_property
+    def costs(self) -> LinkCosts:
+        """The times that the smooth methods use."""
+        step = self.settings.time_step
+        return self.system.costs if step is None else ChordCosts.of(self.system.costs, step)
+
+    @property
+    def unit(self) -> float:
+        """The flow that solvers count as 1."""
+        return float(self.system.demand.volume.max()) / 10
+
+    def utility(self, time: Floats, fare: Floats) -> Floats:
+        return -self.settings.beta_time * time - self.settings.beta_fare * fare
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What riders and vehicles do. All but `route_flow` are by link."""
+
+    route_flow: Floats
+    flow: Floats
+    empty: Floats
+    time: Floats
+    fare: Floats
+
+    def objective(self, empty_weight: float) -> float:
+        return float(self.time @ (self.flow + empty_weight * self.empty))
+
+    def vehicles(self, road: Flags) -> float:
+        return float(self.time[road] @ (self.flow + self.empty)[road]) / 60
+
+
+def read_system(scenario: Scenario, settings: MultimodalSettings) -> System:
+    network, links = read_network(scenario), scenario.table("links")
+    modes = tuple(links.labels("mode").str.to_lowercase()) if links.has("mode") else (ROAD,) * len(links)
+    road = np.array(modes) == ROAD
+    if not road.any():
+        found = ", ".join(sorted(set(modes)))
+        raise InputError(
+            f"{links.name}: no link has mode {ROAD!r}, only {found}; give that mode to the roads"
+        )
+    fare = links.numbers("fare", default=0.0)
+    priced, bounds = _read_fare_bounds(links, np.array(modes) == BOARDING, settings)
+    demand = read_demand(scenario, network)
+    listed = _file_order(scenario.table("demand"), network, demand)
+    return System(network, demand, listed, modes, road, _read_times(links, road), fare, priced, bounds)
+
+
+def find_routes(
+    scenario: Scenario, system: System, settings: MultimodalSettings, executor: Executor, progress: Progress
+) -> RouteSet:
+    """The first that is set wins: `routes`, `max_links`, the scenario's routes, the default bound."""
+    network, demand = system.network, system.demand
+    if settings.routes is not None:
+        if settings.max_links is not None:
+            scenario.notes.append("routes decides the routes, so max_links had no effect")
+        count, method, costs = settings.routes, settings.route_method, _with_fares(system, settings)
+        return choose_routes(
+            scenario, network, costs, demand, count=count, method=method, executor=executor, progress=progress
+        )
+    if settings.max_links is None and (table := scenario.optional("routes")) is not None:
+        return read_routes(table, network, demand.origin, demand.destination)
+    progress("enumerating routes")
+    search = RouteSearch(network, demand, None, settings.max_routes, executor)
+    return search.routes(settings.max_links or DEFAULT_MAX_LINKS)
+
+
+def _read_times(links: Table, road: Flags) -> LinkCosts:
+    """Only a road with a capacity congests."""
+    time = links.numbers("free_flow_time", minimum=0)
+    capacity = links.numbers("capacity", default=np.inf, minimum=0)
+    alpha = links.numbers("bpr_alpha", default=0.15, minimum=0) * (road & np.isfinite(capacity))
+    congests = time * alpha > 0
+    links.reject(congests & (capacity == 0), "capacity", "must be above 0 on a road that congests")
+    beta = links.numbers("bpr_beta", default=4.0, minimum=0)
+    costs = LinkCosts.bpr(time, np.where(congests, capacity, 1.0), alpha, beta * congests)
+    return replace(costs, background=links.numbers("background_flow", default=0.0, minimum=0))
+
+
+def _read_fare_bounds(links: Table, boarding: Flags, settings: MultimodalSettings) -> tuple[Ints, Floats]:
+    """A link's own `min_fare` and `max_fare` win over `boarding_fare_bounds`."""
+    bounds = np.column_stack([links.numbers(name, default=np.nan) for name in ("min_fare", "max_fare")])
+    blank = np.isnan(bounds)
+    if (half := blank[:, 0] != blank[:, 1]).any():
+        raise links.error(
+            int(half.argmax()), "only one of min_fare and max_fare is set; give both or neither"
+        )
+    links.reject(bounds[:, 0] > bounds[:, 1], "min_fare", "is above max_fare; swap them")
+    if settings.boarding_fare_bounds is not None:
+        if not boarding.any():
+            raise InputError(
+                f"{links.name}: boarding_fare_bounds is set, but no link has mode {BOARDING!r}; "
+                "give some that mode, or their own min_fare and max_fare"
+            )
+        bounds[boarding & blank[:, 0]] = settings.boarding_fare_bounds
+    priced = np.flatnonzero(~np.isnan(bounds[:, 0]))
+    return priced, bounds[priced]
+
+
+def _file_order(table: Table, network: Network, demand: Demand) -> Ints:
+    keys, first_row = np.unique(pair_keys(*read_pairs(table, network)), return_index=True)
+    return np.argsort(first_row[np.searchsorted(keys, pair_keys(demand.origin, demand.destination))])
+
+
+def _with_fares(system: System, settings: MultimodalSettings) -> LinkCosts:
+    """Disutility as a link cost. Shortest paths need it non-negative, so a subsidy counts as no fare."""
+    costs = system.costs
+    polynomial = np.zeros((len(system.fare), max(1, costs.polynomial.shape[1])))
+    polynomial[:, : costs.polynomial.shape[1]] = settings.beta_time * costs.polynomial
+    polynomial[:, 0] += settings.beta_fare * np.maximum(system.fare, 0)
+    return replace(costs, free_flow_time=settings.beta_time * costs.free_flow_time, polynomial=polynomial)

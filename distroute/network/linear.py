@@ -1,0 +1,59 @@
+"""A linear or mixed-integer program on HiGHS, which keeps its basis from one objective to the next."""
+
+from typing import Any, Literal, NamedTuple
+
+import highspy
+import numpy as np
+from scipy.sparse import csr_array
+
+from distroute.arrays import Flags, Floats
+from distroute.errors import DistrouteError
+
+_STATUS = highspy.HighsModelStatus
+
+
+class Outcome(NamedTuple):
+    status: Literal["optimal", "infeasible", "time limit"]
+    values: Floats | None  # the best point found
+    gap: float  # relative, of a mixed-integer program
+
+
+class LinearProgram:
+    """`rows` bounds `matrix @ x` and `columns` bounds x, as (lower, upper). The minimum must be finite."""
+
+    def __init__(
+        self,
+        matrix: Any,
+        rows: tuple[Floats, Floats],
+        columns: tuple[Floats, Floats],
+        integer: Flags | None = None,
+        **options: float | str,
+    ):
+        self._highs = highs = highspy.Highs()
+        for name, value in {"output_flag": False, **options}.items():
+            highs.setOptionValue(name, value)
+        matrix = csr_array(matrix)
+        highs.addVars(matrix.shape[1], *columns)
+        highs.addRows(matrix.shape[0], *rows, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+        self._all = np.arange(matrix.shape[1], dtype=np.int32)
+        self._mixed = integer is not None and bool(integer.any())
+        if self._mixed:
+            highs.changeColsIntegrality(len(self._all), self._all, np.asarray(integer, dtype=np.uint8))
+
+    def minimise(self, cost: Floats) -> Outcome:
+        highs = self._highs
+        highs.changeColsCost(len(cost), self._all, cost)
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):
+            return Outcome("infeasible", None, np.inf)
+        if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit):
+            raise DistrouteError(
+                f"HiGHS stopped with {highs.modelStatusToString(status)!r}; check the scale of the data"
+            )
+        found = status == _STATUS.kOptimal or info.primal_solution_status == highspy.kSolutionStatusFeasible
+        return Outcome(
+            "optimal" if status == _STATUS.kOptimal else "time limit",
+            np.array(highs.getSolution().col_value) if found else None,
+            info.mip_gap if self._mixed else 0.0,
+        )
