@@ -38,6 +38,10 @@ class _Connection:
         self._holders = 0
         self._lock = threading.RLock()
 
+    @property
+    def is_open(self) -> bool:
+        return self._stack is not None
+
     @contextmanager
     def held(self) -> Iterator[None]:
         with self._lock:
@@ -64,9 +68,13 @@ class _Connection:
                 _check_callers_cluster(cluster)
                 return {"runtime_env": {"env_vars": ONE_THREAD}}
             else:
-                stack = ExitStack()
-                stack.enter_context(joined_cluster(cluster) if cluster else embedded_ray(workers or _cores()))
-                self._stack, self.cluster = stack, cluster
+                with ExitStack() as stack:
+                    stack.enter_context(joined_cluster(cluster) if cluster else embedded_ray(workers))
+                    if cluster:
+                        from coordinator.cluster.survey import check_nodes
+
+                        check_nodes()
+                    self._stack, self.cluster = stack.pop_all(), cluster
             return {}
 
 
@@ -107,7 +115,7 @@ def open_session(workers: int | None, cluster: str | None, *, worthwhile: bool) 
             yield Session(0, IN_PROCESS)
             return
         with _connection.held():
-            options = _connection.connect(workers if cluster else _defaults.get()[0] or workers, cluster)
+            options = _connection.connect(_defaults.get()[0] or workers, cluster)
             from coordinator.cluster.tasks import RayExecutor
 
             slots = _slots(workers, cluster)
@@ -139,18 +147,11 @@ def _resolve(workers: int | None, cluster: str | None) -> tuple[int | None, str 
 def _slots(workers: int | None, cluster: str | None) -> int:
     import ray
 
-    cpus = int(ray.cluster_resources().get("CPU", 0))
-    if not cpus or (cluster and workers and workers > cpus):
-        raise ClusterError(
-            f"the cluster has {cpus} CPUs and the job needs {workers or 1}; start more worker nodes"
-            + (f", or give --workers {cpus}" if cpus else "")
-        )
+    from coordinator.cluster.survey import usable_cpus
+
+    own = _connection.is_open and not _connection.cluster
+    cpus = int(ray.cluster_resources()["CPU"]) if own else usable_cpus(workers if cluster and workers else 1)
     return min(workers or cpus, cpus)
-
-
-def _cores() -> int:
-    """The cores that this process may use, within a container's quota too."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _ray_is_running() -> bool:

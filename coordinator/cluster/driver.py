@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import threading
 from collections.abc import Iterator, Mapping
@@ -13,6 +14,8 @@ ONE_THREAD = {
     f"{name}_THREADS": "1"
     for name in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM", "POLARS_MAX")
 }
+
+log = logging.getLogger("distroute")
 
 
 @contextmanager
@@ -32,7 +35,7 @@ def environment(variables: Mapping[str, str]) -> Iterator[None]:
 def credentials(variables: Mapping[str, str]) -> Iterator[None]:
     """Have Ray, which reads its token only once, use these variables now and the user's own afterwards."""
     with environment({}):
-        from ray._raylet import AuthenticationTokenLoader, Config
+        from ray._raylet import AuthenticationTokenLoader, Config  # type: ignore[attr-defined]
 
     tokens = AuthenticationTokenLoader.instance()
     with environment(variables):
@@ -52,10 +55,12 @@ def connected(
 ) -> Iterator[None]:
     """Be a driver of the cluster at `address`, through a node on this machine."""
     import ray
-    from ray._private import ray_constants
+    from ray._private import ray_constants, worker
 
     on_terminate, multi_node = signal.getsignal(signal.SIGTERM), ray_constants.ENABLE_RAY_CLUSTER
+    printer = worker.print_to_stdstream
     try:
+        worker.print_to_stdstream = _log_notices
         try:
             # Ray would swap a loopback address for the outward one. It reads the switch on import.
             ray_constants.ENABLE_RAY_CLUSTER = False
@@ -75,3 +80,12 @@ def connected(
         yield
     finally:
         ray.shutdown()
+        worker.print_to_stdstream = printer
+
+
+def _log_notices(data: Any, ignore_prefix: bool) -> None:
+    """Ray would print these on standard output, which belongs to the job's summary."""
+    for line in data["lines"]:
+        log.info("%s", line)
+        if lost := re.search(r"address: (\S+) .* has been marked dead", line):
+            log.warning("warning: node %s was lost; its work moves to the others", lost[1])

@@ -31,7 +31,8 @@ _QUIET = {
 
 
 @contextmanager
-def embedded_ray(workers: int) -> Iterator[None]:
+def embedded_ray(workers: int | None) -> Iterator[None]:
+    """By default there is a worker for each core that this process may use."""
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     options = {"num_cpus": workers, "node_ip_address": LOOPBACK, "_system_config": _QUIET}
     alone = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}

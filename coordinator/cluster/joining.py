@@ -1,13 +1,154 @@
-"""Joining a running cluster."""
+"""Joining a running cluster. Ray answers most faults by waiting, so each is looked for first."""
 
+import os
+import platform
+import socket
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
 
-from coordinator.cluster.driver import ONE_THREAD, connected
+from coordinator.cluster.driver import ONE_THREAD, connected, credentials
+from coordinator.cluster.embedded import kept_node
+from distroute.errors import ClusterError, InputError
+
+_DEFAULT_PORT = 6379
+_ANSWER_SECONDS = 4
+_GIVE_TOKEN = "copy the head's ~/.ray/auth_token here, or set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH"
+
+_DRIVER = {
+    # Inside a Ray job, our thread counts win over the job's instead of clashing with them.
+    "RAY_OVERRIDE_JOB_RUNTIME_ENV": "1",
+    # Only a ping ends a call to a node that was cut off. Any cluster allows one a minute, and one that
+    # deploy/node.sh started overrides this with less; Ray's default would stall a job for seven minutes.
+    "RAY_grpc_client_keepalive_time_ms": "60000",
+    "RAY_grpc_client_keepalive_timeout_ms": "30000",
+}
 
 
 @contextmanager
 def joined_cluster(address: str) -> Iterator[None]:
-    variables = {"RAY_OVERRIDE_JOB_RUNTIME_ENV": "1"}
-    with connected(address, None, None, variables, runtime_env={"env_vars": ONE_THREAD}):
-        yield
+    host, port = _parse(_running_cluster() if address == "auto" else address)
+    head_ip, own_ip = _reach(host, port)
+    address = f"[{head_ip}]:{port}" if ":" in head_ip else f"{head_ip}:{port}"
+    _check_token_file()
+    quick = {"RAY_py_gcs_connect_timeout_s": str(_ANSWER_SECONDS), "RAY_nums_py_gcs_reconnect_retry": "1"}
+    with credentials(quick), ExitStack() as stack:
+        node_ip, folder = _local_node(_greet(address)), None
+        if node_ip is None:
+            # A driver reaches the cluster through a node on its own machine, so bring one with no CPUs.
+            options = {"gcs_address": address, "node_ip_address": own_ip, "num_cpus": 0}
+            _, node_ip, folder = stack.enter_context(kept_node(options, _token_place()))()
+        variables = {name: os.environ.get(name, value) for name, value in _DRIVER.items()}
+        with connected(address, node_ip, folder, variables, runtime_env={"env_vars": ONE_THREAD}):
+            yield
+
+
+def _running_cluster() -> str:
+    if os.environ.get("RAY_ADDRESS", "auto") not in ("", "auto"):
+        return os.environ["RAY_ADDRESS"]
+    from ray._private.services import find_gcs_addresses
+
+    find_gcs_addresses.cache_clear()
+    found = sorted(find_gcs_addresses())
+    if len(found) != 1:
+        seen = f"nodes of {' and '.join(found)} run" if found else "no Ray node runs"
+        raise ClusterError(f"--cluster auto: {seen} on this machine; give the head's HOST:PORT")
+    return found[0]
+
+
+def _parse(address: str) -> tuple[str, int]:
+    if "://" in address:
+        raise InputError(
+            f"--cluster {address}: give the head's HOST:PORT (port {_DEFAULT_PORT} by default); "
+            "to go through the Jobs API, use `ray job submit -- distroute ...`"
+        )
+    try:
+        parts = urlsplit(f"//{address}")
+        if parts.hostname and parts.netloc == address:
+            return parts.hostname, parts.port or _DEFAULT_PORT
+    except ValueError:
+        pass
+    raise InputError(f"--cluster {address}: not an address; give the head's HOST:PORT, or auto")
+
+
+def _reach(host: str, port: int) -> tuple[str, str]:
+    """The head's IP address, and this machine's on the way to it."""
+    try:
+        with socket.create_connection((host, port), _ANSWER_SECONDS) as link:
+            return link.getpeername()[0], link.getsockname()[0]
+    except (OSError, UnicodeError) as error:
+        raise ClusterError(
+            f"no Ray head answers at {host}:{port} ({getattr(error, 'strerror', None) or error}); "
+            "check the address, that the head runs, and any firewall between"
+        ) from None
+
+
+def _check_token_file() -> None:
+    """Ray aborts the process if the file that it is told to read is missing or empty."""
+    path = os.environ.get("RAY_AUTH_TOKEN_PATH")
+    if path and not os.environ.get("RAY_AUTH_TOKEN"):
+        try:
+            cause = None if Path(path).read_bytes().strip() else "it is empty"
+        except OSError as error:
+            cause = error.strerror
+        if cause:
+            raise ClusterError(f"RAY_AUTH_TOKEN_PATH={path} holds no token ({cause}); {_GIVE_TOKEN}")
+
+
+def _token_place() -> dict[str, str]:
+    """Tell a node with a private home where the user's token is."""
+    default = Path.home() / ".ray" / "auth_token"
+    path = os.environ.get("RAY_AUTH_TOKEN_PATH") or (default.exists() and default)
+    return {"RAY_AUTH_TOKEN_PATH": str(path)} if path else {}
+
+
+def _greet(address: str) -> list[Any]:
+    """The live nodes, if the head accepts this process's token and versions."""
+    import ray
+    from ray._common.usage.usage_lib import get_cluster_metadata
+    from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
+    from ray._raylet import GcsClient  # type: ignore[attr-defined]
+    from ray.exceptions import AuthenticationError, RayError
+
+    try:
+        ensure_token_if_auth_enabled(create_token_if_missing=False)
+    except AuthenticationError:
+        raise ClusterError(f"the cluster at {address} needs a token; {_GIVE_TOKEN}") from None
+    try:
+        client = GcsClient(address=address)
+        head = get_cluster_metadata(client) or {}
+        nodes = client.get_all_node_info(timeout=_ANSWER_SECONDS).values()
+    except AuthenticationError:
+        raise ClusterError(
+            f"the cluster at {address} refused this token; {_GIVE_TOKEN} "
+            "(RAY_AUTH_MODE must also be the same on both sides)"
+        ) from None
+    except (RayError, OSError):
+        raise ClusterError(
+            f"{address} does not answer as a Ray head; give the port of `ray start --head`, "
+            f"{_DEFAULT_PORT} by default"
+        ) from None
+    for name, ours in (("Ray", ray.__version__), ("Python", platform.python_version())):
+        theirs = head.get(f"{name.lower()}_version", ours)
+        if theirs != ours:
+            raise ClusterError(
+                f"the cluster at {address} runs {name} {theirs} and this machine {name} {ours}; "
+                "install the same version on both"
+            )
+    return [node for node in nodes if node.state == node.ALIVE]
+
+
+def _local_node(nodes: list[Any]) -> str | None:
+    """The address of a node on this machine; one in a container of this machine does not count."""
+    for node in sorted(nodes, key=lambda node: not node.is_head_node):
+        ip = node.node_manager_address
+        if os.access(node.raylet_socket_name, os.W_OK):
+            try:
+                with socket.socket(socket.AF_INET6 if ":" in ip else socket.AF_INET) as probe:
+                    probe.bind((ip, 0))
+            except OSError:
+                continue
+            return ip
+    return None

@@ -33,19 +33,25 @@ def start_node(folder: str, options: dict[str, Any]) -> Any:
     # Start the node's agent as a plain install of Ray does, without its web servers.
     utils.get_dashboard_dependency_error = ImportError
     # Ray asks a cloud's metadata service about some of the accelerators that it finds.
-    accelerators = dict.fromkeys(get_all_accelerator_resource_names() - {"GPU"}, 0)
+    accelerators = dict.fromkeys(get_all_accelerator_resource_names() - {"GPU"}, 0.0)
+    if options["num_cpus"] is None:  # Ray knows a container's quota, but not the affinity mask
+        options["num_cpus"] = max(1, min(int(utils.get_num_cpus()), _allowed_cores()))
     parameters = RayParams(
         temp_dir=folder,
         num_gpus=0,
         resources=accelerators,
         include_dashboard=False,
-        include_log_monitor=False,
+        include_log_monitor=False,  # type: ignore[arg-type]
         no_monitor=True,
         resource_isolation_config=ResourceIsolationConfig(enable_resource_isolation=False),
         **options,
     )
     is_head = "gcs_address" not in options
     return LeanNode(parameters, head=is_head, shutdown_at_exit=False, spawn_reaper=sys.platform == "linux")
+
+
+def _allowed_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def remove_node(folder: str) -> None:

@@ -1,9 +1,12 @@
-"""The executor that runs each block as a Ray task."""
+"""The executor that runs blocks as Ray tasks."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from itertools import islice
+from operator import length_hint
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import ray
@@ -14,18 +17,33 @@ from distroute.errors import ClusterError, DistrouteError
 R = TypeVar("R")
 
 _RETRIES = 5  # enough for lost workers and nodes, yet a block that crashes every worker ends the job
-_AHEAD = 4  # blocks in flight a worker: a slow block idles no one, and few results wait in memory
+_AHEAD = 4  # tasks in flight a worker: a slow one idles no worker, and few results wait in memory
+_TASK_SECONDS = 0.1  # a task costs a few milliseconds, so quicker blocks travel together
+_LARGEST_BATCH = 64
 _INLINE_BYTES = 100_000  # Ray stores a larger argument anew for every task
 _POLL_SECONDS = 2.0
-PATIENCE_SECONDS = 30.0  # for a cluster without a free CPU to gain one
+PATIENCE_SECONDS = 30.0  # for a cluster that has lost all its CPUs to gain one
 
 
-def _run(function: Callable[..., R], block: Any, *common: Any) -> R:
-    return function(block, *common)
+class _Batch(NamedTuple):
+    values: list[Any]
+    error: DistrouteError | None  # raised by the block after the last value
+    seconds: float
+
+
+def _run(function: Callable[..., Any], count: int, *arguments: Any) -> _Batch:
+    """The first `count` arguments are blocks and the rest are common; Ray resolves only top-level handles."""
+    start, values = time.perf_counter(), []
+    try:
+        for block in arguments[:count]:
+            values.append(function(block, *arguments[count:]))
+    except DistrouteError as error:
+        return _Batch(values, error, 0.0)
+    return _Batch(values, None, time.perf_counter() - start)
 
 
 class RayExecutor:
-    """Uses `workers` of the cluster's CPUs. Ray runs a block again if its worker or node is lost."""
+    """Uses `workers` of the cluster's CPUs. Ray runs a task again if its worker or node is lost."""
 
     def __init__(self, workers: int, **options: Any):
         cpus = [node["Resources"].get("CPU", 0) for node in ray.nodes() if node["Alive"]]
@@ -34,63 +52,72 @@ class RayExecutor:
         self._task = ray.remote(num_cpus=1, max_retries=_RETRIES, **options)(_run)
         self._workers = workers
         self._throttled = workers < sum(cpus)
+        self._block_seconds: dict[str, float] = {}  # by function, as last measured
 
     def share(self, value: Any) -> Any:
         return ray.put(value)
 
     def map(self, function: Callable[..., R], blocks: Iterable[Any], *common: Any) -> Iterator[R]:
+        name = getattr(getattr(function, "func", function), "__qualname__", "")
         common = tuple(ray.put(item) if _is_large(item) else item for item in common)
+        count, remaining = length_hint(blocks), iter(blocks)
         flying: deque[Any] = deque()
         try:
-            for block in blocks:
+            while blocks := list(islice(remaining, self._batch_size(name, count))):
                 if self._throttled and len(flying) >= self._workers:
                     _wait(list(flying), len(flying) - self._workers + 1)
-                flying.append(self._task.remote(function, block, *common))
+                flying.append(self._task.remote(function, len(blocks), *blocks, *common))
                 if len(flying) >= _AHEAD * self._workers:
-                    yield _first(flying)
+                    yield from self._collect(name, flying)
             while flying:
-                yield _first(flying)
+                yield from self._collect(name, flying)
         finally:
             if flying and ray.is_initialized():
                 for task in flying:
                     ray.cancel(task)
+
+    def _batch_size(self, name: str, count: int) -> int:
+        """Blocks a task, so that every worker gets the same number of tasks. It never affects a result."""
+        if not count or name not in self._block_seconds:
+            return 1
+        turns = math.ceil(count * self._block_seconds[name] / (self._workers * _TASK_SECONDS))
+        return min(math.ceil(count / (self._workers * max(turns, 1))), _LARGEST_BATCH)
+
+    def _collect(self, name: str, flying: deque[Any]) -> Iterator[Any]:
+        batch = _get(flying[0])
+        flying.popleft()
+        yield from batch.values
+        if batch.error:
+            raise batch.error
+        self._block_seconds[name] = batch.seconds / len(batch.values)
 
 
 def _is_large(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.nbytes > _INLINE_BYTES
 
 
-def _first(flying: deque[Any]) -> Any:
+def _get(task: Any) -> _Batch:
     try:
         try:
-            value = ray.get(flying[0], timeout=_POLL_SECONDS)
+            return ray.get(task, timeout=_POLL_SECONDS)
         except GetTimeoutError:
-            _wait([flying[0]], 1)
-            value = ray.get(flying[0])
-    except RayTaskError as error:
-        if isinstance(error.cause, DistrouteError):
-            raise error.cause from None
-        if isinstance(error.cause, RayError):
-            raise _lost(error.cause) from None
-        raise
+            _wait([task], 1)
+            return ray.get(task)
     except RayError as error:
-        raise _lost(error) from None
-    flying.popleft()
-    return value
-
-
-def _lost(error: Exception) -> ClusterError:
-    cause = str(error).strip().partition("\n")[0]
-    return ClusterError(
-        f"a block of work was lost and could not be run again ({cause}); "
-        "if memory ran out, give fewer --workers"
-    )
+        cause = error.cause if isinstance(error, RayTaskError) else error
+        if not isinstance(cause, RayError):
+            raise
+        reason = str(cause).strip().partition("\n")[0]
+        raise ClusterError(
+            f"a block of work was lost and could not be run again ({reason}); "
+            "if memory ran out, give fewer --workers"
+        ) from None
 
 
 def _wait(tasks: list[Any], count: int) -> None:
     """Wait until `count` of the tasks are done, but not for ever on a cluster that has lost every CPU."""
     deadline = time.monotonic() + PATIENCE_SECONDS
-    while len(ray.wait(tasks, num_returns=count, timeout=_POLL_SECONDS, fetch_local=False)[0]) < count:
+    while len(ray.wait(tasks, num_returns=count, timeout=_POLL_SECONDS)[0]) < count:
         if ray.cluster_resources().get("CPU", 0) >= 1:
             deadline = time.monotonic() + PATIENCE_SECONDS
         elif time.monotonic() > deadline:

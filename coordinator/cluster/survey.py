@@ -1,0 +1,116 @@
+"""Checks that a cluster can run a job: the same distroute on every node, and CPUs to run it on."""
+
+import logging
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import ray
+from ray.exceptions import RayError
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from distroute.errors import ClusterError
+
+_LIBRARIES = ("numpy", "scipy", "numba", "highspy")
+_NODE_SECONDS = 45  # a busy node has to start a worker first
+_CPU_SECONDS = 8  # workers that start along with the job need a moment to join
+
+log = logging.getLogger("distroute")
+
+
+def check_nodes() -> None:
+    describe = _describer()
+    ours = describe()
+    task = ray.remote(num_cpus=0)(describe)
+    unanswered = {
+        node: task.options(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=False)).remote()
+        for node in _live_nodes()
+    }
+    deadline = time.monotonic() + _NODE_SECONDS
+    while unanswered:
+        ready, _ = ray.wait(list(unanswered.values()), num_returns=len(unanswered), timeout=1)
+        live = _live_nodes()
+        for node in list(unanswered):
+            if node not in live:
+                del unanswered[node]
+            elif unanswered[node] in ready and not _failed(unanswered[node]):
+                _compare(live[node], ours, ray.get(unanswered.pop(node)))
+            elif time.monotonic() > deadline:
+                raise ClusterError(
+                    f"node {live[node]} ran no task in {_NODE_SECONDS} s; check that the nodes and this "
+                    "machine can reach each other on every port, and the node's logs"
+                )
+        time.sleep(0.05 if unanswered else 0)
+
+
+def _live_nodes() -> dict[str, str]:
+    return {node["NodeID"]: node["NodeManagerAddress"] for node in ray.nodes() if node["Alive"]}
+
+
+def _failed(task: Any) -> bool:
+    """A failed node may be one that the cluster is about to give up on, which is no fault."""
+    try:
+        ray.get(task)
+    except RayError:
+        return True
+    return False
+
+
+def _describer() -> Callable[[], dict[str, str]]:
+    libraries = _LIBRARIES
+
+    # A nested function travels as code, so it runs on a node that has no distroute.
+    def describe() -> dict[str, str]:
+        import hashlib
+        from pathlib import Path
+
+        try:
+            import distroute
+
+            found = {"distroute": distroute.__version__} | {name: version(name) for name in libraries}
+        except (ImportError, AttributeError) as error:
+            return {"missing": str(error)}
+        root, digest = Path(distroute.__file__).parents[1], hashlib.sha256()
+        for package in ("actors", "coordinator", "distroute"):
+            for path in sorted((root / package).rglob("*.py")):
+                digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+        return found | {"source": digest.hexdigest()}
+
+    return describe
+
+
+def _compare(node: str, ours: dict[str, str], theirs: dict[str, str]) -> None:
+    mend = f"install this machine's distroute {ours['distroute']} there and restart the node"
+    if "missing" in theirs:
+        raise ClusterError(f"node {node} cannot import distroute ({theirs['missing']}); {mend}")
+    if theirs["distroute"] != ours["distroute"]:
+        raise ClusterError(f"node {node} has distroute {theirs['distroute']}; {mend}")
+    if theirs["source"] != ours["source"]:
+        raise ClusterError(f"node {node} has other source code under the same version number; {mend}")
+    for name in _LIBRARIES:
+        if theirs[name] != ours[name]:
+            log.warning(
+                "warning: node %s has %s %s and this machine %s, so answers may differ in the last digits",
+                *(node, name, theirs[name], ours[name]),
+            )
+
+
+def usable_cpus(needed: int) -> int:
+    """The cluster's CPUs, once it has at least `needed` and one of them can be had."""
+    deadline = time.monotonic() + _CPU_SECONDS
+    while (cpus := int(ray.cluster_resources().get("CPU", 0))) < needed:
+        if time.monotonic() > deadline:
+            fewer = f", or give --workers {cpus}" if cpus else ""
+            raise ClusterError(
+                f"the cluster has {cpus} CPUs and the job needs {needed}; start more worker nodes{fewer}"
+            )
+        time.sleep(0.2)
+    if ray.available_resources().get("CPU", 0) < 1:
+        trial = ray.remote(num_cpus=1)(lambda: None).remote()
+        if not ray.wait([trial], timeout=_CPU_SECONDS)[0]:
+            ray.cancel(trial)
+            raise ClusterError(
+                f"all {cpus} CPUs of the cluster are held by other jobs; wait, or start more worker nodes"
+            )
+    return cpus
