@@ -55,6 +55,11 @@ COMMANDS = {
         Command("capacity solve", "Solve for flows, capacities and delays.", _CAPACITY),
         Command("capacity fit", "Estimate capacity interactions from observations.", _CAPACITY),
         Command(
+            "capacity build",
+            "Build a layered network from zones and trip records.",
+            "distroute.capacity.settings:BuildSettings",
+        ),
+        Command(
             "multimodal",
             "Operate on-demand vehicles beside transit.",
             "distroute.multimodal.settings:MultimodalSettings",

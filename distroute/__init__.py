@@ -26,6 +26,7 @@ _HOMES = {
     "choice_estimate": "coordinator.jobs.choice",
     "capacity_solve": "coordinator.jobs.capacity",
     "capacity_fit": "coordinator.jobs.capacity",
+    "capacity_build": "coordinator.jobs.capacity",
     "multimodal": "coordinator.jobs.multimodal",
     "sweep": "coordinator.jobs.sweep",
     "scale": "coordinator.jobs.scale",

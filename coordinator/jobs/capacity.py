@@ -5,9 +5,13 @@ from typing import Any
 
 from coordinator.session import open_executor
 from distroute.capacity.forward import describe, solve
+from distroute.capacity.inverse import fit
+from distroute.capacity.layers import build_layers
+from distroute.capacity.observations import read_free_entries, read_observations
 from distroute.capacity.problem import Problem, find_routes, read_supply
-from distroute.capacity.result import CapacityResult
-from distroute.capacity.settings import CapacitySettings
+from distroute.capacity.records import read_neighbours, read_trips, read_zones
+from distroute.capacity.result import CapacityBuildResult, CapacityFitResult, CapacityResult
+from distroute.capacity.settings import BuildSettings, CapacitySettings
 from distroute.io.readers import read_demand
 from distroute.io.results import Result
 from distroute.io.scenario import ScenarioLike, open_scenario
@@ -15,6 +19,7 @@ from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
 
 _PAIRS_WORTH_RAY = 100_000
+_SPARE_ENTRIES_WORTH_RAY = 30  # free entries beyond one a row: these need SLSQP in every pattern
 
 
 def capacity_solve(
@@ -41,6 +46,54 @@ def capacity_solve(
     return CapacityResult(
         **figures,
         method=options.method,
+        warnings=tuple(source.notes),
+        settings=options,
+        sources=(source.folder,),
+        report=_render,
+    )
+
+
+def capacity_fit(
+    scenario: ScenarioLike,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> CapacityFitResult:
+    """Estimate the scenario's `free_entries` of the interaction matrix from its `observed_routes`."""
+    source = open_scenario(scenario)
+    options = load_settings(CapacitySettings, source.folder, config, settings)
+    supply = read_supply(source, options)
+    free = read_free_entries(source.table("free_entries"), supply)
+    spare = len(free.row) - len(set(free.row.tolist()))
+    with open_executor(workers, cluster, worthwhile=spare >= _SPARE_ENTRIES_WORTH_RAY) as executor:
+        seen = read_observations(source, supply, free, options, executor, progress)
+        figures = fit(seen, options, source.notes, executor, progress)
+    return CapacityFitResult(
+        **figures, warnings=tuple(source.notes), settings=options, sources=(source.folder,), report=_render
+    )
+
+
+def capacity_build(
+    scenario: ScenarioLike,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> CapacityBuildResult:
+    """Make a scenario for `capacity_solve` from `zones`, `neighbours` and `trips`. This needs no workers."""
+    source = open_scenario(scenario)
+    options = load_settings(BuildSettings, source.folder, config, settings)
+    zones = read_zones(source)
+    neighbours = read_neighbours(source, zones, options)
+    progress("reading trips")
+    return CapacityBuildResult(
+        **build_layers(zones, neighbours, read_trips(source, zones, options), options),
+        status="built",
         warnings=tuple(source.notes),
         settings=options,
         sources=(source.folder,),

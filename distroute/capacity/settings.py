@@ -61,7 +61,7 @@ class BuildSettings(Settings):
     table: ClassVar[str] = "capacity_build"
 
     hours: float | None = Field(
-        None, gt=0, description="Hours that the records cover. Unset: the span of their pick-up times, or 1."
+        None, gt=0, description="Hours that the records cover. Unset: the clock hours with a pick-up, or 1."
     )
     demand_scale: float = Field(1.0, gt=0, description="Travellers for each recorded trip.")
     coordinate_unit: Literal["km", "m", "miles", "feet", "degrees"] = Field(
