@@ -1,0 +1,76 @@
+"""Day-to-day pricing, and the daily look-up in its saved policy."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath, load_settings
+from distroute.pricing.posting import Counts, Posting, posting
+from distroute.pricing.result import PricingResult
+from distroute.pricing.settings import PriceSettings
+from distroute.pricing.stored import load_policy
+from distroute.progress import Progress, silent
+
+
+def price(
+    scenario: ScenarioLike | None = None,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> PricingResult:
+    """Find the toll policy of least long-run cost, and score it. An inline problem needs no scenario."""
+    # Imported here so that `tolls` starts without the solvers.
+    from coordinator.checkpoints import open_checkpoints
+    from coordinator.session import open_executor
+    from distroute.pricing import outputs
+    from distroute.pricing.corridor import read_corridor
+    from distroute.pricing.inline import inline_problem
+    from distroute.pricing.plan import make_plan
+    from distroute.pricing.study import Study
+
+    source = Scenario() if scenario is None else open_scenario(scenario)
+    options = load_settings(PriceSettings, source.folder, config, settings)
+    corridor = read_corridor(source, options) if options.links is None else None
+    problem, route_links = (corridor.problem, corridor.route_links) if corridor else inline_problem(options)
+    plan, notes = make_plan(problem, options), []
+    chosen = options.model_dump(exclude={"max_iterations"})
+    traffic = corridor and (corridor.network, corridor.costs, corridor.demand)
+    checkpoints = open_checkpoints(options, "price", problem, chosen, plan.given, traffic)
+    with open_executor(workers, cluster, worthwhile=plan.repays_ray) as executor:
+        if corridor:
+            problem, notes = corridor.loaded(options.background_gap, executor, progress)
+        found = Study(problem, plan, executor, checkpoints, progress).run()
+    status = found.optimum.status if found.optimum else "scored"
+    return PricingResult(
+        status=status,
+        converged=status in ("optimal", "scored"),
+        warnings=(*source.notes, *notes, *outputs.warnings(problem, plan, found)),
+        vehicles_per_traveller=corridor.vehicles_per_traveller if corridor else None,
+        **outputs.figures(problem, plan, found),
+        **outputs.tables(problem, plan, found, route_links, corridor),
+        rule=found.policy,
+        network=corridor.network if corridor else None,
+        settings=options,
+        sources=(source.folder, options.policy),
+        report=_render,
+    )
+
+
+def tolls(result: PricingResult | str | PathLike[str], counts: Counts, *, seed: int | None = None) -> Posting:
+    """Tomorrow's tolls under a result's policy, given today's route counts.
+
+    A policy with memory takes the counts of each day, the latest first. Where the policy randomises, the
+    tolls are drawn afresh on each call unless `seed` is given.
+    """
+    policy = result.rule if isinstance(result, PricingResult) else load_policy(Path(result))
+    return posting(policy, counts, seed)
+
+
+def _render(result: PricingResult) -> str:
+    from distroute.report.pricing import render
+
+    return render(result)

@@ -1,0 +1,154 @@
+"""A whole run: find the policy, score it beside the alternatives, and see how it mixes."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from distroute.arrays import Floats
+from distroute.checkpoint import Checkpoints
+from distroute.errors import NoSolutionError
+from distroute.executor import Executor
+from distroute.pricing.goal import Goal
+from distroute.pricing.journal import Journal
+from distroute.pricing.mixing import Mixing, mixing
+from distroute.pricing.model import Model
+from distroute.pricing.optimise import Optimiser, Optimum
+from distroute.pricing.optimum import marginal_cost_tolls, nearby_least_tstt
+from distroute.pricing.plan import Plan
+from distroute.pricing.policy import Policy
+from distroute.pricing.problem import Problem
+from distroute.pricing.scoring import ExactScorer, Score, Scorer, SimulatedScorer, score_of
+from distroute.pricing.simulation import Runs
+from distroute.pricing.static import BestStatic, best_static, finalists, nearest_first
+from distroute.progress import Progress
+
+_ALL_STATIC_SECONDS = 5.0
+
+
+@dataclass
+class Findings:
+    """`policy` is the one that is saved; `scores` has it under that name, and then the alternatives."""
+
+    policy: Policy
+    optimum: Optimum | None
+    figures: dict[str, Any]  # named as in the summary
+    scores: dict[str, Score] = field(default_factory=dict)
+    stationary: Floats | None = None
+    tstt: Floats | None = None  # of each state
+    mixing: Mixing | None = None
+    runs: Runs | None = None
+
+
+class Study:
+    def __init__(
+        self, problem: Problem, plan: Plan, executor: Executor, checkpoints: Checkpoints, progress: Progress
+    ):
+        self._problem, self._plan, self._options = problem, plan, plan.options
+        self._executor, self._journal, self._progress = executor, Journal(checkpoints), progress
+        self._exact = self._model(None) if plan.scores_exactly or plan.solves_exactly else None
+        least = nearby_least_tstt(problem) if self._exact is None else float(self._exact.tstt.min())
+        self._goal = Goal(plan.options.objective, plan.targets, least)
+        self._simulator = SimulatedScorer(problem, self._goal, plan.options, plan.start)
+        self._analyst = ExactScorer(self._exact, self._goal) if self._exact and plan.scores_exactly else None
+        self._scorer: Scorer = self._analyst or self._simulator
+
+    def run(self) -> Findings:
+        found = self._find_policy()
+        found.figures["system_optimum_tstt"] = self._goal.least_tstt
+        if self._options.days:
+            self._progress("simulating")
+            found.runs = self._simulator.runs(found.policy)
+        self._progress("scoring")
+        if self._analyst:
+            found.policy, found.tstt = found.policy.on(self._analyst.model.space), self._analyst.model.tstt
+            found.scores["policy"], found.stationary = self._analyst.analyse(found.policy)
+        elif found.runs:
+            found.scores["policy"] = score_of(found.runs)
+        self._score_alternatives(found)
+        if self._exact and found.stationary is not None and self._options.mixing:
+            found.mixing = self._mixing(self._exact, found.policy, found.stationary)
+        return found
+
+    def _model(self, delta: int | None) -> Model:
+        return Model(
+            self._problem,
+            self._plan.actions,
+            self._executor,
+            delta=delta,
+            targets=self._plan.targets,
+            no_toll_at_target=self._options.no_toll_at_target,
+            progress=self._progress,
+        )
+
+    def _optimum(self, model: Model) -> Optimum:
+        return Optimiser(model, self._goal, self._options, self._journal, self._progress).best()
+
+    def _find_policy(self) -> Findings:
+        plan, options = self._plan, self._options
+        if options.delta and options.toll_levels:
+            return self._approximate(options.delta)
+        if self._exact and plan.solves_exactly:
+            optimum = self._optimum(self._exact)
+            return Findings(optimum.policy, optimum, dict(optimum.figures))
+        scored = plan.given or plan.static
+        assert scored, "the settings ask for a policy to find or one to score"
+        return Findings(scored, None, {})
+
+    def _approximate(self, delta: int) -> Findings:
+        optimum, figures = self._optimum(self._model(delta)), {}
+        if self._exact and self._plan.solves_exactly:
+            with suppress(NoSolutionError):  # a floor that only the cell model can meet is warned of later
+                exact = self._optimum(self._exact)
+                figures = exact.figures if exact.status == "optimal" else {}
+        toll_free = self._plan.targets if self._options.no_toll_at_target else None
+        figures = figures | optimum.figures | {"cells": optimum.policy.space.day_count}
+        return Findings(
+            replace(optimum.policy, toll_free=toll_free), replace(optimum, discounted_cost=None), figures
+        )
+
+    def _score_alternatives(self, found: Findings) -> None:
+        plan, pairs = self._plan, self._problem.pairs
+        policies = {"given": plan.given, "static": plan.static}
+        if self._options.baselines:
+            marginal = marginal_cost_tolls(self._problem)
+            found.figures["marginal_tolls"] = marginal.tolist()
+            policies["no_toll"] = Policy.static(pairs, np.zeros(len(marginal)))
+            policies["marginal_toll"] = Policy.static(pairs, marginal)
+        for name, policy in policies.items():
+            if policy and not found.optimum and policy is (plan.given or plan.static):
+                found.scores[name] = found.scores["policy"]
+            elif policy:
+                found.scores[name] = self._score(name, policy)
+        if self._options.baselines and found.optimum:
+            self._score_best_static(found)
+
+    def _score(self, name: str, policy: Policy) -> Score:
+        self._progress(f"scoring {name.replace('_', ' ')}")
+        return self._journal.outcome(f"{name} score", Score, lambda: self._scorer.score(policy))
+
+    def _score_best_static(self, found: Findings) -> None:
+        problem, actions, floor = self._problem, self._plan.actions, self._options.min_revenue
+        affordable = actions.count * max(self._plan.effort.product, 1e-4) * 10 <= _ALL_STATIC_SECONDS
+        mass = found.stationary if affordable else None
+
+        def search() -> BestStatic:
+            if mass is None:
+                candidates = finalists(problem, self._goal, actions, floor, self._options.seed)
+            else:
+                candidates = nearest_first(problem, actions, found.policy.mean_tolls() @ mass)
+            return best_static(problem, actions, candidates, self._scorer, floor, self._progress)
+
+        best = self._journal.outcome("best static", BestStatic, search)
+        if best.action is not None:
+            found.scores["best_static"] = Score(**best.score)
+            found.figures["best_static_tolls"] = actions.tolls[:, best.action].tolist()
+            found.figures["best_static_proved"] = mass is not None
+
+    def _mixing(self, model: Model, policy: Policy, mass: Floats) -> Mixing:
+        shares = self._problem.shares(model.times + policy.mean_tolls())
+        starts = np.unique([shares.argmin(axis=1), shares.argmax(axis=1)]).tolist()
+        del shares
+        threshold, days = self._options.mixing_threshold, self._options.mixing_days
+        return mixing(model.follow(policy)[0], mass, starts, threshold, days, self._progress)

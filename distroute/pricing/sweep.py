@@ -1,0 +1,55 @@
+"""One application of the Bellman operator, in blocks of states."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from distroute.arrays import Flags, Floats, Ints
+from distroute.executor import blocks_of
+from distroute.pricing.kernel import Forecast
+from distroute.pricing.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """What the operator faces in each state. Workers get it once."""
+
+    problem: Problem
+    times: Floats  # (routes, states), as travellers remember them
+    tolls: Floats  # (routes, actions); the last action, no toll, is for toll-free states alone
+    toll_free: Flags  # (states,)
+    chunk: int
+
+
+class Sweep(NamedTuple):
+    value: Floats  # the least over the actions
+    first: Ints  # the lexicographically smallest action that ties with the best
+    kept: Ints  # the current action where it ties with the best, and else `first`
+
+
+def sweep_block(
+    block: tuple[slice, Ints], decisions: Decisions, forecast: Forecast, revenue_weight: float, tie: float
+) -> Sweep:
+    """`block` is some states and their current actions."""
+    span, current = block
+    states = np.arange(span.start, span.stop)
+    result = Sweep(np.empty(len(states)), np.empty_like(current), np.empty_like(current))
+    for chunk in blocks_of(len(states), decisions.chunk):
+        values = _action_values(states[chunk], decisions, forecast, revenue_weight)
+        result.value[chunk] = least = values.min(axis=1)
+        ties = values <= (least + tie)[:, None]
+        result.first[chunk] = first = ties.argmax(axis=1)
+        result.kept[chunk] = np.where(ties[np.arange(len(ties)), current[chunk]], current[chunk], first)
+    return result
+
+
+def _action_values(states: Ints, decisions: Decisions, forecast: Forecast, revenue_weight: float) -> Floats:
+    times, tolls = decisions.times[:, states], decisions.tolls[:, None]
+    shares = decisions.problem.shares(np.add(times[:, :, None], tolls, order="C"))
+    values = forecast.expected(states, times, shares)
+    if revenue_weight:
+        values -= revenue_weight * decisions.problem.revenue(shares, tolls)
+    toll_free = decisions.toll_free[states]
+    values[~toll_free, -1] = values[toll_free, :-1] = np.inf
+    return values

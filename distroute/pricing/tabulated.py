@@ -1,0 +1,99 @@
+"""Forecasts read from a table over the shares, with a bound on their error."""
+
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+
+from distroute.arrays import Floats, Ints
+from distroute.executor import Executor, blocks_of
+from distroute.pricing.kernel import Chain, Kernel, by_state
+from distroute.pricing.nested import MARGIN, NestedBinomials, axis_steps
+from distroute.pricing.problem import Pair
+from distroute.pricing.states import Space
+from distroute.pricing.stencil import interpolate, spread
+
+MOST_AXES = 3
+MOST_ENTRIES = 30_000_000
+_POINTS_IN_CACHE = 2**14
+_LEBESGUE = 1.49  # the most by which the stencil magnifies an error
+_REMAINDER = 1.07e-3  # the stencil's error is at most this times step ** 8 times the eighth derivative
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    pairs: tuple[Pair, ...]
+    steps: tuple[int, ...]
+    entries: Floats
+
+    def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
+        places = _places(self.pairs, self.steps, shares.reshape(len(shares), -1))
+        return interpolate(self.entries, places).reshape(shares.shape[1:])
+
+
+class TabulatedKernel(Kernel):
+    """For one day of memory, and up to three routes beyond the first of each pair."""
+
+    def __init__(self, space: Space, actions: int):
+        self.chunk = max(_POINTS_IN_CACHE // actions, 1)
+        self._space = space
+        self._steps = axis_steps(space.pairs)
+        self._binomials = NestedBinomials(space.pairs, self._steps)
+
+    def forecast(self, values: Floats) -> _Table:
+        return _Table(self._space.pairs, self._steps, self._binomials.tabulate(values))
+
+    def chain(self, states: Ints, shares: Floats, probability: Floats, executor: Executor) -> Chain:
+        from scipy.sparse.linalg import LinearOperator  # workers, which only read tables, are spared it
+
+        size, binomials = self._space.size, self._binomials
+        places = np.empty((len(self._steps), len(states)))
+        for block in blocks_of(len(states), _POINTS_IN_CACHE):
+            places[:, block] = _places(self._space.pairs, self._steps, shares[:, block])
+
+        def backward(values: Floats) -> Floats:
+            return by_state(states, probability, interpolate(binomials.tabulate(values), places), size)
+
+        def forward(mass: Floats) -> Floats:
+            return binomials.distribute(spread(mass.ravel()[states] * probability, places, binomials.shape))
+
+        return LinearOperator((size, size), backward, forward, dtype=float)
+
+    def error(self, values: Floats) -> float:
+        """The stencil's error on each cosine of which the expectation is made, added up.
+
+        With n travellers the coefficient of frequency j is below exp(-j * j / (2 n)) of the values, so
+        the frequencies that the grid cannot tell apart, from 6 pi sqrt(n) up, are far below rounding.
+        """
+        from scipy.fft import dctn
+
+        inner = self._binomials.tabulate(values - values.mean())[(slice(MARGIN, -MARGIN),) * len(self._steps)]
+        sizes = np.abs(dctn(inner, type=1)) / prod(self._steps)
+        error = 0.0
+        for axis, steps in enumerate(self._steps):
+            each = np.minimum(_REMAINDER * (np.arange(steps + 1) * np.pi / steps) ** 8, 1 + _LEBESGUE)
+            error += _LEBESGUE**axis * float(np.moveaxis(sizes, axis, 0).reshape(steps + 1, -1).sum(1) @ each)
+        return error
+
+    def refine(self, fineness: float) -> bool:
+        room = (MOST_ENTRIES / prod(axis_steps(self._space.pairs))) ** (1 / len(self._steps))
+        fineness = min(fineness, room, 4.0)
+        if fineness <= self.fineness:
+            return False
+        self.fineness, self._steps = fineness, axis_steps(self._space.pairs, fineness)
+        del self._binomials
+        self._binomials = NestedBinomials(self._space.pairs, self._steps)
+        return True
+
+
+def _places(pairs: tuple[Pair, ...], steps: tuple[int, ...], shares: Floats) -> Floats:
+    """(axes, points): where shares lie in the table."""
+    places, axis = np.empty((len(steps), shares.shape[1])), len(steps)
+    for _, routes in reversed(pairs):
+        rest = shares[routes[-1]]
+        for route in routes[-2::-1]:
+            axis -= 1
+            np.arctan2(np.sqrt(shares[route]), np.sqrt(rest), out=places[axis])
+            places[axis] *= 2 * steps[axis] / np.pi * (1 - 1e-15)  # short of the last node, for the stencil
+            rest = rest + shares[route]
+    return places
