@@ -1,0 +1,95 @@
+"""Route choice: predict, simulate and estimate."""
+
+from typing import Any
+
+from coordinator.checkpoints import open_checkpoints
+from coordinator.session import open_executor
+from distroute.choice.estimate import estimate, read_estimate
+from distroute.choice.predict import predict, read_predict
+from distroute.choice.result import ChoiceEstimate, ChoicePrediction, ChoiceSimulation
+from distroute.choice.settings import ChoiceSettings
+from distroute.choice.simulate import read_simulate, simulate
+from distroute.choice.stored import load_choice_settings
+from distroute.io.results import Result
+from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath
+from distroute.network.graph import Network
+from distroute.progress import Progress, silent
+
+WORTH_RAY_SECONDS = 20.0
+
+
+def choice_predict(
+    scenario: ScenarioLike,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> ChoicePrediction:
+    """Values, link flows and route probabilities, for one pair or the scenario's demand.
+
+    `model` may be an estimation's result, or the folder that it was saved to.
+    """
+    source = open_scenario(scenario)
+    options, notes = load_choice_settings(source.folder, config, settings)
+    problem = read_predict(source, options)
+    with open_executor(workers, cluster, worthwhile=problem.seconds > WORTH_RAY_SECONDS) as executor:
+        fields = predict(problem, executor, progress)
+    return ChoicePrediction(**_completed(fields, source, options, notes, problem.loading.network))
+
+
+def choice_simulate(
+    scenario: ScenarioLike,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> ChoiceSimulation:
+    """Draw trips for one pair or the scenario's demand; a seed gives the same trips on any workers."""
+    source = open_scenario(scenario)
+    options, notes = load_choice_settings(source.folder, config, settings)
+    problem = read_simulate(source, options)
+    with open_executor(workers, cluster, worthwhile=problem.seconds > WORTH_RAY_SECONDS) as executor:
+        fields = simulate(problem, executor, progress)
+    return ChoiceSimulation(**_completed(fields, source, options, notes, problem.loading.network))
+
+
+def choice_estimate(
+    scenario: ScenarioLike,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> ChoiceEstimate:
+    """Fit the `free` coefficients to the scenario's trips; with `free=[]`, only evaluate the likelihood."""
+    source = open_scenario(scenario)
+    options, notes = load_choice_settings(source.folder, config, settings)
+    problem = read_estimate(source, options)
+    checkpoints = open_checkpoints(options, "choice estimate", *problem.identity)
+    with open_executor(workers, cluster, worthwhile=problem.seconds > WORTH_RAY_SECONDS) as executor:
+        fields = estimate(problem, executor, checkpoints, progress)
+    return ChoiceEstimate(**_completed(fields, source, options, notes, problem.network))
+
+
+def _completed(
+    fields: dict[str, Any], source: Scenario, options: ChoiceSettings, notes: list[str], network: Network
+) -> dict[str, Any]:
+    return fields | {
+        "warnings": tuple(dict.fromkeys((*source.notes, *notes, *fields["warnings"]))),
+        "network": network,
+        "settings": options,
+        "sources": (source.folder, options.model),
+        "report": _render,
+    }
+
+
+def _render(result: Result) -> str:
+    from distroute.report.choice import render
+
+    return render(result)

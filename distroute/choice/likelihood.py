@@ -1,0 +1,50 @@
+"""The log-likelihood of trips, with its exact gradient."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distroute.arrays import Floats, owners
+from distroute.choice.model import Journeys
+from distroute.choice.plan import Plan, Solver
+from distroute.executor import IN_PROCESS, Executor
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Floats  # by every coefficient, free or not
+    by_trip: Floats  # log-probabilities, of trips with weight 0 too
+
+
+class Likelihood:
+    def __init__(
+        self, plan: Plan, trips: Journeys, executor: Executor = IN_PROCESS, weight: Floats | None = None
+    ):
+        self.model, self.trips, self.solver = plan.model, trips, Solver(plan, executor)
+        self.weight = np.ones(len(trips)) if weight is None else weight
+        self._trip = owners(trips.path_start)
+        self.counts = np.bincount(trips.path, self.weight[self._trip], len(self.model.moves.target))
+
+    def __call__(self, coefficients: Floats) -> Evaluation:
+        """Raises NoSolutionError where the model diverges."""
+        model, source = self.model, self.model.moves.source
+        point = model.at(coefficients)
+        outcome = self.solver(point, self.weight, paths=True)
+        inverse = 1 / point.scale[source]
+        scaled = point.utility * inverse
+        by_trip = np.bincount(self._trip, scaled[self.trips.path], len(self.trips)) - outcome.value
+        by_beta = (self.counts * inverse - outcome.use) @ model.x / model.mu
+        by_scale = np.bincount(source, self.counts * scaled, len(point.scale)) + outcome.scale_use
+        return Evaluation(
+            float(self.weight @ by_trip), np.concatenate([by_beta, -by_scale @ model.y]), by_trip
+        )
+
+    def magnitudes(self) -> Floats:
+        """A typical size of each coefficient's attribute, so that steps and thresholds need no units."""
+        model, made = self.model, self.counts > 0
+        sizes = []
+        for column in np.abs(np.column_stack([model.x / model.mu, model.y[model.moves.source]])).T:
+            seen = column[made & (column > 0)]
+            seen = seen if len(seen) else column[column > 0]
+            sizes.append(np.median(seen) if len(seen) else 1.0)
+        return np.array(sizes)

@@ -1,0 +1,146 @@
+"""The moves that a traveller can make, and their attributes."""
+
+from dataclasses import dataclass
+from difflib import get_close_matches
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
+from distroute.errors import InputError
+from distroute.io.readers import read_network
+from distroute.io.scenario import Scenario
+from distroute.io.tables import Table
+from distroute.network.demand import pair_keys
+
+LINK_COUNT = "link_count"
+TURN_FLAGS = ("left_turn", "right_turn", "u_turn")
+_TURN_DEGREES, _U_TURN_DEGREES = 30.0, 177.0
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """A place is the end of a link (numbered as the link) or, after those, an origin node.
+
+    Place k has moves `start[k]:start[k + 1]`, in the order of the links that they enter.
+    """
+
+    start: Ints  # (places + 1,)
+    source: Ints  # (moves,) the place left
+    target: Ints  # (moves,) the link entered
+    head: Ints  # (links,)
+
+    @property
+    def place_count(self) -> int:
+        return len(self.start) - 1
+
+    @property
+    def link_count(self) -> int:
+        return len(self.head)
+
+    def find(self, places: Ints, links: Ints) -> Ints:
+        """The move from each place onto each link; -1 where there is none."""
+        keys, wanted = pair_keys(self.source, self.target), pair_keys(places, links)
+        found = np.searchsorted(keys, wanted)
+        return np.where(np.append(keys, -1)[found] == wanted, found, -1)
+
+    def matrix(self, entries: Floats | Ints) -> csr_array:
+        return csr_array((entries.astype(float), self.target, self.start), shape=(self.place_count,) * 2)
+
+    def arriving(self, node: int) -> Flags:
+        """The places where a trip to this node may stop."""
+        stops = np.zeros(self.place_count, dtype=bool)
+        stops[: self.link_count] = self.head == node
+        return stops
+
+
+class Attributes:
+    """A scenario's network, its moves, and any attribute of those by name."""
+
+    def __init__(self, scenario: Scenario, *, origins: bool):
+        self.network = read_network(scenario)
+        self.notes: list[str] = []
+        self._links, self._turns = scenario.table("links"), scenario.optional("turns")
+        turns = self._all_turns() if self._turns is None else self._listed_turns(self._turns)
+        source, target, self._turn_rows = turns
+        self._turn_count, places = len(source), self.network.link_count
+        if origins:
+            leaving = self.network.leaving
+            source = np.concatenate([source, places + owners(leaving.start)])
+            target = np.concatenate([target, leaving.links])
+            places += self.network.node_count
+        start = offsets(np.bincount(source, minlength=places))
+        self.moves = Moves(start, source.astype(np.int64), target.astype(np.int64), self.network.head)
+
+    def of_moves(self, name: str, setting: str) -> Floats:
+        """The attribute of the link entered, or of the turn; a move from an origin makes no turn."""
+        if not self.is_turn(name, setting):
+            return self.of_links(name, setting)[self.moves.target]
+        if self._turns is not None and self._turns.has(name):
+            turns = self._turns.numbers(name)[self._turn_rows]
+        else:
+            turns = self._flag(name)
+        return np.concatenate([turns, np.zeros(len(self.moves.target) - self._turn_count)])
+
+    def of_links(self, name: str, setting: str) -> Floats:
+        if self.is_turn(name, setting):
+            raise InputError(f"{setting}: {name!r} belongs to turns; name a column of {self._links.name}")
+        return np.ones(len(self._links)) if name == LINK_COUNT else self._links.numbers(name)
+
+    def is_turn(self, name: str, setting: str) -> bool:
+        of_links = [LINK_COUNT, *self._links.columns]
+        of_turns = [] if self._turns is None else self._turns.columns
+        if name in of_links and name in of_turns:
+            raise InputError(f"{setting}: {name!r} is an attribute of both links and turns; rename one")
+        if name not in (known := [*of_links, *of_turns, *TURN_FLAGS]):
+            known = [column for column in dict.fromkeys(known) if not column.endswith("_id")]
+            nearest = get_close_matches(name, known, n=1, cutoff=0)[0]
+            raise InputError(
+                f"{setting}: there is no attribute {name!r}; did you mean {nearest!r}? "
+                f"The attributes are {', '.join(known)}"
+            )
+        return name not in of_links
+
+    def _all_turns(self) -> tuple[Ints, Ints, Ints]:
+        network = self.network
+        links = np.flatnonzero(network.through[network.head])
+        nodes = network.head[links]
+        target = network.leaving.links[members(network.leaving.start, nodes)]
+        return np.repeat(links, np.diff(network.leaving.start)[nodes]), target, np.arange(0)
+
+    def _listed_turns(self, turns: Table) -> tuple[Ints, Ints, Ints]:
+        network = self.network
+        source, target = (
+            turns.positions(c, network.link_ids, "link") for c in ("from_link_id", "to_link_id")
+        )
+        apart = network.head[source] != network.tail[target]
+        turns.reject(apart, "to_link_id", "does not start where from_link_id ends; remove the row")
+        _, rows = np.unique(pair_keys(source, target), return_index=True)
+        repeated = ~np.isin(np.arange(len(turns)), rows)
+        turns.reject(repeated, "to_link_id", "is listed twice after this from_link_id; keep one row")
+        rows = rows[network.through[network.head[source[rows]]]]
+        return source[rows], target[rows], rows
+
+    def _flag(self, name: str) -> Floats:
+        network = self.network
+        before, after = self.moves.source[: self._turn_count], self.moves.target[: self._turn_count]
+        if network.coordinates is None and name == "u_turn":
+            self.notes.append("there are no coordinates, so u_turn is a move back to the node just left")
+            return (network.tail[before] == network.head[after]).astype(float)
+        if network.coordinates is None:
+            raise InputError(f"{name} needs a column in turns.csv, or x_coord and y_coord in nodes.csv")
+        heading = network.coordinates[network.head] - network.coordinates[network.tail]
+        if np.isnan(heading).any():
+            link = network.link_ids[int(np.isnan(heading).any(axis=1).argmax())]
+            raise InputError(f"{name}: an end of link {link!r} has no coordinates; add them to nodes.csv")
+        return turn_flags(heading[before], heading[after])[name].astype(float)
+
+
+def turn_flags(before: Floats, after: Floats) -> dict[str, Flags]:
+    """Classify changes of heading, given as (turns, 2) vectors. A link of no length makes no turn."""
+    cross = before[:, 0] * after[:, 1] - before[:, 1] * after[:, 0]
+    angle = np.degrees(np.arctan2(cross, (before * after).sum(axis=1)))
+    angle[~(before.any(axis=1) & after.any(axis=1))] = 0
+    back = np.abs(angle) > _U_TURN_DEGREES
+    left, right = (angle > _TURN_DEGREES) & ~back, (angle < -_TURN_DEGREES) & ~back
+    return dict(zip(TURN_FLAGS, (left, right, back), strict=True))

@@ -1,0 +1,213 @@
+"""Maximum likelihood: BFGS in a trust region, judged and reported by the true information matrix.
+
+The search runs in natural units, each coefficient times a typical size of its attribute.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from distroute.arrays import Flags, Floats, Ints
+from distroute.choice.journal import Journal
+from distroute.choice.likelihood import Evaluation, Likelihood
+from distroute.errors import NoSolutionError
+from distroute.progress import Progress, silent
+
+_DIFFERENCE = 1e-5
+_FIRST_RADIUS, _LEAST_RADIUS = 2.0, 1e-11
+_STEPS_BETWEEN_REFRESHES = 15
+_NO_INFORMATION = 1e-9  # for each move observed; differences of the gradient resolve about 1e-10
+_RUNAWAY_STEP = 0.02  # a Newton step this long that gains nothing leads off to infinity
+
+
+class Limits(NamedTuple):
+    tolerance: float = 1e-9
+    max_iterations: int = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    coefficients: Floats  # all of them
+    free: Ints
+    at: Evaluation
+    information: Floats  # (free, free) minus the Hessian
+    score_products: Floats  # (free, free) the sum over trips of score score'
+    status: str  # converged, max_iterations, stalled or not_a_maximum
+    decrement: float  # g' H^-1 g
+    history: list[float]  # the log-likelihood at the start and after each step
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    def covariance(self, *, robust: bool = False) -> Floats:
+        """NaN unless the log-likelihood curves down in every direction."""
+        size = np.sqrt(np.abs(np.diag(self.information))) + 1e-150
+        scaled = self.information / np.outer(size, size)
+        if not (np.isfinite(scaled).all() and (np.linalg.eigvalsh(scaled) > 1e-14).all()):
+            return np.full_like(scaled, np.nan)
+        inverse = np.linalg.inv(scaled) / np.outer(size, size)
+        return inverse @ self.score_products @ inverse if robust else inverse
+
+
+class Search:
+    """One likelihood, and the free coefficients to maximise it over."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        free: Ints,
+        journal: Journal | None = None,
+        stage: str = "fitting",
+        progress: Progress = silent,
+    ):
+        self.likelihood, self.free, self.stage = likelihood, free, stage
+        self._journal, self._progress = journal or Journal(), progress
+        self.size = likelihood.magnitudes()[free]
+        self._floor = _NO_INFORMATION * max(likelihood.counts.sum(), 1000)
+
+    def evaluate(self, coefficients: Floats) -> Evaluation | None:
+        """None where the model diverges."""
+
+        def compute() -> list[object] | None:
+            try:
+                found = self.likelihood(coefficients)
+            except NoSolutionError:
+                return None
+            return list(found) if np.isfinite([found.value, *found.gradient]).all() else None
+
+        stored = self._journal.recall(f"{self.stage} {coefficients.tobytes().hex()}", compute)
+        return None if stored is None else Evaluation(*stored)
+
+    def maximise(self, start: Floats, limits: Limits, guess: Floats | None = None) -> Fit:
+        """From a start where the model is finite. `guess` approximates the information matrix there."""
+        point, at = start, self.evaluate(start)
+        assert at is not None
+        history, radius = [at.value], _FIRST_RADIUS
+        matrix = None if guess is None else guess / np.outer(self.size, self.size)
+        while True:
+            if matrix is not None:
+                point, at, radius = self._climb(point, at, self._positive(matrix), radius, history, limits)
+            matrix, products = self._curvature(point, at)
+            gradient = at.gradient[self.free] / self.size
+            newton = np.linalg.solve(self._positive(matrix), gradient)
+            decrement = float(gradient @ newton)
+            if decrement < limits.tolerance:
+                status = self._verdict(matrix, newton, decrement)
+            elif len(history) > limits.max_iterations or radius < _LEAST_RADIUS:
+                status = "stalled" if radius < _LEAST_RADIUS else "max_iterations"
+            else:
+                continue
+            units = np.outer(self.size, self.size)
+            return Fit(point, self.free, at, matrix * units, products * units, status, decrement, history)
+
+    def _moved(self, point: Floats, step: Floats) -> Floats:
+        moved = point.copy()
+        moved[self.free] += step / self.size
+        return moved
+
+    def _positive(self, matrix: Floats) -> Floats:
+        values, vectors = np.linalg.eigh(matrix)
+        return vectors * np.maximum(np.abs(values), self._floor) @ vectors.T
+
+    def _climb(
+        self,
+        point: Floats,
+        at: Evaluation,
+        matrix: Floats,
+        radius: float,
+        history: list[float],
+        limits: Limits,
+    ) -> tuple[Floats, Evaluation, float]:
+        """BFGS steps, until its matrix says that the top is reached or has grown old."""
+        last = min(len(history) + _STEPS_BETWEEN_REFRESHES + len(self.free), limits.max_iterations + 1)
+        while len(history) < last and radius >= _LEAST_RADIUS:
+            gradient = at.gradient[self.free] / self.size
+            step, full = _trust_step(matrix, gradient, radius)
+            promised = gradient @ step
+            # Go a little past the tolerance, so that the costly check with the true matrix passes.
+            if full and promised < limits.tolerance / 10:
+                break
+            trial = self._moved(point, step)
+            there = self.evaluate(trial)
+            rounding = 1e-13 * (abs(at.value) + self.likelihood.counts.sum())
+            gain = -np.inf if there is None else there.value - at.value + rounding
+            length = float(np.linalg.norm(step))
+            if there is None or gain < 1e-4 * promised:
+                radius = length / 4
+                continue
+            if gain > 0.25 * promised:
+                radius = max(radius, 2 * length)
+            matrix = _updated(matrix, step, gradient - there.gradient[self.free] / self.size)
+            point, at = trial, there
+            history.append(at.value)
+            self._progress(self.stage, iteration=len(history) - 1, log_likelihood=at.value)
+        return point, at, radius
+
+    def _curvature(self, point: Floats, at: Evaluation) -> tuple[Floats, Floats]:
+        """Central differences give the information matrix and, from the same runs, each trip's score."""
+        count = len(self.free)
+        matrix, scores = np.zeros((count, count)), np.zeros((count, len(at.by_trip)))
+        for j, step in enumerate(np.eye(count) * _DIFFERENCE):
+            self._progress(f"{self.stage}: curvature", coefficient=j + 1, of=count)
+            sides = [self.evaluate(self._moved(point, sign * step)) for sign in (1, -1)]
+            # At the very edge of divergence only one side exists.
+            width = _DIFFERENCE * max(sum(side is not None for side in sides), 1)
+            above, below = (side or at for side in sides)
+            matrix[j] = (below.gradient - above.gradient)[self.free] / self.size / width
+            scores[j] = (above.by_trip - below.by_trip) / width
+        return (matrix + matrix.T) / 2, scores * self.likelihood.weight @ scores.T
+
+    def _verdict(self, matrix: Floats, newton: Floats, decrement: float) -> str:
+        """Raise if the level ground reached is not one point."""
+        values, vectors = np.linalg.eigh(matrix)
+        flat = (vectors[:, np.abs(values) < self._floor] ** 2).sum(axis=1) > 1e-4
+        if decrement < Limits().tolerance:
+            flat |= np.abs(newton) > _RUNAWAY_STEP
+        if flat.any():
+            raise self._not_identified(flat)
+        return "converged" if (values > 0).all() else "not_a_maximum"
+
+    def _not_identified(self, flat: Flags) -> NoSolutionError:
+        names = [self.likelihood.model.names[j] for j in self.free[flat]]
+        if len(names) == 1:
+            cause = (
+                f"the trips cannot determine {names[0]}: its attribute is the same on all routes, or every "
+                "trip takes the least (or the most) of it, so the coefficient runs off to infinity"
+            )
+        else:
+            cause = (
+                f"the trips cannot determine {', '.join(names)}: their attributes are collinear or the same "
+                "on all routes, or they explain the choices perfectly and run off to infinity"
+            )
+        mend = f"fix {'it' if len(names) == 1 else 'one or more'} in beta or omega, and leave it out of free"
+        return NoSolutionError(f"not_identified: {cause}; {mend}", "not_identified", {"attributes": names})
+
+
+def _trust_step(matrix: Floats, gradient: Floats, radius: float) -> tuple[Floats, bool]:
+    """The best step of the quadratic model within the radius, and whether it is the full Newton step."""
+    values, vectors = np.linalg.eigh(matrix)
+    values, along = np.maximum(values, 1e-14 * values.max(initial=0)), gradient @ vectors
+
+    def excess(damping: float) -> float:
+        return float(np.linalg.norm(along / (values + damping))) - radius
+
+    full = excess(0.0) <= 0
+    damping = (
+        0.0
+        if full
+        else brentq(excess, 0, 2 * np.linalg.norm(along) / radius, xtol=1e-30, rtol=1e-3, disp=False)
+    )
+    return vectors @ (along / (values + damping)), full
+
+
+def _updated(matrix: Floats, step: Floats, drop: Floats) -> Floats:
+    """BFGS, with Powell's damping to keep the matrix positive where the likelihood is not concave."""
+    image = matrix @ step
+    expected, seen = step @ image, step @ drop
+    if seen < 0.2 * expected:
+        share = 0.8 * expected / (expected - seen)
+        drop = share * drop + (1 - share) * image
+    return matrix - np.outer(image, image) / expected + np.outer(drop, drop) / (step @ drop)

@@ -1,0 +1,139 @@
+"""Which method solves a model for some journeys, and how the batches are handed out.
+
+The three fast methods work on Z = exp(V). A batch that one of them cannot vouch for is redone by the
+recursion in the log domain.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from distroute.arrays import Floats, Ints
+from distroute.choice.batches import Batch, Outcome, make_batches
+from distroute.choice.factors import Factors, FactorSolver, elimination_order, factor_moves
+from distroute.choice.iteration import iterate
+from distroute.choice.lanes import LANES
+from distroute.choice.model import Journeys, Model, Point
+from distroute.choice.recursion import recurse
+from distroute.choice.states import build_states, require_room
+from distroute.choice.sweep import Sweeper, growth_rate, sweep_bytes
+from distroute.executor import IN_PROCESS, Executor, balanced_blocks
+
+Method = Literal["factors", "sweep", "iteration", "recursion"]
+
+# Rough nanoseconds for one move out of one state of a batch; they only size the tasks.
+_NANOSECONDS = {"factors": 40, "sweep": 4, "iteration": 60, "recursion": 200}
+_SWEEPS_WITH_CYCLES = {"iteration": 5, "recursion": 40}
+_TASK_SECONDS = 0.025
+_MOST_TASKS = 256
+_LARGEST_UTILITY = 100.0  # above this, a product that underflows could still have mattered
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    model: Model
+    method: Method
+    batches: list[Batch]
+    blocks: list[slice]  # of batches, one a task
+    journey_count: int
+    memory: float  # bytes
+    seconds: float  # a rough guess at one evaluation
+    order: Ints | None  # of elimination, for `factors`
+
+
+def make_plan(
+    model: Model, journeys: Journeys, memory: float, *, width: int = LANES, exact: bool = False
+) -> Plan:
+    """`exact` plans for the recursion alone. Refuses states that would not fit in `memory` bytes."""
+    model = model.bounded(journeys)
+    batches = make_batches(model, journeys, width)
+    method: Method = "recursion" if exact or model.nested else "iteration" if model.rules else "factors"
+    one_budget = method == "iteration" and len(model.rules) == 1 and model.acyclic
+    if one_budget and max(sweep_bytes(model, batch) for batch in batches) <= memory:
+        method = "sweep"
+    if method in ("iteration", "recursion"):
+        require_room(model, max(batches, key=lambda batch: batch.state_bound), memory)
+    degree = len(model.moves.target) / model.moves.place_count
+    pace = _NANOSECONDS[method] * 1e-9 * (1 if model.acyclic else _SWEEPS_WITH_CYCLES.get(method, 1))
+    work = np.array([min(batch.state_bound, memory / 250) * degree * pace + 1e-4 for batch in batches])
+    blocks = balanced_blocks(work, int(np.clip(work.sum() / _TASK_SECONDS, 1, _MOST_TASKS)))
+    order = elimination_order(model.moves) if method == "factors" else None
+    return Plan(model, method, batches, blocks, len(journeys), memory, float(work.sum()), order)
+
+
+class Solver:
+    """Evaluates a plan again and again; the plan goes to the workers once."""
+
+    def __init__(self, plan: Plan, executor: Executor = IN_PROCESS):
+        self.plan = plan
+        # One task is not worth a round trip.
+        self._executor = executor if len(plan.blocks) > 1 else IN_PROCESS
+        self._shared = self._executor.share(plan)
+
+    def __call__(self, point: Point, volume: Floats, *, paths: bool = False) -> Outcome:
+        plan, moves = self.plan, self.plan.model.moves
+        paths = paths and plan.model.nested
+        with np.errstate(all="ignore"):
+            prepared = _prepare(plan, point.utility)
+        if isinstance(prepared, Factors):
+            prepared = self._executor.share(prepared)
+        value, use = np.empty(plan.journey_count), np.zeros(len(moves.target))
+        scale_use = np.zeros(moves.place_count)
+        parts = self._executor.map(_solve_block, plan.blocks, self._shared, *point, volume, prepared, paths)
+        for block, part in zip(plan.blocks, parts, strict=True):
+            value[np.concatenate([batch.members for batch in plan.batches[block]])] = part.value
+            use += part.use
+            scale_use += 0 if part.scale_use is None else part.scale_use
+        return Outcome(value, use, scale_use)
+
+
+def _prepare(plan: Plan, utility: Floats) -> Factors | float | None:
+    """What all batches share at these utilities; None if the fast method does not apply."""
+    if plan.method == "recursion" or utility.max(initial=0) > _LARGEST_UTILITY:
+        return None
+    if plan.order is not None:
+        return factor_moves(plan.model.moves, plan.order, utility)
+    if plan.method == "sweep":
+        return growth_rate(plan.model, utility, max(int(batch.high.max()) for batch in plan.batches))
+    return 0.0
+
+
+def _solve_block(
+    block: slice,
+    plan: Plan,
+    utility: Floats,
+    scale: Floats,
+    volume: Floats,
+    prepared: Factors | float | None,
+    paths: bool,
+) -> Outcome:
+    model, batches, point = plan.model, plan.batches[block], Point(utility.copy(), scale.copy())
+    values, use, scale_use = [], np.zeros(len(utility)), np.zeros(len(scale))
+    with np.errstate(all="ignore"):
+        fast = _fast_method(plan, batches, utility, prepared)
+        for batch in batches:
+            outcome = fast(batch, volume[batch.members]) if fast else None
+            if outcome is None or not np.isfinite(outcome.use).all():
+                states = build_states(model, batch, plan.memory)
+                outcome = recurse(model, batch, states, point, volume[batch.members], paths)
+            values.append(outcome.value)
+            use += outcome.use
+            scale_use += 0 if outcome.scale_use is None else outcome.scale_use
+    return Outcome(np.concatenate(values), use, scale_use if paths else None)
+
+
+def _fast_method(
+    plan: Plan, batches: list[Batch], utility: Floats, prepared: Factors | float | None
+) -> Callable[[Batch, Floats], Outcome | None] | None:
+    model = plan.model
+    if prepared is None:
+        return None
+    if isinstance(prepared, Factors):
+        return FactorSolver(model, prepared)
+    if plan.method == "sweep":
+        return Sweeper(model, batches, utility, prepared)
+    return lambda batch, volume: iterate(
+        model, batch, build_states(model, batch, plan.memory), utility, volume
+    )
