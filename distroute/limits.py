@@ -8,6 +8,8 @@ EXPANSION_FREE_BYTES = 64 * 2**20  # ...once it has passed this size
 LINE_BYTES = 4 * 2**20
 SETTINGS_BYTES = 16 * 2**20
 COLUMNS = 20_000
+FREE_CELLS = 20_000_000  # a table may have this many cells however small its file is
+POLYNOMIAL_TERMS = 64
 ZONES = 1_000_000
 MATRIX_CELLS = 400_000_000
 NODES = 20_000_000
@@ -15,6 +17,7 @@ LINKS = 50_000_000
 USERS = 100_000_000
 ROUTES = 50_000_000
 ROUTES_PER_PAIR = 10_000
+VOLUME = 1e15  # trips of one pair
 STATES = 50_000_000
 
 

@@ -1,14 +1,18 @@
 """From a scenario's tables to the validated network core."""
 
+from collections.abc import Callable
 from urllib.parse import unquote
 
 import numpy as np
 import polars as pl
 
-from distroute.arrays import Floats, Ints, members, offsets, owners
+from distroute import limits
+from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.errors import InputError
+from distroute.io import numerals
+from distroute.io.reading import listing
 from distroute.io.scenario import Scenario
-from distroute.io.tables import Table
+from distroute.io.table import Table, locate, missing_id_mend, without_point
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand, pair_keys
 from distroute.network.graph import Network
@@ -19,10 +23,10 @@ def read_network(scenario: Scenario) -> Network:
     """Link i of the network is row i of the `links` table, so models can read further columns there."""
     links, nodes = scenario.table("links"), scenario.optional("nodes")
     if not len(links):
-        raise InputError(f"{links.name}: there are no links")
+        raise InputError(f"{links.name}: there are no links; add a row for each")
     ends = [links.labels("from_node_id"), links.labels("to_node_id")]
     listed = [] if nodes is None else [nodes.labels("node_id", unique=True)]
-    node_ids = tuple(pl.concat(listed + ends).unique(maintain_order=True))
+    node_ids = _node_ids(listed, ends, links)
     through, coordinates = np.ones(len(node_ids), dtype=bool), None
     if nodes is not None:
         through[: len(nodes)] = nodes.flags("through", default=True)
@@ -30,38 +34,66 @@ def read_network(scenario: Scenario) -> Network:
         if np.isfinite(known).any():
             coordinates = np.vstack([known, np.full((len(node_ids) - len(nodes), 2), np.nan)])
     tail, head = (links.positions(end, node_ids, "node") for end in ("from_node_id", "to_node_id"))
-    return Network(node_ids, tuple(links.labels("link_id", unique=True)), tail, head, through, coordinates)
+    return Network(
+        node_ids, tuple(links.labels("link_id", unique=True).to_list()), tail, head, through, coordinates
+    )
+
+
+def _node_ids(listed: list[pl.Series], ends: list[pl.Series], links: Table) -> tuple[str, ...]:
+    """In order of first mention. A column that reads 7.0 throughout means the 7 of the other columns."""
+    widened = [bool((without_point(column) != column).all()) for column in listed + ends]
+    ids = pl.concat(listed + ends).unique(maintain_order=True)
+    if any(widened):
+        own = pl.concat(
+            [c for k, c in enumerate(listed + ends) if k < len(listed) or not widened[k]] or ends[:1]
+        )
+        ids = ids.filter(ids.is_in(own.implode()) | pl.Series(locate(ids, own.to_list()) < 0))
+    bare = without_point(ids).str.strip_chars_start("0")
+    if (alike := bare.is_duplicated()).any():
+        twins = listing(map(repr, ids.filter(bare == bare.filter(alike)[0])))
+        links.reading.note(
+            f"{links.name}: ids are text, so {twins} are different nodes; spell one node one way"
+        )
+    return tuple(ids.to_list())
 
 
 def read_costs(scenario: Scenario) -> LinkCosts:
     links = scenario.table("links")
-    polynomial = _polynomials(links)
-    is_bpr = links.text("polynomial").is_null().to_numpy() if polynomial.size else np.ones(len(links), bool)
+    polynomial, is_bpr = _polynomials(links)
+    bpr = links.take(is_bpr)
 
     def column(name: str, default: float | None = None) -> Floats:
-        if default is None and is_bpr.any():
-            links.reject(is_bpr & links.text(name).is_null().to_numpy(), name, "is blank; give a number")
-        return np.where(is_bpr, links.numbers(name, default=default or 0.0, minimum=0), 0.0)
+        values = np.zeros(len(links))
+        if len(bpr):
+            with links.reading.step():
+                values[is_bpr] = bpr.numbers(name, default=default, minimum=0)
+        return values
 
     time, capacity = column("free_flow_time"), column("capacity")
     alpha, beta = column("bpr_alpha", 0.15), column("bpr_beta", 4.0)
-    links.reject((capacity == 0) & (time * alpha > 0), "capacity", "must be above 0 on a link that congests")
+    if links.has("capacity"):
+        congests = (time > 0) & (alpha > 0)
+        links.reject((capacity == 0) & congests, "capacity", "must be above 0 on a link that congests")
     background = links.numbers("background_flow", default=0.0, minimum=0)
     return LinkCosts(time, np.where(capacity > 0, capacity, 1.0), alpha, beta, background, polynomial)
 
 
-def _polynomials(links: Table) -> Floats:
-    cells = links.text("polynomial").fill_null("").to_list() if links.has("polynomial") else []
-    terms = [cell.split() for cell in cells]
-    polynomial = np.zeros((len(links), max(map(len, terms), default=0)))
-    for index, words in enumerate(terms):
-        try:
-            polynomial[index, : len(words)] = [float(word) for word in words]
-        except ValueError:
-            polynomial[index] = np.nan
-    bad = ~(np.isfinite(polynomial) & (polynomial >= 0)).all(axis=1)
+def _polynomials(links: Table) -> tuple[Floats, Flags]:
+    """The coefficients, and which links have none."""
+    if not links.has("polynomial"):
+        return np.zeros((len(links), 0)), np.ones(len(links), bool)
+    cells = links.text("polynomial").fill_null("")
+    words = cells.set(cells.str.to_lowercase().is_in(numerals.BLANKS), "").str.extract_all(r"\S+")
+    sizes = words.list.len().to_numpy().astype(np.int64)
+    limits.require_within(sizes.max(initial=0), limits.POLYNOMIAL_TERMS, "polynomial terms", links.name)
+    start = offsets(sizes)
+    row = owners(start)
+    values = links.take(row).with_columns(polynomial=words.explode().drop_nulls()).floats("polynomial")
+    polynomial = np.zeros((len(links), sizes.max(initial=0)))
+    polynomial[row, np.arange(len(row)) - start[row]] = values
+    bad = np.count_nonzero(~(np.isfinite(polynomial) & (polynomial >= 0)), axis=1) > 0
     links.reject(bad, "polynomial", "must be non-negative numbers with spaces between, the constant first")
-    return polynomial
+    return polynomial, sizes == 0
 
 
 def read_pairs(table: Table, network: Network) -> tuple[Ints, Ints]:
@@ -73,44 +105,65 @@ def read_pairs(table: Table, network: Network) -> tuple[Ints, Ints]:
 
 
 def read_demand(scenario: Scenario, network: Network, name: str = "demand") -> Demand:
-    table = scenario.table(name)
-    demand = Demand.from_rows(*read_pairs(table, network), table.numbers("volume", minimum=0))
+    table = scenario.table(name, "demand")
+    volume = table.numbers("volume", minimum=0)
+    table.reject(volume > limits.VOLUME, "volume", f"is above the limit of {limits.VOLUME:g}; check its unit")
+    if not volume.all():  # a zone that has no trips need not be in the network
+        table, volume = table.take(volume != 0), volume[volume != 0]
+    demand = Demand.from_rows(*read_pairs(table, network), volume)
     if not len(demand.volume):
-        raise InputError(f"{table.name}: there is no demand between different zones")
+        raise InputError(f"{table.name}: there is no demand between different zones; add some")
     return demand
 
 
 def read_link_sequences(table: Table, network: Network, column: str = "link_ids") -> tuple[Ints, Ints]:
     """Offsets and links of a column of space-separated link ids, checked to join up."""
     words = table.labels(column).str.extract_all(r"\S+")
-    start, flat = offsets(words.list.len().to_numpy()), words.explode()
+    table.reject((words.list.len() == 0).to_numpy(), column, "is blank; fill it in")
+    start, flat = offsets(words.list.len().to_numpy()), words.explode().drop_nulls()
     if flat.str.contains("%", literal=True).any():
-        flat = pl.Series([unquote(word) for word in flat])
-    found, row = flat.cast(pl.Enum(list(network.link_ids)), strict=False), owners(start)
-    if found.has_nulls():
-        at = int(found.is_null().to_numpy().argmax())
-        raise table.error(int(row[at]), f"link {flat[at]!r} is not a link of the network")
-    links = found.to_physical().to_numpy().astype(np.int32)
+        flat = flat.replace({word: unquote(word) for word in flat.unique()})
+    links, row = locate(flat, network.link_ids).astype(np.int32), owners(start)
+
+    def reject(bad: Flags, cause: Callable[[int], str]) -> None:
+        """`cause` describes a row's first bad entry."""
+        at = np.flatnonzero(bad)
+        rows = np.bincount(row[at], minlength=len(table)) > 0
+        table.reject_each(rows, column, lambda index: cause(int(at[np.searchsorted(row[at], index)])))
+
+    if (links < 0).any():
+        mend = missing_id_mend(flat[int(links.argmin())], network.link_ids, "link")
+        reject(links < 0, lambda at: f"link {flat[at]!r} is not a link of the network; {mend}")
     broken = (row[1:] == row[:-1]) & (network.head[links[:-1]] != network.tail[links[1:]])
-    if broken.any():
-        at = int(broken.argmax())
-        cause = f"the route is broken: link {flat[at + 1]!r} does not start where link {flat[at]!r} ends"
-        raise table.error(int(row[at]), cause)
+    reject(
+        broken & (links[:-1] >= 0) & (links[1:] >= 0),
+        lambda at: f"the route is broken: link {flat[at + 1]!r} does not start where link {flat[at]!r} ends",
+    )
     return start, links
+
+
+def checked_routes(table: Table, network: Network) -> tuple[Ints, Ints, Ints, Ints]:
+    """Each row's origin and destination, then the offsets and links of its route."""
+    first, last = read_pairs(table, network)
+    start, links = read_link_sequences(table, network)
+    if not len(links):
+        return first, last, start, links
+    row = owners(start)
+    # While `check` gathers problems, a row that has one already comes this far.
+    sound = (np.diff(start) > 0) & (np.bincount(row, links < 0, len(table)) == 0)
+    begins, ends = network.tail[links.take(start[:-1], mode="clip")], network.head[links[start[1:] - 1]]
+    table.reject(sound & (begins != first), "origin", "is not where the route starts; correct one of them")
+    table.reject(sound & (ends != last), "destination", "is not where the route ends; correct one of them")
+    crossings = ~network.through[network.tail[links]] & (np.arange(len(links)) > start[row])
+    crosses = sound & (np.bincount(row, crossings, len(table)) > 0)
+    table.reject(crosses, "link_ids", "crosses a zone that is closed to through traffic; route it round")
+    return first, last, start, links
 
 
 def read_routes(table: Table, network: Network, origin: Ints, destination: Ints) -> RouteSet:
     """The listed routes of the given pairs, in file order within a pair. Every pair must have one."""
     ids = table.labels("route_id", unique=True)
-    first, last = read_pairs(table, network)
-    start, links = read_link_sequences(table, network)
-    table.reject(network.tail[links[start[:-1]]] != first, "origin", "is not where the route starts")
-    table.reject(network.head[links[start[1:] - 1]] != last, "destination", "is not where the route ends")
-    crossings = ~network.through[network.tail[links]]
-    crossings[start[:-1]] = False
-    crosses = np.bincount(owners(start), crossings, len(table)) > 0
-    table.reject(crosses, "link_ids", "crosses a zone that is closed to through traffic")
-
+    first, last, start, links = checked_routes(table, network)
     keys, wanted = pair_keys(first, last), pair_keys(origin, destination)
     order = np.argsort(keys, kind="stable")
     low, high = (np.searchsorted(keys[order], wanted, side=side) for side in ("left", "right"))

@@ -1,46 +1,214 @@
 """A scenario as named tables in the plain layout, whatever files they came from."""
 
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
+import numpy as np
 import polars as pl
 
+from distroute import limits
 from distroute.errors import InputError
-from distroute.io.tables import Table, read_table
-from distroute.io.tntp import read_tntp
+from distroute.io import gmns, tntp
+from distroute.io.download import fetch_network
+from distroute.io.folder import Folder, holds_tntp, suffix
+from distroute.io.graphs import graph_tables, is_graph
+from distroute.io.omx import read_omx
+from distroute.io.options import FileSettings, setting
+from distroute.io.reading import Reading, listing
+from distroute.io.settings import ConfigPath, load_settings
+from distroute.io.tables import Table, memory_table, read_table
+from distroute.io.units import METERS, Units, crs_named, unit_named
+from distroute.io.zones import Zones, closed_centroids, find_zones, with_centroids
+
+if TYPE_CHECKING:
+    import networkx
+
+_ROW_LIMITS = {"links": limits.LINKS, "nodes": limits.NODES, "users": limits.USERS, "routes": limits.ROUTES}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The network's tables, and what their format said about them."""
+
+    format: str
+    links: Table
+    nodes: Table | None
+    units: Units = field(default_factory=Units)
+    zones: Zones = field(default_factory=Zones)
 
 
 class Scenario:
-    """Tables by name, from a folder, from memory, or both: those in memory win.
+    """Tables by name, from a folder, `tntp:NAME` or a NetworkX graph, and from memory: those in memory win.
 
-    `Scenario(links=frame, demand=frame)`, or `Scenario("SiouxFalls", sites=frame)`.
+    `Scenario(links=frame, demand=frame)`, `Scenario("SiouxFalls", sites=frame)` or
+    `Scenario(graph, demand={(1, 2): 100})`. A table is a polars or pandas frame, a dict of columns, a list
+    of dicts or a file's path. `files` holds settings of the `[files]` table, over those in scenario.toml.
     """
 
-    def __init__(self, source: str | PathLike[str] | None = None, /, **tables: Any):
-        self.folder = None if source is None else Path(source)
-        if self.folder and not self.folder.is_dir():
-            raise InputError(f"{source}: no such folder; give the folder that holds the scenario's files")
+    def __init__(self, source: Any = None, /, *, files: Mapping[str, Any] | None = None, **tables: Any):
+        self.reading = Reading()
+        self._source, self._files = source, dict(files or {})
+        self._given = {name: table for name, table in tables.items() if table is not None}
+        self._read: dict[tuple[str, str], Table | None] = {}
+        self.folder = None if source is None or is_graph(source) else _folder_of(source, self.reading)
         self.name = self.folder.resolve().name if self.folder else "scenario"
-        self.notes: list[str] = []  # what the reader assumed or left out, for the user to see
-        self._tables = {name: Table(f"the {name} table", pl.DataFrame(t)) for name, t in tables.items()}
+        self.reading.options = load_settings(FileSettings, self.folder, None, self._files)
+        self.files = Folder(self.folder, self.reading) if self.folder else None
 
-    def optional(self, name: str) -> Table | None:
-        if name not in self._tables and self.folder and (self.folder / f"{name}.csv").exists():
-            self._tables[name] = read_table(self.folder / f"{name}.csv")
-        if name not in self._tables and self.folder and (table := read_tntp(self.folder, name)) is not None:
-            self._tables[name] = table
-        return self._tables.get(name)
+    @property
+    def notes(self) -> list[str]:
+        """What the readers have assumed or left out so far, for the user to see."""
+        return self.reading.notes
 
-    def table(self, name: str) -> Table:
-        table = self.optional(name)
-        if table is None:
-            raise InputError(f"{self.name}: {name}.csv is missing; add it")
-        return table
+    @property
+    def given(self) -> list[str]:
+        """The names of the tables that were handed over in memory."""
+        return list(self._given)
+
+    def reopened(self, files: Mapping[str, Any]) -> "Scenario":
+        """The same scenario, with nothing read yet and with further `[files]` settings."""
+        return Scenario(self._source, files=self._files | dict(files), **self._given)
+
+    def optional(self, name: str, kind: str | None = None) -> Table | None:
+        """`kind` says what a table with a name of the user's choosing holds, such as "demand"."""
+        kind = kind or ("demand" if name.lower().startswith("demand") else name)
+        if name not in ("links", "nodes") and kind != "demand":
+            return self._raw(name, kind)
+        if not self._has_network:
+            return self._raw(name, kind)
+        if kind == "demand":
+            table = self._raw(name, kind)
+            return None if table is None else self.layout.zones.at_nodes(table)
+        return self.layout.links if name == "links" else self.layout.nodes
+
+    def table(self, name: str, kind: str | None = None) -> Table:
+        table = self.optional(name, kind)
+        if table is not None:
+            return table
+        if self.files is None:
+            raise InputError(
+                f"{self.name}: the {name} table is missing; give it as Scenario(..., {name}=...)"
+            )
+        present = listing((path.name for path in self.files.files), 12) or "no tables"
+        mend = f"add it, or {setting(f'tables.{name} to its file')}"
+        file = name if "." in name else f"{name}.csv"
+        raise InputError(f"{self.name}: {file} is missing (the folder has {present}); {mend}")
+
+    @cached_property
+    def layout(self) -> Layout:
+        if not self._has_network:
+            self.table("links")
+        options, path = self.reading.options, self._path("links")
+        if is_graph(self._source) and "links" not in self._given:
+            links, nodes, units = graph_tables(self._source, self.reading)
+            given = self._raw("nodes")
+            layout = Layout("NetworkX", links, nodes if given is None else given, units)
+        elif path and holds_tntp(path):
+            layout = self._tntp_layout(path)
+        else:
+            layout = self._table_layout()
+        units = layout.units._replace(
+            length=options.length_unit or layout.units.length, crs=crs_named(options.crs) or layout.units.crs
+        )
+        return replace(layout, units=units)
+
+    @property
+    def _has_network(self) -> bool:
+        return is_graph(self._source) or "links" in self._given or self._path("links") is not None
+
+    def _tntp_layout(self, path: Path) -> Layout:
+        points = self._path("nodes")
+        native = points is not None and suffix(points) in ("tntp", "txt", "geojson")
+        network = tntp.read_tntp_network(path, points if native else None, self.reading)
+        nodes, listed = network.nodes, None if native else self._raw("nodes")
+        if listed is not None:
+            nodes = tntp.with_node_table(nodes, listed)
+        unit = unit_named(network.length_unit)
+        return Layout("TNTP", network.links, nodes, Units(unit if unit in METERS else None))
+
+    def _table_layout(self) -> Layout:
+        links, nodes = self._raw("links"), self._raw("nodes")
+        assert links is not None
+        if not links.has("link_id"):
+            self.reading.note(f"{links.name}: there is no link_id, so links are numbered from 1 in order")
+            links = links.with_columns(link_id=np.arange(1, len(links) + 1))
+        if not gmns.is_gmns(links):
+            return Layout("plain", gmns.both_ways(_with_polynomial(links)), nodes)
+        links, units = gmns.gmns_links(links, nodes, self._raw("config"), self._raw("use_group"))
+        links, zones = gmns.both_ways(links), Zones()
+        if nodes is not None:
+            nodes = closed_centroids(nodes)
+            with self.reading.step():
+                if (demand := self._raw("demand")) is not None:
+                    zones = find_zones(nodes, demand)
+            links, nodes = with_centroids(links, nodes, zones)
+        return Layout("GMNS", links, nodes, units, zones)
+
+    def _path(self, name: str) -> Path | None:
+        if name in self._given:
+            return Path(self._given[name]) if isinstance(self._given[name], str | PathLike) else None
+        return self.files.find(name) if self.files else None
+
+    def _raw(self, name: str, kind: str | None = None) -> Table | None:
+        """A table as its file has it, before the network's format has a say."""
+        kind = kind or name
+        if (name, kind) not in self._read:
+            table = self._load(name, kind)
+            if table is not None and kind in _ROW_LIMITS:
+                limits.require_within(len(table), _ROW_LIMITS[kind], kind, table.name)
+            self._read[name, kind] = table
+        return self._read[name, kind]
+
+    def _load(self, name: str, kind: str) -> Table | None:
+        path = self._path(name)
+        if path is None:
+            given = self._given.get(name)
+            return None if given is None else memory_table(given, f"the {name} table", kind, self.reading)
+        if suffix(path) == "omx":
+            return read_omx(path, name, self.reading)
+        if kind == "demand" and holds_tntp(path):
+            return tntp.read_tntp_trips(path, self.reading)
+        return read_table(path, kind, self.reading)
 
 
-ScenarioLike = Scenario | str | PathLike[str]
+ScenarioLike: TypeAlias = Union[Scenario, str, PathLike[str], Mapping[str, Any], "networkx.Graph"]
 
 
-def open_scenario(source: ScenarioLike) -> Scenario:
-    return source if isinstance(source, Scenario) else Scenario(source)
+def open_scenario(source: ScenarioLike, config: ConfigPath = None) -> Scenario:
+    """A mapping holds tables by name. The `[files]` table of `config` goes over the folder's own."""
+    files = load_settings(FileSettings, None, config, {}).model_dump(exclude_unset=True) if config else {}
+    if isinstance(source, Scenario):
+        return source.reopened(files) if files else source
+    if isinstance(source, Mapping):
+        return Scenario(**{"files": files, **source})
+    return Scenario(source, files=files)
+
+
+def _folder_of(source: Any, reading: Reading) -> Path:
+    if not isinstance(source, str | PathLike):
+        mend = "give a folder, tntp:NAME or a NetworkX graph, or name tables as in Scenario(links=frame)"
+        raise InputError(f"a {type(source).__name__} is not a scenario; {mend}")
+    if str(source).lower().startswith("tntp:"):
+        return fetch_network(str(source)[5:], reading)
+    try:
+        if Path(source).is_dir():
+            return Path(source)
+        cause = "a file, not a folder" if Path(source).exists() else "no such folder"
+    except OSError as error:
+        cause = str(error.strerror).lower()
+    raise InputError(f"{source}: {cause}; give the folder that holds the scenario's files")
+
+
+def _with_polynomial(links: Table) -> Table:
+    """The collection's CSV networks give a link's time by the coefficients a0, a1 and so on."""
+    powers = {int(name[1:]) for name in links.columns if re.fullmatch("[aA][0-9]", name)}
+    if not {0, 1} <= powers or links.has("polynomial") or links.has("free_flow_time"):
+        return links
+    terms = pl.DataFrame({f"a{k}": links.numbers(f"a{k}", default=0.0) for k in range(max(powers) + 1)})
+    links.reading.fact(f"{links.name}: a0 to a{max(powers)} are the coefficients of a polynomial link time")
+    return links.with_columns(polynomial=terms.select(pl.concat_str(pl.all(), separator=" ")).to_series())

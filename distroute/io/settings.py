@@ -1,5 +1,6 @@
 """Settings: a table of a TOML file, overridden by flags or keywords, checked by a schema."""
 
+import re
 import tomllib
 from collections.abc import Mapping
 from difflib import get_close_matches
@@ -9,7 +10,9 @@ from typing import Any, ClassVar, TypeVar, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from distroute import limits
 from distroute.errors import InputError
+from distroute.io.text import read_bytes, to_utf8
 
 ConfigPath = str | PathLike[str] | None
 
@@ -17,13 +20,13 @@ ConfigPath = str | PathLike[str] | None
 class Section(BaseModel):
     """A TOML table. Each field is also a flag, and its description is the flag's help."""
 
+    table: ClassVar[str]  # of a top-level table
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
 
 class Settings(Section):
     """The settings of one command."""
-
-    table: ClassVar[str]
 
     seed: int = Field(0, ge=0, lt=2**63, description="Seed of every random draw.")
 
@@ -38,12 +41,12 @@ class ResumableSettings(Settings):
     resume: bool = Field(False, exclude=True, description="Continue from the last checkpoint.")
 
 
-S = TypeVar("S", bound=Settings)
+S = TypeVar("S", bound=Section)
 
 
 def load_settings(model: type[S], folder: Path | None, config: ConfigPath, given: Mapping[str, Any]) -> S:
     """`given` over the model's table in `config`, or else in the folder's `scenario.toml`."""
-    path = Path(config) if config is not None else folder and folder / "scenario.toml"
+    path = Path(config) if config is not None else folder and settings_file(folder)
     stored = read_toml(path).get(model.table, {}) if path and (config or path.exists()) else {}
     if not isinstance(stored, dict):
         raise InputError(f"{path}: {model.table} must be a table; write [{model.table}] above its settings")
@@ -58,13 +61,30 @@ def load_settings(model: type[S], folder: Path | None, config: ConfigPath, given
         raise InputError("\n".join(lines)) from None
 
 
+def settings_file(folder: Path) -> Path:
+    """The folder's `scenario.toml`, in whatever case its name was saved."""
+    usual = folder / "scenario.toml"
+    return (
+        usual
+        if usual.exists()
+        else next((p for p in folder.glob("*") if p.name.lower() == usual.name), usual)
+    )
+
+
 def read_toml(path: Path) -> dict[str, Any]:
+    guesses: list[str] = []
+    data = to_utf8(read_bytes(path, limits.SETTINGS_BYTES), path.name, None, guesses.append)
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        # Text copied from a web page has no-break spaces round its equals signs.
+        stored = tomllib.loads(re.sub("\xa0(?=[ \xa0]*=)|(?<==)\xa0", " ", data.decode()))
+        # Only a comment can be left to a guessed code page, since a value may be an id.
+        if guesses and not repr(stored).isascii():
+            raise InputError(f"{guesses[0].partition(': ')[0]}: not UTF-8; save the file as UTF-8")
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
         raise InputError(f"{path.name}: not valid TOML: {error}") from None
+    return stored
 
 
 def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,114 +1,159 @@
-"""One table, with typed columns whose errors name the file, the row and the value."""
+"""The one reader and the one writer of tables."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import io
+import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from distroute.arrays import Flags, Floats, Ints
+from distroute import limits
 from distroute.errors import InputError
+from distroute.io.columns import NODE_COLUMNS, holds_labels, match_columns, near_misses
+from distroute.io.delimited import read_delimited
+from distroute.io.formulas import guarded, unguarded
+from distroute.io.matrix import is_matrix, matrix_rows
+from distroute.io.memory import grid_of
+from distroute.io.reading import Grid, Reading, listing
+from distroute.io.table import Table
+from distroute.io.text import read_bytes, to_utf8
+from distroute.io.workbook import read_workbook
+
+__all__ = ["Table", "memory_table", "read_result_table", "read_table", "write_table"]
+
+_PADDING = " \t\n\r\xa0\u2007\u2009\u202f\u200b\u3000"
+_UNIT = re.compile(r"-+|[(\[].*[)\]]|[a-z]+/[a-z]+|min|minutes|h|hours|s|km|m|mi|miles|ft|mph|veh|trips|%")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    name: str  # the file, as messages call it
-    frame: pl.DataFrame  # blank cells are null
-    rows: Ints | None = None  # the file's row number for each row; by default they follow a header
-
-    def __len__(self) -> int:
-        return self.frame.height
-
-    @property
-    def columns(self) -> list[str]:
-        return self.frame.columns
-
-    def has(self, column: str) -> bool:
-        return column in self.frame.columns
-
-    def error(self, index: int, cause: str) -> InputError:
-        row = index + 2 if self.rows is None else self.rows[index]
-        return InputError(f"{self.name}, row {row}: {cause}")
-
-    def reject(self, bad: Flags, column: str, cause: str) -> None:
-        """Raise if any row is bad. `cause` continues "capacity '0' ...", and gives the mend."""
-        if bad.any():
-            index = int(bad.argmax())
-            value = self.frame[column][index]
-            raise self.error(index, f"{column} {'' if value is None else str(value)!r} {cause}")
-
-    def text(self, column: str) -> pl.Series:
-        """The cells as text, null where blank."""
-        if not self.has(column):
-            raise InputError(f"{self.name}: no column {column!r}; it has {', '.join(self.columns)}")
-        return self.frame[column].cast(pl.String)
-
-    def labels(self, column: str, *, unique: bool = False) -> pl.Series:
-        """Ids, as text. None may be blank."""
-        labels = self.text(column)
-        self.reject(labels.is_null().to_numpy(), column, "is blank; fill it in")
-        if unique:
-            self.reject(~labels.is_first_distinct().to_numpy(), column, "is used twice; ids must be unique")
-        return labels
-
-    def positions(self, column: str, known: Sequence[str], what: str) -> Ints:
-        """The place of each id among `known`; `what` is "node" or "link"."""
-        found = self.labels(column).cast(pl.Enum(list(known)), strict=False)
-        self.reject(found.is_null().to_numpy(), column, f"is not a {what} of the network")
-        return found.to_physical().to_numpy().astype(np.int64)
-
-    def numbers(
-        self,
-        column: str,
-        *,
-        default: float | None = None,
-        minimum: float | None = None,
-        positive: bool = False,
-    ) -> Floats:
-        """Finite numbers. A `default`, which may be NaN or infinite, fills blanks and a missing column."""
-        if default is not None and not self.has(column):
-            return np.full(len(self), float(default))
-        cells = self.text(column)
-        given = cells.is_not_null().to_numpy()
-        values = cells.cast(pl.Float64, strict=False).to_numpy(writable=True)
-        if default is None:
-            self.reject(~given, column, "is blank; give a number")
-        self.reject(given & ~np.isfinite(values), column, "is not a finite number")
-        if minimum is not None:
-            self.reject(values < minimum, column, f"must be at least {minimum:g}")
-        if positive:
-            self.reject(values <= 0, column, "must be above 0")
-        values[~given] = default
-        return values
-
-    def flags(self, column: str, *, default: bool) -> Flags:
-        if not self.has(column):
-            return np.full(len(self), default)
-        cells = self.text(column).str.to_lowercase().fill_null(str(default).lower())
-        true = cells.is_in(["true", "1", "yes"]).to_numpy()
-        self.reject(~true & ~cells.is_in(["false", "0", "no"]).to_numpy(), column, "must be true or false")
-        return true
+def read_table(path: Path, kind: str | None = None, reading: Reading | None = None) -> Table:
+    """A CSV, xlsx or Parquet file, known by its content. `kind`, such as "links", selects the aliases."""
+    kind, reading = kind or path.name.split(".")[0].lower(), reading or Reading()
+    data = read_bytes(path)
+    if data.startswith(b"PAR1"):
+        return _table(_tidied(_read_parquet(data, path.name), stored=False), path.name, kind, reading)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path.name}: an old or password-protected workbook; save it as plain xlsx or CSV")
+    if data.startswith(b"PK\x03\x04"):
+        grid = read_workbook(data, path.name, kind, reading)
+    else:
+        data = to_utf8(data, path.name, reading.options.encoding, reading.note)
+        grid = read_delimited(data, path.name, kind, reading)
+    return _table(_tidied(grid, stored=True), path.name, kind, reading)
 
 
-def read_table(path: Path) -> Table:
-    try:
-        frame = pl.read_csv(path, infer_schema=False)
-    except (OSError, pl.exceptions.PolarsError) as error:
-        raise InputError(f"{path.name}: cannot be read as a table: {error}") from None
-    return Table(path.name, frame)
+def memory_table(value: Any, name: str, kind: str, reading: Reading) -> Table:
+    return _table(_tidied(grid_of(value, name, kind), stored=False), name, kind, reading)
+
+
+def read_result_table(folder: Path, name: str) -> Table:
+    """A table of a stored result, in whichever format it was saved."""
+    for path in (folder / f"{name}.{suffix}" for suffix in ("csv", "parquet", "csv.gz")):
+        if path.exists():
+            return read_table(path)
+    raise InputError(f"{folder}: the result has no {name}.csv; give the whole folder that --out wrote")
 
 
 def write_table(frame: pl.DataFrame, path: Path) -> None:
     """Write CSV or Parquet, by suffix, with round-trip precision."""
     if path.suffix == ".parquet":
         frame.write_parquet(path)
-    else:
-        frame.write_csv(path)
+        return
+    names = guarded(pl.Series(frame.columns, dtype=pl.String))
+    pl.DataFrame(dict(zip(names, map(guarded, frame), strict=True))).write_csv(path)
 
 
-def read_result_table(folder: Path, name: str) -> Table:
-    """A table of a stored result, in whichever format it was saved."""
-    if (folder / f"{name}.parquet").exists():
-        return Table(f"{name}.parquet", pl.read_parquet(folder / f"{name}.parquet"))
-    return read_table(folder / f"{name}.csv")
+def _read_parquet(data: bytes, name: str) -> Grid:
+    try:
+        scan = pl.scan_parquet(io.BytesIO(data))
+        cells = scan.select(pl.len()).collect().item() * len(scan.collect_schema())
+        limits.require_within(cells, limits.FREE_CELLS + limits.EXPANSION * len(data), "cells", name)
+        frame = scan.collect()
+    except (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
+        raise InputError(
+            f"{name}: not a readable Parquet file ({str(error)[:200]}); write it again"
+        ) from None
+    return Grid(frame.columns, frame, np.arange(1, frame.height + 1))
+
+
+def _tidied(grid: Grid, *, stored: bool) -> Grid:
+    """Cells trimmed and null where blank, without the rows and nameless columns that hold nothing."""
+    columns = [_tidy_column(column, stored) for column in grid.cells]
+    header = _tidy_column(pl.Series(grid.header, dtype=pl.String), stored).fill_null("").to_list()
+    kept = [k for k, column in enumerate(columns) if header[k] or column.null_count() < len(column)]
+    cells, rows = pl.DataFrame([columns[k] for k in kept]), grid.rows
+    if kept and all(column.has_nulls() for column in cells):
+        filled = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
+        rows = (np.arange(2, cells.height + 2) if rows is None else rows)[filled.to_numpy()]
+        cells = cells.filter(filled)
+    return Grid([header[k] for k in kept], cells, rows, grid.separator)
+
+
+def _tidy_column(cells: pl.Series, stored: bool) -> pl.Series:
+    if cells.dtype.is_float():
+        return cells.fill_nan(None)
+    if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary, pl.Duration):
+        words = [" ".join(map(str, v)) if isinstance(v, list) else v and str(v) for v in cells.to_list()]
+        cells = pl.Series(cells.name, words, dtype=pl.String, strict=False)
+    if cells.dtype != pl.String:
+        return cells
+    if cells.str.contains(f"^(?:[{_PADDING}]|$)|[{_PADDING}]$").any():
+        cells = cells.str.strip_chars(_PADDING).replace("", None)
+    return unguarded(cells) if stored else cells.str.normalize("NFC")
+
+
+def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
+    found = match_columns(grid.header, kind)
+    if kind == "demand" and is_matrix(grid, found):
+        return matrix_rows(grid, name, reading)
+    plain = {places[0]: column for column, places in found.items() if len(places) == 1}
+    rivals = {column: [grid.header[k] for k in places] for column, places in found.items() if len(places) > 1}
+    names: dict[str, None] = {}
+    for index, label in enumerate(grid.header):
+        column = plain.get(index, label or f"column {index + 1}")
+        if column in names:
+            rivals.setdefault(column, [column, column])
+        while column in names:
+            column += f" {index + 1}"
+        names[column] = None
+    renamed = {grid.header[k]: column for k, column in plain.items() if grid.header[k] != column}
+    if renamed:
+        reading.fact(f"{name}: read " + ", ".join(f"{old!r} as {new}" for old, new in renamed.items()))
+    unknown = [label for index, label in enumerate(grid.header) if index not in plain]
+    for label, column in near_misses(unknown, found, kind).items():
+        reading.note(f"{name}: the column {label!r} is not {column}; rename it if it should be")
+    frame = grid.cells.rename(dict(zip(grid.cells.columns, names, strict=True)))
+    table = _without_margins(Table(name, frame, grid.rows, reading, grid.separator, renamed, rivals))
+    _note_rounded_ids(table)
+    return table
+
+
+def _without_margins(table: Table) -> Table:
+    """Leave out a row of units below the header and a row of totals at the end."""
+    if len(table) < 2:
+        return table
+    first, last = (table.frame.row(index, named=True) for index in (0, -1))
+    words = [[str(cell) for cell in row.values() if cell is not None] for row in (first, last)]
+    figures = [cell for column, cell in first.items() if cell is not None and not holds_labels(column)]
+    units = bool(figures) and all(_UNIT.fullmatch(word.lower()) for word in words[0])
+    # A row that has all its ids is data, even if one of them is "Total".
+    lacks_id = any(last.get(column, "") is None for column in (*NODE_COLUMNS, "link_id", "flow_link_id"))
+    totals = lacks_id and _TOTAL.fullmatch(words[1][0]) is not None
+    if units:
+        table.reading.note(str(table.error(0, f"skipped as a row of units ({listing(words[0])})")))
+    if totals:
+        table.reading.note(str(table.error(len(table) - 1, "skipped as a row of totals")))
+    return table.take(np.arange(int(units), len(table) - totals)) if units or totals else table
+
+
+def _note_rounded_ids(table: Table) -> None:
+    for column, kind in table.frame.schema.items():
+        if kind == pl.String and holds_labels(column):
+            rounded = table.frame[column].str.contains(r"^[0-9][.,][0-9]+E\+[0-9]+$")
+            if rounded.any():
+                first = int(rounded.arg_true()[0])
+                cause = (
+                    f"{column} {table.frame[column][first]!r} looks like a long id that a spreadsheet rounded"
+                )
+                table.reading.note(str(table.error(first, f"{cause}; store the column as text")))

@@ -1,71 +1,246 @@
 """The TNTP files of the Transportation Networks collection, as tables in the plain layout."""
 
+import json
 import re
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
+from distroute import limits
 from distroute.errors import InputError
-from distroute.io.tables import Table
+from distroute.io.columns import key, match_columns
+from distroute.io.options import setting
+from distroute.io.reading import Reading, counted, listing
+from distroute.io.table import Table
+from distroute.io.text import read_bytes, to_utf8
 
-_NAMES = {"init_node": "from_node_id", "term_node": "to_node_id", "b": "bpr_alpha", "power": "bpr_beta"}
-
-
-def _lines(path: Path) -> pl.DataFrame:
-    lines = pl.DataFrame({"line": path.read_text(encoding="utf-8-sig").split("\n")})
-    return lines.with_row_index("row", 1).with_columns(pl.col("line").str.strip_chars(" \t\r;"))
-
-
-def read_tntp(folder: Path, name: str) -> Table | None:
-    files = {
-        kind: next((p for p in sorted(folder.glob("*.tntp")) if re.search(f"_{kind}", p.name.lower())), None)
-        for kind in ("net", "node", "trips")
-    }
-    if files["net"] and name == "links":
-        return _links(files["net"])
-    if files["net"] and name == "nodes":
-        return _nodes(files["net"], files["node"])
-    return _trips(files["trips"]) if files["trips"] and name == "demand" else None
+_STANDARD = "init_node term_node capacity length free_flow_time b power speed toll link_type"
+_COUNT_LIMITS = {
+    "NUMBER OF ZONES": limits.ZONES,
+    "NUMBER OF NODES": limits.NODES,
+    "NUMBER OF LINKS": limits.LINKS,
+}
+_LINE = pl.col("line")
 
 
-def _links(path: Path) -> Table:
-    lines = _lines(path)
-    names = lines.filter(pl.col("line").str.starts_with("~"))["line"][0][1:].split()
-    body = lines.filter(pl.col("line").str.contains(r"^[^<~]"))
-    cells = body["line"].str.split("\t")
-    columns = {
-        _NAMES.get(name, name): cells.list.get(k, null_on_oob=True).str.strip_chars().replace("", None)
-        for k, name in enumerate(names)
-    }
-    frame = pl.DataFrame({"link_id": np.arange(1, len(body) + 1), **columns}).cast(pl.String)
-    if "toll" not in columns:
-        frame = frame.with_columns(toll=pl.lit("0"))
-    return Table(path.name, frame, body["row"].to_numpy())
+@dataclass(frozen=True)
+class _File:
+    name: str
+    metadata: dict[str, str]
+    comments: list[str]  # those above the data
+    body: pl.DataFrame  # row, line
+
+    def count(self, tag: str) -> float | None:
+        try:
+            return float(self.metadata[tag]) if tag in self.metadata else None
+        except ValueError:
+            raise InputError(f"{self.name}: <{tag}> {self.metadata[tag][:40]!r} is not a number") from None
 
 
-def _nodes(net: Path, path: Path | None) -> Table:
-    links = _links(net).frame
-    first = re.search(r"<FIRST THRU NODE>\s*(\d+)", net.read_text(encoding="utf-8-sig"))
-    ids = pl.concat([links["from_node_id"], links["to_node_id"]]).cast(pl.Int64).unique().sort()
-    frame = pl.DataFrame({"node_id": ids.cast(pl.String), "through": ids >= (int(first[1]) if first else 0)})
-    if path:
-        words = _lines(path)["line"].str.extract_all(r"[^\s;]+")
-        names = ("node_id", "x_coord", "y_coord")
-        known = pl.DataFrame({name: words.list.get(k, null_on_oob=True) for k, name in enumerate(names)})
-        frame = frame.join(known, on="node_id", how="left", maintain_order="left")
-    return Table((path or net).name, frame)
+@dataclass(frozen=True)
+class TntpNetwork:
+    links: Table
+    nodes: Table
+    length_unit: str | None
 
 
-def _trips(path: Path) -> Table:
-    line = pl.col("line")
-    body = _lines(path).filter(line.str.contains(r"^[^<~]"))
-    body = body.with_columns(origin=line.str.extract(r"^Origin\s+(\S+)").forward_fill())
-    body = body.filter(~line.str.starts_with("Origin")).with_columns(line.str.split(";")).explode("line")
-    parts = line.str.split_exact(":", 1)
-    frame = body.with_columns(
-        destination=parts.struct[0].str.strip_chars(), volume=parts.struct[1].str.strip_chars()
+def read_tntp_network(path: Path, node_path: Path | None, reading: Reading) -> TntpNetwork:
+    file = _open(path, reading)
+    links = _link_cells(file, reading)
+    if (stated := file.count("NUMBER OF LINKS")) not in (None, -1, len(links)):
+        reading.note(f"{file.name}: <NUMBER OF LINKS> is {stated:,.0f}, but the file has {len(links):,}")
+    original = file.metadata.get("ORIGINAL HEADER", "") + "\t" + "\t".join(file.comments[-1:])
+    if units := re.findall(r"[^\t~()]{1,40}\([^\t()]{1,20}\)", original):
+        reading.fact(f"{file.name}: the header states " + ", ".join(unit.strip() for unit in units))
+    for tag, weight in (("TOLL FACTOR", "toll_weight"), ("DISTANCE FACTOR", "distance_weight")):
+        if file.count(tag):
+            reading.note(f"{file.name}: <{tag}> {file.metadata[tag]} is not applied; give it as {weight}")
+    if "asym" in file.name.lower():
+        reading.note(
+            f"{file.name}: the junction interactions of this network are not in its files; only BPR is"
+        )
+    nodes = _nodes(file, links, node_path, reading)
+    links = _without_closed(_whole_capacity(links, "per lane" in original.lower()))
+    length = re.search(r"length\s*\((\w+)\)", original, re.IGNORECASE)
+    return TntpNetwork(links, nodes, length[1] if length else None)
+
+
+def read_tntp_trips(path: Path, reading: Reading) -> Table:
+    """The entries that are not zero."""
+    file = _open(path, reading)
+    heading = r"(?i)^origin\s*([^\s;]+)"
+    body = file.body.with_columns(
+        _LINE.str.replace(heading, "").str.split(";"), origin=_LINE.str.extract(heading).forward_fill()
     )
-    if frame["origin"].has_nulls():
-        raise InputError(f"{path.name}: trips come before the first Origin line")
-    return Table(path.name, frame.select("origin", "destination", "volume"), frame["row"].to_numpy())
+    entries = body.explode("line").with_columns(_LINE.str.strip_chars()).filter(_LINE != "")
+    parts = _LINE.str.splitn(":", 2).struct
+    frame = entries.select(
+        "origin", destination=parts[0].str.strip_chars_end(), volume=parts[1].str.strip_chars_start()
+    )
+    table = Table(file.name, frame, entries["row"].to_numpy(), reading)
+    broken = (frame["origin"].is_null() | frame["volume"].is_null()).to_numpy()
+    mend = "trips are written 'destination : volume;' below a line 'Origin N'"
+    table.reject_each(broken, "volume", lambda at: f"cannot read {entries['line'][at][:60]!r}; {mend}")
+    volume = table.floats("volume")
+    stated, total = file.count("TOTAL OD FLOW"), float(np.nansum(volume))
+    if stated is not None and abs(total - stated) > 1e-5 * abs(stated) + 0.05:
+        reading.note(f"{file.name}: <TOTAL OD FLOW> is {stated:,.10g}, but the trips add up to {total:,.10g}")
+    return table.take((volume != 0) & ~broken)
+
+
+def _open(path: Path, reading: Reading) -> _File:
+    data = to_utf8(read_bytes(path), path.name, reading.options.encoding, reading.note)
+    limits.require_within(data.count(b"\n"), limits.FREE_CELLS + len(data) // 4, "lines", path.name)
+    text = pl.Series("line", [data]).cast(pl.String).str.replace_all("\xa0", " ", literal=True)
+    lines = text.str.split("\n").explode().to_frame().with_row_index("row", 1)
+    # Quotes come from a spreadsheet that saved the file.
+    lines = lines.with_columns(_LINE.str.strip_chars(' \t;"')).filter(_LINE != "")
+    is_data = ~lines["line"].str.contains("^[<~]")
+    head = lines["line"].head(int(is_data.arg_true()[0]) if is_data.any() else len(lines)).head(10_000)
+    tags = (re.match(r"<([^>]*)>(.*)", line) for line in head)
+    metadata = {tag[1].strip().upper(): tag[2].strip() for tag in tags if tag}
+    comments = [line[1:].strip() for line in head if line.startswith("~")]
+    body = lines.filter(is_data).with_columns(_LINE.str.replace(r"[\s;]*~.*", ""))
+    file = _File(path.name, metadata, comments, body)
+    for tag, limit in _COUNT_LIMITS.items():
+        limits.require_within(file.count(tag) or 0, limit, tag.split()[-1].lower(), f"{path.name}, <{tag}>")
+    return file
+
+
+def _column_names(file: _File) -> list[str]:
+    """From the last comment that names the columns, since layouts differ; else the standard order."""
+    for comment in reversed(file.comments):
+        for pattern in (r"\s*\t\s*", r"\s{2,}", r"\s+"):
+            header = re.split(pattern, comment[:2000])
+            found = match_columns(header, "links")
+            if {"from_node_id", "to_node_id", "free_flow_time"} <= found.keys():
+                plain = {places[0]: name for name, places in found.items()}
+                return [
+                    plain.get(k, f"{name} {k}" if name in header[:k] else name)
+                    for k, name in enumerate(header)
+                ]
+    return _column_names(replace(file, comments=[_STANDARD]))
+
+
+def _link_cells(file: _File, reading: Reading) -> Table:
+    names, lines = _column_names(file), file.body["line"]
+    words = lines.str.extract_all(r"[^\s;]+")
+    usual = int(words.list.len().mode().to_numpy().max(initial=0))
+    # Only the tabs show which cell of a short row is the empty one.
+    tabbed = lines.str.split("\t").list.eval(pl.element().str.strip_chars(" ;"))
+    words = tabbed.zip_with((words.list.len() < usual) & (tabbed.list.len() == usual), words)
+    cells = {
+        name: words.list.get(k, null_on_oob=True).replace("", None) for k, name in enumerate(names[:usual])
+    }
+    if not len(lines):
+        raise InputError(f"{file.name}: there are no links; add a row for each")
+    numbers = pl.int_range(1, len(lines) + 1, eager=True).cast(pl.String)
+    table = Table(file.name, pl.DataFrame({"link_id": numbers} | cells), file.body["row"].to_numpy(), reading)
+    sizes = words.list.len().to_numpy()
+    table.reject_each(
+        sizes != usual,
+        "link_id",
+        lambda at: f"has {sizes[at]} values where the other rows have {usual}; correct the row",
+    )
+    if not any(key(name) == "toll" for name in cells):
+        table = table.with_columns(toll=np.zeros(len(table)))
+    return table
+
+
+def _whole_capacity(links: Table, stated_per_lane: bool) -> Table:
+    per_lane = links.reading.options.capacity_per_lane
+    if not (stated_per_lane and links.has("lanes") if per_lane is None else per_lane):
+        return links
+    if per_lane is None:
+        mend = setting("capacity_per_lane = false")
+        links.reading.note(
+            f"{links.name}: capacity is stated per lane, so it was multiplied by lanes; else {mend}"
+        )
+    return links.with_columns(
+        capacity=links.numbers("capacity", minimum=0) * links.numbers("lanes", minimum=0)
+    )
+
+
+def _without_closed(links: Table) -> Table:
+    """Munich has times of inf and one blank, where a length of zero was divided by something."""
+    time, reading = links.floats("free_flow_time"), links.reading
+    blank = links.text("free_flow_time").is_null().to_numpy()
+    pointlike = blank & (links.floats("length") == 0) if links.has("length") else np.zeros(len(links), bool)
+    infinite, given = time == np.inf, reading.options.infinite_time
+
+    def place(which: np.ndarray) -> str:
+        return f"{links.name}: {counted(which.sum(), 'link')} (rows {listing(links.row_numbers[which])})"
+
+    cells = links.text("free_flow_time")
+    if pointlike.any():
+        reading.note(f"{place(pointlike)} with no length and a blank free_flow_time: taken as 0")
+        cells = cells.set(pl.Series(pointlike), "0")
+    if infinite.any() and given is not None:
+        reading.note(f"{place(infinite)} with an infinite free_flow_time: taken as {given:g}")
+        return links.with_columns(free_flow_time=cells.set(pl.Series(infinite), f"{given:.17e}"))
+    if infinite.any():
+        mend = setting("infinite_time = 0, or another time,")
+        reading.note(f"{place(infinite)} with an infinite free_flow_time: closed; to keep them, {mend}")
+    return links.with_columns(free_flow_time=cells).take(~infinite)
+
+
+def _nodes(file: _File, links: Table, path: Path | None, reading: Reading) -> Table:
+    """The nodes that links use, in numerical order, as zones come first."""
+    first = file.count("FIRST THRU NODE") or 1
+    ends = [links.labels(end) for end in ("from_node_id", "to_node_id")]
+    for end in ends if first > 1 else ():
+        unnumbered = end.cast(pl.Float64, strict=False).is_null().to_numpy()
+        links.reject(unnumbered, end.name, "must be a number, to be compared with <FIRST THRU NODE>")
+    number = pl.col("node_id").cast(pl.Float64, strict=False)
+    frame = pl.concat(ends).unique().to_frame("node_id").sort(number, "node_id")
+    frame = frame.with_columns(through=(number >= first).fill_null(True) | (first <= 1))
+    if (stated := file.count("NUMBER OF NODES")) not in (None, frame.height):
+        reading.fact(f"{file.name}: <NUMBER OF NODES> is {stated:,.0f}, and links use {frame.height:,}")
+    if "FIRST THRU NODE" not in file.metadata:
+        reading.note(f"{file.name}: there is no <FIRST THRU NODE>, so routes may cross every zone")
+    table = Table(file.name, frame, reading=reading)
+    return table if path is None else with_node_table(table, _read_points(path, reading))
+
+
+def with_node_table(nodes: Table, listed: Table) -> Table:
+    """Add coordinates and any further columns. A node's own `through` wins over <FIRST THRU NODE>."""
+    axes = {axis: listed.numbers(axis, default=np.nan) for axis in ("x_coord", "y_coord")}
+    listed = listed.with_columns(node_id=listed.labels("node_id", unique=True), **axes)
+    stated = listed.flags("through", default=True)
+    given = listed.has("through") and listed.text("through").is_not_null().to_numpy()
+    listed = listed.with_columns(through=pl.Series(np.where(given, stated, np.nan)).fill_nan(None) > 0)
+    known = listed.frame.unique("node_id", keep="first")
+    frame = nodes.frame.join(known, on="node_id", how="left", maintain_order="left", suffix=" stated")
+    frame = frame.with_columns(through=pl.coalesce("through stated", "through")).drop("through stated")
+    return replace(nodes, frame=frame)
+
+
+def _read_points(path: Path, reading: Reading) -> Table:
+    if path.suffix.lower() == ".geojson":
+        return _read_geojson_points(path, reading)
+    body = _open(path, reading).body
+    if body.height and not body["line"][0][0].isdigit():  # a header
+        body = body.slice(1)
+    words = body["line"].str.extract_all(r"[^\s;]+")
+    cells = {
+        name: words.list.get(k, null_on_oob=True) for k, name in enumerate(("node_id", "x_coord", "y_coord"))
+    }
+    return Table(path.name, pl.DataFrame(cells), body["row"].to_numpy(), reading)
+
+
+def _read_geojson_points(path: Path, reading: Reading) -> Table:
+    """Anaheim's coordinates come this way. A message's row is the feature, from 1."""
+    try:
+        features = json.loads(to_utf8(read_bytes(path), path.name, None, reading.note))["features"]
+        points = [
+            (str(f["properties"]["id"]), *map(float, f["geometry"]["coordinates"][:2])) for f in features
+        ]
+        schema = {"node_id": pl.String, "x_coord": pl.Float64, "y_coord": pl.Float64}
+        frame = pl.DataFrame(points, schema=schema, orient="row")
+    except (ValueError, KeyError, TypeError, RecursionError, OverflowError, pl.exceptions.PolarsError):
+        raise InputError(
+            f"{path.name}: not GeoJSON points with a property 'id'; correct or remove it"
+        ) from None
+    return Table(path.name, frame, np.arange(1, len(points) + 1), reading)

@@ -1,0 +1,98 @@
+"""Which file of a scenario's folder holds which table."""
+
+import re
+from pathlib import Path
+
+from distroute.errors import InputError
+from distroute.io.options import setting
+from distroute.io.reading import Reading, listing
+
+# In order of preference, where one table was saved in several forms.
+_SUFFIXES = ("csv", "tsv", "parquet", "xlsx", "omx", "tntp", "txt", "geojson")
+_TABLE_FILE = re.compile(rf"(?P<stem>.+?)\.(?P<suffix>{'|'.join(_SUFFIXES)})(\.gz)?")
+
+# Tried in turn on the whole name, in lower case and without .gz, if no file has the table's own name.
+_OTHER_NAMES = {
+    "links": (
+        r"link\.\w+",
+        r"(.*[_-])?net(work)?([_-].*)?\.tntp",
+        r"(.*[_-])?(links|edges|net|network)\.\w+",
+    ),
+    "nodes": (r"node\.\w+", r"(.*[_-])?nodes?([_-].*)?\.tntp", r"(.*[_-])?nodes?\.\w+"),
+    "demand": (
+        r"(.*[_-])?trips([_-].*)?\.tntp|.*_trips\.txt",
+        r"(.*[_-])?od([_-]matrix)?\.\w+",
+        r"(?!.*skim).*\.omx",
+    ),
+}
+
+
+class Folder:
+    def __init__(self, path: Path, reading: Reading):
+        self.path, self.reading = path, reading
+        self.used: set[Path] = set()
+        try:
+            # Spreadsheets keep lock files, and macOS shadow files, beside the real ones.
+            entries = sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "~$")))
+        except OSError as error:
+            raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        self.files = [entry for entry in entries if _TABLE_FILE.fullmatch(entry.name.lower())]
+
+    def find(self, name: str) -> Path | None:
+        """`name` is a table's name, or a file's."""
+        if name in self.reading.options.tables:
+            path = self.path / self.reading.options.tables[name]
+            if not path.exists():
+                raise InputError(f"{path}: no such file; correct tables.{name} under [files]")
+            found = [path]
+        else:
+            found = self._named(name) or self._named_otherwise(name)
+        found.sort(key=lambda path: _SUFFIXES.index(suffix(path)) if len(found) > 1 else 0)
+        if len(found) > 1:
+            mend = setting(f'tables.{name} = "{found[1].name}"')
+            if len({stem(path) for path in found}) > 1:
+                names = listing(path.name for path in found)
+                raise InputError(
+                    f"{self.path.name}: several files could be the {name} table ({names}); {mend}"
+                )
+            self.reading.note(f"read {found[0].name} and not {found[1].name}; for the other, {mend}")
+        self.used.update(found)
+        return found[0] if found else None
+
+    def _named(self, name: str) -> list[Path]:
+        files = [path for path in self.files if name.lower() in (stem(path), path.name.lower())]
+        # TNTP's trips are demand, not the observed trips of route choice.
+        return [
+            path for path in files if (name, suffix(path)) != ("trips", "tntp") and self._fits(name, path)
+        ]
+
+    def _named_otherwise(self, name: str) -> list[Path]:
+        for pattern in _OTHER_NAMES.get(name, ()):
+            files = [path for path in self.files if re.fullmatch(pattern, f"{stem(path)}.{suffix(path)}")]
+            if files := [path for path in files if self._fits(name, path)]:
+                return files
+        return []
+
+    def _fits(self, name: str, path: Path) -> bool:
+        """GeoJSON is read only for the nodes of a TNTP network."""
+        return suffix(path) != "geojson" or (name == "nodes" and any(suffix(p) == "tntp" for p in self.files))
+
+
+def stem(path: Path) -> str:
+    parts = _TABLE_FILE.fullmatch(path.name.lower())
+    return parts["stem"] if parts else path.stem.lower()
+
+
+def suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix.lstrip(".")
+
+
+def holds_tntp(path: Path) -> bool:
+    """Older copies of the collection end in .txt, and are known by their metadata."""
+    if suffix(path) != "txt" or not path.is_file():
+        return suffix(path) == "tntp"
+    try:
+        with path.open("rb") as file:
+            return b"<NUMBER OF " in file.read(4096).replace(b"\0", b"").upper()
+    except OSError:
+        return False

@@ -1,0 +1,65 @@
+"""What the tables of one scenario share while they are read."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import NamedTuple
+
+import polars as pl
+
+from distroute.arrays import Ints
+from distroute.errors import InputError
+from distroute.io.options import FileSettings
+
+
+class Problem(NamedTuple):
+    file: str | None
+    row: int | None
+    column: str | None
+    message: str
+
+
+class Grid(NamedTuple):
+    """The cells below a header, before any column has a meaning."""
+
+    header: list[str]
+    cells: pl.DataFrame  # a column for each header cell
+    rows: Ints | None  # as numbered in the file
+    separator: str | None = None
+
+
+@dataclass
+class Reading:
+    options: FileSettings = field(default_factory=FileSettings)
+    notes: list[str] = field(default_factory=list)  # assumptions and omissions, shown on every run
+    facts: list[str] = field(default_factory=list)  # how files were understood, shown by `check`
+    problems: list[Problem] | None = None  # if a list, bad rows are gathered here and reading goes on
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def fact(self, text: str) -> None:
+        if text not in self.facts:
+            self.facts.append(text)
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        """While problems are gathered, one that stops this step does not stop the next."""
+        try:
+            yield
+        except InputError as error:
+            if self.problems is None:
+                raise
+            self.problems.append(Problem(None, None, None, str(error)))
+
+
+def listing(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, for a message."""
+    shown = [str(item)[:60] for item in islice(items, most + 1)]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,44 @@
+"""What to assume of a road whose speed, lanes or capacity are not given, as is usual in OpenStreetMap."""
+
+import numpy as np
+import polars as pl
+
+from distroute.arrays import Flags, Floats
+from distroute.io.options import setting
+from distroute.io.reading import counted
+from distroute.io.table import Table
+
+# Round planning figures by OpenStreetMap class: km/h, lanes each way, vehicles a lane and hour.
+ROAD_CLASSES = {
+    "motorway": (110, 2, 2000),
+    "trunk": (90, 2, 1800),
+    "primary": (60, 1, 1500),
+    "secondary": (50, 1, 1200),
+    "tertiary": (40, 1, 1000),
+    "unclassified": (40, 1, 800),
+    "residential": (30, 1, 600),
+    "living_street": (15, 1, 300),
+    "service": (20, 1, 300),
+}
+_FIGURES = ("free_speed", "lanes", "lane_capacity")
+
+
+def filled(
+    links: Table, values: Floats, figure: str, classes: pl.Series, needed: Flags, scale: float = 1
+) -> Floats:
+    """Fill the gaps from the setting named `figure`, else by road class, and say so."""
+    gaps = np.isnan(values)
+    if (given := getattr(links.reading.options, figure, None)) is not None:
+        return np.where(gaps, given, values)
+    usual = {name: figures[_FIGURES.index(figure)] * scale for name, figures in ROAD_CLASSES.items()}
+    names = classes.cast(pl.String).str.to_lowercase().str.strip_suffix("_link")
+    guess = names.replace_strict(usual, default=None, return_dtype=pl.Float64).to_numpy()
+    if figure == "lanes":
+        guess = np.nan_to_num(guess, nan=1.0)
+    if count := int((gaps & needed & ~np.isnan(guess)).sum()):
+        mend = "give it in the data" + ("" if figure == "lanes" else f", or {setting(figure)}")
+        what = figure.replace("_", " ")
+        links.reading.note(
+            f"{links.name}: no {what} on {counted(count, 'link')}, so a usual figure was assumed; {mend}"
+        )
+    return np.where(gaps, guess, values)

@@ -1,0 +1,93 @@
+"""Units of length and speed, and whether link lengths agree with the coordinates."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distroute.arrays import Floats
+from distroute.errors import InputError
+from distroute.io.options import setting
+from distroute.io.table import Table, locate
+
+METERS = {"mile": 1609.344, "km": 1000.0, "meter": 1.0, "foot": 0.3048}
+METERS_AN_HOUR = {"mph": 1609.344, "km/h": 1000.0, "m/s": 3600.0}
+PLURAL = {"mile": "miles", "km": "kilometers", "meter": "meters", "foot": "feet"}
+_SPELLINGS = {
+    "mile": "mile miles mi",
+    "km": "km kilometer kilometers kilometre kilometres",
+    "meter": "m meter meters metre metres",
+    "foot": "foot feet ft",
+    "mph": "mph mi/h",
+    "km/h": "km/h kmh kph kmph km/hr",
+    "m/s": "m/s mps",
+}
+_METERS_A_DEGREE = 111_195.0
+
+
+class Units(NamedTuple):
+    length: str | None = None
+    speed: str | None = None
+    crs: str | None = None
+
+
+def unit_named(text: str | None) -> str | None:
+    return next((unit for unit, words in _SPELLINGS.items() if (text or "").lower() in words.split()), None)
+
+
+def crs_named(text: str | None) -> str | None:
+    return f"EPSG:{text}" if text and text.isdigit() else text and text.replace("epsg:", "EPSG:")
+
+
+def could_be_degrees(points: Floats) -> bool:
+    return not (np.abs(points) > [180, 90]).any()
+
+
+def checked_length_unit(links: Table, nodes: Table, units: Units, short_unit: str | None, timed: bool) -> str:
+    """The unit that the lengths are really in. `timed` says whether travel times depend on it."""
+    declared = units.length or "mile"
+    length, straight, degrees = _lengths_and_distances(links, nodes, units.crs)
+    if not len(length):
+        return declared
+    ratio, typical = float(np.median(length / straight)), float(np.median(length))
+    if degrees:
+        detour = {unit: ratio * meters for unit, meters in METERS.items()}
+        fitting = next((unit for unit in METERS if 0.9 < detour[unit] < 1.35), None)
+        slight, gross = not 0.8 < detour[declared] < 1.55, not 0.02 < detour[declared] < 50
+    elif METERS[declared] > 1:
+        # Projected coordinates are in feet or meters, but a sketch may be drawn in any unit.
+        slight, gross = False, ratio > 0.2 and (units.crs is not None or typical > 50)
+        fitting = short_unit if 0.9 < ratio < 1.35 else None
+    else:
+        slight, gross, fitting = False, ratio < 0.01 and units.crs is not None, None
+
+    said = f"declared in {PLURAL[declared]}" if units.length else "taken as miles"
+    cause = (
+        f"{links.name}: lengths are {said} (median {typical:,.4g}), but by the nodes' coordinates they are"
+    )
+    if gross and fitting:
+        mend = setting(f'length_unit = "{fitting}"')
+        links.reading.note(
+            f"{cause} in {PLURAL[fitting]}, and were read so; to confirm or overrule that, {mend}"
+        )
+        return fitting
+    mend = setting("length_unit to mile, km, meter or foot")
+    if gross and timed:
+        raise InputError(f"{cause} not; {mend}")
+    if gross or (slight and fitting and timed):
+        links.reading.note(f"{cause} {f'more likely in {PLURAL[fitting]}' if fitting else 'not'}; {mend}")
+    return declared
+
+
+def _lengths_and_distances(links: Table, nodes: Table, crs: str | None) -> tuple[Floats, Floats, bool]:
+    """Of the links that have both. The distance is in meters if the coordinates are degrees."""
+    points = np.column_stack([nodes.numbers(axis, default=np.nan) for axis in ("x_coord", "y_coord")])
+    points, ids = np.vstack([points, [np.nan, np.nan]]), nodes.labels("node_id").to_list()
+    tail, head = (points[locate(links.labels(end), ids)] for end in ("from_node_id", "to_node_id"))
+    length, step = links.numbers("length", default=np.nan, minimum=0), head - tail
+    usable = (length > 0) & (np.hypot(*step.T) > 0)
+    length, step, latitude = length[usable], step[usable], tail[usable, 1]
+    close = usable.any() and np.median(np.hypot(*step.T)) < 0.2
+    degrees = could_be_degrees(points) and bool(crs == "EPSG:4326" or close)
+    if degrees:
+        step = step * _METERS_A_DEGREE * np.column_stack([np.cos(np.radians(latitude)), np.ones(len(step))])
+    return length, np.hypot(*step.T), degrees
