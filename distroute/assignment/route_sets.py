@@ -1,9 +1,13 @@
-"""The routes that a model's travellers choose among."""
+"""The routes that a model's travellers choose among, and how much such a set leaves out."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from distroute.arrays import Flags, Ints
-from distroute.errors import InputError
+from distroute.arrays import Floats, members, offsets
+from distroute.assignment.deterministic import choice_costs, solve_deterministic
+from distroute.assignment.problem import Problem
+from distroute.assignment.reach import reject_unreachable
 from distroute.executor import IN_PROCESS, Executor
 from distroute.io.readers import read_routes
 from distroute.io.scenario import Scenario
@@ -11,10 +15,13 @@ from distroute.network.alternatives import penalty_routes, shortest_routes
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand
 from distroute.network.graph import Network
-from distroute.network.routes import RouteSet
+from distroute.network.paths import pair_costs
+from distroute.network.route_loading import route_totals
+from distroute.network.routes import RouteSet, joined
 from distroute.progress import Progress, silent
 
-_LISTED_PAIRS = 20
+_GUIDE_GAP = 1e-6  # of an equilibrium that only guides or judges a route set
+_MISSED_BY = 0.01  # a set misses a pair's best route if its own best costs this share more
 
 
 def choose_routes(
@@ -29,24 +36,116 @@ def choose_routes(
     progress: Progress = silent,
 ) -> RouteSet:
     """The scenario's `routes` table if it has one, or else up to `count` generated routes a pair."""
-    table = scenario.optional("routes")
+    problem = Problem.of_demand(network, costs, demand)
+    return choose_class_routes(scenario, problem, count, method, executor, progress)
+
+
+def choose_class_routes(
+    scenario: Scenario, problem: Problem, count: int, method: str, executor: Executor, progress: Progress
+) -> RouteSet:
+    """As `choose_routes`, for the pairs of all classes. Each class's routes follow its own costs."""
+    network, table = problem.network, scenario.optional("routes")
     if table is not None:
-        return read_routes(table, network, demand.origin, demand.destination)
-    generate = {"shortest": shortest_routes, "penalty": penalty_routes}[method]
-    routes = generate(network, costs.time(0.0), demand.origin, demand.destination, count, executor, progress)
-    reject_unreachable(network, demand.origin, demand.destination, np.diff(routes.pair_start) == 0)
-    return routes
+        return read_routes(table, network, problem.origin, problem.destination)
+    if method == "equilibrium":
+        guide = solve_deterministic(problem, gap=_GUIDE_GAP, executor=executor, progress=progress)
+    cost = choice_costs(problem, guide.flow if method == "equilibrium" else np.zeros(network.link_count))
+    generate = penalty_routes if method == "penalty" else shortest_routes
+    routes = joined(
+        [
+            generate(network, own, users.demand.origin, users.demand.destination, count, executor, progress)
+            for users, own in zip(problem.classes, cost, strict=True)
+        ]
+    )
+    reject_unreachable(network, routes.origin, routes.destination, np.diff(routes.pair_start) == 0)
+    return (
+        _busiest_first(guide.routes, guide.route_flow, routes, count) if method == "equilibrium" else routes
+    )
 
 
-def reject_unreachable(
-    network: Network, origin: Ints, destination: Ints, stranded: Flags, mend: str = "or remove their demand"
-) -> None:
-    pairs = np.flatnonzero(stranded)
-    if len(pairs):
-        ids, more = network.node_ids, len(pairs) - _LISTED_PAIRS
-        listed = ", ".join(f"{ids[origin[w]]} to {ids[destination[w]]}" for w in pairs[:_LISTED_PAIRS])
-        raise InputError(
-            f"no route joins {len(pairs):,} {'pair' if len(pairs) == 1 else 'pairs'} with demand: {listed}"
-            f"{f' and {more:,} more' if more > 0 else ''}. Routes follow link directions and cannot cross "
-            f"closed zones; add the missing links, {mend}"
+def _busiest_first(used: RouteSet, flow: Floats, spare: RouteSet, count: int) -> RouteSet:
+    """Each pair's used routes by falling flow, then its spare ones, without repeats, up to `count`."""
+    both, pair = joined([used, spare]), np.concatenate([used.pair, spare.pair])
+    order = np.lexsort((np.concatenate([-flow, np.zeros(spare.route_count)]), pair))
+    # A loop-free route is known by its set of links, and so by a sum of random 64-bit link labels.
+    labels = np.random.default_rng(0).integers(2**64, size=both.link_count, dtype=np.uint64)
+    signature = np.add.reduceat(labels[both.links], both.route_start[:-1]) + pair.astype(np.uint64)
+    order = order[np.sort(np.unique(signature[order], return_index=True)[1])]
+    order = order[np.arange(len(order)) - np.searchsorted(pair[order], pair[order]) < count]
+    starts = offsets(np.bincount(pair[order])), offsets(np.diff(both.route_start)[order])
+    links = both.links[members(both.route_start, order)]
+    return RouteSet(used.origin, used.destination, *starts, links, used.link_count)
+
+
+@dataclass(frozen=True)
+class RouteSetGap:
+    """What travellers would gain, at given link costs, if they could leave their route set."""
+
+    gap: float  # the share of the cost of the set's best routes that the network's best would save
+    missed_share: float  # of trips: those whose best route in the set costs over 1% more than it need
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if self.gap < 0.05:
+            return ()
+        return (
+            f"the route set leaves out good routes: the network's best would save {self.gap:.0%} of the cost "
+            "of the set's best. Generate more routes, or take them from the equilibrium "
+            "(--route-method equilibrium)",
         )
+
+
+def route_set_gap(
+    network: Network, routes: RouteSet, volume: Floats, cost: Floats, executor: Executor = IN_PROCESS
+) -> RouteSetGap:
+    """One shortest-path pass. `volume` is by pair, and `cost` is by link, at the set's equilibrium."""
+    return _gap_of(volume, *_best_costs(network, routes, cost, executor))
+
+
+@dataclass(frozen=True)
+class RouteSetDistance:
+    """`RouteSetGap` at a model's own flows, then the user equilibrium on the set against the network's."""
+
+    gap: float
+    missed_share: float
+    travel_time: float
+    network_travel_time: float
+    flow_difference: float  # the summed absolute differences in link flow, over the network's summed flows
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return RouteSetGap(self.gap, self.missed_share).warnings
+
+
+def route_set_distance(
+    problem: Problem,
+    routes: RouteSet,
+    flow: Floats,
+    executor: Executor = IN_PROCESS,
+    progress: Progress = silent,
+) -> RouteSetDistance:
+    """Solves two user equilibria, which unlike the model's own differ in their routes alone."""
+    progress("judging the route set")
+    best = [
+        _best_costs(problem.network, routes.take(pairs), cost, executor)
+        for pairs, cost in zip(problem.class_pairs, choice_costs(problem, flow), strict=True)
+    ]
+    gap = _gap_of(problem.volume, *np.hstack(best))
+    within = solve_deterministic(problem, routes=routes, gap=_GUIDE_GAP).flow
+    free = solve_deterministic(problem, gap=_GUIDE_GAP, executor=executor).flow
+    times = (float(x @ problem.costs.time(x)) for x in (within, free))
+    return RouteSetDistance(
+        gap.gap, gap.missed_share, *times, float(np.abs(within - free).sum() / free.sum())
+    )
+
+
+def _best_costs(network: Network, routes: RouteSet, cost: Floats, executor: Executor) -> Floats:
+    """(2, pairs): the least cost within the set, and in the network."""
+    within = np.minimum.reduceat(route_totals(routes, cost), routes.pair_start[:-1])
+    return np.array([within, pair_costs(network, cost, routes.origin, routes.destination, executor)])
+
+
+def _gap_of(volume: Floats, within: Floats, free: Floats) -> RouteSetGap:
+    spent, saved = float(volume @ within), float(volume @ np.maximum(within - free, 0.0))
+    missed = volume[within > (1 + _MISSED_BY) * free].sum() / volume.sum()
+    return RouteSetGap(saved / spent if spent > 0 else 0.0, float(missed))

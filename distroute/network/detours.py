@@ -245,7 +245,7 @@ def _rejoin(
             link, end = arcs.link[arc], arcs.end[arc]
             step = search.cost[link] + tree.distance[end] - tree.distance[node]
             further = detour + step + search.surcharge[link]
-            is_open = (arcs.through[end] or tree.link[end] == NONE) and not search.barred[end]
+            is_open = (arcs.crossable[end] or tree.link[end] == NONE) and not search.barred[end]
             if further < limit and further < search.detour[end] and is_open:
                 if search.detour[end] == np.inf:
                     search.seen[seen] = end

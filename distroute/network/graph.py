@@ -51,5 +51,13 @@ class Network:
     def entering(self) -> Star:
         return self._star(self.head)
 
+    @cached_property
+    def crossable(self) -> Flags:
+        """The nodes that a loop-free route can pass: open to through traffic, with several neighbours."""
+        ends, others = np.concatenate([self.tail, self.head]), np.concatenate([self.head, self.tail])
+        neighbour = np.zeros(self.node_count, others.dtype)
+        neighbour[ends] = others
+        return self.through & (np.bincount(ends, others != neighbour[ends], self.node_count) > 0)
+
     def _star(self, ends: Ints) -> Star:
         return Star(offsets(np.bincount(ends, minlength=self.node_count)), np.argsort(ends, kind="stable"))

@@ -26,7 +26,7 @@ class Arcs(NamedTuple):
     start: Ints
     link: Ints
     end: Ints  # the node at the other end
-    through: Flags
+    crossable: Flags
 
 
 def arcs_of(network: Network, *, reverse: bool = False) -> Arcs:
@@ -35,7 +35,7 @@ def arcs_of(network: Network, *, reverse: bool = False) -> Arcs:
         star.start.astype(Index),
         star.links.astype(Index),
         end[star.links].astype(Index),
-        network.through.copy(),
+        network.crossable.copy(),
     )
 
 
@@ -165,10 +165,10 @@ def _dijkstra(arcs: Arcs, arc_cost: Floats, root: int, tree: Tree, heap: Heap) -
             end, further = arcs.end[arc], distance + arc_cost[arc]
             if further < tree.distance[end]:
                 tree.distance[end], tree.link[end], tree.parent[end] = further, arcs.link[arc], node
-                if arcs.through[end]:
+                if arcs.crossable[end]:
                     size = push(heap, size, further, end)
-    for index in range(len(tree.distance)):
-        if not arcs.through[index] and tree.link[index] != NONE:
+    for index in range(len(tree.distance)):  # the nodes that lead nowhere never entered the heap
+        if not arcs.crossable[index] and tree.link[index] != NONE:
             tree.order[reached] = index
             reached += 1
     return reached

@@ -77,3 +77,19 @@ class RouteSet:
             self.link_count,
             None if self.route_ids is None else tuple(self.route_ids[r] for r in routes.tolist()),
         )
+
+
+def joined(sets: Sequence[RouteSet]) -> RouteSet:
+    """The pairs of one set after those of another."""
+    if len(sets) == 1:
+        return sets[0]
+    named = all(routes.route_ids is not None for routes in sets)
+    return RouteSet(
+        np.concatenate([routes.origin for routes in sets]),
+        np.concatenate([routes.destination for routes in sets]),
+        offsets(np.concatenate([np.diff(routes.pair_start) for routes in sets])),
+        offsets(np.concatenate([np.diff(routes.route_start) for routes in sets])),
+        np.concatenate([routes.links for routes in sets]),
+        sets[0].link_count,
+        tuple(chain.from_iterable(routes.route_ids or () for routes in sets)) if named else None,
+    )

@@ -1,0 +1,146 @@
+"""From a scenario and its settings to a validated assignment problem."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import PurePath
+
+import numpy as np
+
+from distroute import limits
+from distroute.arrays import Floats, Ints
+from distroute.assignment.problem import Problem, UserClass
+from distroute.assignment.reach import reject_unreachable, unreachable
+from distroute.assignment.settings import AssignSettings, ClassSettings
+from distroute.errors import InputError
+from distroute.io.readers import read_costs, read_network, read_pairs
+from distroute.io.scenario import Scenario
+from distroute.network.demand import Demand, distinct_pairs
+from distroute.network.graph import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A problem, and what its outputs need beside it."""
+
+    problem: Problem
+    length: Floats | None  # None where the links have no such column
+    toll: Floats | None
+    zones: Ints  # the nodes that the demand names, and the closed ones
+    selected: Ints  # the links whose trips are traced
+    intrazonal: float
+    dropped: tuple[tuple[str, Demand], ...]  # the unreachable demand of each class
+    warnings: tuple[str, ...]
+
+
+def read_study(scenario: Scenario, settings: AssignSettings) -> Study:
+    network, costs, links = read_network(scenario), read_costs(scenario), scenario.table("links")
+    length, toll = (
+        links.numbers(name, default=0.0, minimum=0) if links.has(name) else None
+        for name in ("length", "toll")
+    )
+    zones, demands, charges = ~network.through, {}, {}
+    for name, own, origin, destination, volume in _class_rows(scenario, network, settings):
+        zones[origin] = zones[destination] = True
+        demands[name] = Demand.from_rows(origin, destination, volume * (own.share or 1.0))
+        charges[name] = _charge(links.name, network, length, toll, own, settings)
+    if not any(len(demand.volume) for demand in demands.values()):
+        raise InputError(f"{scenario.name}: there is no demand between different zones")
+
+    served, dropped = _split_by_reach(network, demands, settings.drop_unreachable)
+    problem = Problem(network, costs, tuple(UserClass(name, served[name], charges[name]) for name in demands))
+    if settings.uses_route_set and scenario.optional("routes") is None:
+        limits.require_within(len(problem.volume) * settings.routes, limits.ROUTES, "routes", "routes")
+    intrazonal = sum(demand.intrazonal for demand in demands.values())
+    selected, warnings = _selected(network, settings), tuple(_warnings(scenario, settings, toll, dropped))
+    return Study(problem, length, toll, np.flatnonzero(zones), selected, intrazonal, dropped, warnings)
+
+
+def _class_rows(
+    scenario: Scenario, network: Network, settings: AssignSettings
+) -> Iterator[tuple[str, ClassSettings, Ints, Ints, Floats]]:
+    """Each class with its rows of demand: those of its table, and there those of its name."""
+    classes = settings.classes
+    if not classes or any(own.demand is None for own in classes.values()):
+        table = scenario.table("demand")
+        if table.has("class"):
+            labels = table.labels("class")
+            classes = classes or dict.fromkeys(labels.unique(maintain_order=True), ClassSettings())
+            mend = f"is not among the classes of the settings ({', '.join(classes)}); add it there"
+            table.reject(~labels.is_in(list(classes)).to_numpy(), "class", mend)
+        elif len(bare := [n for n, own in classes.items() if own.demand is None and own.share is None]) > 1:
+            raise InputError(
+                f"classes {bare[0]!r} and {bare[1]!r} would each take all of {table.name}; give each a "
+                "share or a demand table of its own, or give that table a column 'class'"
+            )
+    for name, own in (classes or {"all": ClassSettings()}).items():
+        table = scenario.table(_table_name(own.demand or "demand"))
+        rows = (table.labels("class") == name).to_numpy() if table.has("class") else np.ones(len(table), bool)
+        if len(table) and not rows.any():
+            raise InputError(f"{table.name}: no row has class {name!r}; add its trips, or drop the class")
+        origin, destination = read_pairs(table, network)
+        yield name, own, origin[rows], destination[rows], table.numbers("volume", minimum=0)[rows]
+
+
+def _table_name(given: str) -> str:
+    if PurePath(given).name != given:
+        raise InputError(f"demand = {given!r}: give the name of a table in the scenario's folder, not a path")
+    return given.removesuffix(".csv").removesuffix(".parquet")
+
+
+def _charge(
+    place: str,
+    network: Network,
+    length: Floats | None,
+    toll: Floats | None,
+    own: ClassSettings,
+    settings: AssignSettings,
+) -> Floats:
+    toll_weight = settings.toll_weight if own.value_of_time is None else 1 / own.value_of_time
+    distance_weight = settings.distance_weight if own.distance_weight is None else own.distance_weight
+    if distance_weight and length is None:
+        raise InputError(f"{place}: distance_weight needs a column 'length'; add it, or drop the setting")
+    nothing = np.zeros(network.link_count)
+    return toll_weight * (nothing if toll is None else toll) + distance_weight * (
+        nothing if length is None else length
+    )
+
+
+def _split_by_reach(
+    network: Network, demands: dict[str, Demand], drop: bool
+) -> tuple[dict[str, Demand], tuple[tuple[str, Demand], ...]]:
+    ends = (np.concatenate([getattr(d, end) for d in demands.values()]) for end in ("origin", "destination"))
+    origin, destination, pair = distinct_pairs(*ends)
+    stranded = unreachable(network, origin, destination)
+    if not drop or stranded.all():
+        mend = "or check their direction" if drop else "or leave these trips out with --drop-unreachable"
+        reject_unreachable(network, origin, destination, stranded, mend)
+    served, dropped, first = {}, [], 0
+    for name, demand in demands.items():
+        lost = stranded[pair[first : first + len(demand.volume)]]
+        first += len(lost)
+        served[name] = Demand(demand.origin[~lost], demand.destination[~lost], demand.volume[~lost])
+        if lost.any():
+            dropped.append((name, Demand(demand.origin[lost], demand.destination[lost], demand.volume[lost])))
+    return served, tuple(dropped)
+
+
+def _selected(network: Network, settings: AssignSettings) -> Ints:
+    for label in settings.select_links:
+        if label not in network.link_index:
+            raise InputError(f"select_links: {label!r} is not a link of the network; give a link_id")
+    return np.array([network.link_index[label] for label in dict.fromkeys(settings.select_links)], dtype=int)
+
+
+def _warnings(
+    scenario: Scenario, settings: AssignSettings, toll: Floats | None, dropped: tuple[tuple[str, Demand], ...]
+) -> Iterator[str]:
+    valued = [own.value_of_time is not None for own in settings.classes.values()]
+    if toll is None and (settings.toll_weight or any(valued)):
+        yield "the links have no column 'toll', so toll_weight and value_of_time have no effect"
+    if toll is not None and toll.any() and not settings.toll_weight and not (valued and all(valued)):
+        yield "some links have a toll, which travellers ignore until toll_weight or a value_of_time is set"
+    if dropped:
+        trips = sum(demand.total for _, demand in dropped)
+        yield f"{trips:,.6g} trips have no route and were left out; the table dropped_demand lists them"
+    if not settings.uses_route_set and scenario.optional("routes") is not None:
+        yield f"{settings.model} searches the whole network; set restrict_routes to keep to the routes table"

@@ -1,0 +1,112 @@
+"""Logit equilibrium on a route set, with an optional path-size correction."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import xlogy
+
+from distroute.arrays import Floats, owners
+from distroute.assignment.columns import columns_of, link_flows, route_costs
+from distroute.assignment.problem import Assignment, Problem, reject_overflow
+from distroute.executor import IN_PROCESS, Executor
+from distroute.network.equilibrium import Loading, logit_equilibrium
+from distroute.network.route_loading import RouteLoader, link_totals, route_totals
+from distroute.network.routes import RouteSet
+from distroute.progress import Progress, silent
+
+
+def path_sizes(routes: RouteSet, length: Floats) -> Floats:
+    """The share of each route that is its own: a link that n routes of the pair use counts 1 / n."""
+    route = owners(routes.route_start)
+    keys = routes.pair[route] * routes.link_count + routes.links
+    _, group, users = np.unique(keys, return_inverse=True, return_counts=True)
+    own, total = np.bincount(route, length[routes.links] / users[group]), route_totals(routes, length)
+    return np.divide(own, total, out=np.ones(len(total)), where=total > 0)
+
+
+def solve_stochastic(
+    problem: Problem,
+    routes: RouteSet,
+    theta: float,
+    *,
+    correction: Floats | float = 0.0,
+    method: str = "newton",
+    gap: float = 1e-8,
+    max_iterations: int = 1000,
+    executor: Executor = IN_PROCESS,
+    progress: Progress = silent,
+) -> Assignment:
+    """A route's utility is its `correction` less `theta` times its generalised cost."""
+    reject_overflow(problem)
+    columns = columns_of(routes, np.zeros(routes.route_count))
+    base = correction - theta * route_costs(columns, problem.pair_class, problem.charge)[0]
+    model = _Logit(problem, routes, theta, RouteLoader(routes, problem.volume, executor, base=base))
+    gaps: list[float] = []
+
+    def record(reached: float) -> None:
+        progress("assigning", iteration=len(gaps), gap=reached)
+        gaps.append(reached)
+
+    flow = (_newton if method == "newton" else _successive_averages)(model, gap, max_iterations, record)
+    class_flow = link_flows(columns._replace(flow=flow), problem.pair_class, problem.charge.shape)
+    entropy = xlogy(flow, flow).sum() - xlogy(problem.volume, problem.volume).sum()
+    objective = problem.costs.integral(class_flow.sum(axis=0)).sum() + (entropy - flow @ base) / theta
+    status = (
+        "converged" if gaps[-1] <= gap else "iteration_limit" if len(gaps) > max_iterations else "stalled"
+    )
+    return Assignment(routes, flow, class_flow, float(objective), gaps[-1], status, tuple(gaps))
+
+
+class _Logit:
+    def __init__(self, problem: Problem, routes: RouteSet, theta: float, loader: RouteLoader):
+        self.costs, self.routes, self.theta = problem.costs, routes, theta
+        self._loader, self._total = loader, float(problem.volume.sum())
+
+    def load(self, time: Floats) -> Loading:
+        theta, utility = self.theta, -self.theta * time
+        load = self._loader.load(utility)
+        return Loading(
+            load.flow, load.logsum / theta, lambda rise: self._loader.change(utility, theta * rise)
+        )
+
+    def choose(self, time: Floats) -> Floats:
+        return self._loader.route_flows(-self.theta * time)
+
+    def respond(self, route_flow: Floats) -> tuple[Floats, float]:
+        """The route flows chosen at the times of these, and the share of trips that would switch."""
+        response = self.choose(self.costs.time(link_totals(self.routes, route_flow)))
+        return response, float(np.abs(response - route_flow).sum()) / (2 * self._total)
+
+
+def _newton(model: _Logit, gap: float, max_iterations: int, record: Callable[[float], None]) -> Floats:
+    """Newton's method stops on link times, so its tolerance is the error in them that meets the gap."""
+    tolerance = gap / (model.theta * np.diff(model.routes.route_start).max())
+    last = model.costs.time(0.0)
+
+    def load(time: Floats) -> Loading:
+        nonlocal last
+        last = time
+        return model.load(time)
+
+    def report(stage: str, **figures: float) -> None:
+        record(model.respond(model.choose(last))[1])
+
+    state = logit_equilibrium(
+        model.costs, load, tolerance=tolerance, max_iterations=max_iterations, progress=report
+    )
+    route_flow = model.choose(state.time)
+    record(model.respond(route_flow)[1])
+    return route_flow
+
+
+def _successive_averages(
+    model: _Logit, gap: float, max_iterations: int, record: Callable[[float], None]
+) -> Floats:
+    route_flow = model.choose(model.costs.time(0.0))
+    for iteration in range(max_iterations + 1):
+        response, reached = model.respond(route_flow)
+        record(reached)
+        if reached <= gap or iteration == max_iterations:
+            break
+        route_flow = route_flow + (response - route_flow) / (iteration + 2)
+    return route_flow
