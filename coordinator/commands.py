@@ -66,9 +66,12 @@ COMMANDS = {
         ),
         Command("sweep", "Run a command over a grid of settings.", cli="coordinator.cli.sweep:command"),
         Command("scale", "Measure a negotiation by users and workers.", cli="coordinator.cli.scale:command"),
+        Command("check", "Show how a scenario is read, and its problems.", cli="coordinator.cli.files:check"),
+        Command("convert", "Write a scenario as plain CSV or GMNS.", cli="coordinator.cli.files:convert"),
         Command(
-            "check", "Show how a scenario is read, and its problems.", cli="coordinator.cli.check:command"
+            "export", "Write a result as GeoJSON links or OMX skims.", cli="coordinator.cli.files:export"
         ),
-        Command("convert", "Write a scenario as plain CSV or GMNS.", cli="coordinator.cli.convert:command"),
     )
 }
+
+SWEEPABLE = {name: command for name, command in COMMANDS.items() if command.settings and not command.cli}

@@ -32,6 +32,8 @@ _HOMES = {
     "scale": "coordinator.jobs.scale",
     "check": "coordinator.jobs.check",
     "convert": "coordinator.jobs.convert",
+    "export": "distroute.io.export",
+    "to_networkx": "distroute.io.export",
 }
 __all__ = list(_HOMES)
 

@@ -6,9 +6,43 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Ints, owners
+from distroute.io.columns import NUMBER_COLUMNS, holds_labels
+from distroute.io.readers import read_polynomials
+from distroute.io.table import Table
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
+
+
+def plain_frame(table: Table) -> pl.DataFrame:
+    """A table with ids as text and numbers as numbers, whatever marks its file wrote them with."""
+    return pl.DataFrame([_plain_column(table, column) for column in table.columns])
+
+
+def _plain_column(table: Table, column: str) -> pl.Series:
+    cells = table.frame[column]
+    if column == "through":
+        return pl.Series(column, table.flags(column, default=True))
+    if holds_labels(column):
+        return table.text(column)
+    if column == "polynomial":
+        terms, is_bpr = read_polynomials(table)
+        texts = [" ".join(map(repr, row)) for row in terms.tolist()]
+        return pl.Series(column, texts, dtype=pl.String).set(pl.Series(is_bpr), None)
+    if cells.dtype != pl.String:
+        return cells
+    # A column of the user's own is text unless every cell is a figure; leading zeros make a code.
+    figures = cells.str.contains(r"^[+\-\x{2212}]?([0-9.,][0-9.,'\s]*([eE][+-]?[0-9]+)?|inf)$|^NaN$").all()
+    if column not in NUMBER_COLUMNS and (not figures or cells.str.contains(r"^0[0-9]|^[0-9]{16,}$").any()):
+        return cells
+    values = table.floats(column)
+    if column in NUMBER_COLUMNS:
+        table.take(~np.isinf(values)).numbers(column, default=np.nan)
+    elif (np.isnan(values) & (cells.fill_null("NaN") != "NaN").to_numpy()).any():
+        return cells
+    numbers = pl.Series(column, values, nan_to_null=True)
+    whole = not cells.str.contains("[^0-9-]").any() and (numbers.abs() < 2**53).all()
+    return numbers.cast(pl.Int64) if whole else numbers
 
 
 def node_labels(network: Network, nodes: Ints) -> pl.Series:

@@ -59,7 +59,7 @@ def _node_ids(listed: list[pl.Series], ends: list[pl.Series], links: Table) -> t
 
 def read_costs(scenario: Scenario) -> LinkCosts:
     links = scenario.table("links")
-    polynomial, is_bpr = _polynomials(links)
+    polynomial, is_bpr = read_polynomials(links)
     bpr = links.take(is_bpr)
 
     def column(name: str, default: float | None = None) -> Floats:
@@ -78,7 +78,7 @@ def read_costs(scenario: Scenario) -> LinkCosts:
     return LinkCosts(time, np.where(capacity > 0, capacity, 1.0), alpha, beta, background, polynomial)
 
 
-def _polynomials(links: Table) -> tuple[Floats, Flags]:
+def read_polynomials(links: Table) -> tuple[Floats, Flags]:
     """The coefficients, and which links have none."""
     if not links.has("polynomial"):
         return np.zeros((len(links), 0)), np.ones(len(links), bool)

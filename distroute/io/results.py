@@ -16,7 +16,7 @@ import polars as pl
 
 from distroute import __version__
 from distroute.errors import DistrouteError, InputError
-from distroute.io.settings import Settings
+from distroute.io.settings import Section
 from distroute.io.tables import write_table
 
 FORMAT_VERSION = 1
@@ -36,7 +36,7 @@ class Result:
     status: str
     converged: bool = True  # false if the solver stopped before its tolerance
     warnings: tuple[str, ...] = ()
-    settings: Settings = field(repr=False)
+    settings: Section = field(repr=False)
     report: Callable[[Any], str] = field(repr=False)  # turns this result into its HTML page
     sources: tuple[Path | None, ...] = field(default=(), repr=False)  # input folders, never overwritten
 

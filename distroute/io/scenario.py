@@ -14,8 +14,9 @@ import polars as pl
 from distroute import limits
 from distroute.errors import InputError
 from distroute.io import gmns, tntp
+from distroute.io.columns import KINDS
 from distroute.io.download import fetch_network
-from distroute.io.folder import Folder, holds_tntp, suffix
+from distroute.io.folder import Folder, holds_tntp, stem, suffix
 from distroute.io.graphs import graph_tables, is_graph
 from distroute.io.omx import read_omx
 from distroute.io.options import FileSettings, setting
@@ -65,10 +66,21 @@ class Scenario:
         """What the readers have assumed or left out so far, for the user to see."""
         return self.reading.notes
 
-    @property
-    def given(self) -> list[str]:
-        """The names of the tables that were handed over in memory."""
-        return list(self._given)
+    def table_names(self, *, known_only: bool = False) -> list[str]:
+        """The tables that are there; with `known_only`, those that some command reads by that name."""
+        found = {name: path for name in KINDS if (path := self._found(name))}
+        network = ["links", "nodes"] if "links" in (*found, *self._given) or is_graph(self._source) else []
+        names = [*network, *found]
+        taken = set(map(stem, found.values()))
+        files = [p for p in self.files.files if stem(p) not in taken] if self.files else []
+        tabular = ("csv", "tsv", "parquet", "xlsx")
+        stems = [stem(p) for p in files if suffix(p) in tabular or stem(p).startswith("demand")]
+        others = [*self._given, *self.reading.options.tables, *stems]
+        return list(
+            dict.fromkeys(
+                names + [n for n in others if n in KINDS or n.startswith("demand") or not known_only]
+            )
+        )
 
     def reopened(self, files: Mapping[str, Any]) -> "Scenario":
         """The same scenario, with nothing read yet and with further `[files]` settings."""
@@ -120,6 +132,11 @@ class Scenario:
     @property
     def _has_network(self) -> bool:
         return is_graph(self._source) or "links" in self._given or self._path("links") is not None
+
+    def _found(self, name: str) -> Path | None:
+        with self.reading.step():
+            return self._path(name)
+        return None
 
     def _tntp_layout(self, path: Path) -> Layout:
         points = self._path("nodes")
@@ -179,9 +196,9 @@ class Scenario:
 ScenarioLike: TypeAlias = Union[Scenario, str, PathLike[str], Mapping[str, Any], "networkx.Graph"]
 
 
-def open_scenario(source: ScenarioLike, config: ConfigPath = None) -> Scenario:
-    """A mapping holds tables by name. The `[files]` table of `config` goes over the folder's own."""
-    files = load_settings(FileSettings, None, config, {}).model_dump(exclude_unset=True) if config else {}
+def open_scenario(source: ScenarioLike, config: ConfigPath = None, **files: Any) -> Scenario:
+    """A mapping holds tables by name. Keywords go over `[files]` in `config`, and that over the folder's."""
+    files = load_settings(FileSettings, None, config, files).model_dump(exclude_unset=True)
     if isinstance(source, Scenario):
         return source.reopened(files) if files else source
     if isinstance(source, Mapping):

@@ -1,0 +1,71 @@
+"""The commands that only read and write files: `check`, `convert` and `export`."""
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import click
+
+import distroute
+from coordinator.cli.display import show_result
+from coordinator.cli.flags import given_settings, setting_flags
+from coordinator.cli.run import CONFIG, JSON, OUT, TABLE_FORMAT
+from coordinator.commands import COMMANDS
+from distroute.io.options import FileSettings
+
+_SHOWN_PROBLEMS = 20  # of one column
+
+# Scripts pass these to every command that takes a scenario; reading files has no use for them.
+_UNUSED = [
+    click.Option([flag], hidden=True, expose_value=False) for flag in ("--workers", "--cluster", "--seed")
+]
+_SHARED = [click.Argument(["scenario"]), CONFIG, JSON, TABLE_FORMAT, *setting_flags(FileSettings), *_UNUSED]
+
+
+@click.command("check", help=COMMANDS["check"].help, params=[OUT, *_SHARED])
+def check(
+    scenario: str, out: Path | None, config: Path | None, as_json: bool, table_format: str, **flags: Any
+) -> None:
+    result = distroute.check(scenario, config=config, **given_settings(flags))
+    if out:
+        result.save(out, table_format=table_format)
+    if not as_json:
+        click.echo("".join(f"{fact}\n" for fact in result.facts))
+    show_result(result, as_json=as_json)
+    seen: Counter[tuple[str, str]] = Counter()
+    for file, row, column, message in result.problems.iter_rows():
+        seen[file, column] += row is not None
+        if row is None or seen[file, column] <= _SHOWN_PROBLEMS:
+            place = "" if file is None else f"{file}: " if row is None else f"{file}, row {row}: "
+            click.echo(f"error: {place}{message}", err=True)
+    for (file, column), count in seen.items():
+        if count > _SHOWN_PROBLEMS:
+            more = f"{count - _SHOWN_PROBLEMS:,} more problems with {column}"
+            click.echo(f"error: {file}: {more}; --out or --json lists them", err=True)
+    click.get_current_context().exit(result.exit_code)
+
+
+@click.command("convert", help=COMMANDS["convert"].help, params=[*_SHARED])
+@click.option("--out", type=Path, metavar="DIR", required=True, help="Folder to write the scenario to.")
+@click.option(
+    "--to", type=click.Choice(["csv", "gmns"], case_sensitive=False), default="csv", help="The layout."
+)
+def convert(
+    scenario: str, out: Path, to: str, config: Path | None, as_json: bool, table_format: str, **flags: Any
+) -> None:
+    result = distroute.convert(scenario, to=to, config=config, **given_settings(flags))
+    result.save(out, table_format=table_format)
+    show_result(result, as_json=as_json)
+    click.echo(f"wrote {out}", err=True)
+
+
+@click.command("export", help=COMMANDS["export"].help)
+@click.argument("result", type=Path)
+@click.argument("file", type=Path)
+@click.option("--scenario", metavar="SCENARIO", help="Where the coordinates are; by default RESULT/scenario.")
+@click.option("--table", metavar="NAME", help="The result's table; by default link_flows, or skims for OMX.")
+@click.option("--crs", metavar="EPSG:CODE", help="Reference system of the coordinates.")
+def export(result: Path, file: Path, **options: Any) -> None:
+    for warning in distroute.export(result, file, **options):
+        click.echo(f"warning: {warning}", err=True)
+    click.echo(f"wrote {file}", err=True)

@@ -1,0 +1,58 @@
+"""The `check` command."""
+
+from pathlib import Path
+from typing import Any
+
+from coordinator.commands import COMMANDS
+from distroute.errors import InputError
+from distroute.io.inspection import CheckResult, inspect_scenario, problem_frame
+from distroute.io.reading import Problem
+from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath, load_settings, read_toml, settings_file
+
+
+def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) -> CheckResult:
+    """Read every table and gather its problems, without raising. Keywords are `[files]` settings."""
+    source = open_scenario(scenario, config, **files)
+    if source is scenario:  # tables that were read before would not tell their problems again
+        source = source.reopened({})
+    problems: list[Problem] = []
+    source.reading.problems = problems
+    stored = _check_settings(source, config, problems)
+    inline = isinstance(stored.get("price"), dict) and "links" in stored["price"]
+    figures = {"rows": {}} if inline and not source.table_names() else inspect_scenario(source)
+    return CheckResult(
+        status="problems" if problems else "ok",
+        problems=problem_frame(problems),
+        facts=tuple(source.reading.facts),
+        warnings=tuple(source.notes),
+        settings=source.reading.options,
+        sources=(source.folder,),
+        report=_render,
+        **figures,
+    )
+
+
+def _check_settings(source: Scenario, config: ConfigPath, problems: list[Problem]) -> dict[str, Any]:
+    path = Path(config) if config else source.folder and settings_file(source.folder)
+    if not path or not path.exists():
+        return {}
+    stored = read_toml(path)
+    commands = {name.split()[0]: command for name, command in COMMANDS.items()}
+    for name in stored:
+        if name not in commands and name != "files":
+            source.reading.note(f"{path.name}: {name!r} is no command's table, so nothing reads it")
+        elif name in commands and (schema := commands[name].schema) and schema.table == name:
+            try:
+                load_settings(schema, None, path, {})
+            except InputError as error:
+                # What the file lacks may yet come as a flag.
+                faults = [line for line in str(error).splitlines() if line.startswith(path.name)]
+                problems += [Problem(None, None, None, fault) for fault in faults]
+    return stored
+
+
+def _render(result: CheckResult) -> str:
+    from distroute.report.files import render_check
+
+    return render_check(result)

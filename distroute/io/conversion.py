@@ -1,0 +1,144 @@
+"""`convert`: any scenario as plain tables or as GMNS."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+import polars as pl
+import tomli_w
+
+from distroute.errors import InputError
+from distroute.io.columns import KINDS
+from distroute.io.frames import plain_frame
+from distroute.io.options import setting
+from distroute.io.readers import read_demand, read_network
+from distroute.io.results import Result
+from distroute.io.scenario import Scenario
+from distroute.io.settings import ConfigPath, read_toml, settings_file
+from distroute.io.units import METERS, METERS_AN_HOUR, Units
+
+GMNS_VERSION = "0.96"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConvertResult(Result):
+    """The folder that `save` writes is a scenario."""
+
+    command: ClassVar[str] = "convert"
+    headline: ClassVar[tuple[str, ...]] = ("from_format", "to_format", "rows")
+
+    from_format: str
+    to_format: str
+    rows: dict[str, int]  # by table
+    frames: dict[str, pl.DataFrame] = field(repr=False)
+    toml: dict[str, Any] = field(repr=False)
+
+    @property
+    def tables(self) -> dict[str, pl.DataFrame]:
+        return self.frames
+
+    def write_files(self, folder: Path) -> None:
+        if self.toml:
+            (folder / "scenario.toml").write_text(tomli_w.dumps(self.toml), encoding="utf-8")
+
+
+def plain_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
+    """Every table, in the plain layout. Columns that distroute does not know are carried along."""
+    network, frames = read_network(scenario), {}
+    for name in scenario.table_names(known_only=scenario.layout.format == "GMNS"):
+        try:
+            if (table := scenario.optional(name)) is not None:
+                frames[name] = plain_frame(table)
+        except InputError as error:
+            if name in KINDS or name.startswith("demand"):
+                raise
+            scenario.reading.note(f"left out: {error}")
+    if "demand" in frames:
+        read_demand(scenario, network)
+    return frames
+
+
+def carried_settings(scenario: Scenario, config: ConfigPath, to: str) -> dict[str, Any]:
+    """The commands' settings, and of `[files]` only what still holds for the new files."""
+    path = Path(config) if config else scenario.folder and settings_file(scenario.folder)
+    stored = read_toml(path) if path and path.exists() else {}
+    units, use = scenario.layout.units, scenario.reading.options.use
+    files = {"length_unit": units.length, "crs": units.crs}
+    if to == "gmns":  # these links were chosen already
+        files = {"use": "any" if use != "auto" or scenario.layout.format != "GMNS" else None}
+        files = files if scenario.layout.links.has("allowed_uses") else {}
+    stored["files"] = {name: value for name, value in files.items() if value}
+    return {name: table for name, table in stored.items() if table}
+
+
+def gmns_tables(frames: dict[str, pl.DataFrame], scenario: Scenario) -> dict[str, pl.DataFrame]:
+    """The standard's columns, and Path4GMNS's VDF columns, which keep the costs exact."""
+    network, units, frames = read_network(scenario), scenario.layout.units, dict(frames)
+    nodes = pl.DataFrame({"node_id": network.node_ids, "through": network.through})
+    if "nodes" in frames:
+        listed = frames.pop("nodes").drop("through", "zone_id", strict=False)
+        nodes = nodes.join(listed, on="node_id", how="left", maintain_order="left")
+    for axis in ("x_coord", "y_coord"):
+        nodes = nodes if axis in nodes.columns else nodes.with_columns(pl.lit(None, pl.Float64).alias(axis))
+    if blank := nodes["x_coord"].null_count():
+        scenario.reading.note(f"node.csv: GMNS requires coordinates, but {blank:,} nodes have none")
+
+    demands = [name for name in frames if name.startswith("demand")]
+    ends = [frames[name][end] for name in demands for end in ("origin", "destination")]
+    is_zone = ~pl.col("through") | pl.col("node_id").is_in(pl.concat(ends).unique().implode() if ends else [])
+    nodes = nodes.with_columns(zone_id=pl.when(is_zone).then("node_id"))
+    for name in demands:
+        frames[name] = frames[name].rename({"origin": "o_zone_id", "destination": "d_zone_id"})
+
+    links = frames.pop("links")
+    if units.length is None and "length" in links.columns:
+        mend = setting("length_unit")
+        scenario.reading.note(f"link.csv: the unit of length is unknown, so no free_speed is written; {mend}")
+    units = units._replace(
+        speed=units.speed or {"mile": "mph", "foot": "mph", None: None}.get(units.length, "km/h")
+    )
+    first = ("node_id", "x_coord", "y_coord", "zone_id")
+    return {
+        "link": _gmns_links(links, units),
+        "node": nodes.select(*first, pl.exclude(first)),
+        "config": _config(scenario.name, units, [nodes["node_id"], links["link_id"]]),
+        **frames,
+    }
+
+
+def _gmns_links(links: pl.DataFrame, units: Units) -> pl.DataFrame:
+    names = {
+        "free_flow_time": "VDF_fftt1",
+        "capacity": "VDF_cap1",
+        "bpr_alpha": "VDF_alpha1",
+        "bpr_beta": "VDF_beta1",
+    }
+    links = links.rename(names, strict=False).with_columns(directed=True)
+    if "VDF_cap1" in links.columns:
+        lanes = pl.col("lanes").clip(lower_bound=1).fill_null(1) if "lanes" in links.columns else pl.lit(1)
+        links = links.with_columns(lanes=lanes, capacity=pl.col("VDF_cap1") / lanes)
+    if (
+        units.length
+        and units.speed
+        and {"length", "VDF_fftt1"} <= set(links.columns)
+        and "free_speed" not in links.columns
+    ):
+        speed = (
+            60 * pl.col("length") / pl.col("VDF_fftt1") * (METERS[units.length] / METERS_AN_HOUR[units.speed])
+        )
+        links = links.with_columns(free_speed=pl.when(speed.is_finite()).then(speed))
+    first = ("link_id", "from_node_id", "to_node_id", "directed")
+    return links.select(*first, pl.exclude(first))
+
+
+def _config(name: str, units: Units, ids: list[pl.Series]) -> pl.DataFrame:
+    whole = all(labels.str.contains(r"^(0|[1-9][0-9]{0,17})$").all() for labels in ids)
+    cells = {
+        "dataset_name": name,
+        "long_length": units.length,
+        "speed": units.speed and units.speed.replace("km/h", "kph"),
+        "crs": units.crs,
+        "version_number": GMNS_VERSION,
+        "id_type": "integer" if whole else "string",
+    }
+    return pl.DataFrame([cells], schema=dict.fromkeys(cells, pl.String))

@@ -1,0 +1,149 @@
+"""Results in the forms that other tools open: GeoJSON, OMX and NetworkX."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+
+from distroute import limits
+from distroute.errors import InputError
+from distroute.io.frames import plain_frame
+from distroute.io.geojson import write_geojson
+from distroute.io.omx import write_omx
+from distroute.io.readers import read_network
+from distroute.io.results import Result, read_summary
+from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
+from distroute.io.table import Table, locate
+from distroute.io.tables import read_result_table
+
+if TYPE_CHECKING:
+    import networkx
+
+ResultLike = Result | str | PathLike[str]
+
+
+def export(
+    result: ResultLike,
+    file: str | PathLike[str],
+    *,
+    scenario: ScenarioLike | None = None,
+    table: str | None = None,
+    crs: str | None = None,
+) -> tuple[str, ...]:
+    """Write a result's link_flows as `.geojson` or its skims as `.omx`, and return any warnings.
+
+    `scenario` gives the coordinates and GMNS zone ids, where the result does not know its own.
+    `table` names another of the result's tables.
+    """
+    path, source = Path(file), _scenario_of(result, scenario)
+    if path.suffix.lower() == ".omx":
+        skims = _table_of(result, table or "skims")
+        with _whole_file(path) as draft:
+            write_omx(draft, *_matrices(skims, source))
+    elif path.suffix.lower() == ".geojson":
+        links = _table_of(result, table or "link_flows")
+        if source is None:
+            raise InputError("GeoJSON needs the network's coordinates; name its scenario with --scenario")
+        source = source.reopened({"crs": crs}) if crs else source
+        with _whole_file(path) as draft:
+            write_geojson(draft, links, plain_frame(links), source)
+    else:
+        raise InputError(f"{path}: unknown format; end the name in .geojson for links or .omx for skims")
+    return tuple(source.notes) if source else ()
+
+
+def to_networkx(scenario: ScenarioLike, result: ResultLike | None = None) -> "networkx.MultiDiGraph":
+    """The network with ids as text and edges keyed by link id. Columns, and a result's, are attributes."""
+    import networkx
+
+    source = open_scenario(scenario)
+    network, nodes = read_network(source), source.optional("nodes")
+    graph = networkx.MultiDiGraph(name=source.name)
+    if source.layout.units.crs:
+        graph.graph["crs"] = source.layout.units.crs
+    for label, through in zip(network.node_ids, network.through.tolist(), strict=True):
+        graph.add_node(label, through=through)
+    if nodes is not None:
+        frame = plain_frame(nodes).drop("node_id", "through", strict=False)
+        frame = frame.rename(
+            {"x_coord": "x", "y_coord": "y"} if "x" not in frame.columns else {}, strict=False
+        )
+        graph.add_nodes_from(zip(network.node_ids, _attributes(frame), strict=False))
+    edges = list(_attributes(plain_frame(source.table("links"))))
+    if result is not None:
+        flows = _table_of(result, "link_flows")
+        flows.labels("link_id", unique=True)
+        for link, row in zip(
+            flows.positions("link_id", network.link_ids, "link"), _attributes(plain_frame(flows)), strict=True
+        ):
+            edges[link] |= row
+    for label, tail, head, data in zip(network.link_ids, network.tail, network.head, edges, strict=True):
+        del data["from_node_id"], data["to_node_id"]
+        graph.add_edges_from([(network.node_ids[tail], network.node_ids[head], label, data)])
+    return graph
+
+
+def _attributes(frame: pl.DataFrame) -> Iterator[dict[str, Any]]:
+    return (
+        {name: cell for name, cell in row.items() if cell is not None} for row in frame.iter_rows(named=True)
+    )
+
+
+def _table_of(result: ResultLike, name: str) -> Table:
+    if isinstance(result, Result):
+        if name not in result.tables:
+            raise InputError(f"the result has no table {name!r}; it has {', '.join(result.tables)}")
+        return Table(f"the result's {name}", result.tables[name])
+    read_summary(Path(result))
+    return read_result_table(Path(result), name)
+
+
+def _scenario_of(result: ResultLike, given: ScenarioLike | None) -> Scenario | None:
+    if given is None and isinstance(result, Result):
+        given = next(filter(None, result.sources), None)
+    elif given is None and not isinstance(result, Result) and (Path(result) / "scenario").is_dir():
+        given = Path(result) / "scenario"
+    return None if given is None else open_scenario(given)
+
+
+def _matrices(skims: Table, scenario: Scenario | None) -> tuple[list[str], dict[str, np.ndarray]]:
+    """A matrix for each measure and class. A pair that the table lacks is NaN, but 0 within a zone."""
+    ends = [skims.labels("origin"), skims.labels("destination")]
+    if scenario is not None:
+        zone_of = {node: zone for zone, node in scenario.layout.zones.node.items()}
+        ends = [labels.replace(zone_of) for labels in ends]
+    order = pl.col("zone").cast(pl.Float64, strict=False)
+    zones = pl.concat(ends).unique().to_frame("zone").sort(order, "zone", nulls_last=True)["zone"].to_list()
+    limits.require_within(len(zones) ** 2, limits.MATRIX_CELLS, "cells", skims.name)
+    origin, destination = (locate(labels, zones) for labels in ends)
+    classes = skims.labels("class") if skims.has("class") else pl.Series([""] * len(skims), dtype=pl.String)
+    matrices = {}
+    for measure in (name for name, kind in plain_frame(skims).schema.items() if kind.is_numeric()):
+        values = skims.floats(measure)
+        for name in classes.unique(maintain_order=True):
+            rows, matrix = (classes == name).to_numpy(), np.full((len(zones), len(zones)), np.nan)
+            np.fill_diagonal(matrix, 0)
+            matrix[origin[rows], destination[rows]] = values[rows]
+            matrices[f"{name}_{measure}" if name else measure] = matrix
+    if not matrices:
+        raise InputError(f"{skims.name}: there are no figures to write; name another table")
+    return zones, matrices
+
+
+@contextmanager
+def _whole_file(path: Path) -> Iterator[Path]:
+    """Yield a draft that takes the file's place if the block succeeds."""
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".draft.", dir=path.parent) as folder:
+            yield Path(folder) / path.name
+            (Path(folder) / path.name).replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror or error}); give another place"
+        ) from None
