@@ -1,0 +1,182 @@
+"""`sweep`: any solver's command over a grid of settings."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import distroute
+from coordinator.commands import SWEEPABLE, Command
+from coordinator.session import lazy_session
+from coordinator.sweep_journal import Journal, point_key, scenario_key
+from distroute.errors import DistrouteError, InputError, NoSolutionError
+from distroute.io.results import plain
+from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath, ResumableSettings, load_settings
+from distroute.progress import Progress, silent
+from distroute.sweeps.grid import Grid, check_names, make_grid, with_point
+from distroute.sweeps.result import (
+    FAILED,
+    Outcome,
+    SweepResult,
+    SweepSettings,
+    figure_column,
+    outcome_of,
+    point_table,
+)
+
+
+def sweep(
+    command: str,
+    scenario: ScenarioLike | None = None,
+    *,
+    vary: Mapping[str, Iterable[Any]],
+    plot: Sequence[str] = (),
+    checkpoint: str | PathLike[str] | None = None,
+    reuse: str | PathLike[str] | None = None,
+    resume: bool = True,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> SweepResult:
+    """Run `command` at every combination of the values in `vary`, with `settings` fixed.
+
+    A point that fails is recorded and the rest go on. Finished points are kept in the folder `checkpoint`;
+    those, and the points of the saved sweep `reuse`, are not run again unless their inputs have changed.
+    """
+    job = _command(command, scenario)
+    grid = make_grid(job.schema, vary, settings)
+    check_names(job.schema, settings)
+    source = None if scenario is None else open_scenario(scenario, config)
+    journal = Journal(Path(checkpoint) if checkpoint else None, Path(reuse) if reuse else None, resume)
+    runner = _Runner(job, source, config, workers, journal, resume, scenario_key(job.name, source))
+    points, outcomes = grid.points(), []
+    # A cluster that cannot be joined is the sweep's fault and not a point's, so that is found out first.
+    with distroute.session(workers, cluster) if cluster else lazy_session(workers, None):
+        for number, point in enumerate(points, 1):
+            progress("sweeping", point=number, of=len(points))
+            outcomes.append(runner.run(with_point(settings, point), _within(progress, number, len(points))))
+    if len(runner.errors) == len(points):
+        raise runner.errors[0]
+    return _result(runner, grid, outcomes, settings, [plot] if isinstance(plot, str) else plot)
+
+
+def _command(name: str, scenario: ScenarioLike | None) -> Command:
+    job = SWEEPABLE.get(str(name).replace("_", " "))
+    if job is None:
+        raise InputError(f"{name!r} cannot be swept; give one of {', '.join(SWEEPABLE)}")
+    if job.takes_scenario != (scenario is not None):
+        raise InputError(f"{job.name} takes {'a' if job.takes_scenario else 'no'} scenario")
+    return job
+
+
+def _within(progress: Progress, number: int, count: int) -> Progress:
+    return lambda stage, **figures: progress(f"point {number}/{count}: {stage}", **figures)
+
+
+@dataclass
+class _Runner:
+    job: Command
+    source: Scenario | None
+    config: ConfigPath
+    workers: int | None
+    journal: Journal
+    resume: bool
+    scenario: str  # its fingerprint
+    records: dict[str, Outcome] = field(default_factory=dict)
+    errors: list[Exception] = field(default_factory=list)
+    reused: int = 0
+
+    @property
+    def folder(self) -> Path | None:
+        return self.source.folder if self.source else None
+
+    def run(self, settings: dict[str, Any], progress: Progress) -> Outcome:
+        """A failed point is never filed, so the next run tries it again."""
+        start = time.perf_counter()
+        try:
+            options = load_settings(self.job.schema, self.folder, self.config, settings)
+            key = point_key(self.scenario, options, self.folder)
+            if key in self.journal.outcomes:
+                self.reused += 1
+            else:
+                self.journal.add(key, self._solve(settings | self._keeping(key), progress))
+        except Exception as error:
+            self.errors.append(error)
+            message = str(error) if isinstance(error, DistrouteError) else f"{type(error).__name__}: {error}"
+            return Outcome(FAILED, wall_seconds=time.perf_counter() - start, message=message)
+        self.records[key] = self.journal.outcomes[key]
+        return self.records[key]
+
+    def _solve(self, settings: dict[str, Any], progress: Progress) -> Outcome:
+        inputs, start = [self.source] if self.source else [], time.perf_counter()
+        try:
+            result = self.job.function(
+                *inputs, config=self.config, workers=self.workers, progress=progress, **settings
+            )
+        except NoSolutionError as error:
+            return Outcome(error.status, wall_seconds=time.perf_counter() - start, message=str(error))
+        return outcome_of(result, time.perf_counter() - start)
+
+    def _keeping(self, key: str) -> dict[str, Any]:
+        if not issubclass(self.job.schema, ResumableSettings):
+            return {}
+        folder = self.journal.point_folder(key)
+        started = bool(self.resume and folder and any(folder.glob("checkpoint-*")))
+        return {"checkpoint": folder, "resume": started}
+
+
+def _result(
+    runner: _Runner, grid: Grid, outcomes: list[Outcome], fixed: dict[str, Any], plot: Sequence[str]
+) -> SweepResult:
+    keys, table = list(grid.axes), point_table(grid.points(), outcomes)
+    headline = dict.fromkeys(figure_column(name, keys) for outcome in outcomes for name in outcome.headline)
+    numeric = [name for name, kind in table.schema.items() if kind.is_numeric() and name not in keys]
+    counts = Counter(warning for outcome in outcomes for warning in set(outcome.warnings))
+    warnings = [f"{text} ({count} of {len(outcomes)} points)" for text, count in sorted(counts.items())]
+    for name in plot:
+        if name not in numeric:
+            nearest = get_close_matches(name, numeric, n=1, cutoff=0)[0]
+            warnings.append(f"there is no figure {name!r} to plot; did you mean {nearest!r}?")
+    failed, solved = len(runner.errors), sum(outcome.converged is not None for outcome in outcomes)
+    if failed:
+        first = next(outcome.message for outcome in outcomes if outcome.status == FAILED)
+        warnings.append(f"{failed} of {len(outcomes)} points failed, the first with: {first}")
+    converged = all(outcome.converged is not False for outcome in outcomes)
+    return SweepResult(
+        status="complete" if converged and not failed else "partial",
+        converged=converged,
+        swept_command=runner.job.name,
+        keys=tuple(keys),
+        plotted=tuple(name for name in plot or headline if name in numeric),
+        point_count=len(outcomes),
+        solved=solved,
+        unsolvable=len(outcomes) - solved - failed,
+        failed=failed,
+        reused=runner.reused,
+        points=table,
+        records=runner.records,
+        warnings=tuple(warnings),
+        settings=SweepSettings(command=runner.job.name, vary=grid.axes, fixed=plain(fixed)),
+        sources=(runner.folder,),
+        report=_render,
+        write_pictures=_write_pictures,
+    )
+
+
+def _render(result: SweepResult) -> str:
+    from distroute.report.sweep import render
+
+    return render(result)
+
+
+def _write_pictures(result: SweepResult, folder: Path) -> None:
+    from distroute.report.sweep import write_pictures
+
+    write_pictures(result, folder)
