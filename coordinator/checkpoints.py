@@ -1,7 +1,7 @@
 """Checkpoints on disk: atomic, versioned and checksummed, with the one before kept in reserve.
 
-A file is two msgpack values in a row: a header (`format`, `format_version`, `kind`, `problem`, `sha256`),
-then the solver's state, whose bytes the checksum covers.
+A file is three msgpack values in a row: the SHA-256 of all that follows, a header (`format`,
+`format_version`, `kind`, `problem`), and the solver's state.
 """
 
 import hashlib
@@ -27,6 +27,7 @@ from distroute.wire import pack, unpack
 FORMAT, FORMAT_VERSION = "distroute checkpoint", 1
 _FILE = re.compile(r"checkpoint-(\d+)\.msgpack")
 _DRAFT = "checkpoint.partial"
+_CHECKSUM_BYTES = len(pack(bytes(32)))
 
 log = logging.getLogger("distroute")
 
@@ -66,7 +67,7 @@ class FolderCheckpoints:
     def offer(self, state: Callable[[], State]) -> None:
         if time.monotonic() < self._due:
             return
-        body = pack(state())
+        body = pack(self._header) + pack(state())
         try:
             self._write(body)
         except OSError as error:
@@ -86,7 +87,7 @@ class FolderCheckpoints:
         draft = self._folder / _DRAFT
         try:
             with draft.open("wb") as file:
-                file.write(pack(self._header | {"sha256": hashlib.sha256(body).hexdigest()}))
+                file.write(pack(hashlib.sha256(body).digest()))
                 file.write(body)
                 file.flush()
                 os.fsync(file.fileno())
@@ -118,22 +119,23 @@ class FolderCheckpoints:
 
     def _read(self, path: Path) -> State:
         raw = path.read_bytes()
+        body = memoryview(raw)[_CHECKSUM_BYTES:]
+        if raw[:_CHECKSUM_BYTES] != pack(hashlib.sha256(body).digest()):
+            raise ValueError("torn")
         reader = msgpack.Unpacker()
-        reader.feed(raw[:4096])
-        header, body = reader.unpack(), memoryview(raw)[reader.tell() :]
-        if header["format"] == FORMAT and header["format_version"] != FORMAT_VERSION:
+        reader.feed(body[:4096])
+        header = reader.unpack()
+        if (header["format"], header["format_version"]) != (FORMAT, FORMAT_VERSION):
             raise InputError(
                 f"{path}: checkpoint format {header['format_version']} is another release's; "
                 "resume with that release, or run again without --resume"
             )
-        if header["format"] != FORMAT or header["sha256"] != hashlib.sha256(body).hexdigest():
-            raise ValueError("torn")
         if any(header[key] != self._header[key] for key in ("kind", "problem")):
             raise InputError(
                 f"{path}: this checkpoint ({header['kind']}) is of another scenario or other settings; "
                 "give the same ones as before, or run again without --resume"
             )
-        return unpack(body)
+        return unpack(body[reader.tell() :])
 
 
 def _stored(folder: Path) -> list[Path]:
@@ -180,5 +182,7 @@ def _pieces(value: Any) -> Iterator[Any]:
         yield pack(["list", len(value)])
         for item in value:
             yield from _pieces(item)
+    elif isinstance(value, PurePath | slice | range | int | np.integer):  # an int may exceed 64 bits
+        yield pack({"text": str(value)})
     else:
-        yield pack(str(value) if isinstance(value, PurePath | slice | range | int) else value)
+        yield pack(value)

@@ -5,7 +5,7 @@ import os
 import re
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -51,13 +51,24 @@ def credentials(variables: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def connected(
-    address: str, node_ip: str | None, folder: Path | None, variables: Mapping[str, str], **options: Any
+    address: str,
+    node_ip: str | None,
+    folder: Path | None,
+    variables: Mapping[str, str],
+    search_path: Sequence[str] = (),
+    **options: Any,
 ) -> Iterator[None]:
-    """Be a driver of the cluster at `address`, through a node on this machine."""
+    """Be a driver of the cluster at `address`, through a node on this machine.
+
+    Workers import from `search_path` first.
+    """
     import ray
     from ray._private import ray_constants, worker
 
     on_terminate, multi_node = signal.getsignal(signal.SIGTERM), ray_constants.ENABLE_RAY_CLUSTER
+    # Any other kind of job puts the current folder first on the workers' path, where a user's
+    # `actors.py` would hide ours. Ray puts each entry in front of the last.
+    job = ray.job_config.JobConfig(_client_job=True, _py_driver_sys_path=list(reversed(search_path)))
     printer = worker.print_to_stdstream
     try:
         worker.print_to_stdstream = _log_notices
@@ -67,6 +78,7 @@ def connected(
             with environment({**variables, "RAY_USAGE_STATS_ENABLED": "0"}):
                 ray.init(
                     address,
+                    job_config=job,
                     log_to_driver=False,
                     logging_level=logging.ERROR,
                     _node_ip_address=node_ip,

@@ -36,8 +36,11 @@ def embedded_ray(workers: int | None) -> Iterator[None]:
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     options = {"num_cpus": workers, "node_ip_address": LOOPBACK, "_system_config": _QUIET}
     alone = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-    # The node starts while this process imports Ray.
-    with kept_node(options, token | alone) as started, credentials(token), connected(*started(), token):
+    with (
+        kept_node(options, token | alone) as started,
+        credentials(token),  # imports Ray while the node starts
+        connected(*started(), token, search_path=[str(Path(entry).absolute()) for entry in sys.path]),
+    ):
         yield
 
 
@@ -90,7 +93,6 @@ def _private_environment(home: Path) -> dict[str, str]:
         **ONE_THREAD,
         "HOME": str(home),
         "PYTHONUSERBASE": site.getuserbase(),
-        "PYTHONPATH": os.pathsep.join(_search_path()),
         "RAY_USAGE_STATS_ENABLED": "0",
     }
 
@@ -98,10 +100,3 @@ def _private_environment(home: Path) -> dict[str, str]:
 def _steers_ray(name: str) -> bool:
     """Whether a variable meant for another cluster would point this node at it."""
     return name.startswith(("RAY_ADDRESS", "RAY_REDIS_", "RAY_JOB_CONFIG", "RAY_GCS_SERVER_PORT"))
-
-
-def _search_path() -> list[str]:
-    """Workers import what this process imports, also from a checkout that is not installed."""
-    root = Path(__file__).parents[2]
-    installed = root.name in ("site-packages", "dist-packages")
-    return [*filter(None, [os.environ.get("PYTHONPATH")]), *([] if installed else [str(root)])]

@@ -42,6 +42,8 @@ def until(condition, seconds=90):
 
 def kill_family(process):
     """Kill a process that a test started, and all that it started, as a power cut would."""
+    if process.poll() is not None:
+        return
     with suppress(psutil.NoSuchProcess):
         parent = psutil.Process(process.pid)
         family = [parent, *parent.children(recursive=True)]
@@ -77,8 +79,7 @@ class Hosts:
 
     def close(self):
         for process in self._started:
-            if process.poll() is None:
-                kill_family(process)
+            kill_family(process)
         for holder in self._holders.values():
             holder.communicate()
         shutil.rmtree(self.folder, ignore_errors=True)
