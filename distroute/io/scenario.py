@@ -122,6 +122,10 @@ class Scenario:
             layout = Layout("NetworkX", links, nodes if given is None else given, units)
         elif path and holds_tntp(path):
             layout = self._tntp_layout(path)
+        elif self.files and (own := self.files.find("links")) and holds_tntp(own):
+            # The links were replaced, but the closed zones are still those of the TNTP header.
+            layout = self._tntp_layout(own)
+            layout = replace(layout, links=self._raw("links") or layout.links)
         else:
             layout = self._table_layout()
         units = layout.units._replace(
