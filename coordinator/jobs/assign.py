@@ -33,7 +33,7 @@ def assign(
     **settings: Any,
 ) -> AssignmentResult:
     """Load the demand onto the network: at user equilibrium, the system optimum or logit equilibrium."""
-    source = open_scenario(scenario)
+    source = open_scenario(scenario, config)
     options = load_settings(AssignSettings, source.folder, config, settings)
     study = read_study(source, options)
     problem, warnings = study.problem, list(study.warnings)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import PurePath
 
 import numpy as np
 
@@ -73,18 +72,12 @@ def _class_rows(
                 "share or a demand table of its own, or give that table a column 'class'"
             )
     for name, own in (classes or {"all": ClassSettings()}).items():
-        table = scenario.table(_table_name(own.demand or "demand"))
+        table = scenario.table(own.demand or "demand", "demand")
         rows = (table.labels("class") == name).to_numpy() if table.has("class") else np.ones(len(table), bool)
         if len(table) and not rows.any():
             raise InputError(f"{table.name}: no row has class {name!r}; add its trips, or drop the class")
         origin, destination = read_pairs(table, network)
         yield name, own, origin[rows], destination[rows], table.numbers("volume", minimum=0)[rows]
-
-
-def _table_name(given: str) -> str:
-    if PurePath(given).name != given:
-        raise InputError(f"demand = {given!r}: give the name of a table in the scenario's folder, not a path")
-    return given.removesuffix(".csv").removesuffix(".parquet")
 
 
 def _charge(
@@ -99,10 +92,11 @@ def _charge(
     distance_weight = settings.distance_weight if own.distance_weight is None else own.distance_weight
     if distance_weight and length is None:
         raise InputError(f"{place}: distance_weight needs a column 'length'; add it, or drop the setting")
-    nothing = np.zeros(network.link_count)
-    return toll_weight * (nothing if toll is None else toll) + distance_weight * (
-        nothing if length is None else length
-    )
+    charge = np.zeros(network.link_count)
+    for weight, values in ((toll_weight, toll), (distance_weight, length)):
+        if values is not None:
+            charge += weight * values
+    return charge
 
 
 def _split_by_reach(

@@ -21,6 +21,7 @@ from distroute.network.routes import RouteSet, joined
 from distroute.progress import Progress, silent
 
 _GUIDE_GAP = 1e-6  # of an equilibrium that only guides or judges a route set
+_WARNING_GAP = 0.05
 _MISSED_BY = 0.01  # a set misses a pair's best route if its own best costs this share more
 
 
@@ -86,7 +87,7 @@ class RouteSetGap:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        if self.gap < 0.05:
+        if self.gap < _WARNING_GAP:
             return ()
         return (
             f"the route set leaves out good routes: the network's best would save {self.gap:.0%} of the cost "
@@ -103,18 +104,12 @@ def route_set_gap(
 
 
 @dataclass(frozen=True)
-class RouteSetDistance:
-    """`RouteSetGap` at a model's own flows, then the user equilibrium on the set against the network's."""
+class RouteSetDistance(RouteSetGap):
+    """The gap at a model's own flows, then the user equilibrium on the set against the network's."""
 
-    gap: float
-    missed_share: float
     travel_time: float
     network_travel_time: float
     flow_difference: float  # the summed absolute differences in link flow, over the network's summed flows
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return RouteSetGap(self.gap, self.missed_share).warnings
 
 
 def route_set_distance(
@@ -133,10 +128,9 @@ def route_set_distance(
     gap = _gap_of(problem.volume, *np.hstack(best))
     within = solve_deterministic(problem, routes=routes, gap=_GUIDE_GAP).flow
     free = solve_deterministic(problem, gap=_GUIDE_GAP, executor=executor).flow
-    times = (float(x @ problem.costs.time(x)) for x in (within, free))
-    return RouteSetDistance(
-        gap.gap, gap.missed_share, *times, float(np.abs(within - free).sum() / free.sum())
-    )
+    time, network_time = (float(x @ problem.costs.time(x)) for x in (within, free))
+    difference = float(np.abs(within - free).sum() / free.sum())
+    return RouteSetDistance(gap.gap, gap.missed_share, time, network_time, difference)
 
 
 def _best_costs(network: Network, routes: RouteSet, cost: Floats, executor: Executor) -> Floats:

@@ -58,7 +58,9 @@ def _generate(
     progress: Progress,
 ) -> RouteSet:
     blocks, place = fan_blocks(destination, origin, network.link_count)
-    lengths, links, done = [np.empty((0, count), np.int32)], [np.empty(0, np.int32)], 0
+    lengths: list[Ints] = [np.empty((0, count), np.int32)]
+    links: list[Ints] = [np.empty(0, np.int32)]
+    done = 0
     for part in executor.map(_route_block, blocks, executor.share(network), cost, count, penalty):
         lengths.append(part[0])
         links.append(part[1])

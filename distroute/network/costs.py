@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 from numpy.polynomial import polynomial as poly
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from distroute.arrays import Floats, Ints
 
@@ -79,5 +79,5 @@ class LinkCosts:
         return total * (self.free_flow_time * (1 + delay) + mean_polynomial)
 
 
-def _evaluate(coefficients: Floats, at: Floats) -> Floats | float:
-    return poly.polyval(at, coefficients.T, tensor=False) if coefficients.shape[1] else 0.0
+def _evaluate(coefficients: NDArray[np.floating], at: Floats) -> Floats | float:
+    return np.asarray(poly.polyval(at, coefficients.T, tensor=False)) if coefficients.shape[1] else 0.0

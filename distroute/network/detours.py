@@ -56,8 +56,9 @@ class Output(NamedTuple):
 def new_search(network: Network, cost: Floats) -> Search:
     nodes, links = network.node_count, network.link_count
     ends = network.tail.astype(Index), network.head.astype(Index)
-    work = np.zeros(nodes, bool), np.full(nodes, np.inf), np.empty(nodes, Index), np.empty(nodes, Index)
-    return Search(arcs_of(network), *ends, np.array(cost, float), np.zeros(links), *work, new_heap(links))
+    by_link = np.array(cost, float), np.zeros(links)
+    by_node = np.zeros(nodes, bool), np.full(nodes, np.inf), np.empty(nodes, Index), np.empty(nodes, Index)
+    return Search(arcs_of(network), *ends, *by_link, *by_node, new_heap(links))
 
 
 def new_ranking(count: int, nodes: int) -> Ranking:
@@ -124,7 +125,7 @@ def _rank_penalised(search: Search, tree: Tree, origin: int, ranking: Ranking, p
     for row in range(count):
         for place in range(ranking.length[row]):
             search.surcharge[ranking.links[row, place]] = 0.0
-    return count
+    return int(count)
 
 
 @inner

@@ -53,7 +53,7 @@ def test_background_flow_slows_a_link_without_being_counted():
         ({"demand": demand(("home", "work", 5, "poor"), ("home", "work", 1, "rich"))}, {}, {}),
         (
             {"few": demand(("home", "work", 1)), "many": demand(("home", "work", 5))},
-            {"demand": "few.csv"},
+            {"demand": "few"},
             {"demand": "many"},
         ),
     ],
