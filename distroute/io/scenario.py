@@ -82,6 +82,11 @@ class Scenario:
             )
         )
 
+    @property
+    def given(self) -> list[str]:
+        """The names of the tables that were handed over in memory."""
+        return list(self._given)
+
     def reopened(self, files: Mapping[str, Any]) -> "Scenario":
         """The same scenario, with nothing read yet and with further `[files]` settings."""
         return Scenario(self._source, files=self._files | dict(files), **self._given)
