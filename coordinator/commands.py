@@ -52,6 +52,7 @@ COMMANDS = {
         Command("choice predict", "Route probabilities, values and link flows.", _CHOICE),
         Command("choice simulate", "Draw trips from a model.", _CHOICE),
         Command("choice estimate", "Fit coefficients to observed trips.", _CHOICE),
+        Command("choice experiment", "Rerun a published experiment.", cli="coordinator.cli.choice:command"),
         Command("capacity solve", "Solve for flows, capacities and delays.", _CAPACITY),
         Command("capacity fit", "Estimate capacity interactions from observations.", _CAPACITY),
         Command(

@@ -24,6 +24,7 @@ _HOMES = {
     "choice_predict": "coordinator.jobs.choice",
     "choice_simulate": "coordinator.jobs.choice",
     "choice_estimate": "coordinator.jobs.choice",
+    "choice_experiment": "coordinator.jobs.choice_experiment",
     "capacity_solve": "coordinator.jobs.capacity",
     "capacity_fit": "coordinator.jobs.capacity",
     "capacity_build": "coordinator.jobs.capacity",

@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
 
     value: Floats  # (journeys,)
     use: Floats  # (moves,)
-    scale_use: Floats | None = None  # (places,)
+    scale_use: Floats | float = 0.0  # (places,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +38,14 @@ class Batch:
 
     def stop_lanes(self, moves: Moves) -> Ints:
         """The lane that may stop at each place; -1 where none may."""
-        lanes = np.full(moves.place_count, -1, dtype=np.int8)
-        for lane, node in enumerate(self.destinations):
-            lanes[: moves.link_count][moves.head == node] = lane
-        return lanes
+        by_node = np.full(max(moves.head.max(), self.destinations.max()) + 1, -1, dtype=np.int8)
+        by_node[self.destinations] = np.arange(len(self.destinations))
+        return np.append(by_node[moves.head], np.full(moves.place_count - moves.link_count, -1, np.int8))
 
     @property
     def open_starts(self) -> Flags:
         """False where the budget is plainly too small."""
-        return (self.journeys.left >= self.low[:, self.journeys.place].T).all(axis=1)
+        return np.asarray((self.journeys.left >= self.low[:, self.journeys.place].T).all(axis=1))
 
     @property
     def state_bound(self) -> float:

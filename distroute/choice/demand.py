@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Flags, Floats, Ints
-from distroute.choice.model import Journeys, Model, read_model
+from distroute.choice.model import Journeys, Model, read_model, sums
 from distroute.choice.moves import Attributes
 from distroute.choice.settings import ChoiceSettings
 from distroute.choice.trips import CheckedTrips, check_trips, read_budgets, read_trips
@@ -119,7 +119,7 @@ def read_loading(scenario: Scenario, options: ChoiceSettings) -> Loading:
         reported,
         model.journeys(rows[:, 0].astype(np.int64), rows[:, 1].astype(np.int64), rows[:, 2:]),
         rows[:, 2:],
-        np.bincount(pair.ravel(), volume),
+        sums(pair.ravel(), volume, len(rows)),
         tuple(dict.fromkeys(attributes.notes)),
         intrazonal,
         observed=observed,

@@ -95,8 +95,10 @@ class FactorSolver:
         self._z, self._adjoint = (lane_array(model.moves.place_count) for _ in range(2))
 
     def __call__(self, batch: Batch, volume: Floats) -> Outcome | None:
-        factors, z, adjoint, head = self._factors, self._z, self._adjoint, self._model.moves.head
-        stops = [factors.position[np.flatnonzero(head == node)] for node in batch.destinations]
+        factors, z, adjoint = self._factors, self._z, self._adjoint
+        stop_lane = batch.stop_lanes(self._model.moves)
+        links = np.flatnonzero(stop_lane >= 0)
+        stops = [factors.position[links[stop_lane[links] == lane]] for lane in range(len(batch.destinations))]
         rows = factors.position[batch.journeys.place]
         starts = [batch.lane == lane for lane in range(len(stops))]
         blocks = self._blocks(stops, [rows[own] for own in starts]) if self._model.absorb else None

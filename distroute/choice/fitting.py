@@ -73,7 +73,7 @@ def fit_stages(
         for stage, plan in problem.plans.items()
     }
     progress("evaluating the start")
-    start, at_start = _finite_start(searches[FULL], problem.start, problem.unset)
+    start, at_start = finite_start(searches[FULL], problem.start, problem.unset)
     fits, earlier = Fits(at_start), None
     for stage, search in searches.items():
         try:
@@ -97,11 +97,11 @@ def _fit(search: Search, start: Floats, earlier: Fit | None, limits: Limits) -> 
             same = len(earlier.free) == len(search.free)
             return search.maximise(warm, limits, earlier.information if same else None)
     if search.evaluate(start) is None:
-        start, _ = _finite_start(search, start, search.free)
+        start, _ = finite_start(search, start, search.free)
     return search.maximise(start, limits)
 
 
-def _finite_start(search: Search, start: Floats, unset: Ints) -> tuple[Floats, Evaluation]:
+def finite_start(search: Search, start: Floats, unset: Ints) -> tuple[Floats, Evaluation]:
     """The start, with the unset coefficients of costs ever more negative until the model is finite."""
     model = search.likelihood.model
     costs = [j for j in unset if j < model.beta_count and (model.x[:, j] >= 0).all()]

@@ -9,8 +9,8 @@ from numba import njit
 
 from distroute.arrays import Floats, Ints
 from distroute.choice.batches import Batch, Outcome, in_range
-from distroute.choice.lanes import LANES, lane_array, load, spread, store, total
-from distroute.choice.model import Model
+from distroute.choice.lanes import lane_array, larger, load, spread, store, total
+from distroute.choice.model import Model, sums
 from distroute.choice.states import States
 
 _MOST_SWEEPS = 1000
@@ -23,43 +23,34 @@ def iterate(model: Model, batch: Batch, states: States, utility: Floats, volume:
     weight = np.exp(utility)[states.move]
     graph = states.start, states.target, weight, batch.stop_lanes(model.moves)[states.place], model.absorb
     z = lane_array(len(states.place))
-    for _ in range(_MOST_SWEEPS):
-        if _raise_sums(*graph, z) or model.acyclic:
-            break
-    else:
+    if not any(_raise_sums(*graph, z) or model.acyclic for _ in range(_MOST_SWEEPS)):
         return None
-    sums = z[states.first, batch.lane]
-    if not (in_range(sums) and np.isfinite(z).all()):
+    starts = z[states.first, batch.lane]
+    if not (in_range(starts) and np.isfinite(z).all()):
         return None
-    pending, adjoint = lane_array(len(z)), lane_array(len(z))
-    np.add.at(pending, (states.first, batch.lane), volume / sums)
+    pending, use = lane_array(len(z)), np.zeros(len(weight))
+    np.add.at(pending, (states.first, batch.lane), volume / starts)
+    negligible = 0.0 if model.acyclic else _TOLERANCE * volume.sum() / len(z)
     for _ in range(_MOST_SWEEPS):
-        # What passed in a sweep bounds what is still pending after it.
-        if _pass_on(*graph, z, pending, adjoint) <= _TOLERANCE * volume.sum() or model.acyclic:
-            use = np.zeros(len(utility))
-            _add_use(states.start, states.target, states.move, weight, adjoint, z, use)
-            return Outcome(np.log(sums), use)
+        if not _pass_on(*graph, z, pending, negligible, use) or model.acyclic:
+            return Outcome(np.log(starts), sums(states.move, use * weight, len(utility)))
     return None
 
 
 @njit(cache=True)
 def _raise_sums(start: Ints, target: Ints, weight: Floats, stop_lane: Ints, absorb: bool, z: Floats) -> bool:
     """One sweep; true if nothing rose by more than the tolerance."""
-    settled, old = True, np.zeros((1, LANES))
+    rise = spread(0.0)
     for state in range(len(z)):
-        onward = spread(0.0)
+        old, onward = load(z, state), spread(0.0)
         for option in range(np.uintp(start[state]), np.uintp(start[state + 1])):
             onward = onward + spread(weight[option]) * load(z, target[option])
-        store(old, 0, load(z, state))
         store(z, state, onward)
         lane = stop_lane[state]
         if lane >= 0:
             z[state, lane] = 1.0 + (0.0 if absorb else z[state, lane])
-        if settled:
-            for each in range(LANES):
-                if z[state, each] > old[0, each] * (1 + _TOLERANCE):
-                    settled = False
-    return settled
+        rise = larger(rise, load(z, state) - old * spread(1 + _TOLERANCE))
+    return total(rise) == 0
 
 
 @njit(cache=True)
@@ -70,27 +61,21 @@ def _pass_on(
     stop_lane: Ints,
     absorb: bool,
     z: Floats,
-    pending: Floats,
-    adjoint: Floats,
-) -> float:
-    """One reverse sweep; returns the travellers that it moved."""
-    moved = spread(0.0)
+    pending: Floats,  # times Z, the travellers who wait at each state
+    negligible: float,
+    use: Floats,  # (options,)
+) -> bool:
+    """One reverse sweep; true if there was anything to move."""
+    moved = False
     for state in range(len(z) - 1, -1, -1):
         if absorb and stop_lane[state] >= 0:
             pending[state, stop_lane[state]] = 0.0
         amount = load(pending, state)
+        if total(amount * load(z, state)) <= negligible:
+            continue
+        moved = True
         store(pending, state, spread(0.0))
-        store(adjoint, state, load(adjoint, state) + amount)
-        moved = moved + amount * load(z, state)
         for option in range(np.uintp(start[state]), np.uintp(start[state + 1])):
+            use[option] += total(amount * load(z, target[option]))
             store(pending, target[option], load(pending, target[option]) + spread(weight[option]) * amount)
-    return total(moved)
-
-
-@njit(cache=True)
-def _add_use(
-    start: Ints, target: Ints, move: Ints, weight: Floats, adjoint: Floats, z: Floats, use: Floats
-) -> None:
-    for state in range(len(z)):
-        for option in range(start[state], start[state + 1]):
-            use[move[option]] += weight[option] * total(load(adjoint, state) * load(z, target[option]))
+    return moved

@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from distroute.arrays import Floats, owners
-from distroute.choice.model import Journeys
+from distroute.arrays import Floats
+from distroute.choice.model import Journeys, sums
 from distroute.choice.plan import Plan, Solver
 from distroute.executor import IN_PROCESS, Executor
 
@@ -20,10 +21,11 @@ class Likelihood:
     def __init__(
         self, plan: Plan, trips: Journeys, executor: Executor = IN_PROCESS, weight: Floats | None = None
     ):
-        self.model, self.trips, self.solver = plan.model, trips, Solver(plan, executor)
+        self.model, self.solver = plan.model, Solver(plan, executor)
         self.weight = np.ones(len(trips)) if weight is None else weight
-        self._trip = owners(trips.path_start)
-        self.counts = np.bincount(trips.path, self.weight[self._trip], len(self.model.moves.target))
+        shape = len(trips), len(self.model.moves.target)
+        self._made = csr_array((np.ones(len(trips.path)), trips.path, trips.path_start), shape=shape)
+        self.counts = self.weight @ self._made
 
     def __call__(self, coefficients: Floats) -> Evaluation:
         """Raises NoSolutionError where the model diverges."""
@@ -32,9 +34,9 @@ class Likelihood:
         outcome = self.solver(point, self.weight, paths=True)
         inverse = 1 / point.scale[source]
         scaled = point.utility * inverse
-        by_trip = np.bincount(self._trip, scaled[self.trips.path], len(self.trips)) - outcome.value
+        by_trip = self._made @ scaled - outcome.value
         by_beta = (self.counts * inverse - outcome.use) @ model.x / model.mu
-        by_scale = np.bincount(source, self.counts * scaled, len(point.scale)) + outcome.scale_use
+        by_scale = sums(source, self.counts * scaled, len(point.scale)) + outcome.scale_use
         return Evaluation(
             float(self.weight @ by_trip), np.concatenate([by_beta, -by_scale @ model.y]), by_trip
         )

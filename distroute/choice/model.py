@@ -12,6 +12,11 @@ from distroute.choice.settings import SCALE_PREFIX, ChoiceSettings
 from distroute.errors import InputError, NoSolutionError
 
 
+def sums(labels: Ints, values: Floats, count: int) -> Floats:
+    """The total of the values under each label below `count`."""
+    return np.asarray(np.bincount(labels, values, count), dtype=float)
+
+
 class Point(NamedTuple):
     """What the coefficients make of the model. Utilities and values are in units of mu throughout."""
 
@@ -128,5 +133,5 @@ def read_model(attributes: Attributes, options: ChoiceSettings) -> Model:
 
 def link_flows(model: Model, journeys: Journeys, volume: Floats, use: Floats) -> Floats:
     """From the use of each move; a given first link carries its journeys too."""
-    flow = np.bincount(model.moves.target, use, model.moves.link_count)
-    return flow + np.bincount(journeys.place, volume, len(flow)) if model.given else flow
+    flow = sums(model.moves.target, use, model.moves.link_count)
+    return flow + sums(journeys.place, volume, len(flow)) if model.given else flow

@@ -29,6 +29,7 @@ class Moves:
     source: Ints  # (moves,) the place left
     target: Ints  # (moves,) the link entered
     head: Ints  # (links,)
+    inward: Ints  # (moves,) in the order of the link entered
 
     @property
     def place_count(self) -> int:
@@ -70,7 +71,8 @@ class Attributes:
             target = np.concatenate([target, leaving.links])
             places += self.network.node_count
         start = offsets(np.bincount(source, minlength=places))
-        self.moves = Moves(start, source.astype(np.int64), target.astype(np.int64), self.network.head)
+        source, target = source.astype(np.int64), target.astype(np.int64)
+        self.moves = Moves(start, source, target, self.network.head, np.argsort(target, kind="stable"))
 
     def of_moves(self, name: str, setting: str) -> Floats:
         """The attribute of the link entered, or of the turn; a move from an origin makes no turn."""

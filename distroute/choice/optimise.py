@@ -92,7 +92,7 @@ class Search:
                 point, at, radius = self._climb(point, at, self._positive(matrix), radius, history, limits)
             matrix, products = self._curvature(point, at)
             gradient = at.gradient[self.free] / self.size
-            newton = np.linalg.solve(self._positive(matrix), gradient)
+            newton = np.asarray(np.linalg.solve(self._positive(matrix), gradient), dtype=float)
             decrement = float(gradient @ newton)
             if decrement < limits.tolerance:
                 status = self._verdict(matrix, newton, decrement)

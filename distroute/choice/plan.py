@@ -1,7 +1,7 @@
 """Which method solves a model for some journeys, and how the batches are handed out.
 
-The three fast methods work on Z = exp(V). A batch that one of them cannot vouch for is redone by the
-recursion in the log domain.
+The fast methods work on eight destinations at once. A batch that one of them cannot vouch for is redone
+by the recursion, destination by destination.
 """
 
 from collections.abc import Callable
@@ -15,17 +15,18 @@ from distroute.choice.batches import Batch, Outcome, make_batches
 from distroute.choice.factors import Factors, FactorSolver, elimination_order, factor_moves
 from distroute.choice.iteration import iterate
 from distroute.choice.lanes import LANES
-from distroute.choice.model import Journeys, Model, Point
+from distroute.choice.model import Journeys, Model, Point, sums
+from distroute.choice.nested import solve_nested
 from distroute.choice.recursion import recurse
 from distroute.choice.states import build_states, require_room
 from distroute.choice.sweep import Sweeper, growth_rate, sweep_bytes
 from distroute.executor import IN_PROCESS, Executor, balanced_blocks
 
-Method = Literal["factors", "sweep", "iteration", "recursion"]
+Method = Literal["factors", "sweep", "iteration", "nested", "recursion"]
 
 # Rough nanoseconds for one move out of one state of a batch; they only size the tasks.
-_NANOSECONDS = {"factors": 40, "sweep": 4, "iteration": 60, "recursion": 200}
-_SWEEPS_WITH_CYCLES = {"iteration": 5, "recursion": 40}
+_NANOSECONDS = {"factors": 40, "sweep": 8, "iteration": 50, "nested": 80, "recursion": 300}
+_SLOWING_BY_CYCLES = {"iteration": 5, "nested": 15, "recursion": 70}
 _TASK_SECONDS = 0.025
 _MOST_TASKS = 256
 _LARGEST_UTILITY = 100.0  # above this, a product that underflows could still have mattered
@@ -37,7 +38,7 @@ class Plan:
     method: Method
     batches: list[Batch]
     blocks: list[slice]  # of batches, one a task
-    journey_count: int
+    slot: Ints  # (journeys,) among the members of the batches, since like journeys are solved once
     memory: float  # bytes
     seconds: float  # a rough guess at one evaluation
     order: Ints | None  # of elimination, for `factors`
@@ -48,19 +49,30 @@ def make_plan(
 ) -> Plan:
     """`exact` plans for the recursion alone. Refuses states that would not fit in `memory` bytes."""
     model = model.bounded(journeys)
+    slot = np.arange(len(journeys))
+    if not (exact or model.nested):
+        keys = np.column_stack([journeys.place, journeys.destination, journeys.full])
+        _, distinct, slot = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+        journeys = journeys.take(distinct)
     batches = make_batches(model, journeys, width)
-    method: Method = "recursion" if exact or model.nested else "iteration" if model.rules else "factors"
-    one_budget = method == "iteration" and len(model.rules) == 1 and model.acyclic
-    if one_budget and max(sweep_bytes(model, batch) for batch in batches) <= memory:
-        method = "sweep"
-    if method in ("iteration", "recursion"):
+    method = "recursion" if exact else _fastest(model, batches, memory)
+    if method not in ("factors", "sweep"):
         require_room(model, max(batches, key=lambda batch: batch.state_bound), memory)
     degree = len(model.moves.target) / model.moves.place_count
-    pace = _NANOSECONDS[method] * 1e-9 * (1 if model.acyclic else _SWEEPS_WITH_CYCLES.get(method, 1))
+    pace = _NANOSECONDS[method] * 1e-9 * (1 if model.acyclic else _SLOWING_BY_CYCLES.get(method, 1))
     work = np.array([min(batch.state_bound, memory / 250) * degree * pace + 1e-4 for batch in batches])
     blocks = balanced_blocks(work, int(np.clip(work.sum() / _TASK_SECONDS, 1, _MOST_TASKS)))
     order = elimination_order(model.moves) if method == "factors" else None
-    return Plan(model, method, batches, blocks, len(journeys), memory, float(work.sum()), order)
+    return Plan(model, method, batches, blocks, slot.ravel(), memory, float(work.sum()), order)
+
+
+def _fastest(model: Model, batches: list[Batch], memory: float) -> Method:
+    if model.nested:
+        return "nested"
+    if not model.rules:
+        return "factors"
+    one_budget = len(model.rules) == 1 and model.acyclic
+    return "sweep" if one_budget and sweep_bytes(model, batches) <= memory else "iteration"
 
 
 class Solver:
@@ -79,14 +91,15 @@ class Solver:
             prepared = _prepare(plan, point.utility)
         if isinstance(prepared, Factors):
             prepared = self._executor.share(prepared)
-        value, use = np.empty(plan.journey_count), np.zeros(len(moves.target))
+        volume = sums(plan.slot, volume, 0)
+        value, use = np.empty(len(volume)), np.zeros(len(moves.target))
         scale_use = np.zeros(moves.place_count)
         parts = self._executor.map(_solve_block, plan.blocks, self._shared, *point, volume, prepared, paths)
         for block, part in zip(plan.blocks, parts, strict=True):
             value[np.concatenate([batch.members for batch in plan.batches[block]])] = part.value
             use += part.use
-            scale_use += 0 if part.scale_use is None else part.scale_use
-        return Outcome(value, use, scale_use)
+            scale_use += part.scale_use
+        return Outcome(value[plan.slot], use, scale_use)
 
 
 def _prepare(plan: Plan, utility: Floats) -> Factors | float | None:
@@ -112,7 +125,7 @@ def _solve_block(
     model, batches, point = plan.model, plan.batches[block], Point(utility.copy(), scale.copy())
     values, use, scale_use = [], np.zeros(len(utility)), np.zeros(len(scale))
     with np.errstate(all="ignore"):
-        fast = _fast_method(plan, batches, utility, prepared)
+        fast = _fast_method(plan, batches, point, prepared, paths)
         for batch in batches:
             outcome = fast(batch, volume[batch.members]) if fast else None
             if outcome is None or not np.isfinite(outcome.use).all():
@@ -120,12 +133,12 @@ def _solve_block(
                 outcome = recurse(model, batch, states, point, volume[batch.members], paths)
             values.append(outcome.value)
             use += outcome.use
-            scale_use += 0 if outcome.scale_use is None else outcome.scale_use
-    return Outcome(np.concatenate(values), use, scale_use if paths else None)
+            scale_use += outcome.scale_use
+    return Outcome(np.concatenate(values), use, scale_use if paths else 0.0)
 
 
 def _fast_method(
-    plan: Plan, batches: list[Batch], utility: Floats, prepared: Factors | float | None
+    plan: Plan, batches: list[Batch], point: Point, prepared: Factors | float | None, paths: bool
 ) -> Callable[[Batch, Floats], Outcome | None] | None:
     model = plan.model
     if prepared is None:
@@ -133,7 +146,12 @@ def _fast_method(
     if isinstance(prepared, Factors):
         return FactorSolver(model, prepared)
     if plan.method == "sweep":
-        return Sweeper(model, batches, utility, prepared)
-    return lambda batch, volume: iterate(
-        model, batch, build_states(model, batch, plan.memory), utility, volume
-    )
+        return Sweeper(model, batches, point.utility, prepared)
+
+    def on_states(batch: Batch, volume: Floats) -> Outcome | None:
+        states = build_states(model, batch, plan.memory)
+        if model.nested:
+            return solve_nested(model, batch, states, point, volume, paths)
+        return iterate(model, batch, states, point.utility, volume)
+
+    return on_states

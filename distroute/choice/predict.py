@@ -48,7 +48,7 @@ def read_predict(scenario: Scenario, options: ChoiceSettings) -> PredictProblem:
     elif "routes" not in options.model_fields_set and (table := scenario.optional("routes")) is not None:
         routes = read_trips(table, network, model, "route_id")
     plan = make_plan(model, loading.journeys, options.memory_limit * 1e9)
-    return PredictProblem(loading, plan, options, routes and check_trips(routes, network, model))
+    return PredictProblem(loading, plan, options, check_trips(routes, network, model) if routes else None)
 
 
 def predict(problem: PredictProblem, executor: Executor, progress: Progress) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def predict(problem: PredictProblem, executor: Executor, progress: Progress) -> 
     loading = problem.loading.served(has_route, drop=problem.options.drop_infeasible)
     value, volume, demand = outcome.value[has_route], loading.volume, float(loading.volume.sum())
     log_z = float(volume @ value) / demand
-    fields = {
+    fields: dict[str, Any] = {
         "status": "solved",
         "warnings": loading.notes,
         "method": problem.plan.method,

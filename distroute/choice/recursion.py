@@ -8,10 +8,11 @@ from numba import njit
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import SuperLU
 
-from distroute.arrays import Flags, Floats, Ints, owners
+from distroute.arrays import Flags, Floats, Ints
 from distroute.choice.batches import Batch, Outcome
 from distroute.choice.factors import factor
-from distroute.choice.model import Journeys, Model, Point
+from distroute.choice.model import Model, Point, sums
+from distroute.choice.nested import Paths
 from distroute.choice.states import States
 from distroute.errors import NoSolutionError
 
@@ -116,32 +117,18 @@ def recurse(model: Model, batch: Batch, states: States, point: Point, volume: Fl
         first = states.first[own]
         policy = Policy(model, states, point, destination, first)
         if paths:
-            value[own], seeds, direct = _along_paths(policy, batch.journeys.take(own), first, volume[own])
+            visits = Paths.follow(states, batch.journeys.take(own), first)
+            value[own], seeds, direct = visits.drops(policy.value[visits.state], point.scale, volume[own])
+            seeds = sums(visits.state, seeds, len(states.place))
             scale_use += direct
         else:
             value[own] = policy.at(first)
             served = np.isfinite(value[own])
-            seeds = np.bincount(first[served], volume[own][served], len(states.place)).astype(float)
+            seeds = sums(first[served], volume[own][served], len(states.place))
         moves, entropy = policy.totals(policy.visits(seeds))
         use += moves
         scale_use += entropy * point.scale
-    return Outcome(value, use, scale_use if paths else None)
-
-
-def _along_paths(
-    policy: Policy, trips: Journeys, first: Ints, volume: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Each trip's sum of (V(s) - V(next)) / scale(s), and its derivatives by V and directly by log scale."""
-    states, start = policy.states, trips.path_start + np.arange(len(trips) + 1)
-    visited = np.empty(start[-1], np.int64)
-    _follow(states.start, states.target, states.move, first, trips.path_start, trips.path, visited)
-    trip, place, value = owners(start), states.place[visited], policy.value[visited]
-    inverse = 1 / policy.point.scale[place]
-    following, previous = np.roll(value, -1), np.roll(inverse, 1)
-    following[start[1:] - 1] = previous[start[:-1]] = 0
-    drop = (value - following) * inverse
-    seeds = np.bincount(visited, volume[trip] * (inverse - previous), len(states.place))
-    return np.bincount(trip, drop), seeds, -np.bincount(place, volume[trip] * drop, len(policy.point.scale))
+    return Outcome(value, use, scale_use)
 
 
 @njit(cache=True)
@@ -242,17 +229,3 @@ def _add_up(
                     use[move[option]] += visits[state] * chance[option]
                     mean += chance[option] * (utility[move[option]] + value[target[option]])
             surplus[place[state]] += visits[state] * (value[state] - mean)
-
-
-@njit(cache=True)
-def _follow(
-    start: Ints, target: Ints, move: Ints, first: Ints, path_start: Ints, path: Ints, visited: Ints
-) -> None:
-    """The states of feasible trips, each with its first and last."""
-    for trip in range(len(first)):
-        state = visited[path_start[trip] + trip] = first[trip]
-        for step in range(path_start[trip], path_start[trip + 1]):
-            option = start[state]
-            while move[option] != path[step]:
-                option += 1
-            state = visited[step + trip + 1] = target[option]

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import polars as pl
 
+from distroute.arrays import Floats
 from distroute.choice.stored import write_model
 from distroute.io.results import Result
 from distroute.network.graph import Network
@@ -111,9 +112,9 @@ class ChoiceExperiment(Result):
     experiment: str
     fitted_trials: int
     skipped_trials: int
-    test_improvement: dict[str, float] | None  # mean per cent, by setting
+    test_improvement: dict[str, float]  # mean per cent, by setting
     test_score: dict[str, float]  # mean log-likelihood of a held-out trip, by setting
     true_beta: dict[str, float]
     means: pl.DataFrame
     trials: pl.DataFrame
-    example: tuple[Network, Any] | None = field(repr=False)  # a network and its link flows, for the map
+    example: tuple[Network, Floats] = field(repr=False)  # a network and its link flows, for the map

@@ -71,7 +71,7 @@ def require_room(model: Model, batch: Batch, memory: float) -> None:
 def build_states(model: Model, batch: Batch, memory: float) -> States:
     code, rules, seeds = _encode(model, batch, memory)
     keys, table = _reachable(model, batch, memory, code, rules, seeds)
-    keys.sort()
+    keys = np.flatnonzero(table) if code.span <= len(table) else np.sort(keys)
     place = code.ranked[keys // code.place_stride % len(code.rank)]
     room = int(np.diff(model.moves.start)[place].sum())
     start, target, move = (
@@ -96,6 +96,7 @@ def _encode(model: Model, batch: Batch, memory: float) -> tuple[_Code, _Rules, I
     digits = np.argsort([rule.bounding for rule in model.rules], kind="stable")
     stride = np.empty(count, np.int64)
     stride[digits] = np.cumprod([1, *size[digits]])[:-1]
+    ranked: Ints
     if model.acyclic:
         ranked, place_stride, stride = np.arange(moves.place_count), 1, stride * moves.place_count
     else:

@@ -6,7 +6,7 @@ Z_r(k) = b(k) + sum over a of M(k, a) Z_(r - c)(a) is stored at row r * places +
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Floats, Ints, offsets
 from distroute.choice.batches import Batch, Outcome, in_range
 from distroute.choice.lanes import LANES, lane_array, load, spread, store, total
 from distroute.choice.model import Model
@@ -15,9 +15,9 @@ _POWER_STEPS = 60
 _HARMLESS_GROWTH = 100.0  # in log units, over the whole budget
 
 
-def sweep_bytes(model: Model, batch: Batch) -> float:
-    levels = _levels(batch)
-    return 8.0 * LANES * model.moves.place_count * (levels + _reach(model, levels))
+def sweep_bytes(model: Model, batches: list[Batch]) -> float:
+    levels = max(map(_levels, batches))
+    return 8.0 * (LANES * model.moves.place_count * (levels + _reach(model, levels)) + levels)
 
 
 def _levels(batch: Batch) -> int:
@@ -25,8 +25,8 @@ def _levels(batch: Batch) -> int:
 
 
 def _reach(model: Model, levels: int) -> int:
-    """How many levels the reverse sweep holds at once: a power of two beyond the dearest move."""
-    return 1 << min(int(model.rules[0].cost.max(initial=0)), levels).bit_length()
+    """How many levels the reverse sweep holds at once."""
+    return min(int(model.rules[0].cost.max(initial=0)), levels) + 1
 
 
 def growth_rate(model: Model, utility: Floats, budget: int) -> float:
@@ -48,40 +48,57 @@ def growth_rate(model: Model, utility: Floats, budget: int) -> float:
 
 
 class Sweeper:
-    """Solves batches in turn on the same memory."""
+    """Solves batches in turn on the same memory. No row is read before it is written."""
 
     def __init__(self, model: Model, batches: list[Batch], utility: Floats, growth: float):
+        moves, cost = model.moves, model.rules[0].cost
         self._model, self._growth = model, growth
-        self._weight = np.exp(utility - growth * model.rules[0].cost)
-        levels = max(map(_levels, batches))
-        self._z = lane_array(levels * model.moves.place_count)
-        self._adjoint = lane_array(_reach(model, levels) * model.moves.place_count)
+        self._weight = np.exp(utility - growth * cost)
+        levels, places = max(map(_levels, batches)), moves.place_count
+        self._z = lane_array(levels * places, zeroed=False)
+        self._adjoint = lane_array(_reach(model, levels) * places, zeroed=False)
+        self._outward: tuple[Ints, Ints, Floats] = (
+            moves.start.copy(),
+            moves.target - cost * places,
+            self._weight,
+        )
+        self._source, self._cost = moves.source[moves.inward], cost[moves.inward]
+        entering = offsets(np.bincount(moves.target, minlength=places))
+        self._inward: tuple[Ints, Ints, Floats] = (
+            entering,
+            self._source + self._cost * places,
+            self._weight[moves.inward],
+        )
 
     def __call__(self, batch: Batch, volume: Floats) -> Outcome | None:
         if not batch.open_starts.all():
             return None
-        moves, cost, absorb = self._model.moves, self._model.rules[0].cost, self._model.absorb
+        moves, cost = self._model.moves, self._model.rules[0].cost
         left, place = batch.journeys.left[:, 0], batch.journeys.place
-        low, high, stop_lane = batch.low[0], batch.high[0], batch.stop_lanes(moves)
-        need = cost + low[moves.target]
-        graph = moves.start, need, moves.target - cost * moves.place_count, self._weight
+        low, high = batch.low[0].copy(), batch.high[0].copy()
+        stop_lane, absorb = batch.stop_lanes(moves), self._model.absorb
         decay = np.exp(-self._growth * np.arange(_levels(batch)))
-        _forward(*graph, low, high, stop_lane, absorb, decay, self._z)
-        sums = self._z[left * moves.place_count + place, batch.lane]
+        _forward(*self._outward, cost + low[moves.target], low, high, stop_lane, absorb, decay, self._z)
+        rows = left * moves.place_count + place
+        sums = self._z[rows, batch.lane]
         if not in_range(sums):
             return None
-        order, use = np.argsort(left, kind="stable"), np.zeros(len(cost))
-        seeds = left[order], place[order], batch.lane[order], (volume / sums)[order]
-        _reverse(*graph, low, high, stop_lane, absorb, *seeds, self._z, self._adjoint, use)
+        order, inward_use, use = np.lexsort((place, -left)), np.zeros(len(cost)), np.empty(len(cost))
+        seeds = np.append(rows[order], -1), batch.lane[order], (volume / sums)[order]
+        most = high[self._source] - self._cost
+        _reverse(
+            *self._inward, most, low, high, stop_lane, absorb, *seeds, self._z, self._adjoint, inward_use
+        )
+        use[moves.inward] = inward_use
         return Outcome(np.log(sums) + self._growth * left, use * self._weight)
 
 
 @njit(cache=True)
 def _forward(
     start: Ints,
-    need: Ints,  # (moves,) the least budget with which a move still leads to a destination
-    jump: Ints,  # (moves,) the row that it leads to, relative to this level's first
+    jump: Ints,  # (moves,) the row that a move leads to, relative to this level's first
     weight: Floats,
+    need: Ints,  # (moves,) the least budget with which it still leads to a destination
     low: Ints,
     high: Ints,
     stop_lane: Ints,
@@ -107,39 +124,38 @@ def _forward(
 
 @njit(cache=True)
 def _reverse(
-    start: Ints,
-    need: Ints,
-    jump: Ints,
+    start: Ints,  # of the moves into each place
+    jump: Ints,  # (moves,) the row that a move comes from, relative to this level's first
     weight: Floats,
+    most: Ints,  # (moves,) the most budget that a journey can have after it
     low: Ints,
     high: Ints,
     stop_lane: Ints,
     absorb: bool,
-    seed_left: Ints,  # ascending
-    seed_place: Ints,
+    seed_row: Ints,  # in the order of the sweep, then -1
     seed_lane: Ints,
     seed: Floats,
     z: Floats,
-    adjoint: Floats,  # a ring of levels; all zero on entry and on return
+    adjoint: Floats,  # a ring of levels
     use: Floats,
 ) -> None:
-    places, ring, next_seed = len(low), len(adjoint), len(seed) - 1
-    for left in range(seed_left[-1], -1, -1):
+    places, ring, next_seed = len(low), len(adjoint), 0
+    for left in range(seed_row[0] // places, -1, -1):
         level = left * places
         here = level % ring
-        while next_seed >= 0 and seed_left[next_seed] == left:
-            adjoint[here + seed_place[next_seed], seed_lane[next_seed]] += seed[next_seed]
-            next_seed -= 1
         for place in range(places):
             if left < low[place] or left > high[place]:
                 continue
+            amount, onward = spread(0.0), load(z, level + place)
+            for move in range(np.uintp(start[place]), np.uintp(start[place + 1])):
+                if left <= most[move]:
+                    row = here + jump[move]
+                    earlier = load(adjoint, row - ring if row >= ring else row)
+                    use[move] += total(earlier * onward)
+                    amount = amount + spread(weight[move]) * earlier
+            store(adjoint, here + place, amount)
+            while seed_row[np.uintp(next_seed)] == level + place:
+                adjoint[here + place, seed_lane[next_seed]] += seed[next_seed]
+                next_seed += 1
             if absorb and stop_lane[place] >= 0:
                 adjoint[here + place, stop_lane[place]] = 0.0
-            amount = load(adjoint, here + place)
-            store(adjoint, here + place, spread(0.0))
-            for move in range(np.uintp(start[place]), np.uintp(start[place + 1])):
-                if left >= need[move]:
-                    use[move] += total(amount * load(z, level + jump[move]))
-                    row = here + jump[move]
-                    row += ring if row < 0 else 0
-                    store(adjoint, row, load(adjoint, row) + spread(weight[move]) * amount)

@@ -85,12 +85,11 @@ def _simulation_page(result: ChoiceSimulation) -> str:
     lengths = result.trips.group_by("trip_id").len()["len"].to_numpy().astype(int)
     figure, axes = new_axes("links on the route", "trips")
     width = int(np.ptp(lengths) // 60) + 1
-    axes.hist(
-        lengths, np.arange(lengths.min(), lengths.max() + width + 1, width) - 0.5, color=BLUE, rwidth=0.9
-    )
+    edges = np.arange(lengths.min(), lengths.max() + width + 1, width) - 0.5
+    axes.hist(lengths, edges.tolist(), color=BLUE, rwidth=0.9)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     tiles = [
-        Tile("Trips", number(result.n_trips), f"seed {result.settings.seed}"),
+        Tile("Trips", number(result.n_trips)),
         Tile("Links a trip", number(float(lengths.mean())), f"at most {lengths.max()}"),
     ]
     parts = [

@@ -1,0 +1,133 @@
+"""Simulate from a constrained model, fit it with and without the constraint, and score fresh trips."""
+
+import time
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from distroute.arrays import Floats
+from distroute.choice.demand import Loading, read_loading
+from distroute.choice.designs import Design
+from distroute.choice.fitting import finite_start, improvement
+from distroute.choice.likelihood import Likelihood
+from distroute.choice.model import Journeys, Model, link_flows
+from distroute.choice.optimise import Limits, Search
+from distroute.choice.plan import Solver, make_plan
+from distroute.choice.settings import ExperimentSettings
+from distroute.choice.simulate import draw_routes
+from distroute.errors import NoSolutionError
+from distroute.executor import Executor
+from distroute.io.scenario import Scenario
+from distroute.network.graph import Network
+from distroute.progress import Progress
+
+_MEMORY = 2e9
+
+
+def run_experiment(
+    designs: list[Design], options: ExperimentSettings, executor: Executor, progress: Progress
+) -> dict[str, Any]:
+    """The fields of a `ChoiceExperiment`. A design is one task."""
+    rows, shown = [], None
+    for number, found in enumerate(executor.map(_run_design, enumerate(designs), options)):
+        rows += found
+        shown = designs[number] if "test_score" in found[0] else shown
+        progress("fitting", setting=number + 1, of=len(designs))
+    if shown is None:
+        raise NoSolutionError(
+            "no_feasible_route: no setting has a route within its budget; raise the budgets or the capacity",
+            "no_feasible_route",
+        )
+    trials = pl.DataFrame(rows, infer_schema_length=None).fill_nan(None)
+    means, fitted = _means(trials), trials["test_score"].count()
+    settings = means[:, 0].cast(pl.String)
+    unconverged = trials.filter(pl.col("test_score").is_not_null() & (pl.col("status") != "converged")).height
+    return {
+        "status": "done",
+        "warnings": (f"{unconverged} fits did not converge; trials.csv gives their status",)
+        * bool(unconverged),
+        "fitted_trials": fitted,
+        "skipped_trials": len(trials) - fitted,
+        "test_improvement": dict(zip(settings, means["test_improvement"], strict=True)),
+        "test_score": dict(zip(settings, means["test_score"], strict=True)),
+        "true_beta": shown.truth.beta,
+        "means": means,
+        "trials": trials,
+        "example": _expected_flows(shown),
+    }
+
+
+def _means(trials: pl.DataFrame) -> pl.DataFrame:
+    return trials.group_by(trials.columns[0], maintain_order=True).agg(
+        pl.col("test_score").count().alias("fitted"),
+        pl.col("test_score").null_count().alias("skipped"),
+        pl.col("fit_improvement", "test_improvement").mean(),
+        pl.col("test_improvement").median().alias("median_test_improvement"),
+        pl.col("test_score", "unconstrained_test_score").mean(),
+        (pl.col("unconstrained_at_truth") == "diverges").sum().alias("unconstrained_diverges"),
+        pl.col("seconds", "unconstrained_seconds").median(),
+    )
+
+
+def _expected_flows(design: Design) -> tuple[Network, Floats]:
+    loading = read_loading(Scenario(**design.tables), design.truth)
+    use = _load(loading, loading.model, loading.journeys)
+    return loading.network, link_flows(loading.model, loading.journeys, loading.volume, use)
+
+
+def _load(loading: Loading, model: Model, journeys: Journeys) -> Floats:
+    return Solver(make_plan(model, journeys, _MEMORY))(model.at(loading.coefficients), loading.volume).use
+
+
+def _run_design(task: tuple[int, Design], options: ExperimentSettings) -> list[dict[str, Any]]:
+    number, design = task
+    loading = read_loading(Scenario(**design.tables), design.truth)
+    model, truth, count = loading.model, loading.coefficients, options.fit_trips + options.test_trips
+    try:
+        _load(loading, model.unconstrained(), loading.journeys.unconstrained())
+        at_truth = "finite"
+    except NoSolutionError as error:
+        at_truth = error.status
+    plan, rows = make_plan(model, loading.journeys, _MEMORY, exact=True), []
+    for trial in range(1, options.trials + 1):
+        row: dict[str, Any] = design.labels | {"budget": design.truth.constraints[0].budget, "trial": trial}
+        draws = draw_routes(plan, model.at(truth), np.array([count]), (options.seed, number, trial))
+        if not draws.has_route.all():
+            rows.append(row | {"status": "no_feasible_route"})
+            continue
+        trips, weight = draws.as_trips(loading.journeys), (np.arange(count) < options.fit_trips).astype(float)
+        row |= _fit(model, trips, weight, truth) | {"unconstrained_at_truth": at_truth}
+        other = _fit(model.unconstrained(), trips.unconstrained(), weight, truth)
+        row |= {f"unconstrained_{name}": value for name, value in other.items()}
+        for part in ("fit", "test"):
+            row[f"{part}_improvement"] = improvement(row[f"{part}_score"], other[f"{part}_score"])
+        rows.append(row)
+    return rows
+
+
+def _fit(model: Model, trips: Journeys, weight: Floats, truth: Floats) -> dict[str, Any]:
+    """From a start that knows nothing of the truth; a coefficient that is not identified is fixed there."""
+    began = time.process_time()
+    likelihood, free = (
+        Likelihood(make_plan(model, trips, _MEMORY), trips, weight=weight),
+        np.arange(len(truth)),
+    )
+    while True:
+        search = Search(likelihood, free)
+        try:
+            start = np.where(np.isin(np.arange(len(truth)), free), 0.0, truth)
+            fit = search.maximise(finite_start(search, start, free)[0], Limits())
+            break
+        except NoSolutionError as error:
+            if error.status != "not_identified":
+                return {"status": error.status, "fit_score": np.nan, "test_score": np.nan}
+            free = free[free != model.names.index(error.details["attributes"][-1])]
+    return {
+        "status": fit.status,
+        "fit_score": float(fit.at.by_trip[weight > 0].mean()),
+        "test_score": float(fit.at.by_trip[weight == 0].mean()),
+        "seconds": time.process_time() - began,
+        "fixed": " ".join(name for j, name in enumerate(model.names) if j not in free),
+        **{f"beta_{name}": value for name, value in zip(model.names, fit.coefficients.tolist(), strict=True)},
+    }
