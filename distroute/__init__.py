@@ -17,6 +17,7 @@ _HOMES = {
     "demo": "coordinator.jobs.negotiate",
     "negotiate": "coordinator.jobs.negotiate",
     "verify": "coordinator.jobs.verify",
+    "read_trace": "distroute.negotiation.trace",
     "assign": "coordinator.jobs.assign",
     "compare": "coordinator.jobs.compare",
     "price": "coordinator.jobs.price",

@@ -1,0 +1,1 @@
+"""The parties of link-admm, which negotiate one shared offer for each OD pair."""

@@ -1,0 +1,1 @@
+"""The coordinator of a negotiation: placement, post, round loops and projection."""

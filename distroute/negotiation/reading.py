@@ -1,0 +1,137 @@
+"""From a scenario to a validated problem, sampling users where it lists none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from distroute import limits
+from distroute.arrays import Floats, Ints, offsets
+from distroute.assignment.route_sets import choose_routes
+from distroute.errors import InputError
+from distroute.executor import IN_PROCESS, Executor
+from distroute.io.readers import read_costs, read_demand, read_network, read_pairs
+from distroute.io.scenario import Scenario
+from distroute.io.tables import Table
+from distroute.negotiation.problem import Problem, Site, Users
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.network.demand import Demand, distinct_pairs
+from distroute.network.graph import Network
+from distroute.progress import Progress, silent
+
+
+@dataclass(frozen=True)
+class Intake:
+    """How much demand was read, and what became of it."""
+
+    read: float
+    used: float
+    intrazonal: float
+    notes: tuple[str, ...]
+
+
+def read_problem(
+    scenario: Scenario,
+    settings: NegotiateSettings,
+    executor: Executor = IN_PROCESS,
+    progress: Progress = silent,
+) -> tuple[Problem, Intake]:
+    network, costs = read_network(scenario), read_costs(scenario)
+    sites = _read_sites(scenario, network, settings)
+    notes = []
+    if (table := scenario.optional("users")) is not None:
+        users, travelling = _read_users(table, network)
+        demand = travelling
+        if settings.users is not None:
+            notes.append(f"The setting users is ignored, since {table.name} lists them.")
+    else:
+        demand = read_demand(scenario, network)
+        users, travelling = _sample_users(demand, settings)
+        costs = costs.scaled(len(users) / demand.total)
+    with np.errstate(over="ignore", invalid="ignore"):
+        overflows = ~np.isfinite(costs.time(float(len(users))) ** 2)
+    if overflows.any():
+        cause = "the link's time overflows under load; check its capacity and its cost parameters"
+        raise scenario.table("links").error(int(overflows.argmax()), cause)
+
+    routes = choose_routes(
+        scenario,
+        network,
+        costs,
+        travelling,
+        count=settings.routes,
+        method=settings.route_method,
+        executor=executor,
+        progress=progress,
+    )
+    problem = Problem(network, costs, routes, users, sites, settings.value_of_time, settings.equity_weight)
+    unvisited = np.flatnonzero(problem.membership.sum(axis=1) == 0)
+    notes += [f"No user heads for the site group {sites[index].name!r}." for index in unvisited]
+    return problem, Intake(demand.total + demand.intrazonal, demand.total, demand.intrazonal, tuple(notes))
+
+
+def spread_users(volume: Floats, count: int, random: np.random.Generator) -> Ints:
+    """Systematic sampling: each pair gets its share of `count`, rounded up or down."""
+    reached = np.cumsum(volume)
+    reached *= count / reached[-1]
+    taken = np.minimum(np.floor(reached + random.random()), count).astype(np.int64)
+    taken[-1] = count
+    return np.diff(taken, prepend=0)
+
+
+def _sample_users(demand: Demand, settings: NegotiateSettings) -> tuple[Users, Demand]:
+    limits.require_within(settings.users or demand.total, limits.USERS, "users", "demand", "give --users")
+    count = settings.users or round(demand.total)
+    if not count:
+        raise InputError(f"the demand of {demand.total:g} trips rounds to no user; give --users")
+    random = np.random.default_rng(settings.seed)
+    counts = spread_users(demand.volume, count, random)
+    some = counts > 0
+    users = Users(
+        pl.int_range(1, count + 1, eager=True).cast(pl.String),
+        offsets(counts[some]),
+        random.uniform(*settings.alpha_range, count),
+        random.uniform(*settings.beta_range, count),
+    )
+    return users, Demand(demand.origin[some], demand.destination[some], counts[some].astype(float))
+
+
+def _read_users(table: Table, network: Network) -> tuple[Users, Demand]:
+    limits.require_within(len(table), limits.USERS, "users", table.name)
+    ids = table.labels("user_id", unique=True)
+    origin, destination = read_pairs(table, network)
+    alpha, beta = table.numbers("alpha", default=0.0, minimum=0), table.numbers("beta", minimum=0)
+    rows = np.flatnonzero(origin != destination)
+    if not len(rows):
+        raise InputError(f"{table.name}: there is no demand, as no user travels between different zones")
+    origins, destinations, pair = distinct_pairs(origin[rows], destination[rows])
+    rows, counts = rows[np.argsort(pair, kind="stable")], np.bincount(pair)
+    users = Users(ids.gather(rows), offsets(counts), alpha[rows], beta[rows])
+    return users, Demand(origins, destinations, counts.astype(float), float(len(table) - len(rows)))
+
+
+def _read_sites(scenario: Scenario, network: Network, settings: NegotiateSettings) -> tuple[Site, ...]:
+    """Groups without a weight share a total of 1."""
+    if settings.sites is not None:
+        share = 1 / max(len(settings.sites), 1)
+        return tuple(Site(name, share, _nodes(name, ids, network)) for name, ids in settings.sites.items())
+    table = scenario.optional("sites")
+    if table is None or not len(table):
+        return ()
+    groups = table.labels("group")
+    names = groups.unique(maintain_order=True).to_list()
+    group = table.positions("group", names, "site group")
+    node = table.positions("node_id", network.node_ids, "node")
+    given = table.numbers("weight", default=np.nan, minimum=0)
+    weight = np.full(len(names), np.nan)
+    np.fmax.at(weight, group, given)
+    table.reject(given < weight[group], "weight", "differs within its group; give a group one weight")
+    weight = np.nan_to_num(weight, nan=1 / len(names))
+    return tuple(Site(name, float(weight[g]), np.unique(node[group == g])) for g, name in enumerate(names))
+
+
+def _nodes(group: str, ids: list[str], network: Network) -> Ints:
+    for node in ids:
+        if node not in network.node_index:
+            raise InputError(f"site group {group!r}: {node!r} is not a node of the network")
+    return np.unique([network.node_index[node] for node in ids])

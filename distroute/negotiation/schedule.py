@@ -1,0 +1,58 @@
+"""What happens in which round. Every party knows this beforehand."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from distroute.arrays import Flags, Ints
+from distroute.negotiation.settings import RadioSettings
+
+# Offers stay put while prices form; before that, a group would see only its own interest.
+HELD_ROUNDS = 6
+REVIEW_ROUNDS = 25
+
+_NEVER = np.iinfo(np.int32).max
+
+
+def is_refresh(round: int) -> bool:
+    """Whether penalties are set anew, which costs the coordinator two factorisations."""
+    return round in (0, 3, 6, 12) or round % (REVIEW_ROUNDS if round <= 200 else 2 * REVIEW_ROUNDS) == 0
+
+
+@dataclass(frozen=True, eq=False)
+class Churn:
+    """A user takes part from the round of its arrival up to, but not in, that of its departure."""
+
+    arrival: Ints
+    departure: Ints
+
+    @classmethod
+    def draw(cls, radio: RadioSettings | None, users: int, seed: int) -> Self | None:
+        if radio is None or not (radio.join or radio.leave):
+            return None
+        random = np.random.default_rng([seed, 1])
+        order = random.permutation(users)
+        when = random.integers(1, radio.churn_rounds + 1, users, dtype=np.int32)
+        joiners, leavers = int(radio.join * users), int(radio.leave * users)
+        arrival, departure = np.zeros(users, np.int32), np.full(users, _NEVER, np.int32)
+        arrival[order[:joiners]] = when[order[:joiners]]
+        departure[order[users - leavers :]] = when[order[users - leavers :]]
+        return cls(arrival, departure)
+
+    def present(self, round: int) -> Flags:
+        return (self.arrival <= round) & (round < self.departure)
+
+    @property
+    def remaining(self) -> Flags:
+        return self.departure == _NEVER
+
+    def take(self, users: Ints) -> Self:
+        return type(self)(self.arrival[users], self.departure[users])
+
+
+def silenced(radio: RadioSettings | None, units: Ints, round: int) -> Flags:
+    """Which of these RSUs, numbered from 0, are off the air."""
+    if radio and radio.silent_rsu and 0 <= round - radio.silent_from < radio.silent_rounds:
+        return units == radio.silent_rsu - 1
+    return np.zeros(len(units), dtype=bool)

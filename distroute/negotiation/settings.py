@@ -1,0 +1,83 @@
+"""The `[negotiate]` table."""
+
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import Field, model_validator
+
+from distroute import limits
+from distroute.io.settings import ResumableSettings, Section
+
+MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
+
+NonNegative = Annotated[float, Field(ge=0)]
+
+
+class RadioSettings(Section):
+    """The `[negotiate.radio]` table. Times are simulated seconds; the defaults are a perfect radio."""
+
+    loss: float = Field(0.0, ge=0, lt=1, description="Chance that a message is lost.")
+    latency: float = Field(0.005, ge=0, description="Least time that a message takes, in seconds.")
+    jitter: float = Field(0.0, ge=0, description="Mean of an exponential delay on top, in seconds.")
+    deadline: float = Field(0.1, gt=0, description="Longest time that a round may take, in seconds.")
+    duplication: float = Field(0.0, ge=0, le=1, description="Chance that a message arrives twice.")
+    reordering: float = Field(0.0, ge=0, lt=1, description="Chance that it is overtaken by the next one.")
+    leave: float = Field(0.0, ge=0, lt=1, description="Share of the users who leave during the run.")
+    join: float = Field(0.0, ge=0, lt=1, description="Share of the users who join during the run.")
+    churn_rounds: int = Field(30, ge=1, description="Users leave and join in this many first rounds.")
+    silent_rsu: int | None = Field(None, ge=1, description="The RSU, counted from 1, that goes silent.")
+    silent_from: int = Field(10, ge=1, description="Its first silent round.")
+    silent_rounds: int = Field(30, ge=1, description="How long it stays silent.")
+    rsus: int | None = Field(None, ge=1, description="Number of RSUs, in place of `rsus`.")
+
+
+class NegotiateSettings(ResumableSettings):
+    table: ClassVar[str] = "negotiate"
+
+    value_of_time: float = Field(gt=0, description="Lambda: money per unit of time; 0.5 a minute by default.")
+    equity_weight: float = Field(0.1, ge=0, description="Kappa: the weight of inequity in the objective.")
+    beta_range: tuple[NonNegative, NonNegative] = Field(
+        description="Sampled users' money per unit of time; 0.12 to 0.24 a minute by default."
+    )
+    alpha_range: tuple[NonNegative, NonNegative] = Field((0, 10), description="Sampled users' taste.")
+    time_unit: Literal["seconds", "minutes", "hours"] = Field(
+        "minutes", description="The network's time unit; it converts the two defaults above."
+    )
+    users: int | None = Field(
+        None, ge=1, le=limits.USERS, description="Users to sample; by default the interzonal demand."
+    )
+    routes: int = Field(3, ge=1, le=100, description="Routes to generate for each pair.")
+    route_method: Literal["shortest", "penalty", "equilibrium"] = Field(
+        "shortest", description="How routes are generated."
+    )
+    sites: dict[str, Annotated[list[str], Field(min_length=1)]] | None = Field(
+        None,
+        description="A site group and its nodes, as jobs=8,11; repeat for more. Replaces sites.csv.",
+        json_schema_extra={"flag": "site"},
+    )
+    protocol: Literal["link-admm", "consensus-admm"] = Field(
+        "link-admm", description="How parties negotiate."
+    )
+    placement: Literal["packed", "separate"] = Field("packed", description="How parties share Ray actors.")
+    max_actors: int = Field(
+        16, ge=3, le=100, description="Under `separate`, each agent gets an actor if this many suffice."
+    )
+    rsus: int | None = Field(None, ge=1, description="Number of roadside units; by default one to 20 links.")
+    tolerance: float = Field(1e-4, gt=0, description="The residual, per user, at which parties agree.")
+    max_rounds: int = Field(2000, ge=1, description="Most rounds in a start.")
+    starts: int = Field(1, ge=1, description="Starts to try; the best is kept.")
+    trace: bool = Field(False, description="Keep every message, in trace.msgpack.")
+    radio: RadioSettings | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_in_the_time_unit(cls, given: dict[str, Any]) -> dict[str, Any]:
+        minutes = MINUTES_IN.get(str(given.get("time_unit")), 1.0)
+        defaults = {"value_of_time": 0.5 * minutes, "beta_range": (0.12 * minutes, 0.24 * minutes)}
+        return given | {name: value for name, value in defaults.items() if given.get(name) is None}
+
+    @model_validator(mode="after")
+    def _ranges_rise(self) -> Self:
+        for name, (low, high) in {"beta_range": self.beta_range, "alpha_range": self.alpha_range}.items():
+            if low > high:
+                raise ValueError(f"{name} runs from {low:g} down to {high:g}; give the lower end first")
+        return self

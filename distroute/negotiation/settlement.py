@@ -1,0 +1,89 @@
+"""The state that shared offers lead to, once preferences and times agree."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distroute.arrays import Floats, members, offsets
+from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.problem import Costs, Problem
+from distroute.negotiation.responses import Sums, shifted, sum_responses, sum_surplus, time_moments
+from distroute.network.equilibrium import Equilibrium, Loading, logit_equilibrium
+
+# Given each block's offers and route times, each block's sums over users and their surplus.
+Survey = Callable[[list[Floats], list[Floats]], list[tuple[Floats, float]]]
+
+_UTILITY_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Settlement:
+    offers: Floats  # by route
+    equilibrium: Equilibrium
+    costs: Costs
+    site_moments: Floats  # by site group: users, their time, its squares
+    sensitivity: float  # a typical weight of time in utility, as the responses show it
+
+
+def settle(
+    problem: Problem, blocks: Sequence[PairBlock], offers: Floats, survey: Survey, start: Floats | None = None
+) -> Settlement:
+    """The logit equilibrium under one offer a route. It learns about users only through `survey`."""
+    block_offers = [offers[block.routes] for block in blocks]
+    answers: list[tuple[PairBlock, Floats, Floats]] = []  # the last loading's sums and route times
+
+    def on_links(route_values: Callable[[PairBlock, Floats, Sums], Floats]) -> Floats:
+        total = np.zeros(problem.network.link_count)
+        for block, sums, time in answers:
+            total[block.links] += block.onto_links(route_values(block, sums, Sums(time.shape[1])))
+        return total
+
+    def diversion(rise: Floats) -> Floats:
+        return on_links(lambda block, sums, at: shifted(sums[:, at.time_shift], block.along_routes(rise)))
+
+    def load(link_time: Floats) -> Loading:
+        times = [block.along_routes(link_time) for block in blocks]
+        sums, surplus = zip(*survey(block_offers, times), strict=True)
+        answers[:] = zip(blocks, sums, times, strict=True)
+        return Loading(on_links(lambda block, sums, at: sums[:, at.flow]), sum(surplus), diversion)
+
+    tolerance = _UTILITY_TOLERANCE / max(problem.users.beta.max(), 1e-12)
+    equilibrium = logit_equilibrium(problem.costs, load, start=start, tolerance=tolerance)
+
+    moments, totals = np.zeros((len(problem.sites), 3)), np.zeros(3)
+    for (block, sums, time), offer in zip(answers, block_offers, strict=True):
+        at = Sums(time.shape[1])
+        moments += block.membership @ time_moments(sums, time)
+        totals += [
+            np.vdot(sums[:, at.flow], offer),
+            sums[:, at.time_shift].sum(),
+            sums[:, at.offer_shift].sum(),
+        ]
+    paid, by_time, by_offer = totals.tolist()
+    travel_time = float(equilibrium.flow @ equilibrium.time)
+    costs = Costs(travel_time, paid, inequity_of(moments, problem.site_weights))
+    # Where no one hesitates between routes, responses show no beta; the trip time then sets the scale.
+    sensitivity = by_time / by_offer if by_time > 0 else len(problem.users) / (travel_time or 1.0)
+    return Settlement(offers, equilibrium, costs, moments, sensitivity)
+
+
+def inequity_of(moments: Floats, weights: Floats) -> float:
+    """E from each site group's number of users, sum of times and sum of squared times."""
+    users, total, squares = moments.T
+    spread = users * squares - total**2
+    return float(2 * weights @ np.where(spread > 1e-12 * users * squares, spread, 0.0))
+
+
+def direct_survey(problem: Problem, blocks: Sequence[PairBlock]) -> Survey:
+    """Asks the users in this process, with no parties between."""
+    users = problem.users
+    crowds = [(offsets(block.sizes), users.beta[members(users.start, block.pairs)]) for block in blocks]
+
+    def survey(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, float]]:
+        return [
+            (sum_responses(*crowd, offer, time, block.at_site), sum_surplus(*crowd, offer, time).sum())
+            for block, crowd, offer, time in zip(blocks, crowds, offers, times, strict=True)
+        ]
+
+    return survey

@@ -1,0 +1,172 @@
+"""The page of a negotiation."""
+
+import numpy as np
+import polars as pl
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from distroute.arrays import Floats
+from distroute.negotiation.audit import TOLERANCE, gini, site_times
+from distroute.negotiation.result import NegotiationResult
+from distroute.report.page import Part, Picture, Tile, number, render_page
+from distroute.report.pictures import BLUE, GREY, ORANGE, link_map, literal, new_axes
+
+_MOST_LORENZ_CURVES = 8
+_PARTIES = {"users": "users", "groups": "OD groups", "rsus": "roadside units", "coordinator": "coordinator"}
+
+
+def render(result: NegotiationResult) -> str:
+    parts = [_guarantees(result), _flows(result), _fairness(result), _convergence(result), _traffic(result)]
+    title = f"Route incentives for {result.users:,} travellers"
+    return render_page(result, title, _lead(result), _tiles(result), [part for part in parts if part])
+
+
+def _share(after: float, before: float) -> str:
+    return f"{abs(after / before - 1):.1%}" if before else "0.0%"
+
+
+def _lead(result: NegotiationResult) -> str:
+    if not result.incentive_cost:
+        return "No incentive pays for itself here, so nothing is offered and travel stays as it is."
+    unit, saved = result.settings.time_unit, result.baseline_travel_time - result.travel_time
+    share = _share(result.travel_time, result.baseline_travel_time)
+    lead = (
+        f"Paying {number(result.incentive_cost)} in incentives {'saves' if saved >= 0 else 'adds'} "
+        f"{number(abs(saved))} {unit} of travel, {share} of the total"
+    )
+    if result.baseline_inequity:
+        verb = "cuts" if result.inequity <= result.baseline_inequity else "raises"
+        lead += f", and {verb} inequity of access by {_share(result.inequity, result.baseline_inequity)}"
+    fair = " No one is charged, and no one would rather have another's offer."
+    return f"{lead}.{fair if result.max_envy <= TOLERANCE else ''}"
+
+
+def _tiles(result: NegotiationResult) -> list[Tile]:
+    unit, users = result.settings.time_unit, result.users
+    before, after = result.baseline_travel_time, result.travel_time
+    trips = f"the mean trip goes from {number(before / users)} to {number(after / users)} {unit}"
+    tiles = [
+        Tile("Time saved" if after <= before else "Time added", _share(after, before), trips),
+        Tile(
+            "Money paid",
+            number(result.incentive_cost),
+            f"{number(result.incentive_cost / users)} a traveller",
+        ),
+    ]
+    if result.baseline_inequity:
+        label = "Inequity cut" if result.inequity <= result.baseline_inequity else "Inequity added"
+        note = "in the squared gaps between trip times to the same sites"
+        tiles.append(Tile(label, _share(result.inequity, result.baseline_inequity), note))
+    note = f"{result.baseline_objective:.4f} with no incentives; lower is better"
+    return [*tiles, Tile("Objective", f"{result.objective:.4f}", note)]
+
+
+def _guarantees(result: NegotiationResult) -> Part:
+    least, error, envy = result.least_incentive, result.max_logit_error, result.max_envy
+    limit = f"at most {TOLERANCE:g}"
+    rows = [
+        ("No one is charged", "least incentive", least, "at least 0", least >= 0),
+        ("Everyone chooses freely", "largest gap to the logit choice", error, limit, error <= TOLERANCE),
+        ("No one envies another's offer", "largest envy within an OD pair", envy, limit, envy <= TOLERANCE),
+    ]
+    table = pl.DataFrame(rows, ["guarantee", "measure", "measured", "required", "holds"], orient="row")
+    text = "Each is recomputed for every traveller. The command distroute verify repeats this from the files."
+    return Part("Three guarantees", text, [table])
+
+
+def _flows(result: NegotiationResult) -> Part:
+    links = result.link_flows.with_columns(change=pl.col("flow") - pl.col("baseline_flow"))
+    caption = "Change in flow against no incentives: blue links lose traffic, orange links gain it."
+    picture = link_map(result.problem.network, links["change"].to_numpy(), "travellers", caption, signed=True)
+    names = {
+        "link_id": "link",
+        "from_node_id": "from",
+        "to_node_id": "to",
+        "baseline_flow": "flow before",
+        "flow": "flow after",
+        "baseline_time": "time before",
+        "time": "time after",
+    }
+    largest = links.sort(pl.col("change").abs(), descending=True, maintain_order=True).head(8)
+    text = "These links change most." + ("" if picture else " There is no map, as nodes have no coordinates.")
+    return Part("Where traffic moves", text, [largest.select(*names).rename(names)], [picture])
+
+
+def _fairness(result: NegotiationResult) -> Part:
+    problem, times = result.problem, (result.baseline_trip_times, result.trip_times)
+    groups = list(
+        zip([site.name for site in problem.sites], *(site_times(problem, t) for t in times), strict=True)
+    )
+    groups = [group for group in groups if len(group[1])] or [("all travellers", *times)]
+    names = {
+        "group": "site group",
+        "users": "travellers",
+        "baseline_mean_time": "mean time before",
+        "mean_time": "mean time after",
+        "baseline_gini": "Gini before",
+        "gini": "Gini after",
+    }
+    text = "The nearer a curve is to the diagonal, and its Gini to 0, the more alike the trip times are."
+    if not result.site_groups.height:
+        text += " No traveller heads for a site group, so equity played no part in the negotiation."
+    tables = [result.site_groups.select(*names).rename(names)] if result.site_groups.height else []
+    return Part("Fair access", text, tables, [_lorenz(*group) for group in groups[:_MOST_LORENZ_CURVES]])
+
+
+def _lorenz(name: str, before: Floats, after: Floats) -> Picture:
+    figure, axes = new_axes("travellers, quickest trips first", "their share of the travel time")
+    grid = np.linspace(0, 1, 201)
+    axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle=":")
+    for label, times, colour in (("no incentives", before, ORANGE), ("negotiated", after, BLUE)):
+        reached = np.r_[0, np.cumsum(np.sort(times))] / (times.sum() or 1.0)
+        curve = np.interp(grid, np.linspace(0, 1, len(reached)), reached)
+        axes.plot(grid, curve, color=colour, label=f"{label}: Gini {gini(times):.3f}")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    axes.legend(title=literal(name), frameon=False)
+    return Picture(figure, f"Lorenz curves of trip time: {name}.")
+
+
+def _convergence(result: NegotiationResult) -> Part | None:
+    if not result.rounds:
+        return None
+    objective, left = new_axes("round", "objective, as estimated in each round")
+    residual, right = new_axes("round", "residual per traveller")
+    for (start,), rounds in result.history.group_by("start", maintain_order=True):
+        style = {"color": BLUE, "zorder": 3} if start == result.best_start else {"color": GREY, "lw": 0.7}
+        left.plot(rounds["round"], rounds["objective"], **style)
+        right.semilogy(rounds["round"], np.maximum(rounds["residual"], 1e-16), **style)
+    left.axhline(result.baseline_objective, color=ORANGE, linestyle="--", label="no incentives")
+    right.axhline(result.settings.tolerance, color=ORANGE, linestyle="--", label="tolerance")
+    for axes in (left, right):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend(frameon=False)
+    ending = "agreed after" if result.converged else "had not yet agreed after"
+    text = f"Under {result.settings.protocol}, the parties {ending} {result.rounds:,} rounds."
+    if result.settings.starts > 1:
+        text += f" Start {result.best_start} of {result.settings.starts}, in blue, was the best."
+    if result.published_objective is not None:
+        text += (
+            f" The published objective, which this protocol lowers, ends at {result.published_objective:.4f}."
+        )
+    text += " The objective is not convex, so better offers may exist."
+    pictures = [
+        Picture(objective, "The objective by round."),
+        Picture(residual, "How far the parties are apart."),
+    ]
+    return Part("Convergence", text, pictures=pictures)
+
+
+def _traffic(result: NegotiationResult) -> Part:
+    rows = [
+        (label, round(sent["messages_per_round"]), round(sent["bytes_per_round"]), sent["lost"], sent["late"])
+        for party, label in _PARTIES.items()
+        if (sent := result.traffic_by_party.get(party))
+    ]
+    names = ["sent by", "messages a round", "bytes a round", "lost in all", "late in all"]
+    text = f"The negotiation takes {number(result.bytes_per_user)} bytes for each traveller."
+    if result.simulated_seconds is not None:
+        text += f" Over the emulated radio it lasts {number(result.simulated_seconds)} seconds."
+    if any(result.refused_messages.values()):
+        counts = ", ".join(f"{count:,} {reason}" for reason, count in result.refused_messages.items())
+        text += f" Messages that were ignored: {counts}."
+    return Part("Messages", text, [pl.DataFrame(rows, names, orient="row")])
