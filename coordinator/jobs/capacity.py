@@ -19,7 +19,7 @@ from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
 
 _PAIRS_WORTH_RAY = 100_000
-_SPARE_ENTRIES_WORTH_RAY = 30  # free entries beyond one a row: these need SLSQP in every pattern
+_SPARE_ENTRIES_WORTH_RAY = 80  # free entries beyond one a row: these need SLSQP in every pattern
 
 
 def capacity_solve(

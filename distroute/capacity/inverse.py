@@ -148,8 +148,8 @@ def _reject_overloads(supply: Supply, rows: list[Row]) -> None:
     if len(over):
         links, worst = supply.link_ids(over), rows[over[0]]
         raise NoSolutionError(
-            f"infeasible: link {links[0]} carries {worst.used:.6g}, but no interactions within the bounds give "
-            f"it a capacity above {worst.used - worst.shortfall:.6g}"
+            f"infeasible: link {links[0]} carries {worst.used:.6g}, but no interactions within the bounds "
+            f"give it a capacity above {worst.used - worst.shortfall:.6g}"
             + f" ({len(over) - 1} more links are overloaded)" * (len(over) > 1)
             + ". Widen its bounds in free_entries.csv, free more of its entries, or raise its base capacity",
             details={"links_at_fault": list(links), "shortfall": float(sum(rows[i].shortfall for i in over))},

@@ -76,17 +76,25 @@ class RouteLoader:
 
 def route_totals(routes: RouteSet, values: Floats) -> Floats:
     """The sum of a link quantity along each route."""
-    return _along(routes.route_start, routes.links, values)
+    return _along(*_frozen(routes.route_start, routes.links), np.array(values, dtype=float))
 
 
 def link_totals(routes: RouteSet, flows: Floats) -> Floats:
     """The link flows of route flows."""
-    return _onto(routes.route_start, routes.links, flows, routes.link_count)
+    return _onto(*_frozen(routes.route_start, routes.links), np.array(flows, dtype=float), routes.link_count)
+
+
+def _frozen(route_start: Ints, links: Ints) -> tuple[Ints, Ints]:
+    """Read-only views, as a worker gets them, so that each kernel is compiled once."""
+    views = np.asarray(route_start, np.int64).view(), np.asarray(links, np.int32).view()
+    for view in views:
+        view.flags.writeable = False
+    return views
 
 
 class _Choice(NamedTuple):
     pair_start: Ints  # from 0
-    route_start: Ints  # into the links of all blocks
+    runs: tuple[Ints, Ints]  # the block's route starts, and the links of all blocks
     flow: Floats
     logsum: Floats
     link_utility: Floats  # of each route
@@ -95,17 +103,17 @@ class _Choice(NamedTuple):
 def _choose(block: slice, routes: _Routes, utility: Floats) -> _Choice:
     pair_start = routes.pair_start[block.start : block.stop + 1]
     first, end = pair_start[0], pair_start[-1]
-    pair_start, route_start = pair_start - first, routes.route_start[first : end + 1]
-    summed = _along(route_start, routes.links, utility)
+    pair_start, runs = pair_start - first, _frozen(routes.route_start[first : end + 1], routes.links)
+    summed = _along(*runs, utility.copy())
     share, logsum = logit_shares(pair_start, summed + routes.base[first:end])
     share *= routes.volume[block].repeat(pair_start[1:] - pair_start[:-1])
-    return _Choice(pair_start, route_start, share, logsum, summed)
+    return _Choice(pair_start, runs, share, logsum, summed)
 
 
 def _load(block: slice, routes: _Routes, utility: Floats) -> Load:
     choice, volume = _choose(block, routes, utility), routes.volume[block]
     best = np.maximum.reduceat(choice.link_utility, choice.pair_start[:-1])
-    flow = _onto(choice.route_start, routes.links, choice.flow, len(utility))
+    flow = _onto(*choice.runs, choice.flow, len(utility))
     return Load(flow, float((volume * choice.logsum).sum()), float((volume * best).sum()))
 
 
@@ -116,15 +124,13 @@ def _route_flows(block: slice, routes: _Routes, utility: Floats) -> Floats:
 def _response(block: slice, routes: _Routes, utility: Floats, links: Ints) -> Floats:
     choice, column = _choose(block, routes, utility), np.full(len(utility), -1)
     column[links] = np.arange(len(links))
-    return _covariance(choice.pair_start, choice.route_start, routes.links, choice.flow, column, len(links))
+    return _covariance(choice.pair_start, *choice.runs, choice.flow, column, len(links))
 
 
 def _change(block: slice, routes: _Routes, utility: Floats, utility_change: Floats) -> Floats:
     choice = _choose(block, routes, utility)
-    moved = flow_change(
-        choice.pair_start, choice.flow, _along(choice.route_start, routes.links, utility_change)
-    )
-    return _onto(choice.route_start, routes.links, moved, len(utility))
+    moved = flow_change(choice.pair_start, choice.flow, _along(*choice.runs, utility_change.copy()))
+    return _onto(*choice.runs, moved, len(utility))
 
 
 @njit(cache=True)
