@@ -26,7 +26,7 @@ class AssignSettings(Settings):
         "ue", description="User equilibrium, system optimum, or logit (stochastic) user equilibrium."
     )
     gap: float | None = Field(
-        None, ge=0, description="Relative gap at which to stop. Unset: 1e-10; for sue 1e-8, or 1e-4 by msa."
+        None, ge=0, description="Relative gap at which to stop. Unset: 1e-10; for sue 1e-8, or 1e-3 by msa."
     )
     max_iterations: int = Field(5000, ge=0, description="Stop here, with exit code 4, if the gap is not met.")
     toll_weight: float = Field(0.0, ge=0, description="Time per unit of a link's toll.")
@@ -66,7 +66,7 @@ class AssignSettings(Settings):
     def target_gap(self) -> float:
         if self.gap is not None:
             return self.gap
-        return 1e-10 if self.model != "sue" else 1e-8 if self.method == "newton" else 1e-4
+        return 1e-10 if self.model != "sue" else 1e-8 if self.method == "newton" else 1e-3
 
     @property
     def uses_route_set(self) -> bool:
