@@ -6,9 +6,10 @@ from typing import Any
 from coordinator.commands import COMMANDS
 from distroute.errors import InputError
 from distroute.io.inspection import CheckResult, inspect_scenario, problem_frame
+from distroute.io.options import named_demands
 from distroute.io.reading import Problem
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath, load_settings, read_toml, settings_file
+from distroute.io.settings import ConfigPath, load_settings, stored_settings
 
 
 def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) -> CheckResult:
@@ -18,9 +19,12 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
         source = source.reopened({})
     problems: list[Problem] = []
     source.reading.problems = problems
-    stored = _check_settings(source, config, problems)
-    inline = isinstance(stored.get("price"), dict) and "links" in stored["price"]
-    figures = {"rows": {}} if inline and not source.table_names() else inspect_scenario(source)
+    path, stored = stored_settings(source.folder, config)
+    if path:
+        problems += _setting_problems(path, stored, source)
+    kinds = source.table_kinds(named_demands(stored))
+    inline = isinstance(stored.get("price"), dict) and "links" in stored["price"] and "links" not in kinds
+    figures: dict[str, Any] = {"rows": {}} if inline else inspect_scenario(source, kinds)
     return CheckResult(
         status="problems" if problems else "ok",
         problems=problem_frame(problems),
@@ -33,11 +37,8 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     )
 
 
-def _check_settings(source: Scenario, config: ConfigPath, problems: list[Problem]) -> dict[str, Any]:
-    path = Path(config) if config else source.folder and settings_file(source.folder)
-    if not path or not path.exists():
-        return {}
-    stored = read_toml(path)
+def _setting_problems(path: Path, stored: dict[str, Any], source: Scenario) -> list[Problem]:
+    problems = []
     commands = {name.split()[0]: command for name, command in COMMANDS.items()}
     for name in stored:
         if name not in commands and name != "files":
@@ -49,7 +50,7 @@ def _check_settings(source: Scenario, config: ConfigPath, problems: list[Problem
                 # What the file lacks may yet come as a flag.
                 faults = [line for line in str(error).splitlines() if line.startswith(path.name)]
                 problems += [Problem(None, None, None, fault) for fault in faults]
-    return stored
+    return problems
 
 
 def _render(result: CheckResult) -> str:

@@ -4,8 +4,9 @@ from typing import Any, Literal
 
 from distroute.errors import InputError
 from distroute.io.conversion import ConvertResult, carried_settings, gmns_tables, plain_tables
+from distroute.io.options import named_demands
 from distroute.io.scenario import ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath
+from distroute.io.settings import ConfigPath, stored_settings
 
 
 def convert(
@@ -15,16 +16,17 @@ def convert(
     if to not in ("csv", "gmns"):
         raise InputError(f"to = {to!r} is unknown; use 'csv' or 'gmns'")
     source = open_scenario(scenario, config, **files)
-    frames = plain_tables(source)
-    if to == "gmns":
-        frames = gmns_tables(frames, source)
+    _, stored = stored_settings(source.folder, config)
+    frames = (gmns_tables if to == "gmns" else plain_tables)(
+        source, source.table_kinds(named_demands(stored))
+    )
     return ConvertResult(
         status="converted",
         from_format=source.layout.format,
         to_format="GMNS" if to == "gmns" else "plain",
         rows={name: frame.height for name, frame in frames.items()},
         frames=frames,
-        toml=carried_settings(source, config, to),
+        toml=carried_settings(source, stored, to),
         warnings=tuple(source.notes),
         settings=source.reading.options,
         sources=(source.folder,),

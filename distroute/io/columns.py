@@ -90,15 +90,15 @@ def match_columns(header: Sequence[str], kind: str) -> dict[str, list[int]]:
     places: dict[str, list[int]] = {}
     for index, name in enumerate(header):
         places.setdefault(key(name), []).append(index)
-    found = {name: places.pop(key(name)) for name in _PLAIN if key(name) in places}
-    found = {name: [k for k in hits if header[k] == name] or hits for name, hits in found.items()}
-    paired_a = "a" in places
-    for name, aliases in _ALIASES.get(kind, {}).items():
-        # B is the end node beside an A, and otherwise TNTP's name for the BPR coefficient.
-        words = [w for w in aliases.split() if (w, name, paired_a) != ("b", "to_node_id", False)]
-        if name not in found and (hits := [k for word in words for k in places.pop(word, [])]):
+    aliases = {name: words.split() for name, words in _ALIASES.get(kind, {}).items()}
+    if kind == "links":  # B is the end node beside an A, and otherwise TNTP's BPR coefficient
+        aliases["bpr_alpha" if "a" in places else "to_node_id"].remove("b")
+    found = {name: places.pop(key(name)) for name in aliases if key(name) in places}
+    for name, words in aliases.items():
+        if name not in found and (hits := [index for word in words for index in places.pop(word, [])]):
             found[name] = sorted(hits)
-    return found
+    found |= {name: places[key(name)] for name in _PLAIN if key(name) in places}
+    return {name: [k for k in hits if header[k] == name] or hits for name, hits in found.items()}
 
 
 def near_misses(unknown: Sequence[str], found: Mapping[str, object], kind: str) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """`convert`: any scenario as plain tables or as GMNS."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
@@ -8,13 +9,11 @@ import polars as pl
 import tomli_w
 
 from distroute.errors import InputError
-from distroute.io.columns import KINDS
 from distroute.io.frames import plain_frame
 from distroute.io.options import setting
 from distroute.io.readers import read_demand, read_network
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
-from distroute.io.settings import ConfigPath, read_toml, settings_file
 from distroute.io.units import METERS, METERS_AN_HOUR, Units
 
 GMNS_VERSION = "0.96"
@@ -42,38 +41,39 @@ class ConvertResult(Result):
             (folder / "scenario.toml").write_text(tomli_w.dumps(self.toml), encoding="utf-8")
 
 
-def plain_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
+def plain_tables(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[str, pl.DataFrame]:
     """Every table, in the plain layout. Columns that distroute does not know are carried along."""
     network, frames = read_network(scenario), {}
-    for name in scenario.table_names(known_only=scenario.layout.format == "GMNS"):
+    for name, kind in kinds.items():
+        if kind is None and scenario.layout.format == "GMNS":
+            if name not in ("config", "use_group", "use_definition"):
+                scenario.reading.note(f"left out the table {name}, which no command reads")
+            continue
         try:
-            if (table := scenario.optional(name)) is not None:
-                frames[name] = plain_frame(table)
+            if (table := scenario.optional(name, kind)) is not None:
+                frames[name.removesuffix(".csv")] = plain_frame(table)
         except InputError as error:
-            if name in KINDS or name.startswith("demand"):
+            if kind:
                 raise
-            scenario.reading.note(f"left out: {error}")
-    if "demand" in frames:
-        read_demand(scenario, network)
+            scenario.reading.note(f"left out {error}")
+        if kind == "demand":
+            read_demand(scenario, network, name)
     return frames
 
 
-def carried_settings(scenario: Scenario, config: ConfigPath, to: str) -> dict[str, Any]:
+def carried_settings(scenario: Scenario, stored: dict[str, Any], to: str) -> dict[str, Any]:
     """The commands' settings, and of `[files]` only what still holds for the new files."""
-    path = Path(config) if config else scenario.folder and settings_file(scenario.folder)
-    stored = read_toml(path) if path and path.exists() else {}
-    units, use = scenario.layout.units, scenario.reading.options.use
+    units = scenario.layout.units
     files = {"length_unit": units.length, "crs": units.crs}
-    if to == "gmns":  # these links were chosen already
-        files = {"use": "any" if use != "auto" or scenario.layout.format != "GMNS" else None}
-        files = files if scenario.layout.links.has("allowed_uses") else {}
-    stored["files"] = {name: value for name, value in files.items() if value}
-    return {name: table for name, table in stored.items() if table}
+    if to == "gmns":  # config.csv holds the units, and the links need no second choosing by use
+        files = {"use": "any"} if scenario.layout.links.has("allowed_uses") else {}
+    tables = stored | {"files": {name: value for name, value in files.items() if value}}
+    return {name: table for name, table in tables.items() if table}
 
 
-def gmns_tables(frames: dict[str, pl.DataFrame], scenario: Scenario) -> dict[str, pl.DataFrame]:
+def gmns_tables(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[str, pl.DataFrame]:
     """The standard's columns, and Path4GMNS's VDF columns, which keep the costs exact."""
-    network, units, frames = read_network(scenario), scenario.layout.units, dict(frames)
+    network, units, frames = read_network(scenario), scenario.layout.units, plain_tables(scenario, kinds)
     nodes = pl.DataFrame({"node_id": network.node_ids, "through": network.through})
     if "nodes" in frames:
         listed = frames.pop("nodes").drop("through", "zone_id", strict=False)
@@ -83,7 +83,7 @@ def gmns_tables(frames: dict[str, pl.DataFrame], scenario: Scenario) -> dict[str
     if blank := nodes["x_coord"].null_count():
         scenario.reading.note(f"node.csv: GMNS requires coordinates, but {blank:,} nodes have none")
 
-    demands = [name for name in frames if name.startswith("demand")]
+    demands = [name.removesuffix(".csv") for name, kind in kinds.items() if kind == "demand"]
     ends = [frames[name][end] for name in demands for end in ("origin", "destination")]
     is_zone = ~pl.col("through") | pl.col("node_id").is_in(pl.concat(ends).unique().implode() if ends else [])
     nodes = nodes.with_columns(zone_id=pl.when(is_zone).then("node_id"))

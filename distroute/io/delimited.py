@@ -42,6 +42,8 @@ def read_delimited(data: bytes, name: str, kind: str, reading: Reading) -> Grid:
         reading.fact(f"{name}: cells are separated by {_SEPARATORS[layout.separator]}")
 
     body = data[sum(len(line.encode()) for line in head[: layout.lines]) :]
+    if data.startswith(b"```"):  # copied from a README with its fence
+        body = body.rstrip().removesuffix(b"```")
     cell_limit = limits.FREE_CELLS + 2 * len(body)
     mend = "remove the empty rows and columns"
     limits.require_within(body.count(b"\n") * (width + 1), cell_limit, "cells", name, mend)

@@ -1,5 +1,6 @@
 """`check`: how a scenario is understood, and all its problems at once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -68,9 +69,10 @@ class CheckResult(Result):
         return super().summary | {"problems": self.problems.to_dicts()}
 
 
-def inspect_scenario(scenario: Scenario) -> dict[str, Any]:
+def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[str, Any]:
     """The figures of a `CheckResult`. The scenario's reading must be gathering problems."""
-    reading, figures, network = scenario.reading, {}, None
+    reading, network = scenario.reading, None
+    figures: dict[str, Any] = {}
     rows: dict[str, int] = {}
     with reading.step():
         layout = scenario.layout
@@ -84,13 +86,13 @@ def inspect_scenario(scenario: Scenario) -> dict[str, Any]:
         _check_link_figures(scenario)
         network = read_network(scenario)
         figures |= _describe_network(network, layout.links, layout.nodes)
-    for name in scenario.table_names(known_only=True):
+    for name, kind in kinds.items():
         with reading.step():
-            if name in ("links", "nodes") or (table := scenario.optional(name)) is None:
+            if kind in ("links", "nodes", None) or (table := scenario.optional(name, kind)) is None:
                 continue
             rows[name] = len(table)
             reading.fact(f"{table.name}: the {name} table, with {listing(table.columns, 30)}")
-            if name.startswith("demand"):
+            if kind == "demand":
                 found = _check_demand(scenario, name, network)
                 figures |= found if name == "demand" else {}
             else:
@@ -102,7 +104,7 @@ def inspect_scenario(scenario: Scenario) -> dict[str, Any]:
 
 def problem_frame(problems: list[Problem]) -> pl.DataFrame:
     """By file and row. A bad cell fails several tests, and only the first is news."""
-    first = {}
+    first: dict[tuple, Problem] = {}
     for problem in problems:
         first.setdefault(problem[:3] if problem.row is not None else problem, problem)
     schema = {"file": pl.String, "row": pl.Int64, "column": pl.String, "message": pl.String}
@@ -150,7 +152,7 @@ def _describe_network(network: Network, links: Table, nodes: Table | None) -> di
 
 
 def _check_demand(scenario: Scenario, name: str, network: Network | None) -> dict[str, Any]:
-    table = scenario.table(name)
+    table = scenario.table(name, "demand")
     if network is None:
         table.numbers("volume", minimum=0)
         return {}

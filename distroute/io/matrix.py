@@ -21,47 +21,64 @@ def is_matrix(grid: Grid, found: Mapping[str, object]) -> bool:
     origins = set(Table("", grid.cells).text(grid.cells.columns[0]).head(100_000))
     shared = sum(zone in origins for zone in zones)
     if "origin" in found and "destination" in found:
-        return shared == len(zones)  # zones that happen to be called O and D
-    return 2 * shared >= len(zones) > 0 or not grid.header[0] or all(map(is_number, zones))
+        return shared == len(zones) and "volume" not in found  # zones that happen to be called O and D
+    return (
+        2 * shared >= len(zones) > 0 or "" in (grid.header[0], grid.header[-1]) or all(map(is_number, zones))
+    )
 
 
 def matrix_rows(grid: Grid, name: str, reading: Reading) -> Table:
     """A row for each cell that holds trips."""
-    if is_number(grid.header[0]):
+    wide, destinations = _trimmed(grid, name, reading)
+    origins, block = wide.labels("origin", unique=True), wide.frame.drop("origin")
+    reading.fact(f"{name}: a matrix of {len(origins):,} origins (rows) by {len(destinations):,} destinations")
+    numeric = all(kind.is_numeric() for kind in block.dtypes)
+    volume = pl.concat(block.cast(pl.Float64 if numeric else pl.String).get_columns())
+    rows = np.tile(wide.row_numbers.astype(np.int32), len(destinations))
+    table = Table(name, volume.to_frame("volume"), rows, reading, grid.separator)
+    values, filled = table.floats("volume"), volume.is_not_null()
+    if not numeric:
+        filled = filled & (volume != "-")  # how accounting formats show zero
+    kept = np.flatnonzero((values != 0) & filled.to_numpy())
+    kept = kept[np.argsort(kept % len(origins), kind="stable")]
+    column, row = np.divmod(kept, len(origins))
+    # Cells that are no numbers stay as they were written, for the message.
+    volumes = volume.gather(kept) if np.isnan(values[kept]).any() else values[kept]
+    columns = {"origin": origins.gather(row), "destination": destinations.gather(column), "volume": volumes}
+    return replace(table, frame=pl.DataFrame(columns), rows=rows[kept])
+
+
+def _trimmed(grid: Grid, name: str, reading: Reading) -> tuple[Table, pl.Series]:
+    """The column `origin` and the block of trips without totals or remarks, and the block's zones."""
+    corner = -1 if grid.header[0] and not grid.header[-1] else 0
+    if is_number(grid.header[corner]):
         raise InputError(
             f"{name}: the first row begins with the number {grid.header[0]!r}, so it is no header; add "
             "origin,destination,volume above a list, or zone ids above and beside a matrix, the corner empty"
         )
-    wide = Table(name, grid.cells.rename({grid.cells.columns[0]: "origin"}), grid.rows, reading)
-    zones, cells = grid.header[1:], wide.frame.columns[1:]
-    # Zones run both ways, and so do totals, but a zone seldom comes last under such a name.
-    if zones[-1].lower() in _TOTALS:
-        zones, cells = zones[:-1], cells[:-1]
-        reading.note(f"{name}: the last column was skipped as totals")
-    if (wide.text("origin")[-1] or "").lower() in _TOTALS:
+    wide = Table(name, grid.cells.rename({grid.cells.columns[corner]: "origin"}), grid.rows, reading)
+    if len(wide) > 1 and (wide.text("origin")[-1] or "").lower() in _TOTALS:
         wide = wide.take(np.arange(len(wide) - 1))
         reading.note(f"{name}: the last row was skipped as totals")
-    destinations = pl.Series(zones, dtype=pl.String)
-    if not zones or "" in zones or destinations.is_duplicated().any():
-        twice = next(iter(destinations.filter(destinations.is_duplicated())), "")
-        cause = f"names the zone {twice!r} twice" if twice else "lacks a zone id above a column"
-        raise InputError(f"{name}: the header of the matrix {cause}; give each column its own id")
-    origins = wide.labels("origin", unique=True)
-    reading.fact(f"{name}: a matrix of {len(origins):,} origins (rows) by {len(zones):,} destinations")
+    origins, zones = set(wide.text("origin")), {}
+    for zone, cells in zip(grid.header, wide.frame, strict=True):
+        if cells.name == "origin":
+            continue
+        if zone not in origins and (zone.lower() in _TOTALS or _holds_words(cells)):
+            reading.note(f"{name}: the column {zone!r} is no zone, and was skipped")
+        elif not zone or zone in zones:
+            cause = f"names the zone {zone!r} twice" if zone else "lacks a zone id above a column"
+            raise InputError(f"{name}: the header of the matrix {cause}; give each column its own id")
+        else:
+            zones[zone] = cells.name
+    if not zones:
+        raise InputError(
+            f"{name}: no column holds trips; it needs origin, destination and volume, or a matrix"
+        )
+    return replace(wide, frame=wide.frame[["origin", *zones.values()]]), pl.Series(list(zones))
 
-    block = wide.frame.select(cells)
-    numeric = all(kind.is_numeric() for kind in block.dtypes)
-    volume = pl.concat(block.cast(pl.Float64 if numeric else pl.String).get_columns())
-    # A whole number of trips is evidence about the decimal mark, so zeros go only after the parse.
-    table = Table(
-        name, volume.to_frame("volume"), np.tile(wide.row_numbers, len(zones)), reading, grid.separator
+
+def _holds_words(cells: pl.Series) -> bool:
+    return (
+        cells.dtype == pl.String and cells.null_count() < len(cells) and cells.str.contains(r"^\p{L}").all()
     )
-    values = table.floats("volume")
-    dash = volume.cast(pl.String) == "-"  # how accounting formats show zero
-    kept = np.flatnonzero((values != 0) & (volume.is_not_null() & ~dash).to_numpy())
-    column, row = np.divmod(kept, len(origins))
-    order = np.argsort(row, kind="stable")
-    table = table.take(kept[order])
-    pairs = {"origin": origins.gather(row[order]), "destination": destinations.gather(column[order])}
-    volumes = table.frame["volume"] if np.isnan(values[kept]).any() else values[kept[order]]
-    return replace(table, frame=pl.DataFrame(pairs | {"volume": volumes}))

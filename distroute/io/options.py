@@ -1,6 +1,6 @@
 """The `[files]` table: what to assume where a scenario's files do not say."""
 
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field, field_validator
 
@@ -39,6 +39,14 @@ class FileSettings(Section):
         except (LookupError, ValueError):
             raise ValueError("not a known encoding; give one such as cp1252, cp1251, gbk or cp932") from None
         return name
+
+
+def named_demands(settings: Any) -> list[str]:
+    """The tables that a settings file names with `demand = "..."`, as user classes do."""
+    if isinstance(settings, dict):
+        own = [settings["demand"]] if isinstance(settings.get("demand"), str) else []
+        return own + named_demands([value for name, value in settings.items() if name != "files"])
+    return [name for item in settings for name in named_demands(item)] if isinstance(settings, list) else []
 
 
 def setting(text: str) -> str:

@@ -26,7 +26,7 @@ def read_network(scenario: Scenario) -> Network:
         raise InputError(f"{links.name}: there are no links; add a row for each")
     ends = [links.labels("from_node_id"), links.labels("to_node_id")]
     listed = [] if nodes is None else [nodes.labels("node_id", unique=True)]
-    node_ids = _node_ids(listed, ends, links)
+    node_ids = _node_ids(listed + ends, links)
     through, coordinates = np.ones(len(node_ids), dtype=bool), None
     if nodes is not None:
         through[: len(nodes)] = nodes.flags("through", default=True)
@@ -39,15 +39,15 @@ def read_network(scenario: Scenario) -> Network:
     )
 
 
-def _node_ids(listed: list[pl.Series], ends: list[pl.Series], links: Table) -> tuple[str, ...]:
+def _node_ids(columns: list[pl.Series], links: Table) -> tuple[str, ...]:
     """In order of first mention. A column that reads 7.0 throughout means the 7 of the other columns."""
-    widened = [bool((without_point(column) != column).all()) for column in listed + ends]
-    ids = pl.concat(listed + ends).unique(maintain_order=True)
-    if any(widened):
-        own = pl.concat(
-            [c for k, c in enumerate(listed + ends) if k < len(listed) or not widened[k]] or ends[:1]
-        )
-        ids = ids.filter(ids.is_in(own.implode()) | pl.Series(locate(ids, own.to_list()) < 0))
+    ids, widened = pl.Series(dtype=pl.String), False
+    for column in columns:
+        labels = column.unique(maintain_order=True)
+        widened = widened or (len(labels) > 0 and bool((without_point(labels) != labels).all()))
+        if widened:
+            labels = labels.filter(locate(labels, ids.to_list()) < 0)
+        ids = pl.concat([ids, labels]).unique(maintain_order=True)
     bare = without_point(ids).str.strip_chars_start("0")
     if (alike := bare.is_duplicated()).any():
         twins = listing(map(repr, ids.filter(bare == bare.filter(alike)[0])))

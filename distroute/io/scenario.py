@@ -1,7 +1,7 @@
 """A scenario as named tables in the plain layout, whatever files they came from."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
@@ -28,8 +28,6 @@ from distroute.io.zones import Zones, closed_centroids, find_zones, with_centroi
 
 if TYPE_CHECKING:
     import networkx
-
-_ROW_LIMITS = {"links": limits.LINKS, "nodes": limits.NODES, "users": limits.USERS, "routes": limits.ROUTES}
 
 
 @dataclass(frozen=True)
@@ -66,21 +64,26 @@ class Scenario:
         """What the readers have assumed or left out so far, for the user to see."""
         return self.reading.notes
 
-    def table_names(self, *, known_only: bool = False) -> list[str]:
-        """The tables that are there; with `known_only`, those that some command reads by that name."""
-        found = {name: path for name in KINDS if (path := self._found(name))}
+    def table_kinds(self, demands: Collection[str] = ()) -> dict[str, str | None]:
+        """The tables that are there, with their kind: None if no command reads a table of that name.
+
+        `demands` names further tables of demand.
+        """
+        found = {name: path for name in (*KINDS, *demands) if (path := self._found(name))}
         network = ["links", "nodes"] if "links" in (*found, *self._given) or is_graph(self._source) else []
-        names = [*network, *found]
         taken = set(map(stem, found.values()))
-        files = [p for p in self.files.files if stem(p) not in taken] if self.files else []
+        files = [path for path in self.files.files if stem(path) not in taken] if self.files else []
         tabular = ("csv", "tsv", "parquet", "xlsx")
-        stems = [stem(p) for p in files if suffix(p) in tabular or stem(p).startswith("demand")]
-        others = [*self._given, *self.reading.options.tables, *stems]
-        return list(
-            dict.fromkeys(
-                names + [n for n in others if n in KINDS or n.startswith("demand") or not known_only]
-            )
-        )
+        stems = [stem(path) for path in files if suffix(path) in tabular or stem(path).startswith("demand")]
+        names = (*network, *found, *self._given, *self.reading.options.tables, *stems)
+        return {
+            name: "demand"
+            if name in demands or name.startswith("demand")
+            else name
+            if name in KINDS
+            else None
+            for name in names
+        }
 
     @property
     def given(self) -> list[str]:
@@ -185,8 +188,14 @@ class Scenario:
         kind = kind or name
         if (name, kind) not in self._read:
             table = self._load(name, kind)
-            if table is not None and kind in _ROW_LIMITS:
-                limits.require_within(len(table), _ROW_LIMITS[kind], kind, table.name)
+            most = {
+                "links": limits.LINKS,
+                "nodes": limits.NODES,
+                "users": limits.USERS,
+                "routes": limits.ROUTES,
+            }
+            if table is not None and kind in most:
+                limits.require_within(len(table), most[kind], kind, table.name)
             self._read[name, kind] = table
         return self._read[name, kind]
 

@@ -46,8 +46,8 @@ S = TypeVar("S", bound=Section)
 
 def load_settings(model: type[S], folder: Path | None, config: ConfigPath, given: Mapping[str, Any]) -> S:
     """`given` over the model's table in `config`, or else in the folder's `scenario.toml`."""
-    path = Path(config) if config is not None else folder and settings_file(folder)
-    stored = read_toml(path).get(model.table, {}) if path and (config or path.exists()) else {}
+    path, tables = stored_settings(folder, config)
+    stored = tables.get(model.table, {})
     if not isinstance(stored, dict):
         raise InputError(f"{path}: {model.table} must be a table; write [{model.table}] above its settings")
     try:
@@ -59,6 +59,12 @@ def load_settings(model: type[S], folder: Path | None, config: ConfigPath, given
             place = f"{path.name}, [{model.table}]" if path and from_file else f"{model.table} settings"
             lines.append(f"{place}: {_explain(model, fault)}")
         raise InputError("\n".join(lines)) from None
+
+
+def stored_settings(folder: Path | None, config: ConfigPath) -> tuple[Path | None, dict[str, Any]]:
+    """The settings file in force, if there is one, and all its tables."""
+    path = Path(config) if config is not None else folder and settings_file(folder)
+    return (path, read_toml(path)) if path and (config or path.exists()) else (None, {})
 
 
 def settings_file(folder: Path) -> Path:

@@ -10,9 +10,10 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.columns import NODE_COLUMNS, holds_labels, match_columns, near_misses
+from distroute.io.columns import NODE_COLUMNS, NUMBER_COLUMNS, holds_labels, key, match_columns, near_misses
 from distroute.io.delimited import read_delimited
 from distroute.io.formulas import guarded, unguarded
+from distroute.io.header import is_number
 from distroute.io.matrix import is_matrix, matrix_rows
 from distroute.io.memory import grid_of
 from distroute.io.reading import Grid, Reading, listing
@@ -80,7 +81,14 @@ def _read_parquet(data: bytes, name: str) -> Grid:
 def _tidied(grid: Grid, *, stored: bool) -> Grid:
     """Cells trimmed and null where blank, without the rows and nameless columns that hold nothing."""
     columns = [_tidy_column(column, stored) for column in grid.cells]
-    header = _tidy_column(pl.Series(grid.header, dtype=pl.String), stored).fill_null("").to_list()
+    if grid.separator is None:  # a text file was normalised as a whole
+        columns = [column.str.normalize("NFC") if column.dtype == pl.String else column for column in columns]
+    header = (
+        _tidy_column(pl.Series(grid.header, dtype=pl.String), stored)
+        .fill_null("")
+        .str.normalize("NFC")
+        .to_list()
+    )
     kept = [k for k, column in enumerate(columns) if header[k] or column.null_count() < len(column)]
     cells, rows = pl.DataFrame([columns[k] for k in kept]), grid.rows
     if kept and all(column.has_nulls() for column in cells):
@@ -100,7 +108,7 @@ def _tidy_column(cells: pl.Series, stored: bool) -> pl.Series:
         return cells
     if cells.str.contains(f"^(?:[{_PADDING}]|$)|[{_PADDING}]$").any():
         cells = cells.str.strip_chars(_PADDING).replace("", None)
-    return unguarded(cells) if stored else cells.str.normalize("NFC")
+    return unguarded(cells) if stored else cells
 
 
 def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
@@ -126,6 +134,7 @@ def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
     frame = grid.cells.rename(dict(zip(grid.cells.columns, names, strict=True)))
     table = _without_margins(Table(name, frame, grid.rows, reading, grid.separator, renamed, rivals))
     _note_rounded_ids(table)
+    _note_alike_names(table)
     return table
 
 
@@ -135,16 +144,35 @@ def _without_margins(table: Table) -> Table:
         return table
     first, last = (table.frame.row(index, named=True) for index in (0, -1))
     words = [[str(cell) for cell in row.values() if cell is not None] for row in (first, last)]
-    figures = [cell for column, cell in first.items() if cell is not None and not holds_labels(column)]
-    units = bool(figures) and all(_UNIT.fullmatch(word.lower()) for word in words[0])
-    # A row that has all its ids is data, even if one of them is "Total".
-    lacks_id = any(last.get(column, "") is None for column in (*NODE_COLUMNS, "link_id", "flow_link_id"))
-    totals = lacks_id and _TOTAL.fullmatch(words[1][0]) is not None
+    # "Total" and "km" may also be ids, so such a row must lack another id, or hold sums or only units.
+    ids = [column for column in (*NODE_COLUMNS, "link_id", "flow_link_id") if column in first]
+    lacks_id = [any(row[column] is None for column in ids) for row in (first, last)]
+    unit_words = [_UNIT.fullmatch(word.lower()) is not None for word in words[0]]
+    if lacks_id[0]:
+        units = any(unit_words) and not any(map(is_number, words[0]))
+    else:
+        units = all(unit_words) and any(first.get(column) for column in NUMBER_COLUMNS)
+    totals = _TOTAL.fullmatch(words[1][0]) is not None and (lacks_id[1] or _last_row_adds_up(table))
     if units:
         table.reading.note(str(table.error(0, f"skipped as a row of units ({listing(words[0])})")))
     if totals:
         table.reading.note(str(table.error(len(table) - 1, "skipped as a row of totals")))
     return table.take(np.arange(int(units), len(table) - totals)) if units or totals else table
+
+
+def _last_row_adds_up(table: Table) -> bool:
+    columns = [table.floats(column) for column in table.columns if column in NUMBER_COLUMNS]
+    sums = [values[-1] and np.isclose(np.nansum(values[:-1]), values[-1]) for values in columns]
+    return len(table) > 2 and len(sums) > 0 and all(sums)
+
+
+def _note_alike_names(table: Table) -> None:
+    for column in {"group", "class", "mode"} & set(table.columns):
+        spellings: dict[str, str] = {}
+        for label in table.frame[column].drop_nulls().unique(maintain_order=True).head(1000).cast(pl.String):
+            if (first := spellings.setdefault(key(f"{label}."), label)) != label:
+                cause = f"{column} {label!r} is not the same as {first!r}; spell them alike if it should be"
+                table.reading.note(f"{table.name}: {cause}")
 
 
 def _note_rounded_ids(table: Table) -> None:

@@ -19,6 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
 def read_bytes(path: Path, limit: int | None = None) -> bytes:
@@ -103,11 +104,13 @@ def _decode_narrow(data: bytes, name: str, encoding: str | None, note: Callable[
         f"({sample.decode('cp1252', 'replace')!r}); if that is wrong, save the file as UTF-8 "
         "or set encoding under [files] in scenario.toml"
     )
-    # Byte by byte, so that one letter pasted into a UTF-8 file does not garble the others.
-    return _STRAY_BYTES.sub(lambda run: run[0].translate(_WESTERN), data.decode(errors="surrogateescape"))
-
-
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+    # One letter pasted into a UTF-8 file must not garble the others, so only the stray bytes are mapped.
+    text = data.decode(errors="surrogateescape")
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    strays = len(data) - len(text.encode(errors="ignore"))
+    if 2 * strays > beyond_ascii:
+        text = data.decode("ascii", "surrogateescape")
+    return _STRAY_BYTES.sub(lambda run: run[0].translate(_WESTERN), text)
 
 
 def _require_short_lines(data: bytes, name: str) -> None:
