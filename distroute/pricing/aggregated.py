@@ -39,7 +39,7 @@ class _Known:
     values: Floats  # (states, actions)
 
     def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
-        return self.values[states]
+        return self.values[states].T
 
 
 class CellKernel(Kernel):

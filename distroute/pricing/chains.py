@@ -32,7 +32,7 @@ def relative_values(
 
 def stationary_distribution(chain: Chain) -> Floats:
     size = chain.shape[0]
-    mass = np.maximum(_solve(chain.T, 1.0, np.full(size, 1 / size), None, 1e-13), 0.0)
+    mass = np.maximum(_solve(chain.T, 1.0, np.full(size, 1 / size), None, 1e-13 * size**0.25), 0.0)
     return mass / mass.sum()
 
 

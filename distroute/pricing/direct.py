@@ -53,7 +53,7 @@ class _Summed:
 
     def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
         rows = self.draw.rows(shares.reshape(len(shares), -1)).reshape(*shares.shape[1:], -1)
-        return (rows @ self.values[states // self.values.shape[1], :, None])[..., 0]
+        return np.vecdot(rows, self.values[states // self.values.shape[1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ class _Tilted:
 
     def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
         rows = self.draw.rows(self.problem.shares(times), floor=-_WIDEST_TILT - 80)
-        return (rows * self.values[states // self.values.shape[1]]) @ self.tilt / (rows @ self.tilt)
+        return ((rows * self.values[states // self.values.shape[1]]) @ self.tilt / (rows @ self.tilt)).T
 
 
 class DirectKernel(Kernel):

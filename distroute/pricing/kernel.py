@@ -15,7 +15,7 @@ class Forecast(Protocol):
     """The expectation of one function of tomorrow's state. It travels to the workers."""
 
     def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
-        """(states, actions), from remembered times (routes, states) and shares (routes, states, actions)."""
+        """(actions, states), from remembered times (routes, states) and shares (routes, actions, states)."""
 
 
 class Kernel:

@@ -4,22 +4,24 @@ A multinomial draw is a chain of binomial ones: the first route against the rest
 Each binomial is an axis of the grid, with its probability written sin(a / 2) ** 2 and `a` evenly spaced.
 """
 
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from math import ceil, sqrt
-from typing import Any
+from typing import NamedTuple, Self
 
 import numpy as np
 from numba import njit
-from scipy.sparse import csr_array
 from scipy.special import gammaln
 
 from distroute.arrays import Floats, Ints, offsets
+from distroute.executor import blocks_of
 from distroute.pricing.problem import Pair
 from distroute.pricing.states import share_out
 
 MARGIN = 3  # grid points beyond each end, for the stencil
 _BANDS = 12
-_MOST_DENSE_TRIALS = 3000
+_POINTS_A_TILE = 64
+_FEWEST_TILED_TRIALS = 180
 
 
 def axis_steps(pairs: tuple[Pair, ...], fineness: float = 1.0) -> tuple[int, ...]:
@@ -27,14 +29,23 @@ def axis_steps(pairs: tuple[Pair, ...], fineness: float = 1.0) -> tuple[int, ...
     return tuple(ceil(6 * np.pi * sqrt(n) * fineness) for n, routes in pairs for _ in routes[1:])
 
 
+class _Tile(NamedTuple):
+    """The binomial distributions at some grid points, over the counts that are not negligible there."""
+
+    points: slice
+    counts: slice
+    mass: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class _Band:
-    """Runs with nearly the same number of trials. Raised to the greatest, they share one matrix product."""
+    """Runs with nearly the same number of trials. Raised to `top` trials, they share matrix products."""
 
     runs: Ints | slice
     start: Ints
     trials: Ints
-    binomials: Any  # (grid points, most trials + 1)
+    top: int
+    tiles: list[_Tile]
 
 
 class NestedBinomials:
@@ -54,13 +65,26 @@ class NestedBinomials:
                 trials = trials.repeat(trials + 1) - share_out(trials)
                 self._lengths.append(len(trials))
 
+    def within(self, windows: list[slice]) -> Self:
+        """The same map onto a part of the grid."""
+        part = copy(self)
+        part.shape = tuple(window.stop - window.start for window in windows)
+        part._axes = [
+            [replace(band, tiles=_cropped(band.tiles, window)) for band in bands]
+            for bands, window in zip(self._axes, windows, strict=True)
+        ]
+        return part
+
     def tabulate(self, values: Floats) -> Floats:
         partial = np.ascontiguousarray(values).reshape(1, -1)
         for axis in reversed(range(len(self.shape))):
             result = np.empty((self.shape[axis], len(partial), self._lengths[axis]))
             for band in self._axes[axis]:
-                raised = _elevate(partial, band.start, band.trials, band.binomials.shape[1] - 1)
-                result[:, :, band.runs] = (band.binomials @ raised.T).reshape(*result.shape[:2], -1)
+                raised = _elevate(partial, band.start, band.trials, band.top).T
+                for points, counts, mass in band.tiles:
+                    result[points, :, band.runs] = (mass @ raised[counts]).reshape(
+                        len(mass), len(partial), -1
+                    )
             partial = result.reshape(-1, self._lengths[axis])
         return partial.reshape(self.shape)
 
@@ -70,8 +94,10 @@ class NestedBinomials:
             weights = weights.reshape(self.shape[axis], -1, self._lengths[axis])
             result = np.empty((weights.shape[1], self._lengths[axis + 1]))
             for band in bands:
-                raised = weights[:, :, band.runs].reshape(self.shape[axis], -1).T @ band.binomials
-                _lower(np.ascontiguousarray(raised), band.start, band.trials, result)
+                raised = np.zeros((len(result) * len(band.start), band.top + 1))
+                for points, counts, mass in band.tiles:
+                    raised[:, counts] += weights[points, :, band.runs].reshape(len(mass), -1).T @ mass
+                _lower(raised, band.start, band.trials, result)
             weights = result
         return weights.ravel()
 
@@ -83,28 +109,37 @@ def _bands(trials: Ints, steps: int) -> list[_Band]:
     for index in np.unique(level).tolist():
         runs = np.flatnonzero(level == index)
         where = slice(runs[0], runs[-1] + 1) if runs[-1] - runs[0] < len(runs) else runs
-        bands.append(_Band(where, start[runs], trials[runs], _binomials(most - index * width, steps)))
+        top = most - index * width
+        bands.append(_Band(where, start[runs], trials[runs], top, _tiles(top, steps)))
     return bands
 
 
-def _binomials(trials: int, steps: int) -> Any:
-    """The binomial distribution at each grid point; sparse when it is long."""
+def _tiles(trials: int, steps: int) -> list[_Tile]:
     half = np.arange(-MARGIN, steps + MARGIN + 1)[:, None] * np.pi / (2 * steps)
-    hit, miss = np.sin(half) ** 2, np.cos(half) ** 2
-    width = min(trials + 1, 2 * ceil(4.6 * sqrt(trials)) + 20)  # all but 1e-18 of the mass
-    hits = np.clip((trials * hit).astype(int) - width // 2, 0, trials + 1 - width) + np.arange(width)
     factorial = gammaln(np.arange(trials + 1) + 1)
-    logs = factorial[trials] - factorial[hits] - factorial[trials - hits]
-    logs += hits * np.log(np.maximum(hit, 1e-300)) + (trials - hits) * np.log(np.maximum(miss, 1e-300))
-    mass = np.exp(np.maximum(logs, -100.0))
-    mass /= mass.sum(axis=1, keepdims=True)
-    if trials > _MOST_DENSE_TRIALS:
-        return csr_array(
-            (mass.ravel(), hits.ravel(), np.arange(len(hit) + 1) * width), (len(hit), trials + 1)
+    log_ways, tiles = factorial[-1] - factorial - factorial[::-1], []
+    for points in blocks_of(len(half), _POINTS_A_TILE if trials >= _FEWEST_TILED_TRIALS else len(half)):
+        hit, miss = np.maximum([np.sin(half[points]) ** 2, np.cos(half[points]) ** 2], 1e-300)
+        reach = 9 * np.sqrt(trials * hit * miss) + 20  # all but 1e-18 of the mass
+        counts = slice(
+            max(int((trials * hit - reach).min()), 0), min(int((trials * hit + reach).max()), trials) + 1
         )
-    dense = np.zeros((len(hit), trials + 1))
-    np.put_along_axis(dense, hits, mass, axis=1)
-    return dense
+        hits = np.arange(counts.start, counts.stop)
+        mass = np.exp(
+            np.maximum(log_ways[counts] + hits * np.log(hit) + (trials - hits) * np.log(miss), -100)
+        )
+        tiles.append(_Tile(points, counts, mass / mass.sum(axis=1, keepdims=True)))
+    return tiles
+
+
+def _cropped(tiles: list[_Tile], window: slice) -> list[_Tile]:
+    kept = []
+    for points, counts, mass in tiles:
+        first, end = max(points.start, window.start), min(points.stop, window.stop)
+        if first < end:
+            rows = mass[first - points.start : end - points.start]
+            kept.append(_Tile(slice(first - window.start, end - window.start), counts, rows))
+    return kept
 
 
 @njit(cache=True, fastmath=True)
@@ -116,9 +151,7 @@ def _elevate(values: Floats, start: Ints, trials: Ints, top: int) -> Floats:
         row, run = divmod(index, len(start))
         _copy(values[row, start[run] :], old, trials[run] + 1)
         for count in range(trials[run] + 1, top + 1):
-            new[0], new[count], step = old[0], old[count - 1], 1.0 / count
-            for k in range(count - 1):
-                new[k + 1] = old[k + 1] + (k + 1) * step * (old[k] - old[k + 1])
+            _add_trial(old, new, count)
             old, new = new, old
         _copy(old, raised[index], top + 1)
     return raised
@@ -138,6 +171,14 @@ def _lower(raised: Floats, start: Ints, trials: Ints, values: Floats) -> None:
                 new[k] = old[k] + step * ((k + 1) * old[k + 1] - k * old[k])
             old, new = new, old
         _copy(old, values[row, start[run] :], trials[run] + 1)
+
+
+@njit(cache=True, fastmath=True)
+def _add_trial(old: Floats, new: Floats, count: int) -> None:
+    new[0], new[count], step = old[0], old[count - 1], 1.0 / count
+    before, same, target = old[: count - 1], old[1:count], new[1:count]
+    for k in range(len(target)):
+        target[k] = same[k] + (k + 1) * step * (before[k] - same[k])
 
 
 @njit(cache=True)

@@ -19,7 +19,7 @@ from distroute.pricing.problem import Problem
 from distroute.pricing.settings import PriceSettings
 from distroute.pricing.simulation import Operator, Runs, interval, simulate
 
-_PRECISION = 1e-10
+_PRECISION = 1e-8  # of the bounds; the score itself, from the stationary distribution, is far closer
 _LOOSE = 1e-4  # bounds wider than this, relative to the score, leave it in doubt
 _MOST_BOUNDING_DAYS = 12
 
@@ -60,7 +60,7 @@ class ExactScorer:
         change, error = tstt + chain @ values - values, model.kernel.error(values) + 1e-13 * scale
         bounds = [float(change.min()) - error, float(change.max()) + error]
         doubtful = bounds[1] - bounds[0] > _LOOSE * scale
-        if bounds[1] - bounds[0] > 10 * _PRECISION * scale and is_dense(chain):
+        if bounds[1] - bounds[0] > _PRECISION * scale / 10 and is_dense(chain):
             careful = stationary_by_elimination(chain)
             mass, doubtful = (mass, doubtful) if careful is None else (careful, False)
         measures = tstt, revenue, model.hits, self.goal.deviation(tstt), self.goal.cost(tstt, model.hits)

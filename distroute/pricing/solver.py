@@ -18,7 +18,7 @@ from distroute.progress import Progress, silent
 
 _AIM = 0.01  # iterations go on to this share of the tolerance, so the gain is good to more digits than proved
 _TIE = 1e-9
-_ROUNDING = 16 * np.finfo(float).eps
+_ROUNDING = 16 * float(np.finfo(float).eps)
 _PATIENCE = 5
 
 

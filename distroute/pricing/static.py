@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Ints
 from distroute.pricing.actions import Actions
 from distroute.pricing.goal import Goal
 from distroute.pricing.policy import Policy
@@ -15,6 +15,8 @@ from distroute.pricing.simulation import simulate
 from distroute.progress import Progress
 
 _FINALISTS = 3
+_DEVIATIONS = 3
+_GLANCE_RUNS, _GLANCE_DAYS = 8, 40
 _RUNS, _DAYS = 1024, 200  # of one round, shared among its candidates
 
 
@@ -32,7 +34,7 @@ def best_static(
     floor: float | None,
     progress: Progress,
 ) -> BestStatic:
-    """The candidate of least cost among those that meet the floor. It is quickest with the likeliest first."""
+    """The candidate of least cost among those that meet the floor; quickest with the likeliest first."""
     best, least = BestStatic(None, {}), np.inf
     slack = 1e-9 * float(problem.demand.max() * np.abs(actions.tolls).max())
     for done, action in enumerate(candidates.tolist()):
@@ -46,20 +48,26 @@ def best_static(
     return best
 
 
-def nearest_first(problem: Problem, actions: Actions, usual: Floats) -> Ints:
-    """All actions, by how far their toll differences are from the usual ones."""
-    apart = actions.tolls[:, :-1] - usual[:, None]
-    return np.argsort(sum(apart[list(pair.routes)].var(axis=0) for pair in problem.pairs), kind="stable")
+def likeliest_first(problem: Problem, goal: Goal, actions: Actions, seed: int) -> Ints:
+    """All actions, ranked by a brief simulation."""
+    tolls = actions.tolls[:, :-1].repeat(_GLANCE_RUNS, axis=1)
+    runs = simulate(problem, goal, fixed(tolls), tolls.shape[1], _GLANCE_DAYS, seed)
+    return np.argsort(runs.cost.reshape(-1, _GLANCE_RUNS).mean(axis=1), kind="stable")
 
 
 def finalists(problem: Problem, goal: Goal, actions: Actions, floor: float | None, seed: int) -> Ints:
-    """The few best actions, by rounds of simulation that each keep a quarter."""
+    """The few actions that may be the best, by rounds of simulation that each keep a quarter."""
     left = np.arange(actions.count)
-    while len(left) > _FINALISTS:
+    while True:
         each = max(_RUNS // len(left), 2)
         tolls = actions.tolls[:, left.repeat(each)]
         runs = simulate(problem, goal, fixed(tolls), tolls.shape[1], _DAYS, seed + len(left))
-        cost, revenue = (values.reshape(-1, each).mean(axis=1) for values in (runs.cost, runs.revenue))
+        costs, revenue = runs.cost.reshape(-1, each), runs.revenue.reshape(-1, each).mean(axis=1)
         shortfall = np.zeros(len(left)) if floor is None else np.maximum(floor - revenue - 1e-9, 0)
-        left = left[np.lexsort((cost, shortfall))[: max(len(left) // 4, _FINALISTS)]]
-    return left
+        ranked = np.lexsort((costs.mean(axis=1), shortfall))
+        if len(left) <= 4 * _FINALISTS:
+            costs = costs[ranked]
+            mean, margin = costs.mean(axis=1), _DEVIATIONS * costs.std(axis=1) / np.sqrt(each)
+            close = (mean - margin <= mean[0] + margin[0]) | (floor is not None)
+            return left[ranked[close][:_FINALISTS]]
+        left = left[ranked[: len(left) // 4]]

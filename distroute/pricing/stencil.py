@@ -6,8 +6,7 @@ import numpy as np
 from numba import njit
 
 from distroute.arrays import Floats
-
-_WIDTH = 8
+from distroute.pricing.lanes import WIDTH, add_patch, read_patch
 
 
 def interpolate(table: Floats, places: Floats) -> Floats:
@@ -27,16 +26,16 @@ def _read_only(array: Floats) -> Floats:
     return array
 
 
-def _strides(shape: tuple[int, ...]) -> tuple[np.uint64, np.uint64]:
-    """Of a plane and of a line; 0 for an axis that the table lacks. Unsigned, to spare Numba's sign test."""
+def _strides(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Of a plane and of a line; 0 for an axis that the table lacks."""
     line = shape[-1] if len(shape) > 1 else 0
-    return np.uint64(line * shape[1] if len(shape) > 2 else 0), np.uint64(line)
+    return line * shape[1] if len(shape) > 2 else 0, line
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, fastmath=True, forceinline=True)
 def _stencil(place: float) -> Any:
     """The first of the eight nodes around a place, and their weights."""
-    first = np.uint64(place)
+    first = int(place)
     x = place - first
     a, b, c, d, e, f, g, h = x + 3, x + 2, x + 1, x, x - 1, x - 2, x - 3, x - 4
     ab, cd, ef, gh = a * b, c * d, e * f, g * h
@@ -54,35 +53,32 @@ def _stencil(place: float) -> Any:
 
 
 @njit(cache=True, fastmath=True)
-def _gather(table: Floats, places: Floats, plane: Any, line: Any) -> Floats:
+def _gather(table: Floats, places: Floats, plane: int, line: int) -> Floats:
     values = np.zeros(places.shape[1])
     for point in range(len(values)):
-        layer, deep = _stencil(places[0, point] if plane else 0.0)
         row, down = _stencil(places[-2, point] if line else 0.0)
         column, across = _stencil(places[-1, point])
-        for i in range(_WIDTH if plane else 1):
-            corner, total = (layer + np.uint64(i)) * plane + row * line + column, 0.0
-            for j in range(_WIDTH):
-                at, part = corner + np.uint64(j) * line, 0.0
-                for k in range(_WIDTH):
-                    part += across[k] * table[at + np.uint64(k)]
-                total += down[j] * part
-            values[point] += deep[i] * total if plane else total
+        if not plane:
+            values[point] = read_patch(table, row * line + column, line, down, across)
+            continue
+        layer, deep = _stencil(places[0, point])
+        for i in range(WIDTH):
+            corner = (layer + i) * plane + row * line + column
+            values[point] += deep[i] * read_patch(table, corner, line, down, across)
     return values
 
 
 @njit(cache=True, fastmath=True)
-def _scatter(table: Floats, places: Floats, plane: Any, line: Any, weights: Floats) -> None:
+def _scatter(table: Floats, places: Floats, plane: int, line: int, weights: Floats) -> None:
     for point in range(len(weights)):
         if abs(weights[point]) < 1e-24:  # most of a large chain's states, for a distribution
             continue
-        layer, deep = _stencil(places[0, point] if plane else 0.0)
         row, down = _stencil(places[-2, point] if line else 0.0)
         column, across = _stencil(places[-1, point])
-        for i in range(_WIDTH if plane else 1):
-            corner = (layer + np.uint64(i)) * plane + row * line + column
-            total = deep[i] * weights[point] if plane else weights[point]
-            for j in range(_WIDTH):
-                at, part = corner + np.uint64(j) * line, total * down[j]
-                for k in range(_WIDTH):
-                    table[at + np.uint64(k)] += across[k] * part
+        if not plane:
+            add_patch(table, row * line + column, line, down, across, weights[point])
+            continue
+        layer, deep = _stencil(places[0, point])
+        for i in range(WIDTH):
+            corner = (layer + i) * plane + row * line + column
+            add_patch(table, corner, line, down, across, deep[i] * weights[point])

@@ -21,7 +21,7 @@ from distroute.pricing.policy import Policy
 from distroute.pricing.problem import Problem
 from distroute.pricing.scoring import ExactScorer, Score, Scorer, SimulatedScorer, score_of
 from distroute.pricing.simulation import Runs
-from distroute.pricing.static import BestStatic, best_static, finalists, nearest_first
+from distroute.pricing.static import BestStatic, best_static, finalists, likeliest_first
 from distroute.progress import Progress
 
 _ALL_STATIC_SECONDS = 5.0
@@ -131,20 +131,20 @@ class Study:
     def _score_best_static(self, found: Findings) -> None:
         problem, actions, floor = self._problem, self._plan.actions, self._options.min_revenue
         affordable = actions.count * max(self._plan.effort.product, 1e-4) * 10 <= _ALL_STATIC_SECONDS
-        mass = found.stationary if affordable else None
+        tries_all = affordable and self._analyst is not None
 
         def search() -> BestStatic:
-            if mass is None:
-                candidates = finalists(problem, self._goal, actions, floor, self._options.seed)
+            if tries_all:
+                candidates = likeliest_first(problem, self._goal, actions, self._options.seed)
             else:
-                candidates = nearest_first(problem, actions, found.policy.mean_tolls() @ mass)
+                candidates = finalists(problem, self._goal, actions, floor, self._options.seed)
             return best_static(problem, actions, candidates, self._scorer, floor, self._progress)
 
         best = self._journal.outcome("best static", BestStatic, search)
         if best.action is not None:
             found.scores["best_static"] = Score(**best.score)
             found.figures["best_static_tolls"] = actions.tolls[:, best.action].tolist()
-            found.figures["best_static_proved"] = mass is not None
+            found.figures["best_static_proved"] = tries_all
 
     def _mixing(self, model: Model, policy: Policy, mass: Floats) -> Mixing:
         shares = self._problem.shares(model.times + policy.mean_tolls())

@@ -37,19 +37,19 @@ def sweep_block(
     result = Sweep(np.empty(len(states)), np.empty_like(current), np.empty_like(current))
     for chunk in blocks_of(len(states), decisions.chunk):
         values = _action_values(states[chunk], decisions, forecast, revenue_weight)
-        result.value[chunk] = least = values.min(axis=1)
-        ties = values <= (least + tie)[:, None]
-        result.first[chunk] = first = ties.argmax(axis=1)
-        result.kept[chunk] = np.where(ties[np.arange(len(ties)), current[chunk]], current[chunk], first)
+        result.value[chunk] = least = values.min(axis=0)
+        ties = values <= least + tie
+        result.first[chunk] = first = ties.argmax(axis=0)
+        result.kept[chunk] = np.where(ties[current[chunk], np.arange(len(first))], current[chunk], first)
     return result
 
 
 def _action_values(states: Ints, decisions: Decisions, forecast: Forecast, revenue_weight: float) -> Floats:
-    times, tolls = decisions.times[:, states], decisions.tolls[:, None]
-    shares = decisions.problem.shares(np.add(times[:, :, None], tolls, order="C"))
+    times, tolls = decisions.times.take(states, axis=1), decisions.tolls[:, :, None]
+    shares = decisions.problem.shares(np.add(times[:, None], tolls, order="C"))
     values = forecast.expected(states, times, shares)
     if revenue_weight:
         values -= revenue_weight * decisions.problem.revenue(shares, tolls)
     toll_free = decisions.toll_free[states]
-    values[~toll_free, -1] = values[toll_free, :-1] = np.inf
+    values[-1, ~toll_free] = values[:-1, toll_free] = np.inf
     return values

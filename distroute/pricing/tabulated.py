@@ -46,10 +46,15 @@ class TabulatedKernel(Kernel):
     def chain(self, states: Ints, shares: Floats, probability: Floats, executor: Executor) -> Chain:
         from scipy.sparse.linalg import LinearOperator  # workers, which only read tables, are spared it
 
-        size, binomials = self._space.size, self._binomials
+        size = self._space.size
         places = np.empty((len(self._steps), len(states)))
         for block in blocks_of(len(states), _POINTS_IN_CACHE):
             places[:, block] = _places(self._space.pairs, self._steps, shares[:, block])
+
+        # One policy reaches only a part of the table.
+        low, high = places.min(axis=1).astype(int), places.max(axis=1).astype(int) + 2 * MARGIN + 2
+        binomials = self._binomials.within(list(map(slice, low.tolist(), high.tolist())))
+        places -= low[:, None]
 
         def backward(values: Floats) -> Floats:
             return by_state(states, probability, interpolate(binomials.tabulate(values), places), size)

@@ -21,8 +21,8 @@ _DAYS_SHOWN = 120
 
 def render(result: PricingResult) -> str:
     policy_text = (
-        "Each evening the operator looks up the day's route counts and posts these tolls for the next morning. "
-        "Only differences between routes steer choice."
+        "Each evening the operator looks up the day's route counts and posts these tolls for the next "
+        "morning. Only differences between routes steer choice."
     )
     parts = [
         _alternatives(result),
@@ -34,7 +34,8 @@ def render(result: PricingResult) -> str:
 
 
 def _lead(result: PricingResult) -> str:
-    lead = f"Under this policy, {result.travellers:,} travellers spend {number(result.policy_tstt)} in all on an average day"
+    total = number(result.policy_tstt)
+    lead = f"Under this policy, {result.travellers:,} travellers spend {total} in all on an average day"
     if not result.no_toll_tstt:
         return f"{lead}."
     saving = 1 - result.policy_tstt / result.no_toll_tstt

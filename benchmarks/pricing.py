@@ -1,0 +1,105 @@
+"""Day-to-day pricing: the Braess network with 50, 200 and 1,000 travellers."""
+
+import json
+import subprocess
+import tempfile
+import time
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+from scipy.special import gammaln, softmax
+
+import distroute
+from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_process
+
+SOLVE_ONLY = {"baselines": False, "mixing": False, "days": 0}
+
+
+def load_case(name):
+    cases = json.loads((DATA / "cases/pricing/cases.json").read_text())["cases"]
+    case = next(case for case in cases if case["id"] == name)
+    inputs = {key: case["inputs"][key] for key in ("n", "theta", "toll_levels")}
+    return case["network"] | inputs, case["expected"]["optimal_tstt"]
+
+
+def agreement(value, expected):
+    error = abs(value / expected["value"] - 1)
+    return f"{value:.6f}, {error:.0e} from the reference{'' if error <= expected['rtol'] else ' (TOO FAR)'}"
+
+
+def quantecon_gain(links, routes, n, theta, toll_levels):
+    """DiscreteDP has no average-cost solver, so it gets a discount near 1, and the 61 distinct actions."""
+    from quantecon.markov import DiscreteDP
+
+    counts = np.array([(a, b, n - a - b) for a in range(n + 1) for b in range(n + 1 - a)], dtype=float)
+    incidence = np.array([[link in route for link in links] for route in routes], dtype=float)
+    constant, slope = np.array(list(links.values())).T
+    times = (constant + slope * (counts @ incidence)) @ incidence.T
+    tolls = np.array([u for u in product(toll_levels, repeat=3) if min(u) == min(toll_levels)])
+    law = np.log(softmax(-theta * (times[:, None] + tolls), axis=2)) @ counts.T
+    law += gammaln(n + 1) - gammaln(counts + 1).sum(axis=1)
+    np.exp(law, out=law)
+    discount = 1 - 1e-7
+    solved = DiscreteDP(-law @ (counts * times).sum(axis=1), law, discount).solve("policy_iteration")
+    return float(-solved.v.mean() * (1 - discount))
+
+
+def against_quantecon():
+    settings, _ = load_case("braess_50")
+    quantecon_gain(**settings | {"n": 3})  # compiles
+    theirs, their_gain = best_time(partial(quantecon_gain, **settings), 2)
+    ours, result = best_time(partial(distroute.price, workers=0, **settings, **SOLVE_ONLY), 20)
+    figures = f"{ours:.3f} s against {theirs:.2f} s; gains {result.optimal_tstt:.4f} and {their_gain:.4f}"
+    row("50 travellers, against QuantEcon's DiscreteDP", "50 times", f"{theirs / ours:.0f} times: {figures}")
+
+
+def two_hundred():
+    settings, expected = load_case("braess_200")
+    solve, result = best_time(partial(distroute.price, workers=0, **settings, **SOLVE_ONLY))
+    whole, _ = best_time(partial(distroute.price, workers=0, **settings))
+    figures = f"{solve:.2f} s; {whole:.2f} s with the alternatives, mixing and simulation"
+    row("200 travellers, one core", "2 s", f"{figures}; {agreement(result.optimal_tstt, expected)}")
+
+
+def thousand(folder, name, workers, **changes):
+    """The whole command, from a cold start to the written result."""
+    settings, expected = load_case(name)
+    (folder / "scenario.toml").write_text(tomli_w.dumps({"price": settings | changes}))
+    run = run_process(DISTROUTE, "price", folder, "--workers", workers, "--out", folder / "result")
+    assert run.exit_code == 0
+    gain = json.loads((folder / "result/summary.json").read_text())["optimal_tstt"]
+    return f"{run.seconds:.1f} s, {run.gigabytes:.2f} GB", agreement(gain, expected)
+
+
+def refusal(folder):
+    start = time.perf_counter()
+    run = subprocess.run(
+        [DISTROUTE, "price", folder, "--travellers", "100000"], capture_output=True, text=True
+    )
+    figures = f"exit {run.returncode} in {time.perf_counter() - start:.1f} s: {run.stderr.strip()}"
+    row("100,000 travellers", "refused at once", figures)
+
+
+def main():
+    header()
+    against_quantecon()
+    two_hundred()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for case in ("scaled", "oscillating"):
+            figures = "; ".join(thousand(folder, f"braess_1000_{case}", 0))
+            row(f"1,000 travellers, {case}: the whole command in one process", "60 s, 1 GB", figures)
+        one, two = (thousand(folder, "braess_1000_scaled", workers, **SOLVE_ONLY)[0] for workers in (1, 2))
+        row(
+            "1,000 travellers, scaled: the policy alone, on Ray",
+            "two workers beat one",
+            f"one: {one}; two: {two}",
+        )
+        refusal(folder)
+
+
+if __name__ == "__main__":
+    main()
