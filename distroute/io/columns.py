@@ -64,6 +64,7 @@ _ALIASES = {
     "turns": {"from_link_id": "fromlink iblinkid", "to_link_id": "tolink oblinkid"},
     "interactions": {"capacity_link_id": "capacitylink", "flow_link_id": "flowlink"},
     "observed_capacities": {"link_id": "link"},
+    "observed_links": {"link_id": "link"},
 }
 _ALIASES |= {"observed_routes": _ALIASES["routes"], "free_entries": _ALIASES["interactions"]}
 KINDS = tuple(_ALIASES)
