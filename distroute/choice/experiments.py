@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Floats
+from distroute.choice.batches import Outcome
 from distroute.choice.demand import Loading, read_loading
 from distroute.choice.designs import Design
 from distroute.choice.fitting import finite_start, improvement
@@ -23,6 +24,7 @@ from distroute.network.graph import Network
 from distroute.progress import Progress
 
 _MEMORY = 2e9
+_NO_CHOICE = 1e-10
 
 
 def run_experiment(
@@ -36,7 +38,7 @@ def run_experiment(
         progress("fitting", setting=number + 1, of=len(designs))
     if shown is None:
         raise NoSolutionError(
-            "no_feasible_route: no setting has a route within its budget; raise the budgets or the capacity",
+            "no_feasible_route: no setting leaves a choice of routes; raise the budgets or the capacity",
             "no_feasible_route",
         )
     trials = pl.DataFrame(rows, infer_schema_length=None).fill_nan(None)
@@ -72,37 +74,42 @@ def _means(trials: pl.DataFrame) -> pl.DataFrame:
 
 def _expected_flows(design: Design) -> tuple[Network, Floats]:
     loading = read_loading(Scenario(**design.tables), design.truth)
-    use = _load(loading, loading.model, loading.journeys)
+    use = _load(loading, loading.model, loading.journeys).use
     return loading.network, link_flows(loading.model, loading.journeys, loading.volume, use)
 
 
-def _load(loading: Loading, model: Model, journeys: Journeys) -> Floats:
-    return Solver(make_plan(model, journeys, _MEMORY))(model.at(loading.coefficients), loading.volume).use
+def _load(loading: Loading, model: Model, journeys: Journeys) -> Outcome:
+    return Solver(make_plan(model, journeys, _MEMORY))(model.at(loading.coefficients), loading.volume)
 
 
 def _run_design(task: tuple[int, Design], options: ExperimentSettings) -> list[dict[str, Any]]:
     number, design = task
     loading = read_loading(Scenario(**design.tables), design.truth)
     model, truth, count = loading.model, loading.coefficients, options.fit_trips + options.test_trips
+    labels: dict[str, Any] = design.labels | {"budget": design.truth.constraints[0].budget}
+    rows = [labels | {"trial": trial + 1} for trial in range(options.trials)]
+    point, outcome = model.at(truth), _load(loading, model, loading.journeys)
+    # With one route there is nothing to estimate, and the improvement would be 100% by definition.
+    entropy = outcome.value[0] - outcome.use @ point.utility
+    if entropy < _NO_CHOICE:
+        return [
+            row | {"status": "one_route" if np.isfinite(entropy) else "no_feasible_route"} for row in rows
+        ]
     try:
         _load(loading, model.unconstrained(), loading.journeys.unconstrained())
         at_truth = "finite"
     except NoSolutionError as error:
         at_truth = error.status
-    plan, rows = make_plan(model, loading.journeys, _MEMORY, exact=True), []
-    for trial in range(1, options.trials + 1):
-        row: dict[str, Any] = design.labels | {"budget": design.truth.constraints[0].budget, "trial": trial}
-        draws = draw_routes(plan, model.at(truth), np.array([count]), (options.seed, number, trial))
-        if not draws.has_route.all():
-            rows.append(row | {"status": "no_feasible_route"})
-            continue
-        trips, weight = draws.as_trips(loading.journeys), (np.arange(count) < options.fit_trips).astype(float)
+    plan = make_plan(model, loading.journeys, _MEMORY, exact=True)
+    weight = (np.arange(count) < options.fit_trips).astype(float)
+    for row in rows:
+        draws = draw_routes(plan, point, np.array([count]), (options.seed, number, row["trial"]))
+        trips = draws.as_trips(loading.journeys)
         row |= _fit(model, trips, weight, truth) | {"unconstrained_at_truth": at_truth}
         other = _fit(model.unconstrained(), trips.unconstrained(), weight, truth)
         row |= {f"unconstrained_{name}": value for name, value in other.items()}
         for part in ("fit", "test"):
             row[f"{part}_improvement"] = improvement(row[f"{part}_score"], other[f"{part}_score"])
-        rows.append(row)
     return rows
 
 

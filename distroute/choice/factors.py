@@ -64,7 +64,8 @@ class Factors:
 
 
 def factor_moves(moves: Moves, order: Ints, utility: Floats) -> Factors | None:
-    weight = np.exp(utility)
+    with np.errstate(over="ignore"):
+        weight = np.exp(utility)
     shape = (moves.place_count,) * 2
     lu = factor(csc_array((weight, (order[moves.source], order[moves.target])), shape=shape), "NATURAL")
     if lu is None:

@@ -105,7 +105,7 @@ def finite_start(search: Search, start: Floats, unset: Ints) -> tuple[Floats, Ev
     """The start, with the unset coefficients of costs ever more negative until the model is finite."""
     model = search.likelihood.model
     costs = [j for j in unset if j < model.beta_count and (model.x[:, j] >= 0).all()]
-    sizes = search.likelihood.magnitudes()[costs]
+    sizes = search.likelihood.magnitudes()[0][costs]
     for disutility in _COSTLY_STARTS if costs else (0.0,):
         trial = start.copy()
         trial[costs] = -disutility / sizes

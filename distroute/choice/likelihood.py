@@ -41,12 +41,15 @@ class Likelihood:
             float(self.weight @ by_trip), np.concatenate([by_beta, -by_scale @ model.y]), by_trip
         )
 
-    def magnitudes(self) -> Floats:
-        """A typical size of each coefficient's attribute, so that steps and thresholds need no units."""
+    def magnitudes(self) -> tuple[Floats, Floats]:
+        """A typical size of each coefficient's attribute, and its observed total in multiples of that.
+
+        With these, steps and thresholds do not depend on the user's units.
+        """
         model, made = self.model, self.counts > 0
-        sizes = []
-        for column in np.abs(np.column_stack([model.x / model.mu, model.y[model.moves.source]])).T:
-            seen = column[made & (column > 0)]
-            seen = seen if len(seen) else column[column > 0]
-            sizes.append(np.median(seen) if len(seen) else 1.0)
-        return np.array(sizes)
+        attributes = np.abs(np.column_stack([model.x / model.mu, model.y[model.moves.source]]))
+        sizes = np.ones(len(model.names))
+        for j, column in enumerate(attributes.T):
+            for seen in (column[column > 0], column[made & (column > 0)]):
+                sizes[j] = np.median(seen) if len(seen) else sizes[j]
+        return sizes, self.counts @ attributes / sizes

@@ -15,10 +15,11 @@ from distroute.choice.likelihood import Evaluation, Likelihood
 from distroute.errors import NoSolutionError
 from distroute.progress import Progress, silent
 
-_DIFFERENCE = 1e-5
-_FIRST_RADIUS, _LEAST_RADIUS = 2.0, 1e-11
+_DIFFERENCE = 5e-5
+_FIRST_RADIUS, _RADIUS_AFTER_REFRESH, _LEAST_RADIUS = 2.0, 1e-3, 1e-11
 _STEPS_BETWEEN_REFRESHES = 15
-_NO_INFORMATION = 1e-9  # for each move observed; differences of the gradient resolve about 1e-10
+# Information below this share of an attribute's observed total is rounding error in the differences.
+_NO_INFORMATION, _LEAST_TOTAL = 1e-7, 100.0
 _RUNAWAY_STEP = 0.02  # a Newton step this long that gains nothing leads off to infinity
 
 
@@ -65,8 +66,9 @@ class Search:
     ):
         self.likelihood, self.free, self.stage = likelihood, free, stage
         self._journal, self._progress = journal or Journal(), progress
-        self.size = likelihood.magnitudes()[free]
-        self._floor = _NO_INFORMATION * max(likelihood.counts.sum(), 1000)
+        self.size, totals = (figures[free] for figures in likelihood.magnitudes())
+        noise = np.sqrt(_NO_INFORMATION * np.maximum(totals, _LEAST_TOTAL))
+        self._noise = np.outer(noise, noise)
 
     def evaluate(self, coefficients: Floats) -> Evaluation | None:
         """None where the model diverges."""
@@ -85,19 +87,22 @@ class Search:
         """From a start where the model is finite. `guess` approximates the information matrix there."""
         point, at = start, self.evaluate(start)
         assert at is not None
-        history, radius = [at.value], _FIRST_RADIUS
+        history, radius, exact = [at.value], _FIRST_RADIUS, False
         matrix = None if guess is None else guess / np.outer(self.size, self.size)
         while True:
+            steps = len(history)
             if matrix is not None:
                 point, at, radius = self._climb(point, at, self._positive(matrix), radius, history, limits)
-            matrix, products = self._curvature(point, at)
+            stalled = exact and len(history) == steps <= limits.max_iterations
+            (matrix, products), exact = self._curvature(point, at), True
+            radius = max(radius, _RADIUS_AFTER_REFRESH)
             gradient = at.gradient[self.free] / self.size
             newton = np.asarray(np.linalg.solve(self._positive(matrix), gradient), dtype=float)
             decrement = float(gradient @ newton)
-            if decrement < limits.tolerance:
-                status = self._verdict(matrix, newton, decrement)
-            elif len(history) > limits.max_iterations or radius < _LEAST_RADIUS:
-                status = "stalled" if radius < _LEAST_RADIUS else "max_iterations"
+            if decrement < limits.tolerance or stalled:
+                status = self._verdict(matrix, newton, decrement, limits)
+            elif len(history) > limits.max_iterations:
+                status = "max_iterations"
             else:
                 continue
             units = np.outer(self.size, self.size)
@@ -109,8 +114,8 @@ class Search:
         return moved
 
     def _positive(self, matrix: Floats) -> Floats:
-        values, vectors = np.linalg.eigh(matrix)
-        return vectors * np.maximum(np.abs(values), self._floor) @ vectors.T
+        values, vectors = np.linalg.eigh(matrix / self._noise)
+        return (vectors * np.maximum(np.abs(values), 1) @ vectors.T) * self._noise
 
     def _climb(
         self,
@@ -160,14 +165,18 @@ class Search:
             scores[j] = (above.by_trip - below.by_trip) / width
         return (matrix + matrix.T) / 2, scores * self.likelihood.weight @ scores.T
 
-    def _verdict(self, matrix: Floats, newton: Floats, decrement: float) -> str:
+    def _verdict(self, matrix: Floats, newton: Floats, decrement: float, limits: Limits) -> str:
         """Raise if the level ground reached is not one point."""
-        values, vectors = np.linalg.eigh(matrix)
-        flat = (vectors[:, np.abs(values) < self._floor] ** 2).sum(axis=1) > 1e-4
+        values, vectors = np.linalg.eigh(matrix / self._noise)
+        # With one scale the log-likelihood is concave, so a negative value is rounding error too.
+        level = (np.abs(values) if self.likelihood.model.nested else values) < 1
+        flat = (vectors[:, level] ** 2).sum(axis=1) > 1e-6
         if decrement < Limits().tolerance:
             flat |= np.abs(newton) > _RUNAWAY_STEP
         if flat.any():
             raise self._not_identified(flat)
+        if decrement >= limits.tolerance:
+            return "stalled"
         return "converged" if (values > 0).all() else "not_a_maximum"
 
     def _not_identified(self, flat: Flags) -> NoSolutionError:

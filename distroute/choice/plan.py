@@ -19,7 +19,7 @@ from distroute.choice.model import Journeys, Model, Point, sums
 from distroute.choice.nested import solve_nested
 from distroute.choice.recursion import recurse
 from distroute.choice.states import build_states, require_room
-from distroute.choice.sweep import Sweeper, growth_rate, sweep_bytes
+from distroute.choice.sweep import Sweeper, sweep_bytes
 from distroute.executor import IN_PROCESS, Executor, balanced_blocks
 
 Method = Literal["factors", "sweep", "iteration", "nested", "recursion"]
@@ -87,30 +87,17 @@ class Solver:
     def __call__(self, point: Point, volume: Floats, *, paths: bool = False) -> Outcome:
         plan, moves = self.plan, self.plan.model.moves
         paths = paths and plan.model.nested
-        with np.errstate(all="ignore"):
-            prepared = _prepare(plan, point.utility)
-        if isinstance(prepared, Factors):
-            prepared = self._executor.share(prepared)
+        factors = None if plan.order is None else factor_moves(moves, plan.order, point.utility)
+        shared = None if factors is None else self._executor.share(factors)
         volume = sums(plan.slot, volume, 0)
         value, use = np.empty(len(volume)), np.zeros(len(moves.target))
         scale_use = np.zeros(moves.place_count)
-        parts = self._executor.map(_solve_block, plan.blocks, self._shared, *point, volume, prepared, paths)
+        parts = self._executor.map(_solve_block, plan.blocks, self._shared, *point, volume, shared, paths)
         for block, part in zip(plan.blocks, parts, strict=True):
             value[np.concatenate([batch.members for batch in plan.batches[block]])] = part.value
             use += part.use
             scale_use += part.scale_use
         return Outcome(value[plan.slot], use, scale_use)
-
-
-def _prepare(plan: Plan, utility: Floats) -> Factors | float | None:
-    """What all batches share at these utilities; None if the fast method does not apply."""
-    if plan.method == "recursion" or utility.max(initial=0) > _LARGEST_UTILITY:
-        return None
-    if plan.order is not None:
-        return factor_moves(plan.model.moves, plan.order, utility)
-    if plan.method == "sweep":
-        return growth_rate(plan.model, utility, max(int(batch.high.max()) for batch in plan.batches))
-    return 0.0
 
 
 def _solve_block(
@@ -119,13 +106,13 @@ def _solve_block(
     utility: Floats,
     scale: Floats,
     volume: Floats,
-    prepared: Factors | float | None,
+    factors: Factors | None,
     paths: bool,
 ) -> Outcome:
     model, batches, point = plan.model, plan.batches[block], Point(utility.copy(), scale.copy())
     values, use, scale_use = [], np.zeros(len(utility)), np.zeros(len(scale))
     with np.errstate(all="ignore"):
-        fast = _fast_method(plan, batches, point, prepared, paths)
+        fast = _fast_method(plan, batches, point, factors, paths)
         for batch in batches:
             outcome = fast(batch, volume[batch.members]) if fast else None
             if outcome is None or not np.isfinite(outcome.use).all():
@@ -138,15 +125,15 @@ def _solve_block(
 
 
 def _fast_method(
-    plan: Plan, batches: list[Batch], point: Point, prepared: Factors | float | None, paths: bool
+    plan: Plan, batches: list[Batch], point: Point, factors: Factors | None, paths: bool
 ) -> Callable[[Batch, Floats], Outcome | None] | None:
     model = plan.model
-    if prepared is None:
+    if plan.method == "recursion" or point.utility.max(initial=0) > _LARGEST_UTILITY:
         return None
-    if isinstance(prepared, Factors):
-        return FactorSolver(model, prepared)
+    if plan.method == "factors":
+        return None if factors is None else FactorSolver(model, factors)
     if plan.method == "sweep":
-        return Sweeper(model, batches, point.utility, prepared)
+        return Sweeper(model, batches, point.utility)
 
     def on_states(batch: Batch, volume: Floats) -> Outcome | None:
         states = build_states(model, batch, plan.memory)

@@ -12,7 +12,6 @@ from distroute.choice.lanes import LANES, lane_array, load, spread, store, total
 from distroute.choice.model import Model
 
 _POWER_STEPS = 60
-_HARMLESS_GROWTH = 100.0  # in log units, over the whole budget
 
 
 def sweep_bytes(model: Model, batches: list[Batch]) -> float:
@@ -29,11 +28,9 @@ def _reach(model: Model, levels: int) -> int:
     return min(int(model.rules[0].cost.max(initial=0)), levels) + 1
 
 
-def growth_rate(model: Model, utility: Floats, budget: int) -> float:
-    """About how fast ln Z rises with the budget, by power iteration; 0 if that is too slow to matter."""
+def growth_rate(model: Model, utility: Floats) -> float:
+    """About how fast ln Z rises with the budget, by power iteration; 0 if Z has a limit."""
     cost, moves = model.rules[0].cost, model.moves
-    if (np.log(np.diff(moves.start).max() + 1) + utility.max(initial=0)) * budget < _HARMLESS_GROWTH:
-        return 0.0
     vector, growth = np.ones(moves.place_count), 0.0
     for _ in range(_POWER_STEPS):
         passed = np.exp(utility - growth * cost) * vector[moves.target]
@@ -44,53 +41,51 @@ def growth_rate(model: Model, utility: Floats, budget: int) -> float:
         growth += 0.5 * np.log(ratio) * passed.sum() / (passed @ cost)
         growth = max(growth, 0.0)
         vector = vector / vector.sum() + image / image.sum()  # averaging damps the period of a cycle
-    return growth if growth * budget > _HARMLESS_GROWTH else 0.0
+    return growth
 
 
 class Sweeper:
     """Solves batches in turn on the same memory. No row is read before it is written."""
 
-    def __init__(self, model: Model, batches: list[Batch], utility: Floats, growth: float):
-        moves, cost = model.moves, model.rules[0].cost
-        self._model, self._growth = model, growth
-        self._weight = np.exp(utility - growth * cost)
-        levels, places = max(map(_levels, batches)), moves.place_count
+    def __init__(self, model: Model, batches: list[Batch], utility: Floats):
+        moves, cost, places = model.moves, model.rules[0].cost, model.moves.place_count
+        self._model, self._utility, self._growth = model, utility, 0.0
+        levels = max(map(_levels, batches))
         self._z = lane_array(levels * places, zeroed=False)
         self._adjoint = lane_array(_reach(model, levels) * places, zeroed=False)
-        self._outward: tuple[Ints, Ints, Floats] = (
-            moves.start.copy(),
-            moves.target - cost * places,
-            self._weight,
-        )
         self._source, self._cost = moves.source[moves.inward], cost[moves.inward]
+        self._outward: tuple[Ints, Ints] = moves.start.copy(), moves.target - cost * places
         entering = offsets(np.bincount(moves.target, minlength=places))
-        self._inward: tuple[Ints, Ints, Floats] = (
-            entering,
-            self._source + self._cost * places,
-            self._weight[moves.inward],
-        )
+        self._inward: tuple[Ints, Ints] = entering, self._source + self._cost * places
 
     def __call__(self, batch: Batch, volume: Floats) -> Outcome | None:
         if not batch.open_starts.all():
             return None
+        outcome = self._sweep(batch, volume)
+        if outcome is None and not self._growth:
+            self._growth = growth_rate(self._model, self._utility)
+            outcome = self._sweep(batch, volume) if self._growth else None
+        return outcome
+
+    def _sweep(self, batch: Batch, volume: Floats) -> Outcome | None:
         moves, cost = self._model.moves, self._model.rules[0].cost
+        weight = np.exp(self._utility - self._growth * cost)
         left, place = batch.journeys.left[:, 0], batch.journeys.place
         low, high = batch.low[0].copy(), batch.high[0].copy()
         stop_lane, absorb = batch.stop_lanes(moves), self._model.absorb
         decay = np.exp(-self._growth * np.arange(_levels(batch)))
-        _forward(*self._outward, cost + low[moves.target], low, high, stop_lane, absorb, decay, self._z)
+        need = cost + low[moves.target]
+        _forward(*self._outward, weight, need, low, high, stop_lane, absorb, decay, self._z)
         rows = left * moves.place_count + place
-        sums = self._z[rows, batch.lane]
-        if not in_range(sums):
+        starts = self._z[rows, batch.lane]
+        if not in_range(starts):
             return None
         order, inward_use, use = np.lexsort((place, -left)), np.zeros(len(cost)), np.empty(len(cost))
-        seeds = np.append(rows[order], -1), batch.lane[order], (volume / sums)[order]
-        most = high[self._source] - self._cost
-        _reverse(
-            *self._inward, most, low, high, stop_lane, absorb, *seeds, self._z, self._adjoint, inward_use
-        )
+        seeds = np.append(rows[order], -1), batch.lane[order], (volume / starts)[order]
+        inward = *self._inward, weight[moves.inward], high[self._source] - self._cost
+        _reverse(*inward, low, high, stop_lane, absorb, *seeds, self._z, self._adjoint, inward_use)
         use[moves.inward] = inward_use
-        return Outcome(np.log(sums) + self._growth * left, use * self._weight)
+        return Outcome(np.log(starts) + self._growth * left, use * weight) if np.isfinite(use).all() else None
 
 
 @njit(cache=True)

@@ -27,7 +27,7 @@ def render(result: ChoiceExperiment) -> str:
         Tile(
             "Trials fitted",
             number(result.fitted_trials),
-            f"{number(result.skipped_trials)} had no feasible route",
+            f"{number(result.skipped_trials)} had one route or none",
         ),
         Tile(
             "Held-out gain",
