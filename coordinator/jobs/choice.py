@@ -32,7 +32,7 @@ def choice_predict(
 
     `model` may be an estimation's result, or the folder that it was saved to.
     """
-    source = open_scenario(scenario)
+    source = open_scenario(scenario, config)
     options, notes = load_choice_settings(source.folder, config, settings)
     problem = read_predict(source, options)
     with open_executor(workers, cluster, worthwhile=problem.seconds > WORTH_RAY_SECONDS) as executor:
@@ -50,7 +50,7 @@ def choice_simulate(
     **settings: Any,
 ) -> ChoiceSimulation:
     """Draw trips for one pair or the scenario's demand; a seed gives the same trips on any workers."""
-    source = open_scenario(scenario)
+    source = open_scenario(scenario, config)
     options, notes = load_choice_settings(source.folder, config, settings)
     problem = read_simulate(source, options)
     with open_executor(workers, cluster, worthwhile=problem.seconds > WORTH_RAY_SECONDS) as executor:
@@ -68,7 +68,7 @@ def choice_estimate(
     **settings: Any,
 ) -> ChoiceEstimate:
     """Fit the `free` coefficients to the scenario's trips; with `free=[]`, only evaluate the likelihood."""
-    source = open_scenario(scenario)
+    source = open_scenario(scenario, config)
     options, notes = load_choice_settings(source.folder, config, settings)
     problem = read_estimate(source, options)
     checkpoints = open_checkpoints(options, "choice estimate", *problem.identity)

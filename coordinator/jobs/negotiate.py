@@ -40,7 +40,7 @@ def negotiate(
     Ray on all cores; `workers=0` keeps them in this process.
     """
     progress("reading")
-    source = open_scenario(scenario)
+    source = open_scenario(scenario, config)
     options = load_settings(NegotiateSettings, source.folder, config, settings)
     problem, intake = read_problem(source, options, progress=progress)
     coverage = cover(problem, options)

@@ -32,7 +32,7 @@ def price(
     from distroute.pricing.plan import make_plan
     from distroute.pricing.study import Study
 
-    source = Scenario() if scenario is None else open_scenario(scenario)
+    source = Scenario() if scenario is None else open_scenario(scenario, config)
     options = load_settings(PriceSettings, source.folder, config, settings)
     corridor = read_corridor(source, options) if options.links is None else None
     problem, route_links = (corridor.problem, corridor.route_links) if corridor else inline_problem(options)
