@@ -90,18 +90,20 @@ class Attributes:
         return np.ones(len(self._links)) if name == LINK_COUNT else self._links.numbers(name)
 
     def is_turn(self, name: str, setting: str) -> bool:
-        of_links = [LINK_COUNT, *self._links.columns]
-        of_turns = [] if self._turns is None else self._turns.columns
-        if name in of_links and name in of_turns:
+        of_links = name == LINK_COUNT or self._links.has(name)
+        of_turns = self._turns is not None and self._turns.has(name)
+        if of_links and of_turns:
             raise InputError(f"{setting}: {name!r} is an attribute of both links and turns; rename one")
-        if name not in (known := [*of_links, *of_turns, *TURN_FLAGS]):
+        if not (of_links or of_turns or name in TURN_FLAGS):
+            listed = [] if self._turns is None else self._turns.columns
+            known = [LINK_COUNT, *self._links.columns, *listed, *TURN_FLAGS]
             known = [column for column in dict.fromkeys(known) if not column.endswith("_id")]
             nearest = get_close_matches(name, known, n=1, cutoff=0)[0]
             raise InputError(
                 f"{setting}: there is no attribute {name!r}; did you mean {nearest!r}? "
                 f"The attributes are {', '.join(known)}"
             )
-        return name not in of_links
+        return not of_links
 
     def _all_turns(self) -> tuple[Ints, Ints, Ints]:
         network = self.network
