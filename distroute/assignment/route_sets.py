@@ -1,6 +1,7 @@
 """The routes that a model's travellers choose among, and how much such a set leaves out."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,8 @@ from distroute.network.route_loading import route_totals
 from distroute.network.routes import RouteSet, joined
 from distroute.progress import Progress, silent
 
-_GUIDE_GAP = 1e-6  # of an equilibrium that only guides or judges a route set
+# For an equilibrium that only guides or judges a route set.
+_GUIDE: dict[str, Any] = {"gap": 1e-6, "max_iterations": 200}
 _WARNING_GAP = 0.05
 _MISSED_BY = 0.01  # a set misses a pair's best route if its own best costs this share more
 
@@ -49,7 +51,7 @@ def choose_class_routes(
     if table is not None:
         return read_routes(table, network, problem.origin, problem.destination)
     if method == "equilibrium":
-        guide = solve_deterministic(problem, gap=_GUIDE_GAP, executor=executor, progress=progress)
+        guide = solve_deterministic(problem, executor=executor, progress=progress, **_GUIDE)
     cost = choice_costs(problem, guide.flow if method == "equilibrium" else np.zeros(network.link_count))
     generate = penalty_routes if method == "penalty" else shortest_routes
     routes = joined(
@@ -110,6 +112,7 @@ class RouteSetDistance(RouteSetGap):
     travel_time: float
     network_travel_time: float
     flow_difference: float  # the summed absolute differences in link flow, over the network's summed flows
+    converged: bool
 
 
 def route_set_distance(
@@ -126,11 +129,12 @@ def route_set_distance(
         for pairs, cost in zip(problem.class_pairs, choice_costs(problem, flow), strict=True)
     ]
     gap = _gap_of(problem.volume, *np.hstack(best))
-    within = solve_deterministic(problem, routes=routes, gap=_GUIDE_GAP).flow
-    free = solve_deterministic(problem, gap=_GUIDE_GAP, executor=executor).flow
-    time, network_time = (float(x @ problem.costs.time(x)) for x in (within, free))
-    difference = float(np.abs(within - free).sum() / free.sum())
-    return RouteSetDistance(gap.gap, gap.missed_share, time, network_time, difference)
+    within = solve_deterministic(problem, routes=routes, **_GUIDE)
+    free = solve_deterministic(problem, executor=executor, **_GUIDE)
+    time, network_time = (float(x @ problem.costs.time(x)) for x in (within.flow, free.flow))
+    difference = float(np.abs(within.flow - free.flow).sum() / free.flow.sum())
+    converged = within.converged and free.converged
+    return RouteSetDistance(gap.gap, gap.missed_share, time, network_time, difference, converged)
 
 
 def _best_costs(network: Network, routes: RouteSet, cost: Floats, executor: Executor) -> Floats:

@@ -15,6 +15,7 @@ Index = np.uint32
 NONE = 2**32 - 1  # no link, or no node
 
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INNER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -24,4 +25,4 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. Without a Python entry it compiles faster."""
-    return njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
+    return njit(**_INNER_OPTIONS)(function)

@@ -55,10 +55,18 @@ class Output(NamedTuple):
 
 def new_search(network: Network, cost: Floats) -> Search:
     nodes, links = network.node_count, network.link_count
-    ends = network.tail.astype(Index), network.head.astype(Index)
-    by_link = np.array(cost, float), np.zeros(links)
-    by_node = np.zeros(nodes, bool), np.full(nodes, np.inf), np.empty(nodes, Index), np.empty(nodes, Index)
-    return Search(arcs_of(network), *ends, *by_link, *by_node, new_heap(links))
+    return Search(
+        arcs=arcs_of(network),
+        tail=network.tail.astype(Index),
+        head=network.head.astype(Index),
+        cost=np.array(cost, float),
+        surcharge=np.zeros(links),
+        barred=np.zeros(nodes, bool),
+        detour=np.full(nodes, np.inf),
+        via=np.empty(nodes, Index),
+        seen=np.empty(nodes, Index),
+        heap=new_heap(links),
+    )
 
 
 def new_ranking(count: int, nodes: int) -> Ranking:

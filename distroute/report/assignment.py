@@ -52,6 +52,8 @@ def route_set_part(distance: RouteSetDistance) -> Part:
         f"{number(distance.travel_time)} time units on the set and {number(distance.network_travel_time)} "
         f"on the whole network, and their link flows differ by {distance.flow_difference:.1%}."
     )
+    if not distance.converged:
+        text += " These two equilibria stopped short of their gap, so take their figures as rough."
     return Part("How good is the route set?", text)
 
 
