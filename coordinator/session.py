@@ -139,9 +139,10 @@ def _resolve(workers: int | None, cluster: str | None) -> tuple[int | None, str 
     outer_workers, outer_cluster = _defaults.get()
     if workers is None and not cluster:
         workers = outer_workers
-        if workers is None and not outer_cluster and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
-            cluster = "auto"
-    return None if workers is None else int(workers), cluster or outer_cluster
+    cluster = cluster or outer_cluster
+    if not cluster and workers != 0 and "RAY_JOB_CONFIG_JSON_ENV_VAR" in os.environ:
+        cluster = "auto"
+    return None if workers is None else int(workers), cluster
 
 
 def _slots(workers: int | None, cluster: str | None) -> int:

@@ -100,4 +100,4 @@ def _log_notices(data: Any, ignore_prefix: bool) -> None:
     for line in data["lines"]:
         log.info("%s", line)
         if lost := re.search(r"address: (\S+) .* has been marked dead", line):
-            log.warning("warning: node %s was lost; its work moves to the others", lost[1])
+            log.warning("warning: node %s was lost; its work moves to the nodes that remain", lost[1])

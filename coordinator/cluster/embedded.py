@@ -18,8 +18,7 @@ from distroute.errors import ClusterError
 
 LOOPBACK = "127.0.0.1"
 
-# A socket's path may have about 104 bytes, and Ray adds up to 70 to the folder's.
-_LONGEST_TEMP_FOLDER = 14
+_LONGEST_TEMP_FOLDER = 70  # bytes; the node's sockets go inside, and a socket's path may have only 103
 
 # Nothing reads an embedded node's metrics or events, and each task would pay for them.
 _QUIET = {

@@ -50,7 +50,7 @@ def _running_cluster() -> str:
         return os.environ["RAY_ADDRESS"]
     from ray._private.services import find_gcs_addresses
 
-    find_gcs_addresses.cache_clear()
+    find_gcs_addresses.cache_clear()  # type: ignore[attr-defined]
     found = sorted(find_gcs_addresses())
     if len(found) != 1:
         seen = f"nodes of {' and '.join(found)} run" if found else "no Ray node runs"

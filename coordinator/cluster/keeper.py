@@ -36,6 +36,9 @@ def start_node(folder: str, options: dict[str, Any]) -> Any:
     accelerators = dict.fromkeys(get_all_accelerator_resource_names() - {"GPU"}, 0.0)
     if options["num_cpus"] is None:  # Ray knows a container's quota, but not the affinity mask
         options["num_cpus"] = max(1, min(int(utils.get_num_cpus()), _allowed_cores()))
+    sockets: dict[str, Any] = {}
+    if os.name == "posix":  # Ray's own choice of paths is too long for most temporary folders
+        sockets = {"raylet_socket_name": f"{folder}/raylet", "plasma_store_socket_name": f"{folder}/store"}
     parameters = RayParams(
         temp_dir=folder,
         num_gpus=0,
@@ -44,6 +47,7 @@ def start_node(folder: str, options: dict[str, Any]) -> Any:
         include_log_monitor=False,  # type: ignore[arg-type]
         no_monitor=True,
         resource_isolation_config=ResourceIsolationConfig(enable_resource_isolation=False),
+        **sockets,
         **options,
     )
     is_head = "gcs_address" not in options

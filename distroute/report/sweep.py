@@ -16,13 +16,13 @@ from distroute.report.pictures import BLUE, literal, new_axes
 from distroute.sweeps.result import SweepResult
 
 _MOST_PICTURES, _MOST_LABELLED_LINES, _MOST_TICKS = 12, 12, 8
-_LOG_RATIO = 50  # positive values that span more than this are drawn on a logarithmic axis
+_LOG_RATIO = 15  # positive values that span more than this are drawn on a logarithmic axis
 
 
 def render(result: SweepResult) -> str:
     keys, points = result.keys, result.points
     spans = [f"{key} ({points[key].n_unique()} values)" for key in keys]
-    lead = f"{result.swept_command} was run at every combination of {' and '.join(spans)}."
+    lead = f"The command {result.swept_command} was run at every combination of {' and '.join(spans)}."
     tiles = [Tile("Points", number(result.point_count)), Tile("Solved", number(result.solved))]
     tiles += [Tile("Without a solution", number(result.unsolvable)), Tile("Failed", number(result.failed))]
     pictures = list(_pictures(result).values())
@@ -44,14 +44,15 @@ def write_pictures(result: SweepResult, folder: Path) -> None:
 
 
 def _pictures(result: SweepResult) -> dict[str, Picture]:
-    points = result.points
+    return {name: _picture(result, name) for name in result.plotted[:_MOST_PICTURES]}
+
+
+def _picture(result: SweepResult, name: str) -> Picture:
+    points = result.points.drop_nulls(name)
     keys = [key for key in result.keys if points[key].n_unique() > 1] or [result.keys[0]]
     keys.sort(key=lambda key: not _is_scale(points[key]))
     draw = _surface if len(keys) == 2 and all(_is_scale(points[key]) for key in keys) else _lines
-    return {
-        name: Picture(draw(points, keys, name), f"{name} by {' and '.join(keys)}.")
-        for name in result.plotted[:_MOST_PICTURES]
-    }
+    return Picture(draw(points, keys, name), f"{name} by {' and '.join(keys)}.")
 
 
 def _is_scale(values: pl.Series) -> bool:
@@ -84,6 +85,15 @@ def _lines(points: pl.DataFrame, keys: list[str], name: str) -> Figure:
     return figure
 
 
+def _well_spaced(places: Floats) -> list[int]:
+    """Those of some ascending places whose labels do not collide."""
+    kept = [0]
+    for index, place in enumerate(places):
+        if place - places[kept[-1]] >= np.ptp(places) / _MOST_TICKS:
+            kept.append(index)
+    return kept
+
+
 def _surface(points: pl.DataFrame, keys: list[str], name: str) -> Figure:
     figure = Figure(figsize=(6.0, 4.8))
     axes: Any = figure.add_axes((0, 0.04, 0.94, 0.96), projection="3d", computed_zorder=False)
@@ -91,8 +101,8 @@ def _surface(points: pl.DataFrame, keys: list[str], name: str) -> Figure:
     for key, axis in zip(keys, (axes.xaxis, axes.yaxis), strict=True):
         values, cell = np.unique(points[key].to_numpy(), return_inverse=True)
         place = np.log10(values) if _is_logarithmic(values) else values
-        step = -(-len(values) // _MOST_TICKS)
-        axis.set_ticks(place[::step], [number(value) for value in values[::step].tolist()])
+        ticks = _well_spaced(place)
+        axis.set_ticks(place[ticks], [number(value) for value in values[ticks].tolist()])
         axis.set_label_text(literal(key))
         places.append(place)
         cells.append(cell)
@@ -102,7 +112,9 @@ def _surface(points: pl.DataFrame, keys: list[str], name: str) -> Figure:
     whole = np.isfinite(height[1:, 1:] + height[:-1, 1:] + height[1:, :-1] + height[:-1, :-1])
     if whole.any():
         mesh = {"rcount": x.shape[0], "ccount": x.shape[1], "edgecolor": "white", "linewidth": 0.3}
-        axes.plot_surface(x, y, height, cmap="viridis", alpha=0.9, **mesh)
+        axes.plot_surface(
+            x, y, height, cmap="viridis", vmin=np.nanmin(height), vmax=np.nanmax(height), **mesh
+        )
     axes.scatter(x, y, height, color="#1c2733", s=8, depthshade=False)
     axes.set_zlabel(literal(name), labelpad=14)
     axes.tick_params(labelsize="small")
@@ -111,5 +123,5 @@ def _surface(points: pl.DataFrame, keys: list[str], name: str) -> Figure:
     corners = {-135: height[0, 0], -45: height[-1, 0], 45: height[-1, -1], 135: height[0, -1]}
     azimuth = min(corners, key=lambda angle: np.nan_to_num(corners[angle], nan=np.inf))
     axes.view_init(elev=24, azim=azimuth + 10)
-    axes.set_box_aspect(None, zoom=0.88)
+    axes.set_box_aspect(None, zoom=0.95)
     return figure

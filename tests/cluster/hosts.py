@@ -27,8 +27,8 @@ def why_not():
     for tool in ("unshare", "nsenter", "ip"):
         if not shutil.which(tool):
             return f"network namespaces need `{tool}`"
-    if subprocess.run(["unshare", "--net", "true"], capture_output=True).returncode:
-        return "this container may not make network namespaces"
+    if subprocess.run(["unshare", "--net", "--mount", "true"], capture_output=True).returncode:
+        return "this container may not make namespaces"
     return None
 
 
@@ -55,7 +55,10 @@ def kill_family(process):
 
 
 class Hosts:
-    """Each host has a folder of its own, which is its home and where its commands run."""
+    """Each host has a folder of its own, which is its home and where its commands run.
+
+    The head's folder, with the scenarios, is hidden from the other hosts.
+    """
 
     def __init__(self):
         self.folder = Path(tempfile.mkdtemp(prefix="hosts-", dir="/tmp"))
@@ -65,9 +68,17 @@ class Hosts:
         self._holders = {}
 
     def connect(self):
-        for name in ("switch", *NAMES):
+        for name in (*NAMES, "switch"):
             (self.folder / name).mkdir()
-            command = ["unshare", "--net", "sh", "-c", "ip link set lo up && echo && exec cat"]
+            hide = "true" if name == "head" else f"mount -t tmpfs none {self.folder / 'head'}"
+            command = [
+                "unshare",
+                "--net",
+                "--mount",
+                "sh",
+                "-c",
+                f"{hide} && ip link set lo up && echo && exec cat",
+            ]
             self._holders[name] = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
             assert self._holders[name].stdout.readline()
         self.ip("switch", "link add bridge0 up type bridge")
@@ -103,8 +114,7 @@ class Hosts:
         process = subprocess.Popen(
             [*self._enter(host), *map(str, command)],
             env=environment | variables,
-            cwd=self.folder / host,
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=stdout,
             stderr=stderr,
             text=True,
@@ -134,4 +144,10 @@ class Hosts:
         return self.folder / f"{host}.log"
 
     def _enter(self, host):
-        return ["nsenter", f"--net=/proc/{self._holders[host].pid}/ns/net"]
+        return [
+            "nsenter",
+            f"--target={self._holders[host].pid}",
+            "--net",
+            "--mount",
+            f"--wd={self.folder / host}",
+        ]
