@@ -1,6 +1,6 @@
 """Journeys in batches of neighbouring destinations, with the range of budget that matters at each place."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -42,6 +42,10 @@ class Batch:
         by_node[self.destinations] = np.arange(len(self.destinations))
         return np.append(by_node[moves.head], np.full(moves.place_count - moves.link_count, -1, np.int8))
 
+    def only(self, kept: Flags) -> "Batch":
+        journeys = self.journeys.take(np.flatnonzero(kept))
+        return replace(self, members=self.members[kept], journeys=journeys, lane=self.lane[kept])
+
     @property
     def open_starts(self) -> Flags:
         """False where the budget is plainly too small."""
@@ -55,6 +59,24 @@ class Batch:
 def in_range(start_sums: Floats) -> bool:
     """Whether sums of exponentials are safely clear of overflow and underflow."""
     return bool(((start_sums > 1 / _SAFE) & (start_sums < _SAFE)).all())
+
+
+def least_costs(moves: Moves, cost: Ints, journeys: Journeys) -> Floats:
+    """Of each journey, for costs that are not negative; inf where there is no route at all."""
+    backward, least = moves.matrix(cost).T.tocsr(), np.full(len(journeys), np.inf)
+    for node in np.intersect1d(journeys.destination, moves.head):
+        own, stops = journeys.destination == node, np.flatnonzero(moves.head == node)
+        least[own] = dijkstra(backward, indices=stops, min_only=True)[journeys.place[own]]
+    return least
+
+
+def may_arrive(model: Model, journeys: Journeys) -> Flags:
+    """False where shortest paths show that a journey has no feasible route."""
+    moves = model.moves
+    possible = np.isfinite(least_costs(moves, np.ones_like(moves.target), journeys))
+    for j, rule in enumerate(model.rules):
+        possible &= journeys.left[:, j] >= (least_costs(moves, rule.cost, journeys) if rule.monotone else 0)
+    return possible
 
 
 def make_batches(model: Model, journeys: Journeys, width: int) -> list[Batch]:

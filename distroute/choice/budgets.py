@@ -67,9 +67,17 @@ class Rule:
         return np.where(self.resets[links] & (left >= 0), full, left)
 
     def breaches(self, start: Ints, moves: Ints, links: Ints, left: Ints, full: Ints) -> Ints:
-        """For each run of moves, the position of the first that breaks the budget; -1 if none does."""
+        """For each run of moves, the position of the first that breaks the budget; -1 if none does.
+
+        A move of -1, which does not exist, costs nothing.
+        """
         return _breaches(
-            start, self.cost[moves], self.resets[links], self.constraint.floor_at_zero, left, full
+            start,
+            np.append(self.cost, 0)[moves],
+            self.resets[links],
+            self.constraint.floor_at_zero,
+            left,
+            full,
         )
 
     def notes(self) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Flags, Floats, Ints
+from distroute.choice.batches import least_costs
 from distroute.choice.model import Journeys, Model, read_model, sums
 from distroute.choice.moves import Attributes
 from distroute.choice.settings import ChoiceSettings
@@ -72,22 +73,35 @@ class Loading:
         start = "link {origin_link!r}" if self.model.given else "node {origin!r}"
         shown = ", ".join(f"from {start} to node {{destination!r}}".format_map(p) for p in pairs[:_SHOWN])
         more = f" and for {stranded.sum() - _SHOWN:,} more pairs" * bool(stranded.sum() > _SHOWN)
-        mends = [f"raise the budget on {rule.constraint.cost}" for rule in self.model.rules]
-        mends += [
-            f"lower the step of {r.constraint.cost}, whose costs were rounded up"
-            for r in self.model.rules
-            if r.rounded
-        ]
-        mends.append("check that links and turns connect the pair")
+        mends = self._mends(int(stranded.argmax()))
         if not stranded.all():
             mends.append("give --drop-infeasible")
         within = " within the budget" * bool(self.model.rules)
-        mend = ", or ".join(dict.fromkeys(mends))
+        mend = ("for the first, " if len(pairs) > 1 else "") + ", or ".join(dict.fromkeys(mends))
         return NoSolutionError(
             f"no_feasible_route: there is no route{within} {shown}{more}; {mend}",
             "no_feasible_route",
             {"pairs": pairs, "pair_count": int(stranded.sum())},
         )
+
+    def _mends(self, journey: int) -> list[str]:
+        moves, own = self.model.moves, self.journeys.take(np.array([journey]))
+        if np.isinf(least_costs(moves, np.ones_like(moves.target), own)[0]):
+            return ["add the links or turns that connect the pair"]
+        rules, mends = self.model.rules, []
+        for j, rule in enumerate(rules):
+            short = least_costs(moves, rule.cost, own)[0] - own.left[0, j] if rule.monotone else 0
+            if short > 0:
+                needed = (own.full[0, j] + short) * rule.unit
+                rules, mends = (
+                    (rule,),
+                    [f"raise the budget on {rule.constraint.cost} to {needed:.10g} or more"],
+                )
+                break
+        mends = mends or [f"raise the budget on {rule.constraint.cost}" for rule in rules]
+        return mends + [
+            f"lower the step of {r.constraint.cost}, which rounds costs up" for r in rules if r.rounded
+        ]
 
 
 def read_loading(scenario: Scenario, options: ChoiceSettings) -> Loading:

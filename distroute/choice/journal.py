@@ -3,7 +3,6 @@
 The search is deterministic, so a resumed run simply starts again and finds its answers here.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints, State
@@ -14,12 +13,7 @@ class Journal:
         self._checkpoints = checkpoints
         self.entries: State = dict(checkpoints.load() or {})
 
-    def recall(self, key: str, compute: Callable[[], Any]) -> Any:
-        """`compute` returns plain data."""
-        if key not in self.entries:
-            self.record(key, compute())
-        return self.entries[key]
-
     def record(self, key: str, value: Any) -> None:
+        """The value is plain data."""
         self.entries[key] = value
         self._checkpoints.offer(lambda: self.entries)

@@ -3,6 +3,8 @@
 The search runs in natural units, each coefficient times a typical size of its attribute.
 """
 
+from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -69,19 +71,27 @@ class Search:
         self.size, totals = (figures[free] for figures in likelihood.magnitudes())
         noise = np.sqrt(_NO_INFORMATION * np.maximum(totals, _LEAST_TOTAL))
         self._noise = np.outer(noise, noise)
+        self._recent: deque[str] = deque()
 
-    def evaluate(self, coefficients: Floats) -> Evaluation | None:
-        """None where the model diverges."""
+    def evaluate(self, coefficients: Floats, *, by_trip: bool = False) -> Evaluation | None:
+        """None where the model diverges. Unless asked for, `by_trip` may have been dropped to save memory."""
+        key, entries = f"{self.stage} {coefficients.tobytes().hex()}", self._journal.entries
+        if key not in entries or (by_trip and entries[key] and not len(entries[key][2])):
+            self._journal.record(key, self._compute(coefficients))
+        found = entries[key] and Evaluation(*entries[key])
+        self._recent.append(key)
+        if len(self._recent) > 2 * len(self.free) + 8:
+            old = self._recent.popleft()
+            if entries[old] and old not in self._recent:
+                entries[old] = [*entries[old][:2], np.zeros(0)]
+        return found
 
-        def compute() -> list[object] | None:
-            try:
-                found = self.likelihood(coefficients)
-            except NoSolutionError:
-                return None
-            return list(found) if np.isfinite([found.value, *found.gradient]).all() else None
-
-        stored = self._journal.recall(f"{self.stage} {coefficients.tobytes().hex()}", compute)
-        return None if stored is None else Evaluation(*stored)
+    def _compute(self, coefficients: Floats) -> list[object] | None:
+        try:
+            found = self.likelihood(coefficients)
+        except NoSolutionError:
+            return None
+        return list(found) if np.isfinite([found.value, *found.gradient]).all() else None
 
     def maximise(self, start: Floats, limits: Limits, guess: Floats | None = None) -> Fit:
         """From a start where the model is finite. `guess` approximates the information matrix there."""
@@ -94,7 +104,7 @@ class Search:
             if matrix is not None:
                 point, at, radius = self._climb(point, at, self._positive(matrix), radius, history, limits)
             stalled = exact and len(history) == steps <= limits.max_iterations
-            (matrix, products), exact = self._curvature(point, at), True
+            matrix, exact = self._information(point), True
             radius = max(radius, _RADIUS_AFTER_REFRESH)
             gradient = at.gradient[self.free] / self.size
             newton = np.asarray(np.linalg.solve(self._positive(matrix), gradient), dtype=float)
@@ -105,8 +115,20 @@ class Search:
                 status = "max_iterations"
             else:
                 continue
-            units = np.outer(self.size, self.size)
-            return Fit(point, self.free, at, matrix * units, products * units, status, decrement, history)
+            return self._fit(point, matrix, status, decrement, history)
+
+    def _fit(self, point: Floats, matrix: Floats, status: str, decrement: float, history: list[float]) -> Fit:
+        """The runs that gave the information matrix also give each trip's score."""
+        at = self.evaluate(point, by_trip=True)
+        assert at is not None
+        scores = np.zeros((len(self.free), len(at.by_trip)))
+        for j, (above, below, width) in enumerate(self._sides(point, by_trip=True)):
+            scores[j] = (above.by_trip - below.by_trip) / width * self.size[j]
+        information, products = (
+            matrix * np.outer(self.size, self.size),
+            scores * self.likelihood.weight @ scores.T,
+        )
+        return Fit(point, self.free, at, information, products, status, decrement, history)
 
     def _moved(self, point: Floats, step: Floats) -> Floats:
         moved = point.copy()
@@ -151,19 +173,22 @@ class Search:
             self._progress(self.stage, iteration=len(history) - 1, log_likelihood=at.value)
         return point, at, radius
 
-    def _curvature(self, point: Floats, at: Evaluation) -> tuple[Floats, Floats]:
-        """Central differences give the information matrix and, from the same runs, each trip's score."""
-        count = len(self.free)
-        matrix, scores = np.zeros((count, count)), np.zeros((count, len(at.by_trip)))
-        for j, step in enumerate(np.eye(count) * _DIFFERENCE):
-            self._progress(f"{self.stage}: curvature", coefficient=j + 1, of=count)
-            sides = [self.evaluate(self._moved(point, sign * step)) for sign in (1, -1)]
-            # At the very edge of divergence only one side exists.
-            width = _DIFFERENCE * max(sum(side is not None for side in sides), 1)
-            above, below = (side or at for side in sides)
+    def _information(self, point: Floats) -> Floats:
+        """By central differences of the exact gradient."""
+        matrix = np.zeros((len(self.free),) * 2)
+        for j, (above, below, width) in enumerate(self._sides(point, by_trip=False)):
             matrix[j] = (below.gradient - above.gradient)[self.free] / self.size / width
-            scores[j] = (above.by_trip - below.by_trip) / width
-        return (matrix + matrix.T) / 2, scores * self.likelihood.weight @ scores.T
+            self._progress(f"{self.stage}: curvature", coefficient=j + 1, of=len(self.free))
+        return (matrix + matrix.T) / 2
+
+    def _sides(self, point: Floats, *, by_trip: bool) -> Iterator[tuple[Evaluation, Evaluation, float]]:
+        """Just above and below the point in each free coefficient, and the distance between the two."""
+        for step in np.eye(len(self.free)) * _DIFFERENCE:
+            sides = [self.evaluate(self._moved(point, sign * step), by_trip=by_trip) for sign in (1, -1)]
+            # At the very edge of divergence only one side exists.
+            above, below = (side or self.evaluate(point, by_trip=by_trip) for side in sides)
+            assert above is not None and below is not None
+            yield above, below, _DIFFERENCE * max(sum(side is not None for side in sides), 1)
 
     def _verdict(self, matrix: Floats, newton: Floats, decrement: float, limits: Limits) -> str:
         """Raise if the level ground reached is not one point."""

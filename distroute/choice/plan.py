@@ -11,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from distroute.arrays import Floats, Ints
-from distroute.choice.batches import Batch, Outcome, make_batches
+from distroute.choice.batches import Batch, Outcome, make_batches, may_arrive
 from distroute.choice.factors import Factors, FactorSolver, elimination_order, factor_moves
 from distroute.choice.iteration import iterate
 from distroute.choice.lanes import LANES
@@ -23,6 +23,7 @@ from distroute.choice.sweep import Sweeper, sweep_bytes
 from distroute.executor import IN_PROCESS, Executor, balanced_blocks
 
 Method = Literal["factors", "sweep", "iteration", "nested", "recursion"]
+FastMethod = Callable[[Batch, Floats], Outcome | None]
 
 # Rough nanoseconds for one move out of one state of a batch; they only size the tasks.
 _NANOSECONDS = {"factors": 40, "sweep": 8, "iteration": 50, "nested": 80, "recursion": 300}
@@ -114,8 +115,8 @@ def _solve_block(
     with np.errstate(all="ignore"):
         fast = _fast_method(plan, batches, point, factors, paths)
         for batch in batches:
-            outcome = fast(batch, volume[batch.members]) if fast else None
-            if outcome is None or not np.isfinite(outcome.use).all():
+            outcome = _try(fast, model, batch, volume) if fast else None
+            if outcome is None:
                 states = build_states(model, batch, plan.memory)
                 outcome = recurse(model, batch, states, point, volume[batch.members], paths)
             values.append(outcome.value)
@@ -124,9 +125,22 @@ def _solve_block(
     return Outcome(np.concatenate(values), use, scale_use if paths else 0.0)
 
 
+def _try(fast: FastMethod, model: Model, batch: Batch, volume: Floats) -> Outcome | None:
+    """Journeys that plainly have no route are set aside, so that they do not slow down the others."""
+    outcome = fast(batch, volume[batch.members])
+    if outcome is None and not (kept := may_arrive(model, batch.journeys)).all():
+        outcome = Outcome(np.full(len(kept), -np.inf), np.zeros(len(model.moves.target)))
+        if kept.any():
+            if (found := fast(batch.only(kept), volume[batch.members[kept]])) is None:
+                return None
+            outcome.value[kept] = found.value
+            outcome = outcome._replace(use=found.use)
+    return outcome if outcome and np.isfinite(outcome.use).all() else None
+
+
 def _fast_method(
     plan: Plan, batches: list[Batch], point: Point, factors: Factors | None, paths: bool
-) -> Callable[[Batch, Floats], Outcome | None] | None:
+) -> FastMethod | None:
     model = plan.model
     if plan.method == "recursion" or point.utility.max(initial=0) > _LARGEST_UTILITY:
         return None

@@ -14,6 +14,7 @@ from distroute.choice.model import link_flows
 from distroute.choice.plan import Plan, Solver, make_plan
 from distroute.choice.settings import ChoiceSettings
 from distroute.choice.trips import CheckedTrips, check_trips, listed_routes, read_trips
+from distroute.errors import InputError
 from distroute.executor import Executor
 from distroute.io.frames import link_frame, link_sequences, node_labels
 from distroute.io.scenario import Scenario
@@ -69,7 +70,7 @@ def predict(problem: PredictProblem, executor: Executor, progress: Progress) -> 
         "dropped_demand": loading.dropped,
         "intrazonal_demand": loading.intrazonal,
         "value": log_z * model.mu,
-        "log_z": None if model.nested else log_z,
+        "log_z": log_z,
         "expected_attributes": {
             name: float(outcome.use @ x) / demand for name, x in loading.attributes.items()
         },
@@ -96,7 +97,12 @@ def predict(problem: PredictProblem, executor: Executor, progress: Progress) -> 
 def _details(
     problem: PredictProblem, loading: Loading, table: pl.DataFrame, executor: Executor, progress: Progress
 ) -> dict[str, Any]:
-    plan = make_plan(loading.model, loading.journeys, problem.plan.memory, width=1, exact=True)
+    try:
+        plan = make_plan(loading.model, loading.journeys, problem.plan.memory, width=1, exact=True)
+    except InputError as error:
+        if problem.options.details:
+            raise
+        return {"warnings": (*loading.notes, f"routes and values are left out, since for them {error}")}
     wanted = problem.options.routes if isinstance(problem.options.routes, int) and not problem.listed else 0
     attributes = np.column_stack(list(loading.attributes.values()))
     common = executor.share(plan), plan.model.at(loading.coefficients), attributes, wanted

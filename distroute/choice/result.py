@@ -35,7 +35,7 @@ class ChoicePrediction(ChoiceResult):
     dropped_demand: float
     intrazonal_demand: float
     value: float  # V at the start, averaged over the demand
-    log_z: float | None
+    log_z: float
     expected_attributes: dict[str, float]  # of one trip, averaged over the demand
     expected_log_likelihood: float | None
     pairs: pl.DataFrame

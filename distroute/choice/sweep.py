@@ -71,7 +71,7 @@ class Sweeper:
         moves, cost = self._model.moves, self._model.rules[0].cost
         weight = np.exp(self._utility - self._growth * cost)
         left, place = batch.journeys.left[:, 0], batch.journeys.place
-        low, high = batch.low[0].copy(), batch.high[0].copy()
+        low, high = batch.low[0].copy(), np.minimum(batch.high[0], left.max())
         stop_lane, absorb = batch.stop_lanes(moves), self._model.absorb
         decay = np.exp(-self._growth * np.arange(_levels(batch)))
         need = cost + low[moves.target]

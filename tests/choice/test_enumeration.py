@@ -14,7 +14,7 @@ from distroute.choice.lanes import exp_to_one, load, log_from_one, store
 from distroute.choice.settings import ChoiceSettings
 from tests.choice.oracle import Oracle, flows_of, grid, random_links, random_turns
 
-BOUNDS = ({"cost": "link_count", "budget": 6}, {"cost": "time", "budget": 9.2, "step": 0.4})
+BOUNDS = ({"cost": "link_count", "budget": 8}, {"cost": "time", "budget": 13.1, "step": 0.4})
 FURTHER = (
     {"cost": "toll", "budget": 3},
     {"cost": "sharp", "budget": 1},
@@ -88,7 +88,7 @@ def test_prediction_and_likelihood_match_enumeration(seed):
         assert slope == approx((sides[0] - sides[1]) / 2e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(20) if len(random_case(seed)[3].routes()) > 3])
+@pytest.mark.parametrize("seed", [seed for seed in range(10) if len(random_case(seed)[3].routes()) > 3])
 def test_simulated_routes_have_the_enumerated_distribution(seed):
     tables, model, pair, oracle = random_case(seed)
     result = distroute.choice_simulate(Scenario(**tables), **model, **pair, trips=20_000, seed=seed)

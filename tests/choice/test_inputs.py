@@ -173,3 +173,12 @@ def test_flags_and_pages(run, tmp_path):
     assert (
         json.loads(run("choice", "estimate", TOY, "--free", "[]", "--json").stdout)["status"] == "evaluated"
     )
+
+
+def test_an_impossible_deadline_names_the_least_budget_and_spares_the_other_pairs():
+    demand = {"origin": [1, 3, 4], "destination": [2, 2, 2], "volume": [1, 1, 1], "limit": [1.5, 1.5, 1.5]}
+    scenario, deadline = Scenario(TOY, demand=demand), {"cost": "time", "budget": "limit", "step": 0.5}
+    with pytest.raises(NoSolutionError, match="raise the budget on time to 2 or more"):
+        distroute.choice_predict(scenario, constraints=deadline)
+    result = distroute.choice_predict(scenario, constraints=deadline, drop_infeasible=True)
+    assert result.link_flows["flow"].to_list() == approx([0, 0, 1, 2, 0, 1, 0, 0])
