@@ -29,6 +29,8 @@ _OTHER_LABELS = ("link_ids", "route_id", "user_id", "trip_id", "zone_id", "group
 _OTHERS = ("polynomial", "through", "directed", "geometry", "allowed_uses", "node_type")
 _PLAIN = (*NODE_COLUMNS, *LINK_COLUMNS, *NUMBER_COLUMNS, *_OTHER_LABELS, *_OTHERS)
 
+_ID = re.compile(r"(?i:(^|[_ ]|osm)id)$|[a-z]I[dD]$")
+
 # Aliases are written as `key` leaves them. `time`, `cost` and `length` have meanings of their own.
 _PAIR = {
     "origin": "o orig from fromnode fromnodeid fromzone ozone ozoneid onodeid originid originzone "
@@ -77,7 +79,7 @@ def key(name: str) -> str:
 
 
 def holds_labels(column: str) -> bool:
-    return column in _OTHER_LABELS or column in NODE_COLUMNS or key(column).endswith("id")
+    return column in _OTHER_LABELS or column in NODE_COLUMNS or _ID.search(column) is not None
 
 
 @cache

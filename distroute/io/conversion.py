@@ -83,7 +83,7 @@ def gmns_tables(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[str
     if blank := nodes["x_coord"].null_count():
         scenario.reading.note(f"node.csv: GMNS requires coordinates, but {blank:,} nodes have none")
 
-    demands = [name.removesuffix(".csv") for name, kind in kinds.items() if kind == "demand"]
+    demands = sorted({name.removesuffix(".csv") for name, kind in kinds.items() if kind == "demand"})
     ends = [frames[name][end] for name in demands for end in ("origin", "destination")]
     is_zone = ~pl.col("through") | pl.col("node_id").is_in(pl.concat(ends).unique().implode() if ends else [])
     nodes = nodes.with_columns(zone_id=pl.when(is_zone).then("node_id"))

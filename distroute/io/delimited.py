@@ -50,16 +50,17 @@ def read_delimited(data: bytes, name: str, kind: str, reading: Reading) -> Grid:
     cells = _parse(body, layout.separator, width + 1, name, first_row)
     rows = np.arange(first_row, first_row + cells.height)
 
-    beyond = cells[:, width].str.strip_chars().fill_null("") != ""
-    if beyond.any():
-        at = int(beyond.arg_true()[0])
+    beyond = cells[:, width]
+    if beyond.null_count() < len(beyond) and (filled := beyond.str.strip_chars() != "").any():
+        at = int(filled.arg_true()[0])
         raise InputError(
             f"{name}, row {rows[at]}: {cells[at, width][:60]!r} lies beyond the header's {width} columns; "
             f"name its column, or put quotes round any cell that holds {layout.separator!r}"
         )
     if width and cells[:, width - 1].has_nulls():
         _note_short_rows(body, layout.separator, width, name, layout.lines + 1, reading)
-    return Grid(layout.header, cells.drop(cells.columns[width]), rows, layout.separator)
+    bare = body.isascii() and not any(mark.encode() in body for mark in " \t\"'" if mark != layout.separator)
+    return Grid(layout.header, cells.drop(cells.columns[width]), rows, layout.separator, bare)
 
 
 def _first_lines(data: bytes) -> list[str]:

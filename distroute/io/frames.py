@@ -36,7 +36,7 @@ def _plain_column(table: Table, column: str) -> pl.Series:
     if column not in NUMBER_COLUMNS and (not figures or cells.str.contains(r"^0[0-9]|^[0-9]{16,}$").any()):
         return cells
     values = table.floats(column)
-    if column in NUMBER_COLUMNS:
+    if column in NUMBER_COLUMNS and not np.isnan(values).all():
         table.take(~np.isinf(values)).numbers(column, default=np.nan)
     elif (np.isnan(values) & (cells.fill_null("NaN") != "NaN").to_numpy()).any():
         return cells

@@ -26,7 +26,7 @@ def write_geojson(path: Path, results: Table, properties: pl.DataFrame, scenario
     """A feature for each row of `results`, drawn along the link's WKT `geometry` or else straight."""
     network = read_network(scenario)
     links = results.positions("link_id", network.link_ids, "link")
-    lines = list(_lines(network, scenario.table("links")))
+    lines = list(_lines(network, _shapes(scenario)))
     drawn = [line for link in links if (line := lines[link])]
     if not drawn:
         raise InputError(f"{scenario.name}: there are no coordinates; add x_coord and y_coord in nodes.csv")
@@ -42,9 +42,20 @@ def write_geojson(path: Path, results: Table, properties: pl.DataFrame, scenario
         file.write("\n]}\n")
 
 
-def _lines(network: Network, links: Table) -> Iterator[Line | None]:
+def _shapes(scenario: Scenario) -> list[str | None]:
+    """Each link's WKT, from its own row or from GMNS's table of geometry."""
+    links = scenario.table("links")
+    shapes = links.text("geometry").to_list() if links.has("geometry") else [None] * len(links)
+    if links.has("geometry_id") and (table := scenario.optional("geometry")) is not None:
+        shared = dict(zip(table.labels("geometry_id"), table.text("geometry"), strict=True))
+        return [
+            own or shared.get(label) for own, label in zip(shapes, links.text("geometry_id"), strict=True)
+        ]
+    return shapes
+
+
+def _lines(network: Network, shapes: list[str | None]) -> Iterator[Line | None]:
     points = np.full((network.node_count, 2), np.nan) if network.coordinates is None else network.coordinates
-    shapes = links.text("geometry") if links.has("geometry") else [None] * len(links)
     for tail, head, shape in zip(
         points[network.tail].tolist(), points[network.head].tolist(), shapes, strict=True
     ):

@@ -19,10 +19,10 @@ from distroute.network.paths import pair_costs
 
 # The columns that a table cannot do without; the first is unique where `_KEYED` names the table.
 _REQUIRED = {
-    "users": ("user_id", "origin", "destination", "alpha", "beta"),
+    "users": ("user_id", "origin", "destination", "beta"),
     "routes": ("route_id", "origin", "destination", "link_ids"),
     "observed_routes": ("origin", "destination", "link_ids", "flow"),
-    "sites": ("group", "node_id", "weight"),
+    "sites": ("group", "node_id"),
     "turns": ("from_link_id", "to_link_id"),
     "trips": ("trip_id",),
     "interactions": ("capacity_link_id", "flow_link_id", "coefficient"),
@@ -119,7 +119,8 @@ def _check_link_figures(scenario: Scenario) -> None:
         timed = links.has("free_flow_time") or links.has("polynomial")
         if timed and not links.has("mode"):  # the fixed-time layers of a multimodal network need no capacity
             costs = read_costs(scenario)
-            _describe_times(links, costs.time(0.0))
+            with np.errstate(all="ignore"):  # bad figures have been noted, but are still there
+                _describe_times(links, costs.time(0.0))
         elif not timed:
             say = reading.fact if links.has("time") or links.has("cost") else reading.note
             say(f"{links.name}: there is no free_flow_time or polynomial, which assign and negotiate need")
@@ -162,7 +163,8 @@ def _check_demand(scenario: Scenario, name: str, network: Network | None) -> dic
     sound = (origin >= 0) & (destination >= 0) & (volume > 0) & np.isfinite(volume)
     table, origin, destination, volume = table.take(sound), origin[sound], destination[sound], volume[sound]
     demand = Demand.from_rows(origin, destination, volume)
-    if repeats := int((origin != destination).sum()) - len(demand.volume):
+    repeats = int((origin != destination).sum()) - len(demand.volume)
+    if repeats and len(table.columns) == 3:  # a further column, such as class, may tell the rows apart
         table.reading.note(f"{table.name}: {counted(repeats, 'row')} with an earlier row's pair; added up")
     stranded = _check_reach(table, network, origin, destination)
     return {
@@ -222,7 +224,8 @@ def _check_table(table: Table, name: str, network: Network | None) -> None:
 def _check_numbers(table: Table, required: tuple[str, ...]) -> None:
     for column in NUMBER_COLUMNS:
         with table.reading.step():
-            if table.has(column):
+            # A column without a single number is the user's own text, whatever its name.
+            if table.has(column) and (column in required or not np.isnan(table.floats(column)).all()):
                 unlimited = {"capacity": np.inf, "upper": np.inf, "lower": -np.inf}.get(column, np.nan)
                 default = None if column in required else unlimited
                 table.numbers(column, default=default, minimum=0 if column in _NOT_NEGATIVE else None)

@@ -43,7 +43,9 @@ def looks_grouped(cells: pl.Series) -> bool:
 
 
 def with_point(cells: pl.Series, mark: str) -> pl.Series:
-    """The cells as `float` reads them; null where one is not a number under this decimal mark."""
+    """The cells for `float` to read, which fails where one is not a number under this decimal mark."""
+    if not cells.str.contains(OTHER_MARK[mark], literal=True).any():
+        return cells.str.replace(mark, ".", literal=True)
     plain = cells.str.replace_all(OTHER_MARK[mark], "", literal=True).str.replace(mark, ".", literal=True)
     usable = fits(cells, mark) | cells.str.contains(r"(?i)^[+-]?inf(inity)?$")
     return plain.set(~usable.fill_null(False), None)

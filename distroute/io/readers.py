@@ -29,10 +29,12 @@ def read_network(scenario: Scenario) -> Network:
     node_ids = _node_ids(listed + ends, links)
     through, coordinates = np.ones(len(node_ids), dtype=bool), None
     if nodes is not None:
-        through[: len(nodes)] = nodes.flags("through", default=True)
+        rows = locate(listed[0], node_ids)
+        through[rows] = nodes.flags("through", default=True)
         known = np.column_stack([nodes.numbers(axis, default=np.nan) for axis in ("x_coord", "y_coord")])
         if np.isfinite(known).any():
-            coordinates = np.vstack([known, np.full((len(node_ids) - len(nodes), 2), np.nan)])
+            coordinates = np.full((len(node_ids), 2), np.nan)
+            coordinates[rows] = known
     tail, head = (links.positions(end, node_ids, "node") for end in ("from_node_id", "to_node_id"))
     return Network(
         node_ids, tuple(links.labels("link_id", unique=True).to_list()), tail, head, through, coordinates

@@ -27,6 +27,7 @@ class Grid(NamedTuple):
     cells: pl.DataFrame  # a column for each header cell
     rows: Ints | None  # as numbered in the file
     separator: str | None = None
+    bare: bool = False  # known to hold no padding, quotes or apostrophes, so no cell needs tidying
 
 
 @dataclass
@@ -58,6 +59,7 @@ class Reading:
 def listing(items: Iterable[object], most: int = 5) -> str:
     """The first few items, for a message."""
     shown = [str(item)[:60] for item in islice(items, most + 1)]
+    shown = [text if text.isprintable() else repr(text) for text in shown]
     return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
 
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.text import read_bytes, to_utf8
+from distroute.io.text import to_utf8
 
 ConfigPath = str | PathLike[str] | None
 
@@ -78,8 +78,16 @@ def settings_file(folder: Path) -> Path:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.SETTINGS_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    limits.require_within(
+        len(data), limits.SETTINGS_BYTES, "bytes", path.name, "check that it is the right file"
+    )
     guesses: list[str] = []
-    data = to_utf8(read_bytes(path, limits.SETTINGS_BYTES), path.name, None, guesses.append)
+    data = to_utf8(data, path.name, None, guesses.append)
     try:
         # Text copied from a web page has no-break spaces round its equals signs.
         stored = tomllib.loads(re.sub("\xa0(?=[ \xa0]*=)|(?<==)\xa0", " ", data.decode()))

@@ -108,7 +108,7 @@ class Table:
         if labels.has_nulls():
             self.reject(labels.is_null().to_numpy(), column, "is blank; fill it in")
             labels = labels.fill_null("")
-        if unique:
+        if unique and not _ascend(labels):
             self.reject(~labels.is_first_distinct().to_numpy(), column, "is used twice; ids must be unique")
         return labels
 
@@ -152,10 +152,12 @@ class Table:
         if cells.dtype.is_numeric() or cells.dtype == pl.Boolean:
             return cells.cast(pl.Float64).to_numpy(writable=True)
         cells = cells.cast(pl.String)
-        values = cells.cast(pl.Float64, strict=False)
-        if values.null_count() > cells.null_count() or not self._points_are_decimal(cells):
-            cells = numerals.tidy(cells)
-            values = numerals.with_point(cells, self._decimal_mark(column, cells))
+        if self._points_are_decimal(cells):
+            values = cells.cast(pl.Float64, strict=False)
+            if values.null_count() == cells.null_count():
+                return values.to_numpy(writable=True)
+        cells = numerals.tidy(cells)
+        values = numerals.with_point(cells, self._decimal_mark(column, cells))
         return values.cast(pl.Float64, strict=False).to_numpy(writable=True)
 
     def flags(self, column: str, *, default: bool) -> Flags:
@@ -206,15 +208,17 @@ class Table:
 
     def _points_are_decimal(self, cells: pl.Series) -> bool:
         """The quick test that settles every clean file."""
-        if not cells.str.contains(".", literal=True).any():
-            return True
-        if self.reading.options.decimal:
-            return self.reading.options.decimal == "."
-        return numerals.votes(cells.head(_SAMPLE))["."] > 0
+        votes = numerals.votes(cells.head(_SAMPLE))
+        if votes[","]:
+            return False
+        mark = self.reading.options.decimal or (votes["."] and ".")
+        return mark == "." or not cells.str.contains(".", literal=True).any()
 
     def _decimal_mark(self, column: str, cells: pl.Series) -> str:
         """By the setting, else the column's cells, else the other columns, else the file's separator."""
-        votes = numerals.votes(cells)
+        votes = numerals.votes(cells.head(_SAMPLE))
+        if not any(votes.values()):
+            votes = numerals.votes(cells)
         if self.reading.options.decimal or any(votes.values()):
             proved: str = self.reading.options.decimal or ("," if votes[","] > votes["."] else ".")
             self._marks[column] = proved
@@ -279,6 +283,12 @@ def missing_id_mend(label: str, known: Sequence[str], what: str) -> str:
     if twin:
         return f"ids are text and must match exactly, and the network has {twin!r}"
     return f"correct it, or add the {what}"
+
+
+def _ascend(labels: pl.Series) -> bool:
+    """Most long lists of ids count upwards, which proves them unique without hashing."""
+    numbers = labels.cast(pl.Int64, strict=False)
+    return not numbers.has_nulls() and bool((numbers[1:] > numbers[:-1]).all())
 
 
 def _first_places(labels: pl.Series, ids: pl.Series) -> Ints:

@@ -80,7 +80,7 @@ def _read_parquet(data: bytes, name: str) -> Grid:
 
 def _tidied(grid: Grid, *, stored: bool) -> Grid:
     """Cells trimmed and null where blank, without the rows and nameless columns that hold nothing."""
-    columns = [_tidy_column(column, stored) for column in grid.cells]
+    columns = [column if grid.bare else _tidy_column(column, stored) for column in grid.cells]
     if grid.separator is None:  # a text file was normalised as a whole
         columns = [column.str.normalize("NFC") if column.dtype == pl.String else column for column in columns]
     header = (

@@ -22,21 +22,20 @@ _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
-def read_bytes(path: Path, limit: int | None = None) -> bytes:
+def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked if it is gzip."""
-    limit = limit or limits.FILE_BYTES
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: not a regular file; give a file")
         size = path.stat().st_size
-        limits.require_within(size, limit, "bytes", path.name, "split or trim the file")
+        limits.require_within(size, limits.FILE_BYTES, "bytes", path.name, "split or trim the file")
         with path.open("rb") as file:
             if file.peek(2)[:2] != b"\x1f\x8b":
                 return file.read()
             chunks, total, packed = [], 0, gzip.GzipFile(fileobj=file)
             while chunk := packed.read(2**22):
                 total += len(chunk)
-                require_modest_expansion(path.name, file.tell(), total, limit)
+                require_modest_expansion(path.name, file.tell(), total)
                 chunks.append(chunk)
             return b"".join(chunks)
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
@@ -45,8 +44,8 @@ def read_bytes(path: Path, limit: int | None = None) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
-def require_modest_expansion(name: str, packed: int, unpacked: int, limit: int | None = None) -> None:
-    limits.require_within(unpacked, limit or limits.FILE_BYTES, "unpacked bytes", name, "split or trim it")
+def require_modest_expansion(name: str, packed: int, unpacked: int) -> None:
+    limits.require_within(unpacked, limits.FILE_BYTES, "unpacked bytes", name, "split or trim it")
     if unpacked > max(limits.EXPANSION_FREE_BYTES, limits.EXPANSION * packed):
         cause = f"expands to over {limits.EXPANSION} times its size, which is the limit"
         raise InputError(f"{name}: {cause}; if it is sound, save it as uncompressed CSV")

@@ -19,7 +19,8 @@ def test_check_finds_every_problem_once_with_its_row(folder, run):
         + "02,b,b,-1,1,1,1\n",
         demand_csv=DEMAND + "b,nowhere,1\nb,007,-4\n,b,1\n",
         users_csv="user_id,origin,destination,alpha,beta\n1,b,007,1,1\n1,b,007,x,1\n",
-        routes_csv="route_id,origin,destination,link_ids\n1,b,007,77\n2,Zürich,007,01 03\n3,b,007,03\n4,b,007,\n",
+        routes_csv="route_id,origin,destination,link_ids\n"
+        "1,b,007,77\n2,Zürich,007,01 03\n3,b,007,03\n4,b,007,\n",
         scenario_toml="[assign]\ngab = 1\n[asign]\n",
     )
     outcome = run("check", path, "--json")
@@ -43,6 +44,12 @@ def test_check_finds_every_problem_once_with_its_row(folder, run):
     ]
     assert "did you mean 'gap'" in outcome.stderr
     assert "'asign' is no command's table" in outcome.stderr
+
+
+def test_check_goes_on_past_a_repeated_node_and_leaves_text_columns_alone(folder):
+    checked = distroute.check(folder(nodes_csv="node_id,weight\nb,heavy\nb,light\n007,\nZürich,\n"))
+    assert checked.problems.select("file", "row", "column").rows() == [("nodes.csv", 3, "node_id")]
+    assert checked.pairs == 3
 
 
 def test_check_says_how_a_sound_scenario_was_read(folder, run):
@@ -86,7 +93,8 @@ def test_convert_cleans_the_numbers_and_carries_the_rest(folder, tmp_path):
     path = folder(
         {"links.csv": "A;B;t0;cap;slope;code;polynomial\n1;2;1,5;1.200;0,25;007;\n2;1;;;1,5;08;1,5 0,25\n"},
         trucks_csv=";1;2\n1;0;2,5\n2;0;0\n",
-        scenario_toml='[files]\ndecimal = ","\n[[assign.classes]]\nname = "hgv"\ndemand = "trucks"\n',
+        scenario_toml='[files]\ndecimal = ","\n'
+        '[assign.classes]\nhgv.demand = "trucks"\nb.demand = "trucks.csv"\n',
     )
     out = distroute.convert(path).save(tmp_path / "out")
     assert (out / "links.csv").read_text().splitlines()[1:] == [
@@ -94,6 +102,7 @@ def test_convert_cleans_the_numbers_and_carries_the_rest(folder, tmp_path):
         "2,1,,,1.5,08,1.5 0.25,2",
     ]
     assert (out / "trucks.csv").read_text() == "origin,destination,volume\n1,2,2.5\n"
+    assert "o_zone_id" in distroute.convert(path, to="gmns").tables["trucks"].columns
     assert "decimal" not in (out / "scenario.toml").read_text()
     assert "hgv" in (out / "scenario.toml").read_text()
 
@@ -144,12 +153,18 @@ def test_export_of_a_stored_result(folder, run, tmp_path, table_format):
 
 
 def test_export_names_gmns_zones_and_the_projection(folder, tmp_path):
-    result = distroute.assign(folder(GMNS), workers=0)
+    link = (
+        GMNS["link.csv"].replace("allowed_uses", "allowed_uses,geometry_id").replace(",auto\n", ",auto,g\n")
+    )
+    geometry = 'geometry_id,geometry\ng,"LINESTRING(0 0,0.004 0.001,0.009 0)"\n'
+    result = distroute.assign(folder(GMNS, link_csv=link, geometry_csv=geometry), workers=0)
     distroute.export(result, tmp_path / "skims.omx")
     with openmatrix.open_file(str(tmp_path / "skims.omx")) as file:
         assert file.mapping("zone") == {10: 0, 20: 1}
     distroute.export(result, tmp_path / "flows.geojson", crs="3735")
-    assert json.loads((tmp_path / "flows.geojson").read_text())["crs"]["properties"]["name"].endswith(":3735")
+    layer = json.loads((tmp_path / "flows.geojson").read_text())
+    assert layer["crs"]["properties"]["name"].endswith(":3735")
+    assert layer["features"][2]["geometry"]["coordinates"] == [[0.009, 0], [0.004, 0.001], [0, 0]]
 
 
 def omx(path, lookups, **matrices):

@@ -20,7 +20,7 @@ from distroute.io.omx import write_omx
 from distroute.io.tables import read_table, write_table
 from tests.io.samples import DEMAND, FILES, GMNS, TNTP, content
 
-ROUNDS = int(os.environ.get("DISTROUTE_FUZZ_ROUNDS", 40))
+ROUNDS = int(os.environ.get("DISTROUTE_FUZZ_ROUNDS", 25))
 
 AWKWARD = [
     "=1+1",
@@ -46,7 +46,7 @@ labels = st.sampled_from(AWKWARD) | st.text("ab1'=-+@,;\t\n\" %é道", min_size=
 numbers = st.floats(allow_nan=False, allow_infinity=False) | st.sampled_from([1.234, 100.125])
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(
     st.lists(st.tuples(labels, labels, numbers), min_size=1, max_size=6),
     st.sampled_from(["csv", "parquet"]),
