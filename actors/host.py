@@ -1,5 +1,6 @@
 """A home for some parties, in the coordinator's process or on a Ray actor."""
 
+import pickle
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -50,6 +51,15 @@ class Host:
     def restore(self, snapshot: dict[str, Any]) -> None:
         for address, party in self._parties.items():
             party.restore(unpack(snapshot[address]))
+
+    def footprint(self) -> Counter[str]:
+        """The bytes of the parties' data, by role."""
+        size: Counter[str] = Counter()
+        for party in self._parties.values():
+            arrays: list[pickle.PickleBuffer] = []  # handed over, not copied
+            size[party.role] += len(pickle.dumps(party, protocol=5, buffer_callback=arrays.append))
+            size[party.role] += sum(array.raw().nbytes for array in arrays)
+        return size
 
     def catch_up(self, snapshot: dict[str, Any] | None, log: Sequence[Parcels]) -> None:
         """Take the place of a lost host, whose answers to these parcels have been heard already."""

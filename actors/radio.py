@@ -15,7 +15,9 @@ from actors.messages import encode_record
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.settings import RadioSettings
 
-Payload = dict[str, np.ndarray]  # named arrays, each with a row for each agent unless it has owners
+# Named arrays, each with a row for each agent unless it has owners. A name that starts with _ is not sent:
+# it stands for something that the receiver can look up from the message's header.
+Payload = dict[str, np.ndarray]
 
 LONGEST_DELAY = 8  # rounds; a slower message counts as lost
 
@@ -195,6 +197,9 @@ class Channel:
         return self._sizes[width]
 
     def _encoded_size(self, round: int, payload: Payload, agent: int) -> int:
-        body = {n: v[self.owners[n] == agent] if n in self.owners else v[agent] for n, v in payload.items()}
+        sent = ((name, rows) for name, rows in payload.items() if not name.startswith("_"))
+        body = {
+            name: rows[self.owners[name] == agent if name in self.owners else agent] for name, rows in sent
+        }
         # A sender is a 32-bit number, whichever agent is the sample.
         return len(encode_record(self.hop.sender, 2**31, round, round, body))

@@ -16,7 +16,7 @@ from distroute.negotiation.blocks import PairBlock
 from distroute.negotiation.group_metric import Damping, Metric, adopt, choose_metric, link_matrices
 from distroute.negotiation.group_step import GroupState
 from distroute.negotiation.responses import Sums, time_moments
-from distroute.negotiation.schedule import HELD_ROUNDS, REVIEW_ROUNDS, is_refresh
+from distroute.negotiation.schedule import REVIEW_ROUNDS, held_rounds, is_refresh
 
 
 @dataclass(eq=False)
@@ -51,7 +51,7 @@ class Groups(Party):
         down, up = Hop(COORDINATOR, "groups", 0, 4), Hop("groups", COORDINATOR, 3, 4)
         super().__init__(address, down=Channel(air, down, block.pairs), up=Channel(air, up, block.pairs))
         self._users, self._block, self._value_of_time = users, block, value_of_time
-        self._link_count = link_count
+        self._link_count, self._held_rounds = link_count, held_rounds(air.settings)
         self._sizes = block.sizes.astype(float)
         self._by_pair = block.membership.T.tocsr()
         self._talks: _Talks | None = None
@@ -105,9 +105,9 @@ class Groups(Party):
     def recall(self, memory: dict[str, Any]) -> None:
         self._talks = None
         if memory:
-            typed = {name: Metric(*memory[name]) for name in ("wanted", "granted")}
-            records = {"state": GroupState(*memory["state"]), "damping": Damping(**memory["damping"])}
-            self._talks = _Talks(**memory | typed | records)
+            memory = memory | {name: Metric(*memory[name]) for name in ("wanted", "granted")}
+            memory |= {"state": GroupState(*memory["state"]), "damping": Damping(**memory["damping"])}
+            self._talks = _Talks(**memory)
 
     @property
     def _now(self) -> _Talks:
@@ -134,7 +134,7 @@ class Groups(Party):
         going = fresh & (heard["ack"] >= talks.stepped)
         adopt(talks.state, _metric_in(heard), going)
         group_step.finish_projection(talks.state, going, heard["price"], heard["time"])
-        length, hold = going * talks.answered, round <= HELD_ROUNDS
+        length, hold = going * talks.answered, round <= self._held_rounds
         group_step.local_step(
             talks.state, length, heard["equity"], heard["target"], self._value_of_time, hold
         )
@@ -208,7 +208,7 @@ class Groups(Party):
             matrices = [
                 part for m in link_matrices(block, talks.granted) for part in (np.stack(m.coords), m.data)
             ]
-        flow, pull = group_step.projection_terms(*(held[name] for name in copies), *talks.granted)
+        flow, pull = group_step.projection_terms(*[*(held[name] for name in copies), *talks.granted])
         sums = np.einsum("wc->c", held["totals"]), block.membership @ held["moments"]
         return say.GroupProposal(block.onto_links(flow), block.onto_links(pull), *sums, *matrices)
 

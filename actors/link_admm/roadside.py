@@ -8,7 +8,7 @@ import numpy as np
 from actors.link_admm.messages import RoadConsensus, RoadOpening, RoadProposal
 from actors.messages import COORDINATOR, Envelope, Shapes
 from actors.party import Mail, Party
-from actors.radio import Air, Channel, Hop
+from actors.radio import Air, Channel, Hop, Payload
 from distroute.arrays import Floats, Ints
 from distroute.negotiation import link_step
 from distroute.negotiation.link_step import LinkState
@@ -77,7 +77,10 @@ class Roadside(Party):
         return vars(self._talks) | {"state": vars(self._talks.state)} if self._talks else {}
 
     def recall(self, memory: dict[str, Any]) -> None:
-        self._talks = _Talks(**memory | {"state": LinkState(**memory["state"])}) if memory else None
+        self._talks = None
+        if memory:
+            memory = memory | {"state": LinkState(**memory["state"])}
+            self._talks = _Talks(**memory)
 
     @property
     def _now(self) -> _Talks:
@@ -94,7 +97,7 @@ class Roadside(Party):
 
     def _step(self, round: int, consensus: RoadConsensus) -> None:
         talks, down, up = self._now, self.channels["down"], self.channels["up"]
-        payload = {"price": consensus.price, "time": consensus.time, "site_totals": consensus.site_totals}
+        payload: Payload = {name: vars(consensus)[name] for name in ("price", "time", "site_totals")}
         payload |= {"metric": talks.granted.T, "ack": up.stamp if up.emulated else talks.stepped}
         fresh = down.carry(round, payload, cut=silenced(self._radio, self._units, round))
         going = fresh & (down.held["ack"] >= talks.stepped)
@@ -106,7 +109,7 @@ class Roadside(Party):
         if is_refresh(round):
             talks.wanted = link_step.choose_metric(talks.state, self._costs, talks.reach, consensus.stiffness)
 
-    def _payload(self) -> dict[str, np.ndarray]:
+    def _payload(self) -> Payload:
         state, (users, time) = self._now.state, self.channels["down"].held["site_totals"].T
         return {
             "proposed": state.proposed.T,

@@ -8,7 +8,7 @@ from actors.messages import Envelope, Shapes
 from actors.party import Mail, Party
 from actors.radio import Air, Channel, Hop
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
-from distroute.negotiation.responses import sum_responses, sum_surplus
+from distroute.negotiation.responses import carried_forward, sum_responses, sum_surplus
 from distroute.negotiation.schedule import Churn
 
 
@@ -77,13 +77,19 @@ class Users(Party):
             heard = down.carry(round, offers, sending=present) & present
         else:
             down.open(offer.attempt, offers)
-        answers = sum_responses(each, self._beta, down.held["offer"], down.held["time"], self._at_site[pair])
+        offered = down.held
+        sums = sum_responses(each, self._beta, offered["offer"], offered["time"], self._at_site[pair])
+        answers = {"sums": sums, "_offer": offered["offer"], "_time": offered["time"], "_round": down.stamp}
         if round:
-            fresh = up.carry(round, {"sums": answers}, sending=heard)
+            up.carry(round, answers, sending=heard)
         else:
-            up.open(offer.attempt, {"sums": answers * present[:, None]})
-            fresh = present
+            up.open(offer.attempt, answers | {"sums": sums * present[:, None]})
+
+        # The receiving end knows which offer each answer was to, and brings an old answer up to date.
+        held, sums = up.held, up.held["sums"].copy()
+        old = np.flatnonzero(held["_round"] < round)
+        changes = (offers[name][old] - held[f"_{name}"][old] for name in ("offer", "time"))
+        sums[old] = carried_forward(sums[old], *changes)
         # A user signs off with an acknowledged message, so its last answer goes at once.
         by_pair = csr_array((present.astype(float), each[:-1], self._start))
-        age = 2 * round - down.stamp - up.stamp
-        return Response(by_pair @ up.held["sums"], by_pair @ (fresh / (1 + age)))
+        return Response(by_pair @ sums, by_pair @ (1 / (1 + (round - held["_round"]) / 2)))

@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -13,9 +14,12 @@ from rich.text import Text
 from distroute.progress import Progress
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from distroute.io.results import Result
 
 _SECONDS_BETWEEN_LOG_LINES = 2.0
+_SHOWN_ROWS = 40
 
 
 @contextmanager
@@ -50,6 +54,25 @@ def show_result(result: "Result", *, as_json: bool) -> None:
     names = [name for name in ("status", *result.headline) if name in summary]
     for name in names:
         click.echo(f"{name:<{max(map(len, names))}}  {_format(summary[name])}")
+
+
+def finish(result: "Result", out: Path | None, *, as_json: bool) -> None:
+    """Show the summary and where it was saved, then leave with the result's exit code."""
+    show_result(result, as_json=as_json)
+    if out:
+        click.echo(f"wrote {out / 'report.html'}", err=True)
+    click.get_current_context().exit(result.exit_code)
+
+
+def show_table(table: "pl.DataFrame") -> None:
+    cells = (
+        ["" if cell is None else _format(cell) for cell in row] for row in table.head(_SHOWN_ROWS).iter_rows()
+    )
+    rows = [table.columns, *cells]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    click.echo(f"and {len(table) - _SHOWN_ROWS} more\n" if len(table) > _SHOWN_ROWS else "")
 
 
 def _format(value: Any) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from coordinator.cli.display import live_progress, show_result
+from coordinator.cli.display import finish, live_progress
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.commands import Command
 from distroute.io.settings import ResumableSettings
@@ -59,10 +59,7 @@ def job_command(command: Command) -> click.Command:
             from coordinator.checkpoints import discard_checkpoints
 
             discard_checkpoints(checkpoint)
-        show_result(result, as_json=as_json)
-        if out:
-            click.echo(f"wrote {out / 'report.html'}", err=True)
-        click.get_current_context().exit(result.exit_code)
+        finish(result, out, as_json=as_json)
 
     scenario = [click.Argument(["scenario"])] if command.takes_scenario else []
     common = [OUT, CONFIG, WORKERS, CLUSTER, JSON, TABLE_FORMAT]

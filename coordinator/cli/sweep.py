@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import distroute
-from coordinator.cli.display import live_progress, show_result
+from coordinator.cli.display import finish, live_progress, show_table
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.cli.run import CLUSTER, CONFIG, JSON, OUT, TABLE_FORMAT, WORKERS
 from coordinator.commands import COMMANDS, GROUPS, SWEEPABLE, Command
@@ -29,7 +29,7 @@ _OPTIONS = [
         ["--checkpoint"], type=Path, metavar="DIR", help="Folder for checkpoints; by default OUT.checkpoint."
     ),
 ]
-_SHOWN_ROWS, _SHOWN_FIGURES = 40, 4
+_SHOWN_FIGURES = 4
 
 
 class _Commands(click.Group):
@@ -84,11 +84,8 @@ def _sweep_of(job: Command) -> click.Command:
                 result.save(out, table_format=table_format)
                 discard_journal(given["checkpoint"])
         if not as_json:
-            _show_points(result)
-        show_result(result, as_json=as_json)
-        if out:
-            click.echo(f"wrote {out / 'report.html'}", err=True)
-        click.get_current_context().exit(result.exit_code)
+            show_table(result.points.select(*result.keys, "status", *result.plotted[:_SHOWN_FIGURES]))
+        finish(result, out, as_json=as_json)
 
     scenario = [click.Argument(["scenario"])] if job.takes_scenario else []
     params = [*scenario, *_OPTIONS, OUT, CONFIG, WORKERS, CLUSTER, JSON, TABLE_FORMAT, *flags]
@@ -133,16 +130,3 @@ def _value(text: str, word: str) -> Any:
         return float(word) if math.isfinite(float(word)) else word
     except ValueError:
         return word
-
-
-def _show_points(result: Any) -> None:
-    table = result.points.select(*result.keys, "status", *result.plotted[:_SHOWN_FIGURES])
-    rows = [table.columns, *([_cell(cell) for cell in row] for row in table.head(_SHOWN_ROWS).iter_rows())]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
-    click.echo(f"and {len(table) - _SHOWN_ROWS} more\n" if len(table) > _SHOWN_ROWS else "")
-
-
-def _cell(value: Any) -> str:
-    return "" if value is None else f"{value:.8g}" if isinstance(value, float) else str(value)

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from coordinator.checkpoints import open_checkpoints
+from coordinator.negotiation.consensus.loop import negotiate_consensus
 from coordinator.negotiation.link_admm import negotiate_links
 from coordinator.negotiation.outcome import Outcome
 from coordinator.session import open_session
@@ -15,6 +16,7 @@ from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.negotiation.audit import audit
 from distroute.negotiation.city import generate_city
+from distroute.negotiation.consensus.admission import admit
 from distroute.negotiation.coverage import Coverage, cover
 from distroute.negotiation.problem import Objective, Problem
 from distroute.negotiation.reading import Intake, read_problem
@@ -22,7 +24,7 @@ from distroute.negotiation.result import NegotiationResult, offer_table, route_t
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.progress import Progress, silent
 
-_PROTOCOLS = {"link-admm": negotiate_links}
+_PROTOCOLS = {"link-admm": negotiate_links, "consensus-admm": negotiate_consensus}
 
 
 def negotiate(
@@ -44,6 +46,8 @@ def negotiate(
     options = load_settings(NegotiateSettings, source.folder, config, settings)
     problem, intake = read_problem(source, options, progress=progress)
     coverage = cover(problem, options)
+    if options.protocol == "consensus-admm":
+        admit(problem, options, coverage)
     checkpoints = open_checkpoints(options, "negotiate", *_identity(problem, options))
     with open_session(workers, cluster, worthwhile=True) as session:
         begun = time.perf_counter()
@@ -55,7 +59,7 @@ def negotiate(
 
 def demo(**arguments: Any) -> NegotiationResult:
     """`negotiate` on a generated city. It takes the same arguments, but no scenario."""
-    return negotiate(generate_city(), **arguments)
+    return negotiate(generate_city(), **{"route_method": "penalty"} | arguments)
 
 
 def _identity(problem: Problem, options: NegotiateSettings) -> tuple[Any, ...]:
@@ -89,7 +93,9 @@ def _result(
     history = pl.DataFrame(outcome.history, infer_schema_length=None)
     kept = [row for row in outcome.history if row["start"] == outcome.best_start]
     status = "stalled" if after.failures else outcome.status
-    left_out = route_set_gap(problem.network, problem.routes, problem.users.counts * 1.0, after.link_time)
+    left_out = route_set_gap(
+        problem.network, problem.routes, problem.users.counts.astype(float), after.link_time
+    )
     warnings = [*source.notes, *intake.notes, *outcome.warnings, *left_out.warnings]
     warnings += [f"A guarantee does not hold: {failure}." for failure in after.failures]
     if outcome.ledger.trace and outcome.ledger.trace.truncated:
@@ -117,7 +123,9 @@ def _result(
         route_set_gap=left_out.gap,
         **_accounts(outcome),
         simulated_seconds=sum(row["simulated_seconds"] for row in kept) if options.radio else None,
-        seconds={"negotiation": seconds} | outcome.seconds,
+        seconds=seconds,
+        seconds_per_round=outcome.ledger.seconds_per_round,
+        party_bytes=dict(outcome.ledger.party_bytes),
         **outcome.figures,
         offers=offer_table(problem, outcome.offers),
         link_flows=link_frame(
@@ -158,6 +166,7 @@ def _accounts(outcome: Outcome) -> dict[str, Any]:
         "traffic": pl.DataFrame(rows),
         "traffic_by_party": by_party,
         "bytes_per_user": sum(party["bytes"] for party in by_party.values()) / len(outcome.problem.users),
+        "wire_bytes": outcome.ledger.wire_bytes,
         "refused_messages": refused,
     }
 

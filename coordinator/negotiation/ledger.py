@@ -1,5 +1,6 @@
 """The accounts of a negotiation: messages, bytes, simulated and real time, and the trace."""
 
+import time
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -9,6 +10,7 @@ from actors.party import Parcels
 from actors.radio import Tally
 from distroute.negotiation.trace import Trace
 
+_PARTS = ("total", "users", "groups", "rsus", "coordinator", "transport")
 _COUNTS = ("messages", "bytes", "lost", "late", "duplicate", "stale")
 
 
@@ -17,9 +19,21 @@ class Ledger:
         self.trace = Trace() if tracing else None
         self.traffic: list[dict[str, Any]] = []  # a row for each round and kind of sender
         self.refused: Counter[str] = Counter()  # batches, by the reason
-        self.seconds: dict[str, float] = {}  # real ones, by role
+        self.party_bytes: Counter[str] = Counter()  # the memory that parties hold at the end, by role
+        self._timings: list[dict[str, float]] = []  # of each round, in real seconds
         self.wire_bytes = 0  # between hosts and the coordinator
         self._tallies: list[Tally] = []
+        self.open_round()
+
+    @property
+    def seconds_per_round(self) -> dict[str, float]:
+        """Means in which parties are summed over their hosts. The first round loads code, and is left out."""
+        rounds = self._timings[1:] or self._timings or [{}]
+        return {part: sum(one.get(part, 0.0) for one in rounds) / len(rounds) for part in _PARTS}
+
+    def open_round(self) -> None:
+        self._seconds: dict[str, float] = {}
+        self._opened = time.perf_counter()
 
     def record(self, deliveries: Iterable[Delivery]) -> None:
         for delivery in deliveries:
@@ -37,7 +51,7 @@ class Ledger:
 
     def spend(self, **seconds: float) -> None:
         for role, spent in seconds.items():
-            self.seconds[role] = self.seconds.get(role, 0.0) + spent
+            self._seconds[role] = self._seconds.get(role, 0.0) + spent
 
     def close_round(self, start: int, round: int) -> float:
         """Book the agents' messages since the last call, and return the round's simulated seconds."""
@@ -57,7 +71,15 @@ class Ledger:
                 self.trace.add_fates(start, round, hop.sender, hop.receiver, tally.fates)
         self.traffic += [rows[party] for party in sorted(rows)]
         self._tallies = []
+        total = time.perf_counter() - self._opened
+        self._timings.append(
+            self._seconds | {"total": total, "coordinator": total - self._seconds["waiting"]}
+        )
+        self.open_round()
         return float(sum(waits[slot] for slot in sorted(waits)))
+
+    def discard_start(self, start: int) -> None:
+        self.traffic, self._tallies = [row for row in self.traffic if row["start"] != start], []
 
     def state(self) -> dict[str, Any]:
         return {"traffic": self.traffic, "refused": dict(self.refused), "wire_bytes": self.wire_bytes}

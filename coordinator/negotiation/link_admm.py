@@ -1,6 +1,5 @@
 """The round loop of link-admm: starts, stopping, checkpoints, and the best offers found."""
 
-import time
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,12 +16,13 @@ from distroute.checkpoint import Checkpoints
 from distroute.negotiation.audit import audit, shared_offers
 from distroute.negotiation.coverage import Coverage
 from distroute.negotiation.problem import Objective, Problem
-from distroute.negotiation.schedule import HELD_ROUNDS, Churn
+from distroute.negotiation.schedule import Churn, held_rounds, pace
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.settlement import Settlement
 from distroute.progress import Progress
 
 _CHECK_ROUNDS = 100  # between exact evaluations of J
+_STIFFEST = 64  # a start that breaks down begins again with higher penalties, up to this factor
 _CALM_ROUNDS = 10  # over which the estimate of J must have stopped falling
 
 
@@ -40,7 +40,7 @@ def negotiate_links(
         loop = _Loop(problem, settings, Rounds(problem, placement, post), post.ledger, bool(churn), progress)
         run = loop.run(checkpoints)
 
-    remaining, kept = problem, slice(None)
+    remaining, kept = problem, np.ones(problem.routes.route_count, dtype=bool)
     if churn:
         remaining = problem.among(churn.remaining)
         kept = np.add.reduceat(churn.remaining, problem.users.start[:-1])[problem.routes.pair] > 0
@@ -51,10 +51,8 @@ def negotiate_links(
     warnings = (
         () if run.best_offers.any() else ("No offers were found that beat the baseline, so all are zero.",)
     )
-    status, seconds = run.statuses[run.best_start - 1], loop.seconds
-    return Outcome(
-        remaining, offers, baseline, status, run.best_start, run.history, post.ledger, seconds, warnings
-    )
+    status = run.statuses[run.best_start - 1]
+    return Outcome(remaining, offers, baseline, status, run.best_start, run.history, post.ledger, warnings)
 
 
 @dataclass(eq=False)
@@ -91,7 +89,6 @@ class _Loop:
     ):
         self._problem, self._settings, self._rounds = problem, settings, rounds
         self._ledger, self._progress = ledger, progress
-        self.seconds: dict[str, float] = {}
         # From this round on the users stay the same, and so does the yardstick of J.
         self._settled = settings.radio.churn_rounds if settings.radio and churning else 0
         progress("baseline")
@@ -110,8 +107,14 @@ class _Loop:
                 self._check(run)
             except BreakdownError:
                 status = "stalled"
-            run.statuses.append(status)
             run.round = 0
+            if status == "stalled" and run.stiffness < _STIFFEST:
+                run.stiffness *= 8
+                run.history = [row for row in run.history if row["start"] != run.start]
+                self._ledger.discard_start(run.start)
+            else:
+                run.statuses.append(status)
+                run.stiffness = 1.0
         return run
 
     def _negotiate(self, run: _Run, checkpoints: Checkpoints) -> str:
@@ -126,7 +129,7 @@ class _Loop:
 
     def _open(self, run: _Run) -> None:
         """The first start is from no offers. J is not convex, so the others are from random ones."""
-        first, run.stiffness = self._first_baseline, 1.0
+        first = self._first_baseline
         if run.start > 1:
             routes, random = self._problem.routes, np.random.default_rng([self._settings.seed, 2, run.start])
             offers = random.uniform(0, 2.0 ** random.uniform(0, 3), routes.route_count)
@@ -138,12 +141,9 @@ class _Loop:
 
     def _advance(self, run: _Run) -> Reading:
         run.round += 1
-        begun, before = time.perf_counter(), dict(self._ledger.seconds)
+        self._ledger.open_round()
         reading = self._rounds.advance(run.round, self._objective(run.round), run.stiffness, run.unrest)
         simulated = self._ledger.close_round(run.start, run.round)
-        self._ledger.spend(rounds=time.perf_counter() - begun)
-        for name, total in self._ledger.seconds.items():
-            self.seconds[name] = self.seconds.get(name, 0.0) + total - before.get(name, 0.0)
 
         run.unrest = max(self._settings.tolerance, reading.change / 2)
         figures = {"round": run.round, "objective": reading.objective, "residual": reading.residual}
@@ -155,12 +155,13 @@ class _Loop:
 
     def _has_agreed(self, run: _Run, reading: Reading) -> bool:
         tolerance, radio = self._settings.tolerance, self._settings.radio
-        if run.round < max(self._settled, HELD_ROUNDS) + _CALM_ROUNDS:
+        calm = round(_CALM_ROUNDS * pace(radio))
+        if run.round < max(self._settled, held_rounds(radio)) + calm:
             return False
         # An RSU that is off the air holds the others still, which is no agreement.
-        if reading.silence > _CALM_ROUNDS / (1 - (radio.loss if radio else 0)):
+        if reading.silence > calm:
             return False
-        recent = [row["objective"] for row in run.history[-_CALM_ROUNDS:]]
+        recent = [row["objective"] for row in run.history[-calm:]]
         gain = abs(self._value(self.baseline) - reading.objective)
         # A few site groups can still be gaining much while the residual, a mean over all users, is small.
         if reading.residual < tolerance and max(recent) - min(recent) <= 2 * tolerance * gain + 1e-9:

@@ -18,6 +18,5 @@ class Outcome:
     # A row a round: start, round, objective, residual, simulated_seconds, and what the protocol adds.
     history: list[dict[str, Any]]
     ledger: Ledger
-    seconds: dict[str, float]  # real time by stage, and within the rounds by role
     warnings: tuple[str, ...] = ()
     figures: dict[str, Any] = field(default_factory=dict)  # further fields of the result

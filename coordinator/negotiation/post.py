@@ -1,8 +1,9 @@
 """Carries messages between the coordinator and the parties, wherever they are hosted."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any, Protocol
 
 from actors.host import Delivery, Host
@@ -13,7 +14,7 @@ from coordinator.session import Session
 
 
 class BreakdownError(ArithmeticError):
-    """A party did not answer, because a message to or from it held numbers that were not finite."""
+    """The rounds cannot go on: their numbers are no longer finite, so a party gave no valid answer."""
 
 
 class _Host(Protocol):
@@ -21,6 +22,7 @@ class _Host(Protocol):
     def receive(self) -> Delivery: ...
     def snapshot(self) -> dict[str, bytes]: ...
     def restore(self, snapshot: dict[str, bytes]) -> None: ...
+    def footprint(self) -> Counter[str]: ...
 
 
 class _LocalHost(Host):
@@ -91,18 +93,23 @@ class Post:
 @contextmanager
 def open_post(homes: Sequence[Sequence[Party]], session: Session, tracing: bool) -> Iterator[Post]:
     """One Ray actor for each list of parties; without workers, all of them stay in this process."""
-    if not session.workers:
-        everyone = [party for parties in homes for party in parties]
-        yield Post([_LocalHost(everyone, tracing)], [everyone], Ledger(tracing))
-        return
-    from coordinator.negotiation.remote import Nodes, RemoteHost
-
     with ExitStack() as stack:
-        nodes, hosts = Nodes(), []
-        for parties in homes:
-            hosts.append(RemoteHost(parties, tracing, nodes, session.remote_options))
-            stack.callback(hosts[-1].close)
-        yield Post(hosts, homes, Ledger(tracing))
+        hosts: list[_Host] = []
+        if session.workers:
+            from coordinator.negotiation.remote import Nodes, RemoteHost
+
+            nodes = Nodes()
+            for parties in homes:
+                hosts.append(
+                    stack.enter_context(closing(RemoteHost(parties, tracing, nodes, session.remote_options)))
+                )
+        else:
+            homes = [[party for parties in homes for party in parties]]
+            hosts.append(_LocalHost(homes[0], tracing))
+        post = Post(hosts, homes, Ledger(tracing))
+        yield post
+        for host in hosts:
+            post.ledger.party_bytes += host.footprint()
 
 
 def share_out(teams: Sequence[Sequence[Party]], work: Sequence[float], hosts: int) -> list[list[Party]]:

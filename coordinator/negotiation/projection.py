@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import coo_array, csc_array, diags_array
 from scipy.sparse.linalg import splu
 
+from coordinator.negotiation.post import BreakdownError
 from distroute.arrays import Floats, Ints
 
 
@@ -27,7 +28,10 @@ class LinkSystem:
         diagonal = upper.diagonal()
         matrix = csc_array(upper + upper.T - diags_array(diagonal))
         options = {"SymmetricMode": True}
-        self._factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+        try:
+            self._factors = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+        except RuntimeError as error:
+            raise BreakdownError(str(error)) from None
 
     def solve(self, right: Floats) -> Floats:
         return self._factors.solve(right)

@@ -26,7 +26,7 @@ _SNAPSHOT_SECONDS = 20.0  # the most work that a replacement repeats
 _LOG_BYTES = 64 * 2**20
 
 # A host that reserved a core would keep tasks waiting; `Nodes` balances the cores instead.
-_HostActor = ray.remote(num_cpus=0, max_restarts=0)(Host)
+_HostActor: Any = ray.remote(num_cpus=0, max_restarts=0)(Host)
 
 
 class Nodes:
@@ -77,6 +77,9 @@ class RemoteHost:
         self._result(self.actor.restore.remote(snapshot), "restore", snapshot)
         self._remember(snapshot)
 
+    def footprint(self) -> Counter[str]:
+        return self._result(self.actor.footprint.remote(), "footprint")
+
     def close(self) -> None:
         if ray.is_initialized():
             ray.kill(self.actor)
@@ -104,7 +107,7 @@ class RemoteHost:
                 return ray.get(reply)
             except GetTimeoutError:
                 raise ClusterError(
-                    f"an actor did not start in {_START_SECONDS:.0f} s; check the cluster, or give fewer --workers"
+                    f"an actor did not start in {_START_SECONDS:.0f} s; check the nodes, or lower --workers"
                 ) from None
             except RayError as error:
                 if isinstance(error, RayTaskError) and not isinstance(error.cause, RayError):

@@ -1,11 +1,10 @@
 """A tiny convex quadratic program with lower bounds, by the active-set method."""
 
-from numba import njit
-
 from distroute.arrays import Flags, Floats
+from distroute.network.compiled import inner, kernel
 
 
-@njit(cache=True, error_model="numpy")
+@kernel
 def minimise_above(
     hessian: Floats, gradient: Floats, lower: Floats, x: Floats, free: Flags, work: Floats
 ) -> None:
@@ -38,7 +37,7 @@ def minimise_above(
         free[released] = True
 
 
-@njit(cache=True, inline="always")
+@inner
 def _slope(hessian: Floats, gradient: Floats, x: Floats, i: int) -> float:
     slope = gradient[i]
     for j in range(len(x)):
@@ -46,7 +45,7 @@ def _slope(hessian: Floats, gradient: Floats, x: Floats, i: int) -> float:
     return slope
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@inner
 def _newton_step(hessian: Floats, gradient: Floats, x: Floats, free: Flags, work: Floats) -> None:
     """Gaussian elimination over the free entries; the step lands in the last row of `work`."""
     size = len(x)

@@ -26,7 +26,7 @@ class Coverage:
 
 def cover(problem: Problem, settings: NegotiateSettings) -> Coverage:
     network, radio = problem.network, settings.radio
-    count = (radio and radio.rsus) or settings.rsus or math.ceil(network.link_count / LINKS_PER_RSU)
+    count = settings.rsus or math.ceil(network.link_count / LINKS_PER_RSU)
     if count > network.link_count:
         raise InputError(f"rsus = {count}: there are only {network.link_count} links to cover; give fewer")
     if radio and radio.silent_rsu and radio.silent_rsu > count:

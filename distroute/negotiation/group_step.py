@@ -13,6 +13,7 @@ from numba import njit
 
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.bounded_qp import minimise_above
+from distroute.network.compiled import inner, kernel
 
 RELAXATION = 1.3  # proposals overshoot the consensus by this factor, which saves about a third of the rounds
 
@@ -44,7 +45,7 @@ class GroupState(NamedTuple):
         return cls(*(array.copy() for array in by_route), *(np.zeros(groups) for _ in range(5)))
 
 
-@njit(cache=True, inline="always")
+@inner
 def _weighted_mean(weight: Floats, values: Floats) -> tuple[float, float]:
     """The mean, and the total weight."""
     total = mean = 0.0
@@ -54,7 +55,7 @@ def _weighted_mean(weight: Floats, values: Floats) -> tuple[float, float]:
     return mean / total, total
 
 
-@njit(cache=True, inline="always")
+@inner
 def _add_time_penalty(weight: Floats, penalty: float, level: float, values: Floats, out: Floats) -> None:
     """out += Q values."""
     mean, total = _weighted_mean(weight, values)
@@ -139,34 +140,61 @@ def local_step(
     size = 2 * routes  # the offers, then the times
     hessian, jacobian, work = np.empty((size, size)), np.empty((size, routes)), np.empty((size + 1, size))
     gradient, step, lower = np.empty(size), np.empty(size), np.full(size, -np.inf)
-    free, scratch = np.empty(size, dtype=np.bool_), np.empty(routes)
+    free = np.empty(size, dtype=np.bool_)
     for w in range(groups):
         if length[w] == 0:
             continue
-        _fill_jacobian(state.sums[w], jacobian)
-        _fill_model(state, w, jacobian, value_of_time, gradient, hessian, scratch)
-        if equity[w] > 0:
-            _add_equity(state, w, jacobian, equity[w], target[w], gradient, hessian, step)
-        else:
-            _pin_level(state, w, gradient, hessian)
+        local_model(state, w, equity[w], target[w], value_of_time, gradient, hessian, jacobian, step)
         for p in range(routes):
-            # Logit bends over one unit of utility, so the pull on an offer also bounds its curvature.
-            bend = abs(gradient[p]) + state.sums[w, p] / value_of_time
-            hessian[p, p] += bend / 2 + 1e-9 / value_of_time
-            gradient[p] += state.sums[w, p] / value_of_time
             lower[p] = -state.offer[w, p]
             if hold_offers:
-                gradient[p], hessian[p], hessian[:, p], hessian[p, p] = 0.0, 0.0, 0.0, 1.0
+                for i in range(size):
+                    hessian[p, i] = hessian[i, p] = 0.0
+                gradient[p], hessian[p, p] = 0.0, 1.0
         minimise_above(hessian, gradient, lower, step, free, work)
         _take_step(state, w, jacobian, step, length[w])
 
 
-@njit(cache=True, inline="always")
+@kernel
+def local_model(
+    state: GroupState,
+    w: int,
+    equity: float,
+    target: float,
+    value_of_time: float,
+    gradient: Floats,
+    hessian: Floats,
+    jacobian: Floats,
+    scratch: Floats,
+) -> None:
+    """Fill in group w's gradient, and a positive definite stand-in for its Hessian."""
+    routes = jacobian.shape[1]
+    _fill_jacobian(state.sums[w], jacobian)
+    _fill_model(state, w, jacobian, value_of_time, gradient, hessian, scratch[:routes])
+    if equity > 0:
+        _add_equity(state, w, jacobian, equity, target, gradient, hessian, scratch)
+    else:
+        _pin_level(state, w, gradient, hessian)
+    for p in range(routes):
+        # Logit bends over one unit of utility, so the pull on an offer also bounds its curvature.
+        bend = abs(gradient[p]) + state.sums[w, p] / value_of_time
+        hessian[p, p] += bend / 2 + 1e-9 / value_of_time
+        gradient[p] += state.sums[w, p] / value_of_time
+
+
+@inner
+def _clear(matrix: Floats) -> None:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            matrix[i, j] = 0.0
+
+
+@inner
 def _fill_jacobian(sums: Floats, jacobian: Floats) -> None:
     """Row i: how the route flows answer to unknown i."""
     routes = jacobian.shape[1]
     column, couples = routes, routes * (routes - 1) // 2
-    jacobian[:] = 0.0
+    _clear(jacobian)
     for p in range(routes):
         for q in range(p + 1, routes):
             for first, shift in ((0, sums[column]), (routes, -sums[column + couples])):
@@ -176,7 +204,7 @@ def _fill_jacobian(sums: Floats, jacobian: Floats) -> None:
             column += 1
 
 
-@njit(cache=True, error_model="numpy")
+@inner
 def _fill_model(
     state: GroupState,
     w: int,
@@ -189,7 +217,9 @@ def _fill_model(
     """The penalties, and the payments as far as they change through the flows."""
     size, routes = jacobian.shape
     weight, penalty = state.weight[w], state.penalty[w]
-    gradient[:], hessian[:] = 0.0, 0.0
+    _clear(hessian)
+    for i in range(size):
+        gradient[i] = 0.0
     for p in range(routes):
         stiffness = penalty / weight[p]
         gap = state.sums[w, p] - state.agreed_flow[w, p]
@@ -210,7 +240,7 @@ def _fill_model(
             )
 
 
-@njit(cache=True, error_model="numpy")
+@inner
 def _add_equity(
     state: GroupState,
     w: int,
@@ -223,7 +253,9 @@ def _add_equity(
 ) -> None:
     size, routes = jacobian.shape
     sums, time = state.sums[w], state.time[w]
-    quickest, users = time.min(), 0.0
+    quickest, users = np.inf, 0.0
+    for p in range(routes):
+        quickest = min(quickest, time[p])
     for i in range(size):
         slope[i] = 0.0  # of the users' total time
         for p in range(routes):
@@ -239,7 +271,7 @@ def _add_equity(
             hessian[i, j] += 2 * equity * slope[i] * slope[j] / max(users, 1.0)
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@inner
 def _pin_level(state: GroupState, w: int, gradient: Floats, hessian: Floats) -> None:
     """Nothing else depends on the common level of the times, so let it follow the consensus."""
     routes = state.time.shape[1]
@@ -250,7 +282,7 @@ def _pin_level(state: GroupState, w: int, gradient: Floats, hessian: Floats) -> 
             gradient[routes + p] += stiffness * (state.time[w, q] - state.agreed_time[w, q])
 
 
-@njit(cache=True, error_model="numpy", inline="always")
+@inner
 def _take_step(state: GroupState, w: int, jacobian: Floats, step: Floats, length: float) -> None:
     routes = jacobian.shape[1]
     by_offer = by_time = 0.0

@@ -29,8 +29,10 @@ class LinkState:
 
     @classmethod
     def at(cls, costs: LinkCosts, flow: Floats) -> Self:
-        own = np.stack([flow, costs.time(flow)])
-        return cls(own, own.copy(), np.zeros_like(own), np.zeros_like(own))
+        """Prices start at marginal cost, which is where they would end if only travel time counted."""
+        own, nothing = np.stack([flow, costs.time(flow)]), np.zeros_like(flow)
+        multiplier = np.stack([-own[1] - flow * costs.slope(flow), nothing])
+        return cls(own, own.copy(), multiplier, np.zeros_like(own))
 
     @property
     def proposed(self) -> Floats:

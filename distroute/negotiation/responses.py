@@ -120,6 +120,16 @@ def shifted(shift: Floats, change: Floats) -> Floats:
     return gain
 
 
+def carried_forward(sums: Floats, offer_change: Floats, time_change: Floats) -> Floats:
+    """The sums, with their flows moved to first order to a later offer, but never below 0."""
+    at = Sums(offer_change.shape[1])
+    move = shifted(sums[:, at.offer_shift], offer_change) - shifted(sums[:, at.time_shift], time_change)
+    overshoot = (-move / np.maximum(sums[:, at.flow], 1e-300)).max(axis=1, keepdims=True)
+    later = sums.copy()
+    later[:, at.flow] = np.maximum(sums[:, at.flow] + move / np.maximum(overshoot, 1.0), 0.0)
+    return later
+
+
 @njit(cache=True)
 def time_moments(sums: Floats, time: Floats) -> Floats:
     """By row: the number of users, the sum of their expected times, and the sum of the squares."""

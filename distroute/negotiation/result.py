@@ -32,6 +32,7 @@ class NegotiationResult(Result):
         "incentive_cost",
         "inequity",
         "max_envy",
+        "pooled_users",
         "rounds",
         "users",
         "demand_read",
@@ -60,10 +61,20 @@ class NegotiationResult(Result):
     route_set_gap: float  # the share of the best routes' time that routes outside the sets would save
     traffic_by_party: dict[str, dict[str, float]]
     bytes_per_user: float
+    wire_bytes: int  # of all batches that went into or out of a host
     refused_messages: dict[str, int]
     simulated_seconds: float | None  # to agreement; only under an emulated radio
-    seconds: dict[str, float]
+    seconds: float  # from the parties' placement to the settled offers
+    seconds_per_round: dict[str, float]
+    party_bytes: dict[str, int]
+    # Under consensus-admm only:
     published_objective: float | None = None
+    baseline_published_objective: float | None = None
+    unsettled_objective: float | None = None  # with the cheapest personal offers, envied or not
+    pooled_users: int | None = None
+    envy_payments: float | None = None
+    spread_payments: float | None = None
+    local_copies: int | None = None
 
     offers: pl.DataFrame
     link_flows: pl.DataFrame

@@ -1,5 +1,6 @@
 """What happens in which round. Every party knows this beforehand."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,11 +9,25 @@ import numpy as np
 from distroute.arrays import Flags, Ints
 from distroute.negotiation.settings import RadioSettings
 
-# Offers stay put while prices form; before that, a group would see only its own interest.
-HELD_ROUNDS = 6
+_HELD_STEPS = 6
 REVIEW_ROUNDS = 25
 
 _NEVER = np.iinfo(np.int32).max
+
+
+def pace(radio: RadioSettings | None) -> float:
+    """About how many rounds it takes an agent to hear from the coordinator and be heard by it."""
+    if radio is None:
+        return 1.0
+    slack = radio.deadline / 4 - radio.latency
+    late = math.exp(-slack / radio.jitter) if radio.jitter and slack > 0 else float(slack < 0)
+    lateness = late * (1 + (radio.jitter + max(-slack, 0)) / radio.deadline) + radio.reordering
+    return 1 + 2 * (radio.loss / (1 - radio.loss) + lateness)
+
+
+def held_rounds(radio: RadioSettings | None) -> int:
+    """Offers stay put while prices form; before that, a group would see only its own interest."""
+    return min(round(_HELD_STEPS * pace(radio) ** 2), 200)
 
 
 def is_refresh(round: int) -> bool:

@@ -9,6 +9,8 @@ from distroute.io.settings import ResumableSettings, Section
 
 MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
 
+DEFAULT_FLOOR, DEFAULT_MEMORY_LIMIT = 0.001, 4.0  # of consensus-admm
+
 NonNegative = Annotated[float, Field(ge=0)]
 
 
@@ -27,7 +29,6 @@ class RadioSettings(Section):
     silent_rsu: int | None = Field(None, ge=1, description="The RSU, counted from 1, that goes silent.")
     silent_from: int = Field(10, ge=1, description="Its first silent round.")
     silent_rounds: int = Field(30, ge=1, description="How long it stays silent.")
-    rsus: int | None = Field(None, ge=1, description="Number of RSUs, in place of `rsus`.")
 
 
 class NegotiateSettings(ResumableSettings):
@@ -66,6 +67,15 @@ class NegotiateSettings(ResumableSettings):
     max_rounds: int = Field(2000, ge=1, description="Most rounds in a start.")
     starts: int = Field(1, ge=1, description="Starts to try; the best is kept.")
     trace: bool = Field(False, description="Keep every message, in trace.msgpack.")
+    floor: float | None = Field(
+        None, ge=1e-6, lt=0.5, description="consensus-admm: the least preference; 0.001 by default."
+    )
+    spread_remainder: bool = Field(
+        False, description="consensus-admm: share out what envy payments leave of the published bound."
+    )
+    memory_limit: float | None = Field(
+        None, gt=0, exclude=True, description="consensus-admm: gigabytes for all local copies; 4 by default."
+    )
     radio: RadioSettings | None = None
 
     @model_validator(mode="before")
@@ -74,6 +84,13 @@ class NegotiateSettings(ResumableSettings):
         minutes = MINUTES_IN.get(str(given.get("time_unit")), 1.0)
         defaults = {"value_of_time": 0.5 * minutes, "beta_range": (0.12 * minutes, 0.24 * minutes)}
         return given | {name: value for name, value in defaults.items() if given.get(name) is None}
+
+    @model_validator(mode="after")
+    def _protocol_uses_all(self) -> Self:
+        given = [name for name in ("floor", "spread_remainder", "memory_limit") if getattr(self, name)]
+        if given and self.protocol != "consensus-admm":
+            raise ValueError(f"{self.protocol} has no use for {given[0]}; drop it, or use consensus-admm")
+        return self
 
     @model_validator(mode="after")
     def _ranges_rise(self) -> Self:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from distroute.arrays import Floats, members, offsets
-from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.audit import Offers, shared_offers
+from distroute.negotiation.blocks import PairBlock, pair_blocks
 from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.responses import Sums, shifted, sum_responses, sum_surplus, time_moments
 from distroute.network.equilibrium import Equilibrium, Loading, logit_equilibrium
@@ -73,6 +74,13 @@ def inequity_of(moments: Floats, weights: Floats) -> float:
     users, total, squares = moments.T
     spread = users * squares - total**2
     return float(2 * weights @ np.where(spread > 1e-12 * users * squares, spread, 0.0))
+
+
+def response_to(problem: Problem, offers: Floats) -> Offers:
+    """Every user's preferences at the equilibrium under one offer a route, solved in this process."""
+    blocks = pair_blocks(problem)
+    time = settle(problem, blocks, offers, direct_survey(problem, blocks)).equilibrium.time
+    return shared_offers(problem, offers, time)
 
 
 def direct_survey(problem: Problem, blocks: Sequence[PairBlock]) -> Survey:

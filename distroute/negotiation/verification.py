@@ -12,10 +12,9 @@ from distroute.errors import InputError
 from distroute.io.frames import route_labels
 from distroute.io.results import Result
 from distroute.io.tables import Table, read_result_table
-from distroute.negotiation.audit import Offers, audit, cell_start, shared_offers
-from distroute.negotiation.blocks import pair_blocks
+from distroute.negotiation.audit import Offers, audit, cell_start
 from distroute.negotiation.problem import Objective, Problem
-from distroute.negotiation.settlement import direct_survey, settle
+from distroute.negotiation.settlement import response_to
 
 _FIGURE_TOLERANCE = 1e-7  # relative
 
@@ -51,9 +50,7 @@ class Verification(Result):
 def recompute(folder: Path, problem: Problem, summary: dict[str, Any]) -> dict[str, Any]:
     """The figures of a `Verification`. The baseline is solved anew, so nothing in the summary is trusted."""
     after = audit(problem, _read_offers(read_result_table(folder, "offers"), problem))
-    blocks, nothing = pair_blocks(problem), np.zeros(problem.routes.route_count)
-    time = settle(problem, blocks, nothing, direct_survey(problem, blocks)).equilibrium.time
-    baseline = audit(problem, shared_offers(problem, nothing, time)).costs
+    baseline = audit(problem, response_to(problem, np.zeros(problem.routes.route_count))).costs
     objective = Objective(baseline, problem.value_of_time, problem.equity_weight)
     figures = {
         "objective": objective(after.costs),

@@ -1,5 +1,7 @@
 """The page of a negotiation."""
 
+from typing import Any
+
 import numpy as np
 import polars as pl
 from matplotlib.ticker import MaxNLocator, PercentFormatter
@@ -132,7 +134,9 @@ def _convergence(result: NegotiationResult) -> Part | None:
     objective, left = new_axes("round", "objective, as estimated in each round")
     residual, right = new_axes("round", "residual per traveller")
     for (start,), rounds in result.history.group_by("start", maintain_order=True):
-        style = {"color": BLUE, "zorder": 3} if start == result.best_start else {"color": GREY, "lw": 0.7}
+        style: dict[str, Any] = (
+            {"color": BLUE, "zorder": 3} if start == result.best_start else {"color": GREY, "lw": 0.7}
+        )
         left.plot(rounds["round"], rounds["objective"], **style)
         right.semilogy(rounds["round"], np.maximum(rounds["residual"], 1e-16), **style)
     left.axhline(result.baseline_objective, color=ORANGE, linestyle="--", label="no incentives")

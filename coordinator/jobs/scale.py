@@ -1,0 +1,76 @@
+"""`distroute scale`."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+from coordinator.jobs.negotiate import negotiate
+from coordinator.memory import peak_memory
+from coordinator.session import session
+from distroute.errors import InputError
+from distroute.io.scenario import ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath, load_settings
+from distroute.negotiation.scaling import ScaleResult, measured_point
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.progress import Progress, silent
+
+
+def scale(
+    scenario: ScenarioLike,
+    *,
+    users: Sequence[float] = (1e3, 1e4, 1e5),
+    workers: Sequence[int] = (1, 2),
+    config: ConfigPath = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> ScaleResult:
+    """Negotiate at each number of users on each number of workers, and measure time, bytes and memory."""
+    source = open_scenario(scenario, config)
+    if not (len(users) and len(workers)) or any(count < 0 or count % 1 for count in workers):
+        raise InputError("give at least one number of users, and of workers; workers are whole and 0 or more")
+    if source.optional("users") is not None:
+        raise InputError(
+            f"{source.name} lists its users, so their number is fixed; give a scenario with demand"
+        )
+    sizes = [load_settings(NegotiateSettings, source.folder, config, settings | {"users": n}) for n in users]
+    counts = sorted({size.users for size in sizes if size.users})
+    teams = sorted({int(count) for count in workers})
+    points = []
+
+    def run(count: int, team: int, **changes: Any) -> Any:
+        where = {"workers": team, "cluster": cluster if team else None}
+        return negotiate(source, config=config, **where, **settings | {"users": count} | changes)
+
+    with session(teams[-1], cluster):
+        progress("compiling")
+        run(counts[0], 0, max_rounds=1)
+        # Small runs come first, as a process keeps some of the memory that it has once used.
+        for count in counts:
+            for team in teams:
+                progress("measuring", users=count, workers=team)
+                with peak_memory() as peak:
+                    begun = time.perf_counter()
+                    result = run(count, team)
+                    seconds = time.perf_counter() - begun
+                points.append(measured_point(result, team, seconds, peak.own_bytes, peak.all_bytes))
+                del result
+    converged = all(point["status"] == "converged" for point in points)
+    return ScaleResult(
+        status="converged" if converged else "max_rounds",
+        converged=converged,
+        warnings=tuple(source.notes),
+        runs=len(points),
+        points=pl.DataFrame(points),
+        settings=sizes[0].model_copy(update={"users": None}),
+        sources=(source.folder,),
+        report=_render,
+    )
+
+
+def _render(result: ScaleResult) -> str:
+    from distroute.report.scale import render
+
+    return render(result)

@@ -1,0 +1,48 @@
+"""The result of `distroute scale`."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import polars as pl
+
+from distroute.io.results import Result
+from distroute.negotiation.result import NegotiationResult
+
+PARTIES = ("users", "groups", "rsus")
+PARTS = (*PARTIES, "coordinator", "transport")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ScaleResult(Result):
+    command: ClassVar[str] = "scale"
+    headline: ClassVar[tuple[str, ...]] = ("runs",)
+
+    runs: int
+    points: pl.DataFrame  # a row a run
+
+
+def measured_point(
+    result: NegotiationResult, workers: int, seconds: float, own_bytes: int, all_bytes: int
+) -> dict[str, Any]:
+    """`own_bytes` is the coordinator's peak memory, and `all_bytes` that of all its local processes."""
+    memory = {party: result.party_bytes.get(party, 0) for party in PARTIES}
+    held = sum(memory.values())
+    memory["coordinator"] = max(own_bytes - (0 if workers else held), 0)
+    memory["transport"] = max(all_bytes - own_bytes - held, 0) if workers else 0
+    sent = {party: result.traffic_by_party.get(party, {}).get("bytes_per_round", 0.0) for party in PARTS[:-1]}
+    sent["transport"] = result.wire_bytes / max(result.history.height, 1)
+    return {
+        "users": result.users,
+        "workers": workers,
+        "status": result.status,
+        "pairs": result.pairs,
+        "rounds": result.rounds,
+        "objective": result.objective,
+        "seconds": seconds,
+        "negotiation_seconds": result.seconds,
+        "round_seconds": result.seconds_per_round["total"],
+        **{f"round_seconds_{part}": result.seconds_per_round[part] for part in PARTS},
+        **{f"round_bytes_{part}": sent[part] for part in PARTS},
+        "peak_bytes": all_bytes,
+        **{f"peak_bytes_{part}": memory[part] for part in PARTS},
+    }

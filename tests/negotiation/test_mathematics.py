@@ -1,0 +1,172 @@
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import lsq_linear
+from scipy.special import softmax
+
+import distroute
+from distroute.io.readers import read_network
+from distroute.negotiation import group_step
+from distroute.negotiation.audit import gini
+from distroute.negotiation.blocks import pair_blocks
+from distroute.negotiation.bounded_qp import minimise_above
+from distroute.negotiation.city import generate_city
+from distroute.negotiation.coverage import cover_links
+from distroute.negotiation.group_metric import Metric, link_matrices
+from distroute.negotiation.reading import read_problem, spread_users
+from distroute.negotiation.responses import Sums, shifted, sum_responses, sum_surplus, time_moments
+from distroute.negotiation.settings import NegotiateSettings
+from tests.negotiation.samples import PlainModel, random_scenario
+
+seeds = st.integers(0, 10**6)
+
+
+def differences(function, point, step=1e-6):
+    return np.array(
+        [(function(point + step * e) - function(point - step * e)) / (2 * step) for e in np.eye(len(point))]
+    )
+
+
+def one_pair(seed):
+    random = np.random.default_rng(seed)
+    routes = int(random.integers(1, 6))
+    return random, random.uniform(0.05, 0.5, 7), random.uniform(0, 2, routes), random.uniform(5, 15, routes)
+
+
+def sums_of(beta, offer, time):
+    return sum_responses(np.array([0, len(beta)]), beta, offer[None], time[None], np.array([True]))
+
+
+@given(seeds)
+def test_users_derivatives_agree_with_finite_differences(seed):
+    random, beta, offer, time = one_pair(seed)
+    beta[0] = 0  # someone who does not care about time
+    at, sums, change = Sums(len(time)), sums_of(beta, offer, time), random.normal(size=(1, len(time)))
+
+    def flow(offer, time):
+        return softmax(offer - np.outer(beta, time), axis=1).sum(axis=0)
+
+    def surplus(time):
+        return sum_surplus(np.array([0, 7]), beta, offer[None], time[None])[0]
+
+    close = {"abs": 1e-6}
+    assert sums[0, at.flow] == pytest.approx(flow(offer, time))
+    assert shifted(sums[:, at.offer_shift], change) == pytest.approx(
+        change @ differences(lambda o: flow(o, time), offer), **close
+    )
+    assert shifted(sums[:, at.time_shift], -change) == pytest.approx(
+        change @ differences(lambda t: flow(offer, t), time), **close
+    )
+    assert differences(surplus, time) == pytest.approx(-flow(offer, time), **close)
+    trips = softmax(offer - np.outer(beta, time), axis=1) @ time
+    assert time_moments(sums, time[None])[0] == pytest.approx([7, trips.sum(), (trips**2).sum()])
+
+
+@given(seeds)
+def test_a_groups_gradient_agrees_with_finite_differences(seed):
+    random, beta, offer, time = one_pair(seed)
+    routes, value_of_time, equity, target = len(time), 0.4, 0.03, 9.0
+    state = group_step.GroupState.at(offer[None], time[None], sums_of(beta, offer, time))
+    for array in (state.flow_multiplier, state.time_multiplier, state.agreed_flow, state.agreed_time):
+        array += random.normal(size=routes)
+    state.weight[:], state.penalty[:], state.level[:] = random.uniform(0.1, 1, routes), 3.0, 2.0
+    g = state.weight[0]
+    on_time = 3 * (np.diag(g) - np.outer(g, g) / g.sum()) + 2 * np.outer(g, g) / g.sum() ** 2
+
+    def lagrangian(point):
+        offer, time = point[:routes], point[routes:]
+        chosen = softmax(offer - np.outer(beta, time), axis=1)
+        flow, late = chosen.sum(axis=0), time - state.agreed_time[0]
+        own = flow @ offer / value_of_time + equity * ((chosen @ time - target) ** 2).sum()
+        penalties = 3 * ((flow - state.agreed_flow[0]) ** 2 / g).sum() + late @ on_time @ late
+        return own + state.flow_multiplier[0] @ flow + state.time_multiplier[0] @ time + penalties / 2
+
+    gradient, hessian = np.empty(2 * routes), np.empty((2 * routes, 2 * routes))
+    scratch = np.empty((2 * routes, routes)), np.empty(2 * routes)
+    group_step.local_model(state, 0, equity, target, value_of_time, gradient, hessian, *scratch)
+    assert gradient == pytest.approx(differences(lagrangian, np.r_[offer, time]), abs=1e-5)
+    assert np.linalg.eigvalsh(hessian).min() > 0
+
+
+@given(seeds)
+def test_the_bounded_step_agrees_with_bounded_least_squares(seed):
+    random = np.random.default_rng(seed)
+    size = int(random.integers(1, 9))
+    root, wanted = random.normal(size=(size + 2, size)), random.normal(size=size + 2)
+    lower, x = random.choice([0, -0.2, -np.inf], size), np.empty(size)
+    minimise_above(
+        root.T @ root, -root.T @ wanted, lower, x, np.empty(size, bool), np.empty((size + 1, size))
+    )
+    assert x == pytest.approx(lsq_linear(root, wanted, (lower, np.inf), method="bvls", tol=1e-14).x, abs=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_sparse_projection_matrices_equal_the_dense_formulas(seed):
+    random = np.random.default_rng(seed)
+    for block in pair_blocks(read_problem(random_scenario(seed), NegotiateSettings())[0]):
+        pairs, routes = block.routes.shape
+        metric = Metric(
+            random.uniform(1, 2, (pairs, routes)), random.uniform(1, 9, pairs), 3.0 * block.at_site
+        )
+        flow = time = 0
+        for a, g, k, level in zip(block.incidence.toarray().reshape(pairs, routes, -1), *metric, strict=True):
+            core = a.T @ (np.diag(g) - np.outer(g, g) / g.sum()) @ a
+            flow, time = flow + core / k, time + k * core + level * np.outer(g @ a, g @ a) / g.sum() ** 2
+        for sparse, dense in zip(link_matrices(block, metric), (flow, time), strict=True):
+            assert sparse.toarray() == pytest.approx(np.triu(dense), abs=1e-12)
+
+
+@given(seeds, st.sampled_from([0.05, 0.5, 5.0]), st.sampled_from([0.0, 0.1, 2.0]))
+def test_offers_are_fair_consistent_and_no_worse_than_none(seed, value_of_time, equity_weight):
+    settings = {"value_of_time": value_of_time, "equity_weight": equity_weight}
+    result = distroute.negotiate(random_scenario(seed), workers=0, **settings)
+    model = PlainModel(result.problem)
+    incentive, preference = np.full((2, *model.open.shape), np.nan)
+    incentive[model.open], preference[model.open] = result.offers["incentive"], result.offers["preference"]
+    offers = np.nanmax(incentive, axis=0)
+    assert (np.nanmin(incentive, axis=0) == offers).all(), "one offer a pair leaves nothing to envy"
+    assert offers.min() >= 0
+    time = model.incidence @ result.problem.costs.time(np.nansum(preference, axis=0) @ model.incidence)
+    assert preference[model.open] == pytest.approx(model.choices(offers, time)[model.open], abs=1e-8)
+    assert result.objective == pytest.approx(model.objective(offers), rel=1e-7)
+    assert result.objective <= result.baseline_objective
+    assert result.converged
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_small_change_of_an_offer_lowers_the_objective(seed):
+    result = distroute.negotiate(
+        random_scenario(seed), workers=0, value_of_time=2, equity_weight=0.5, tolerance=1e-8
+    )
+    model, offers = PlainModel(result.problem), result.route_flows["incentive"].to_numpy()
+    assert result.objective < result.baseline_objective - 1e-4
+    for unit, step in itertools.product(np.eye(len(offers)), (-0.01, 0.01)):
+        assert model.objective(np.maximum(offers + step * unit, 0)) > result.objective - 1e-8
+
+
+@given(seeds, st.integers(1, 5000))
+def test_each_pair_gets_its_share_of_users_rounded_up_or_down(seed, users):
+    random = np.random.default_rng(seed)
+    volume = random.exponential(size=50) ** 3
+    counts = spread_users(volume, users, random)
+    assert counts.sum() == users
+    assert (np.abs(counts - users * volume / volume.sum()) < 1).all()
+
+
+def test_gini_is_half_the_relative_mean_difference():
+    values = np.random.default_rng(0).exponential(size=30)
+    assert gini(values) == pytest.approx(np.abs(values[:, None] - values).mean() / (2 * values.mean()))
+
+
+@pytest.mark.parametrize("by_position", [True, False])
+def test_rsus_cover_equal_and_compact_parts(by_position):
+    city = read_network(generate_city())
+    unit = cover_links(city if by_position else replace(city, coordinates=None), 7)
+    assert np.ptp(np.bincount(unit)) <= 1
+    assert unit.max() == 6
+    places = city.coordinates[city.tail]
+    assert max(places[unit == u].var(axis=0).sum() for u in range(7)) < 0.45 * places.var(axis=0).sum()
