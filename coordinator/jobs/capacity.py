@@ -35,7 +35,7 @@ def capacity_solve(
 
     If no flows fit, raises NoSolutionError, whose `details` hold the proof and a rho that would help.
     """
-    source = open_scenario(scenario)
+    source = open_scenario(scenario, config)
     options = load_settings(CapacitySettings, source.folder, config, settings)
     supply = read_supply(source, options)
     demand = read_demand(source, supply.network)
@@ -63,7 +63,7 @@ def capacity_fit(
     **settings: Any,
 ) -> CapacityFitResult:
     """Estimate the scenario's `free_entries` of the interaction matrix from its `observed_routes`."""
-    source = open_scenario(scenario)
+    source = open_scenario(scenario, config)
     options = load_settings(CapacitySettings, source.folder, config, settings)
     supply = read_supply(source, options)
     free = read_free_entries(source.table("free_entries"), supply)
@@ -85,8 +85,8 @@ def capacity_build(
     progress: Progress = silent,
     **settings: Any,
 ) -> CapacityBuildResult:
-    """Make a scenario for `capacity_solve` from `zones`, `neighbours` and `trips`. This needs no workers."""
-    source = open_scenario(scenario)
+    """Make a scenario for `capacity_solve` from `zones`, `neighbours` and `trip_records`, in process."""
+    source = open_scenario(scenario, config)
     options = load_settings(BuildSettings, source.folder, config, settings)
     zones = read_zones(source)
     neighbours = read_neighbours(source, zones, options)

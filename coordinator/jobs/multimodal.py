@@ -22,7 +22,7 @@ def multimodal(
     **settings: Any,
 ) -> MultimodalResult:
     """Riders' choices among on-demand vehicles and fixed-time modes, and the empty vehicles they cause."""
-    source = open_scenario(scenario)
+    source = open_scenario(scenario, config)
     options = load_settings(MultimodalSettings, source.folder, config, settings)
     system = read_system(source, options)
     if unused := options.unused():

@@ -48,7 +48,7 @@ def describe(problem: Problem, solution: Solution) -> dict[str, Any]:
     flow, cost = link_totals(routes, route_flow), route_totals(routes, supply.cost)
     binding = supply.capacity(flow) - flow[supply.limited] < problem.binding_slack
     links = capacity_frame(supply, flow).with_columns(
-        binding=on_links(supply, binding * 1.0).cast(pl.Boolean)
+        binding=on_links(supply, binding.astype(float)).cast(pl.Boolean)
     )
     by_route: dict[str, Any] = {"flow": route_flow, "share": route_flow / problem.demand.volume[routes.pair]}
     by_route["cost"] = cost

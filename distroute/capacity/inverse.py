@@ -56,7 +56,7 @@ def fit(
         "lower_bound": found.bound,
         "prior_term": float(np.abs(best.values - free.prior).sum()),
         "route_term": best.misfit,
-        "capacity_term": sum(row.misfit(best.values[row.entries]) for row in model.rows),
+        "capacity_term": float(sum(row.misfit(best.values[row.entries]) for row in model.rows)),
         "entries": {
             f"{ids[supply.limited[row]]},{ids[link]}": float(value)
             for row, link, value in zip(free.row, free.link, best.values, strict=True)
@@ -85,7 +85,7 @@ def _log_fit(seen: Observations) -> LogFit:
         own = slice(first[block.start], first[block.start] + sizes[block].sum())
         part = np.c_[incidence[own].toarray(), level[own]]
         means = np.add.reduceat(part, first[block] - own.start) / sizes[block, None]
-        triangle = np.linalg.qr(np.r_[triangle, part - means.repeat(sizes[block], axis=0)], mode="r")
+        triangle = np.linalg.qr(np.r_[triangle, part - means.repeat(sizes[block], axis=0)], mode="r")  # type: ignore[assignment]
     return LogFit(links, triangle[:, :-1], triangle[:, -1])
 
 

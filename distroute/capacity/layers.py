@@ -18,7 +18,7 @@ def build_layers(zones: Zones, near: Neighbours, trips: Trips, settings: BuildSe
     ids, count = zones.ids, len(zones.ids)
     volume = trips.count * settings.demand_scale / trips.hours
     pickups, dropoffs = (
-        np.bincount(end, trips.count / trips.hours, count) for end in (trips.origin, trips.destination)
+        np.bincount(end, trips.count, count) / trips.hours for end in (trips.origin, trips.destination)
     )
     access, egress, ride = "access:" + ids, "egress:" + ids, "ride:" + ids
 

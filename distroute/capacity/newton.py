@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.special import xlogy
 
-from distroute.arrays import Floats
+from distroute.arrays import Floats, Ints
 from distroute.capacity.problem import Problem
 from distroute.executor import IN_PROCESS, Executor
 from distroute.network.route_loading import RouteLoader, route_totals
@@ -68,7 +68,7 @@ class Dual:
         noise = 1e-13 * (abs(load.logsum) + offered + gross + self.volume)
         return Point(multiplier, utility, load.logsum + offered, noise, slack, residual, shortfall * proven)
 
-    def hessian(self, point: Point, rows: np.ndarray) -> Floats:
+    def hessian(self, point: Point, rows: Ints) -> Floats:
         usage = self.usage[rows]
         links = np.unique(usage.indices)
         usage = usage[:, links]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Flags, Floats, Ints
 from distroute.capacity.problem import Problem, Supply, find_routes, read_entries
 from distroute.capacity.settings import CapacitySettings
 from distroute.errors import InputError
@@ -15,6 +15,8 @@ from distroute.io.tables import Table
 from distroute.network.demand import Demand, pair_keys
 from distroute.network.routes import RouteSet
 from distroute.progress import Progress
+
+_WIDEST_BOUND = 1000.0  # stands in for no bound; real entries are near 1, a vehicle for a trip
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +46,11 @@ def read_free_entries(table: Table, supply: Supply) -> FreeEntries:
         raise InputError(f"{table.name}: there is nothing to estimate; list at least one entry")
     row, link = read_entries(table, supply)
     table.reject(row < 0, "capacity_link_id", "has no capacity to change; give it one among the links")
-    lower, upper = table.numbers("lower", default=-1.0), table.numbers("upper", default=1.0)
+    lower, upper = table.numbers("lower", default=-np.inf), table.numbers("upper", default=np.inf)
     if (crossed := lower > upper).any():
         at = int(crossed.argmax())
         raise table.error(at, f"lower {lower[at]:g} is above upper {upper[at]:g}; swap them")
+    lower, upper = np.clip([lower, upper], -_WIDEST_BOUND, _WIDEST_BOUND)
     prior = table.numbers("prior", default=np.nan)
     return FreeEntries(
         row, link, np.where(np.isnan(prior), supply.interactions[row, link], prior), lower, upper
@@ -63,6 +66,8 @@ def read_observations(
     progress: Progress,
 ) -> Observations:
     network, table = supply.network, scenario.table("observed_routes")
+    if not table.has("route_id"):
+        table = table.with_columns(route_id=np.arange(1, len(table) + 1))
     table.text("flow")  # blanks are allowed, but the column must be there
     flow, ends = table.numbers("flow", default=np.nan, minimum=0), read_pairs(table, network)
     if not (flow > 0).any():
@@ -102,9 +107,10 @@ def _completed(stated: Demand, observed: Demand) -> Demand:
     return Demand.from_rows(*(np.r_[getattr(stated, name), getattr(observed, name)[new]] for name in columns))
 
 
-def _joined(observed: RouteSet, listed: np.ndarray, offered: RouteSet, taken: dict[str, float]) -> RouteSet:
+def _joined(observed: RouteSet, listed: Flags, offered: RouteSet, taken: dict[str, float]) -> RouteSet:
     """Each pair's observed routes, then the other routes on offer."""
-    place, lists, ids = np.cumsum(listed) - 1, [], []
+    place, lists = np.cumsum(listed) - 1, []
+    ids: list[str] = []
     for pair in range(offered.pair_count):
         own = range(*observed.pair_start[place[pair] : place[pair] + 2]) if listed[pair] else range(0)
         routes = [tuple(observed.links_of(route).tolist()) for route in own]

@@ -67,7 +67,7 @@ class InverseModel:
         owner, corners, columns = self._corners
         kept = np.flatnonzero(pattern[owner])
         owner, corners, columns = owner[kept], corners[kept], columns[:, kept]
-        wide = [i for i in np.flatnonzero(pattern) if len(self.rows[i].entries) > 2]
+        wide = [i for i in np.flatnonzero(pattern).tolist() if len(self.rows[i].entries) > 2]
         for _ in range(_MOST_CORNER_ROUNDS):
             weights, residual = _nonnegative_fit(columns, self.offset)
             # Two corners span a row of two entries. Wider rows get theirs as the fit asks for them.
@@ -81,7 +81,7 @@ class InverseModel:
             owner, corners = np.r_[owner, more[0][useful]], np.r_[corners, more[1][useful]]
             columns = np.c_[columns, more[2][:, useful]]
         else:
-            return Relaxed(0.0, pattern * 1.0, self.binding_values)
+            return Relaxed(0.0, pattern.astype(float), self.binding_values)
         multiplier = np.bincount(owner, weights, len(self.rows)).astype(float)
         share = multiplier[self.entry_row]
         values = np.divide(weights @ corners, share, out=self.binding_values.copy(), where=share > 0)
@@ -98,7 +98,7 @@ class InverseModel:
         )
         multiplier, residual = self.fit(pattern, values)
         cost = self.idle_cost + sum(row.cost(values[row.entries]) for row in self.rows)
-        return Estimate(cost + float(residual @ residual), values, multiplier, float(residual @ residual))
+        return Estimate(float(cost + residual @ residual), values, multiplier, float(residual @ residual))
 
     def fit(self, pattern: Flags, values: Floats) -> tuple[Floats, Floats]:
         columns = self.fixed - self.by_entry @ (self._membership * values[:, None])
@@ -150,7 +150,7 @@ def solve_pattern(pattern: Flags, model: InverseModel, cutoff: float) -> Estimat
 
 
 def meets(value: float, bound: float) -> bool:
-    return value - bound <= 1e-8 * max(1.0, value)
+    return bool(value - bound <= 1e-8 * max(1.0, value))
 
 
 def descend(model: InverseModel, pattern: Flags, start: Floats, precision: float = 1e-9) -> Floats:

@@ -79,7 +79,11 @@ def read_supply(scenario: Scenario, settings: CapacitySettings) -> Supply:
     modes = tuple(links.text("mode").str.to_lowercase().fill_null("other")) if links.has("mode") else None
     supply = Supply(network, cost, modes, limited, base[limited], csr_array((len(limited), len(cost))))
     named = settings.interactions_file
-    table = _named_table(scenario, named, "interactions_file") if named else scenario.optional("interactions")
+    table = (
+        _named_table(scenario, named, "interactions_file", "interactions")
+        if named
+        else scenario.optional("interactions")
+    )
     if table is None:
         return supply
     rows, columns = read_entries(table, supply)
@@ -114,9 +118,9 @@ def find_routes(
         scenario.notes.append(f"{given[0]} decides the routes, so {' and '.join(given[1:])} had no effect")
     network, table = supply.network, None if given else scenario.optional("routes")
     if settings.paths_file is not None:
-        table = _named_table(scenario, settings.paths_file, "paths_file")
+        table = _named_table(scenario, settings.paths_file, "paths_file", "routes")
     if table is not None:
-        table = replace(table, frame=table.frame.head(settings.first_paths or len(table)))
+        table = table.take(np.arange(len(table))[: settings.first_paths])
         return read_routes(table, network, demand.origin, demand.destination)
     if settings.first_paths is not None:
         raise InputError("first_paths cuts a file of routes, and none is in use; set paths_file, or drop it")
@@ -131,12 +135,12 @@ def find_routes(
     return search.routes(settings.rho or DEFAULT_RHO)
 
 
-def _named_table(scenario: Scenario, name: str, setting: str) -> Table:
+def _named_table(scenario: Scenario, name: str, setting: str, kind: str) -> Table:
     """A table of the scenario by its file name, or any file by its path."""
     path = Path(name)
-    if path.name == name and (table := scenario.optional(name.removesuffix(".csv"))) is not None:
+    if path.name == name and (table := scenario.optional(name.removesuffix(".csv"), kind)) is not None:
         return table
     for place in (scenario.folder and scenario.folder / path, path):
         if place and place.is_file():
-            return read_table(place)
+            return read_table(place, kind, scenario.reading)
     raise InputError(f"{setting} = {name!r}: no such file, in the scenario or here; check the path")

@@ -10,8 +10,8 @@ from distroute.capacity.settings import BuildSettings
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
+from distroute.io.units import METERS
 
-_KILOMETRES = {"km": 1.0, "m": 1e-3, "miles": 1.609344, "feet": 0.0003048}
 _EARTH_RADIUS = 6371.0
 _LONGEST_TRIP = 360  # minutes; longer records come from meters left running
 
@@ -89,7 +89,7 @@ def read_neighbours(scenario: Scenario, zones: Zones, settings: BuildSettings) -
 
 
 def read_trips(scenario: Scenario, zones: Zones, settings: BuildSettings) -> Trips:
-    table = scenario.table("trips")
+    table = scenario.table("trip_records")
     origin, destination = (
         _zone_of(table, _column(table, names) or names[0], zones) for names in (_ORIGIN, _DESTINATION)
     )
@@ -163,6 +163,6 @@ def _hours_covered(start: Floats, table: Table, notes: list[str]) -> float:
 
 def _kilometres(a: Floats, b: Floats, unit: str) -> Floats:
     if unit != "degrees":
-        return np.hypot(*(a - b).T) * _KILOMETRES[unit]
+        return np.hypot(*(a - b).T) * METERS[unit] / 1000
     east, north = np.radians(a - b).T
     return _EARTH_RADIUS * np.hypot(east * np.cos(np.radians(a[:, 1] + b[:, 1]) / 2), north)

@@ -91,4 +91,6 @@ class CapacityBuildResult(Result):
     @property
     def scenario(self) -> Scenario:
         """The same scenario, in memory."""
-        return Scenario(**self.tables)
+        return Scenario(
+            nodes=self.nodes, links=self.links, demand=self.demand, interactions=self.interactions
+        )

@@ -64,7 +64,7 @@ class BuildSettings(Settings):
         None, gt=0, description="Hours that the records cover. Unset: the clock hours with a pick-up, or 1."
     )
     demand_scale: float = Field(1.0, gt=0, description="Travellers for each recorded trip.")
-    coordinate_unit: Literal["km", "m", "miles", "feet", "degrees"] = Field(
+    coordinate_unit: Literal["km", "meter", "mile", "foot", "degrees"] = Field(
         "km", description="Unit of the zones' coordinates."
     )
     walk_speed: float = Field(5.0, gt=0, description="In km/h, where neighbours.csv gives no walk_time.")

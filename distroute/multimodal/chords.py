@@ -34,7 +34,7 @@ class ChordCosts(LinkCosts):
         """From an empty road. Chords past the first `_SUMMED` follow the Euler-Maclaurin formula."""
         knot, beyond = self._split(flow)
         near = np.minimum(knot, _SUMMED * self.step)
-        knots = self.step * np.arange(round(float(near.max()) / self.step) + 1)[:, None]
+        knots = np.arange(round(float(near.max()) / self.step) + 1, dtype=np.float64)[:, None] * self.step
         times = super().time(knots)
         summed = ((times[1:] + times[:-1]) * (knots[1:] < near + self.step / 2)).sum(axis=0) * self.step / 2
         far = super().integral(knot) - super().integral(near)

@@ -17,9 +17,10 @@ _DENSE_LINKS = 1500  # up to here one pass for the whole response beats a pass f
 
 
 class Riders:
-    def __init__(self, problem: Problem, executor: Executor = IN_PROCESS):
+    def __init__(self, problem: Problem, executor: Executor = IN_PROCESS, base: Floats | None = None):
+        """`base` adds to the routes' utilities."""
         self.problem = problem
-        self.loader = RouteLoader(problem.routes, problem.system.demand.volume, executor)
+        self.loader = RouteLoader(problem.routes, problem.system.demand.volume, executor, base=base)
 
     def settle(self, fare: Floats, empty: Floats | None = None, progress: Progress = silent) -> Equilibrium:
         """`empty` flows, if given, congest the roads."""

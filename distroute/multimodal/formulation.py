@@ -37,6 +37,7 @@ class _Builder:
         self.rows: list[tuple[float, float]] = []
         self.entries: list[Floats] = []
         self.pieces = 0
+        self.hint: dict[int, float] = {}
 
     def add(self, low: ArrayLike, high: ArrayLike, integer: bool = False) -> Ints:
         first = len(self.columns)
@@ -50,13 +51,17 @@ class _Builder:
             )
         self.rows.append((low, high))
 
-    def fills(self, count: int) -> Ints:
-        """Fractions of consecutive pieces: each is full before the next begins."""
-        self.pieces += count
-        mend = "raise time_step, or lower window or log_pieces"
+    def reserve(self, pieces: float) -> None:
+        self.pieces += int(pieces)
+        mend = "raise time_step, lower window or log_pieces, or use method equilibrium"
         limits.require_within(self.pieces, _MAX_PIECES, "linear pieces", "the milp", mend)
+
+    def fills(self, knots: Floats, guess: float) -> Ints:
+        """Fractions of the pieces between the knots: each is full before the next begins."""
+        count = len(knots) - 1
         fills = self.add(np.zeros(count), 1.0)
-        for piece, full in enumerate(self.add(np.zeros(max(count - 1, 0)), 1.0, integer=True)):
+        for piece, full in enumerate(self.add(np.zeros(count - 1), 1.0, integer=True)):
+            self.hint[full] = float(guess >= knots[piece + 1])
             self.require(0, np.inf, ([fills[piece], full], [1, -1]))
             self.require(0, np.inf, ([full, fills[piece + 1]], [1, -1]))
         return fills
@@ -75,9 +80,11 @@ class _Builder:
 class Formulation:
     """Flows are in `problem.unit`s. With `joint`, empty vehicles congest and count, and fares may be free."""
 
-    def __init__(self, problem: Problem, rule: Threshold, window: Window, joint: bool):
+    def __init__(self, problem: Problem, rule: Threshold, window: Window, joint: bool, guess: Plan):
         self.problem, self.rule, self.joint, self.model = problem, rule, joint, _Builder()
         system, routes = problem.system, problem.routes
+        self.guessed_share = guess.route_flow / system.demand.volume[routes.pair]
+        self.guessed_load = guess.flow + guess.empty
         self.costs = ChordCosts.of(system.costs, window.step)
         fares = np.column_stack([system.fare, system.fare])
         fares[system.priced] = system.fare_bounds
@@ -98,9 +105,9 @@ class Formulation:
 
     def solve(self, seconds: float) -> Outcome:
         cost = np.zeros(len(self.model.columns))
-        cost[self.minutes] = 1.0
-        program = self.model.program(time_limit=seconds, mip_rel_gap=1e-6, mip_feasibility_tolerance=1e-7)
-        return program.minimise(cost)
+        cost[self.minutes], gap = 1.0, self.problem.settings.gap
+        program = self.model.program(time_limit=seconds, mip_rel_gap=gap, mip_feasibility_tolerance=1e-7)
+        return program.minimise(cost, self.model.hint)
 
     def plan(self, values: Floats) -> tuple[Plan, Flags]:
         """The plan, free of the solver's round-off, and the routes in use."""
@@ -116,24 +123,27 @@ class Formulation:
     def _add_choice(self, lower: Floats, upper: Floats) -> None:
         model, routes, settings = self.model, self.problem.routes, self.problem.settings
         level = model.add(np.full(routes.pair_count, -np.inf), np.inf)
-        for route, share, used in zip(self.kept, self.share, self.used, strict=True):
+        for route, share, used in zip(self.kept.tolist(), self.share, self.used, strict=True):
             links = routes.links_of(route)
             implied: list[Term] = [
                 (level[routes.pair[route]], 1.0),
                 (self.time[links], -settings.beta_time),
                 (self.fare[links], -settings.beta_fare),
             ]
-            self._add_route(implied, share, used, lower[route], upper[route])
+            self._add_route(implied, share, used, lower[route], upper[route], self.guessed_share[route])
         first = np.searchsorted(self.kept, routes.pair_start)
         for pair in range(routes.pair_count):
             model.require(1, 1, (self.share[first[pair] : first[pair + 1]], 1.0))
 
-    def _add_route(self, implied: list[Term], share: int, used: int, lower: float, upper: float) -> None:
+    def _add_route(
+        self, implied: list[Term], share: int, used: int, lower: float, upper: float, guess: float
+    ) -> None:
         """In use, the implied log share is on the chords; dropped, it is anywhere up to the cut."""
         model, rule, knots = self.model, self.rule, self.rule.log_knots
-        first = min(max(np.searchsorted(knots, lower, side="right") - 1, 0), rule.pieces - 1)
-        knots = knots[first : max(np.searchsorted(knots, upper + rule.chord_error), first + 1) + 1]
-        fills = model.fills(len(knots) - 1)
+        first = min(max(int(np.searchsorted(knots, lower, side="right")) - 1, 0), rule.pieces - 1)
+        knots = knots[first : max(int(np.searchsorted(knots, upper + rule.chord_error)), first + 1) + 1]
+        model.reserve(len(knots) - 1)
+        fills, model.hint[used] = model.fills(np.exp(knots), guess), float(guess > 0)
         model.require(0, np.inf, ([used, fills[0]], [1, -1]))
         model.require(0, 0, (share, -1.0), (used, np.exp(knots[0])), (fills, np.diff(np.exp(knots))))
         off_chord = [*implied, (used, -knots[0]), (fills, -np.diff(knots))]
@@ -162,8 +172,10 @@ class Formulation:
         """Flow, time and their product, interpolated on the same fills."""
         model, unit, low, high = self.model, self.problem.unit, window.low[link], window.high[link]
         first = np.floor(low / window.step)
-        fills = model.fills(max(int(np.ceil(high / window.step) - first), 1))
-        knots = (first + np.arange(len(fills) + 1)) * window.step
+        pieces = max(np.ceil(high / window.step) - first, 1)
+        model.reserve(pieces)
+        knots = (first + np.arange(pieces + 1)) * window.step
+        fills = model.fills(knots, self.guessed_load[link])
         time = self.problem.system.costs.take(np.full(len(knots), link)).time(knots)
         model.require(low / unit, high / unit, (load, 1.0))
         curves = (load, knots / unit), (self.time[link], time), (self.minutes[link], knots / unit * time)

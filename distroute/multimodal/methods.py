@@ -15,6 +15,7 @@ from distroute.multimodal.milp import solve_milp
 from distroute.multimodal.optimise import optimise
 from distroute.multimodal.problem import Plan, Problem
 from distroute.multimodal.rebalancing import Roads
+from distroute.network.equilibrium import Equilibrium
 from distroute.network.logit import logit_shares
 from distroute.network.modes import mode_shares, route_modes
 from distroute.network.route_loading import route_totals
@@ -28,12 +29,17 @@ def solve(problem: Problem, executor: Executor, progress: Progress) -> Figures:
     return method(problem, executor, progress)
 
 
-def _equilibrium(problem: Problem, executor: Executor, progress: Progress) -> Figures:
+def _settled(problem: Problem, executor: Executor, progress: Progress) -> tuple[Plan, Equilibrium]:
+    """The equilibrium under the given fares, before any vehicle is sent back."""
     riders, fare = Riders(problem, executor), problem.system.fare
     found = riders.settle(fare, progress=progress)
     route_flow = riders.loader.route_flows(problem.utility(found.time, fare))
-    plan = Plan(route_flow, found.flow, _rebalance(problem, found.flow, found.time), found.time, fare)
-    return _describe(problem, plan, 0.0) | {
+    return Plan(route_flow, found.flow, np.zeros(len(fare)), found.time, fare), found
+
+
+def _equilibrium(problem: Problem, executor: Executor, progress: Progress) -> Figures:
+    plan, found = _settled(problem, executor, progress)
+    return _describe(problem, _rebalanced(problem, plan), 0.0) | {
         "status": "converged" if found.converged else "stalled",
         "converged": found.converged,
         "iterations": found.iterations,
@@ -69,13 +75,12 @@ def _milp(problem: Problem, executor: Executor, progress: Progress) -> Figures:
         )
     if joint := decides or settings.empty_weight == 1:
         smooth = optimise(problem, 1.0, executor, progress).best.plan
-        centre = smooth.flow + smooth.empty
     else:
-        centre = Riders(problem, executor).settle(system.fare, progress=progress).flow
-    found = solve_milp(problem, centre, joint, progress)
+        smooth, _ = _settled(problem, executor, progress)
+    found = solve_milp(problem, smooth, joint, progress)
     plan = found.plan
     if not joint:  # the program shows only that some rebalancing exists
-        plan = replace(plan, empty=_rebalance(problem, plan.flow, plan.time))
+        plan = _rebalanced(problem, plan)
     figures = _describe(problem, plan, float(joint))
     true_time = system.costs.time(plan.flow + plan.empty * joint)
     logit, true_logit = (_logit(problem, time, plan.fare) for time in (plan.time, true_time))
@@ -96,12 +101,12 @@ def _milp(problem: Problem, executor: Executor, progress: Progress) -> Figures:
     }
 
 
-def _rebalance(problem: Problem, flow: Floats, time: Floats) -> Floats:
+def _rebalanced(problem: Problem, plan: Plan) -> Plan:
     roads = Roads(problem.system)
-    empty = roads.cheapest(flow, time)
+    empty = roads.cheapest(plan.flow, plan.time)
     if empty is None:
-        raise roads.stranded(flow)
-    return empty
+        raise roads.stranded(plan.flow)
+    return replace(plan, empty=empty)
 
 
 def _logit(problem: Problem, time: Floats, fare: Floats) -> Floats:
@@ -112,8 +117,8 @@ def _logit(problem: Problem, time: Floats, fare: Floats) -> Floats:
 
 def _describe(problem: Problem, plan: Plan, empty_weight: float) -> Figures:
     system, routes, network = problem.system, problem.routes, problem.system.network
-    modes, capacity = route_modes(routes, system.modes), np.full(network.link_count, np.nan)
-    capacity[system.congesting] = system.costs.capacity[system.congesting]
+    modes = route_modes(routes, system.modes)
+    capacity = np.where(system.costs.alpha > 0, system.costs.capacity, np.nan)
     saturation = (plan.flow + plan.empty + system.costs.background) / capacity
     return {
         "method": problem.settings.method,

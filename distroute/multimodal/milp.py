@@ -11,6 +11,7 @@ from distroute.multimodal.formulation import Formulation, Window
 from distroute.multimodal.problem import Plan, Problem
 from distroute.multimodal.rebalancing import Roads
 from distroute.multimodal.share_bounds import Threshold
+from distroute.multimodal.truncation import truncated
 from distroute.progress import Progress
 
 
@@ -24,9 +25,9 @@ class Thresholded:
     gap: float
 
 
-def solve_milp(problem: Problem, centre: Floats, joint: bool, progress: Progress) -> Thresholded:
-    """`centre` is the smooth answer's flow on each link, with the empty vehicles if `joint`."""
-    settings, system = problem.settings, problem.system
+def solve_milp(problem: Problem, smooth: Plan, joint: bool, progress: Progress) -> Thresholded:
+    """`smooth` centres the window. It has empty flows only if they congest, which `joint` says."""
+    settings, system, centre = problem.settings, problem.system, smooth.flow + smooth.empty
     rule = Threshold(settings.epsilon, settings.band, settings.log_pieces)
     width = settings.window or 3 * rule.epsilon * max(system.demand.volume.max(), centre[system.roads].max())
     ceiling, links = _most_flow(problem, joint), system.congesting
@@ -36,8 +37,8 @@ def solve_milp(problem: Problem, centre: Floats, joint: bool, progress: Progress
         low, high = np.clip(centre - width, 0.0, ceiling), np.minimum(centre + width, ceiling)
         window = Window(low, high, settings.time_step or min(width, ceiling.max()) / 4)
         whole = bool((low[links] == 0).all() and (high == ceiling)[links].all())
-        model, started = Formulation(problem, rule, window, joint), time.monotonic()
-        outcome = model.solve(left)
+        model = Formulation(problem, rule, window, joint, truncated(problem, smooth, rule, window.step))
+        started, outcome = time.monotonic(), model.solve(left)
         left -= time.monotonic() - started
         if outcome.values is not None and (best is None or outcome.status == "optimal"):
             plan, active = model.plan(outcome.values)

@@ -146,7 +146,7 @@ class Decisions:
         time, slope = problem.costs.time(flow + empty), problem.costs.slope(flow + empty)
         response = self.riders.loader.response(problem.utility(time, fare), self.links)
         push = settings.beta_time * slope[:, None] * self.d_empty + settings.beta_fare * self.d_fare
-        d_flow = np.linalg.solve(self._jacobian(response, slope), -response @ push)
+        d_flow = np.linalg.solve(self._jacobian(response, slope), -response @ push).astype(float)
         return _State(flow, empty, time, fare, d_flow, slope[:, None] * (d_flow + self.d_empty), settled)
 
     def _follow(self, point: Floats, empty: Floats, fare: Floats) -> Floats | None:
@@ -175,7 +175,7 @@ def _attempt(number: int, problem: Problem, empty_weight: float | None) -> Attem
     """With no `empty_weight`, look for the smallest fleet."""
     decisions, system, settings = Decisions(problem), problem.system, problem.settings
     fleet = None if empty_weight is None else settings.fleet
-    weights = (system.road * 1.0, 1.0) if empty_weight is None else (1.0, empty_weight)
+    weights = (system.road.astype(float), 1.0) if empty_weight is None else (1.0, empty_weight)
     start = decisions.start(number)
     # Scaled so that a unit of flow on a link of average time counts about 1.
     state = decisions.state(start)
@@ -222,7 +222,7 @@ def _constraints(decisions: Decisions, fleet: float | None, scale: float) -> lis
     if rules.zone_entries.shape[0]:
         constraints.append(linear("ineq", rules.zone_exits.toarray(), -rules.zone_entries.toarray()))
     if fleet is not None:
-        road = system.road * 1.0
+        road = system.road.astype(float)
         constraints.append(
             {
                 "type": "ineq",

@@ -9,7 +9,7 @@ from distroute.arrays import Flags, Floats, Ints
 from distroute.assignment.route_sets import choose_routes
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.readers import read_demand, read_network, read_pairs, read_routes
+from distroute.io.readers import read_demand, read_network, read_pairs, read_polynomials, read_routes
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.multimodal.chords import ChordCosts
@@ -122,14 +122,24 @@ def find_routes(
 
 def _read_times(links: Table, road: Flags) -> LinkCosts:
     """Only a road with a capacity congests."""
-    time = links.numbers("free_flow_time", minimum=0)
+    polynomial, is_bpr = read_polynomials(links)
+    varies = polynomial[:, 1:].any(axis=1)
+    if (varies & ~road).any():
+        links.reject(
+            varies & ~road, "polynomial", f"varies with flow; only mode {ROAD!r} may, so keep one term"
+        )
+    time = np.zeros(len(links))
+    if is_bpr.any():
+        time[is_bpr] = links.take(is_bpr).numbers("free_flow_time", minimum=0)
     capacity = links.numbers("capacity", default=np.inf, minimum=0)
     alpha = links.numbers("bpr_alpha", default=0.15, minimum=0) * (road & np.isfinite(capacity))
     congests = time * alpha > 0
-    links.reject(congests & (capacity == 0), "capacity", "must be above 0 on a road that congests")
+    if (closed := congests & (capacity == 0)).any():
+        links.reject(closed, "capacity", "must be above 0 on a road that congests")
     beta = links.numbers("bpr_beta", default=4.0, minimum=0)
-    costs = LinkCosts.bpr(time, np.where(congests, capacity, 1.0), alpha, beta * congests)
-    return replace(costs, background=links.numbers("background_flow", default=0.0, minimum=0))
+    costs = LinkCosts.bpr(time, np.where(congests, capacity, 1.0), alpha * congests, beta)
+    background = links.numbers("background_flow", default=0.0, minimum=0)
+    return replace(costs, background=background, polynomial=polynomial)
 
 
 def _read_fare_bounds(links: Table, boarding: Flags, settings: MultimodalSettings) -> tuple[Ints, Floats]:
@@ -153,7 +163,8 @@ def _read_fare_bounds(links: Table, boarding: Flags, settings: MultimodalSetting
 
 
 def _file_order(table: Table, network: Network, demand: Demand) -> Ints:
-    keys, first_row = np.unique(pair_keys(*read_pairs(table, network)), return_index=True)
+    ends = read_pairs(table.take(table.numbers("volume") > 0), network)
+    keys, first_row = np.unique(pair_keys(*ends), return_index=True)
     return np.argsort(first_row[np.searchsorted(keys, pair_keys(demand.origin, demand.destination))])
 
 

@@ -18,6 +18,7 @@ _METHODS_OF = {
     "band": ("milp",),
     "log_pieces": ("milp",),
     "window": ("milp",),
+    "gap": ("milp",),
     "time_limit": ("milp",),
 }
 
@@ -80,6 +81,7 @@ class MultimodalSettings(Settings):
         description="milp: how far a road's flow may move from the smooth answer, before any widening. "
         "Unset: 3 epsilon times the largest road flow or demand.",
     )
+    gap: float = Field(1e-6, ge=0, description="milp: relative gap at which HiGHS stops.")
     time_limit: float = Field(60.0, gt=0, description="milp: seconds for HiGHS, over all windows.")
 
     @model_validator(mode="after")

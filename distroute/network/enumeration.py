@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -19,6 +19,7 @@ from distroute.network.routes import RouteSet
 _SLACK = 1 + 1e-9  # keeps a route that meets the bound exactly, whatever the round-off
 _PATIENCE = 30_000_000  # search steps of one block after which the bound is suspected of being far too wide
 _ENDLESS = 2**62
+_whole: Any = np.int64  # Numba would compile a callee again for a literal argument
 
 
 class _Graph(NamedTuple):
@@ -183,7 +184,7 @@ def _list_block(
 
 def _writable(graph: _Graph) -> _Graph:
     """Numba would compile the search again for the read-only arrays that a worker gets."""
-    return _Graph(*(array.copy() for array in graph))
+    return _Graph._make(array.copy() for array in graph)
 
 
 @njit(cache=True)
@@ -210,12 +211,12 @@ def _search(
     for pair in range(len(pairs)):
         origin, destination = pairs[pair, 0], pairs[pair, 1]
         if pair == 0 or origin != pairs[pair - 1, 0]:
-            distance = _distances(graph, level, np.int64(-1), origin, np.inf)
+            distance = _distances(graph, level, _whole(-1), origin, np.inf)
         if distance[destination] == np.inf:
             continue
         limit = (ratio * distance[destination] + extra) * _SLACK
         node[0], cursor[0], level[destination] = destination, in_start[destination], 0
-        depth, fruitful = np.int64(0), steps
+        depth, fruitful = _whole(0), steps
         while depth >= 0:
             steps += 1
             if steps - fruitful > 8 * len(tail):

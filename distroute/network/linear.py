@@ -1,5 +1,6 @@
 """A linear or mixed-integer program on HiGHS, which keeps its basis from one objective to the next."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, NamedTuple
 
 import highspy
@@ -40,9 +41,12 @@ class LinearProgram:
         if self._mixed:
             highs.changeColsIntegrality(len(self._all), self._all, np.asarray(integer, dtype=np.uint8))
 
-    def minimise(self, cost: Floats) -> Outcome:
+    def minimise(self, cost: Floats, hint: Mapping[int, float] | None = None) -> Outcome:
+        """`hint` gives some columns' values, which HiGHS tries to complete into a first point."""
         highs = self._highs
         highs.changeColsCost(len(cost), self._all, cost)
+        if hint:
+            highs.setSolution(len(hint), np.fromiter(hint, np.int32), np.fromiter(hint.values(), float))
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):

@@ -45,7 +45,7 @@ class RouteLoader:
         base: Floats | None = None,
         only: Flags | None = None,
     ):
-        start, links = routes.route_start.astype(np.int64), routes.links.astype(np.int32, copy=False)
+        start, links = _frozen(routes.route_start, routes.links)
         if only is not None:
             kept = only[links]
             start, links = offsets(kept)[start], links[kept]

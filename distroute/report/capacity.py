@@ -31,7 +31,7 @@ def render_solve(result: CapacityResult) -> str:
             "Saturation and capacity",
             "A link's capacity is its base capacity plus what the flows give and take. Only a full link has "
             "a multiplier. Its surcharges add up along a route to that route's delay, and may be negative.",
-            [limited.drop("cost", "binding")],
+            [limited.drop("cost", "binding", "mode", strict=False)],
             [_saturation(limited), _capacity_change(limited)],
         )
         if limited.height
@@ -114,7 +114,7 @@ def render_build(result: CapacityBuildResult) -> str:
     tiles = [
         Tile("Zones", number(result.zone_count), f"{result.node_count:,} nodes, {result.link_count:,} links"),
         Tile("Trips used", number(result.trips_used), f"of {number(result.trips_read)} recorded"),
-        Tile("Demand", number(result.volume), f"an hour, from {number(result.hours)} hours of records"),
+        Tile("Demand", number(result.volume), f"an hour, from {number(result.hours)} h of records"),
         Tile("Interactions", number(result.interactions.height)),
     ]
     by_mode = result.links.group_by("mode", maintain_order=True).agg(

@@ -24,8 +24,8 @@ TRIPS = pl.DataFrame(
 
 
 def build(tables=None, **settings):
-    scenario = Scenario(**{"zones": ZONES, "neighbours": NEIGHBOURS, "trips": TRIPS} | (tables or {}))
-    return distroute.capacity_build(scenario, **{"coordinate_unit": "m"} | settings)
+    scenario = Scenario(**{"zones": ZONES, "neighbours": NEIGHBOURS, "trip_records": TRIPS} | (tables or {}))
+    return distroute.capacity_build(scenario, **{"coordinate_unit": "meter"} | settings)
 
 
 def test_a_small_town_worked_out_on_paper():
@@ -63,8 +63,8 @@ def test_degrees_become_kilometres():
     [
         ({"zones": ZONES.select("zone_id")}, "row 2: walk_time is unknown"),
         ({"neighbours": NEIGHBOURS.with_columns(neighbour_id=pl.lit("z"))}, "'z' is not among the zones"),
-        ({"trips": TRIPS.tail(2)}, "no trip joins two different zones"),
-        ({"trips": TRIPS.with_columns(tpep_pickup_datetime=pl.lit("noon"))}, "'noon' is not a time"),
+        ({"trip_records": TRIPS.tail(2)}, "no trip joins two different zones"),
+        ({"trip_records": TRIPS.with_columns(tpep_pickup_datetime=pl.lit("noon"))}, "'noon' is not a time"),
     ],
 )
 def test_bad_input_is_named(tables, message):

@@ -54,7 +54,7 @@ def test_no_direct_search_beats_the_estimate_on_noisy_data(seed):
             links=tables["links"],
             observed_routes=routes,
             observed_capacities=links.select("link_id", capacity=seen),
-            free_entries=free,
+            free_entries=free.with_columns(lower=-1, upper=1),
         ),
         alpha=0.5,
         gamma=0.1,
@@ -110,7 +110,7 @@ def test_unobserved_routes_still_load_the_links(how):
     hidden = pl.col("route_id") % 3 == 0
     tables = {"observed_routes": routes.with_columns(flow=pl.when(~hidden).then("flow"))}
     if how == "unlisted":
-        tables = {"observed_routes": routes.filter(~hidden)}
+        tables = {"observed_routes": routes.filter(~hidden).drop("route_id")}
     if how == "counted":
         tables["observed_links"] = distroute.capacity_solve(NGUYEN, workers=0).link_flows
     found = fit(Scenario(NGUYEN, **tables))

@@ -52,6 +52,14 @@ def test_generated_routes_count_fares():
     assert run_city(tables_of(links, [("a", "b", 1)]), routes=1).route_flows["link_ids"].to_list() == ["1"]
 
 
+def test_a_polynomial_replaces_bpr_on_a_road():
+    tables = tables_of(
+        [("a", "b", "mod", 9.0, 5.0, 0.0), ("b", "a", "mod", 9.0, None, 0.0)], [("a", "b", 10)]
+    )
+    tables["links"] = tables["links"].with_columns(polynomial=pl.Series(["1 0 2", None]))
+    assert run_city(tables).link_flows["time"].to_list() == pytest.approx([201, 9])
+
+
 @pytest.mark.parametrize("step", [0.01, 7.0])
 def test_the_integral_of_chords(step):
     costs, flows = ChordCosts.of(LinkCosts.bpr([3.0], [10.0]), step), np.linspace(0, 25, 2501)
