@@ -1,0 +1,35 @@
+"""What the parties of consensus-admm say. Preferences are those that any agent of the party copies."""
+
+from dataclasses import dataclass
+
+from actors.messages import Message
+from distroute.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FirstPreferences(Message):
+    """Opens the start numbered `attempt`, with what the agents scale their penalties by."""
+
+    attempt: int
+    preference: Floats
+    steepness: Floats  # by link of the network
+    site_pull: Floats  # by agent: the typical slope of a site group's term in a member's time
+
+
+@dataclass(frozen=True, eq=False)
+class Preferences(Message):
+    """The consensus. A row of zeros is a user who is not there."""
+
+    preference: Floats
+    stiffness: float  # a factor on every penalty
+    term: float  # K of the soft minimum, or for site groups what a unit of E is worth in travel time
+
+
+@dataclass(frozen=True, eq=False)
+class CopySums(Message):
+    """The agents' last proposals that have arrived, summed for each preference."""
+
+    total: Floats  # of rho copy + multiplier
+    weight: Floats  # of rho
+    gap: float
+    silence: int  # rounds since the quietest agent last took a step

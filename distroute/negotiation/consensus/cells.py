@@ -1,0 +1,63 @@
+"""The unknowns of consensus-admm: a preference for each user and route, laid out like `Offers`."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numba import njit
+
+from distroute.arrays import Floats, Ints, members, offsets, owners
+from distroute.negotiation.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """User v owns the cells `start[v]:start[v + 1]`, its row."""
+
+    start: Ints
+    user: Ints
+    route: Ints
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        pair, pair_start = owners(problem.users.start), problem.routes.pair_start
+        start = offsets(np.diff(pair_start)[pair])
+        return cls(start, owners(start), members(pair_start, pair))
+
+    def __len__(self) -> int:
+        return len(self.user)
+
+    def row_sums(self, values: Floats) -> Floats:
+        return np.add.reduceat(values, self.start[:-1])
+
+    def floored(self, preference: Floats, floor: float) -> Floats:
+        return project_rows(self.start, preference, np.ones(len(self)), floor)
+
+    def row_minima(self, values: Floats) -> Floats:
+        return np.minimum.reduceat(values, self.start[:-1])
+
+
+@njit(cache=True, error_model="numpy")
+def project_rows(start: Ints, point: Floats, weight: Floats, floor: float) -> Floats:
+    """The rows that sum to 1, are nowhere below `floor`, and minimise sum weight (row - point) ** 2.
+
+    Cells that the shift onto the sum puts below the floor stay there, and the others are shifted anew.
+    """
+    nearest = np.empty(len(point))
+    for row in range(len(start) - 1):
+        first, end = start[row], start[row + 1]
+        for cell in range(first, end):
+            nearest[cell] = np.inf
+        settled = False
+        while not settled:
+            excess, give = -1.0, 0.0
+            for cell in range(first, end):
+                free = nearest[cell] > floor
+                excess += point[cell] if free else floor
+                give += 1 / weight[cell] if free else 0.0
+            settled = True
+            for cell in range(first, end):
+                if nearest[cell] > floor:
+                    nearest[cell] = max(point[cell] - excess / (give * weight[cell]), floor)
+                    settled &= nearest[cell] != floor
+    return nearest
