@@ -19,7 +19,7 @@ def biconjugate_frank_wolfe(network, costs, demand, charge, gap):
         assignment.execute(log_specification=False)
         seconds = time.perf_counter() - start
         flow = assignment.results()["PCE_tot"].reindex(np.arange(network.link_count) + 1, fill_value=0)
-    assert assignment.assignment.rgap <= gap
+    assert assignment.assignment.rgap <= gap and assignment.assignment.cores == 1
     return seconds, assignment.assignment.iter, flow.to_numpy()
 
 
@@ -67,6 +67,6 @@ def _prepare(network, costs, demand, charge):
     assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
     assignment.set_capacity_field("capacity")
     assignment.set_time_field("time")
+    assignment.set_cores(1)  # first: the algorithm copies it when it is chosen
     assignment.set_algorithm("bfw")
-    assignment.set_cores(1)
     return assignment
