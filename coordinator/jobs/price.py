@@ -36,7 +36,8 @@ def price(
     options = load_settings(PriceSettings, source.folder, config, settings)
     corridor = read_corridor(source, options) if options.links is None else None
     problem, route_links = (corridor.problem, corridor.route_links) if corridor else inline_problem(options)
-    plan, notes = make_plan(problem, options), []
+    plan = make_plan(problem, options)
+    notes: list[str] = []
     chosen = options.model_dump(exclude={"max_iterations"})
     traffic = corridor and (corridor.network, corridor.costs, corridor.demand)
     checkpoints = open_checkpoints(options, "price", problem, chosen, plan.given, traffic)

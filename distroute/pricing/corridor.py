@@ -69,7 +69,7 @@ def read_corridor(scenario: Scenario, options: PriceSettings) -> Corridor:
     travellers, scale = _travellers(
         groups, _volumes(known, origin, destination), options.vehicles_per_traveller
     )
-    demand = _with_volumes(known, origin, destination, travellers * scale)
+    demand = _with_volumes(known, origin, destination, travellers.astype(float) * scale)
     chosen = np.searchsorted(pair_keys(demand.origin, demand.destination), pair_keys(origin, destination))
 
     # Only routes taken from an equilibrium depend on the other pairs.
@@ -147,5 +147,8 @@ def _with_volumes(known: Demand | None, origin: Ints, destination: Ints, volume:
     if known is None:
         return Demand.from_rows(origin, destination, volume)
     other = ~np.isin(pair_keys(known.origin, known.destination), pair_keys(origin, destination))
-    rows = zip((known.origin, known.destination, known.volume), (origin, destination, volume), strict=True)
-    return Demand.from_rows(*(np.concatenate([old[other], new]) for old, new in rows))
+    return Demand.from_rows(
+        np.append(known.origin[other], origin),
+        np.append(known.destination[other], destination),
+        np.append(known.volume[other], volume),
+    )

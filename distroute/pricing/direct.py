@@ -107,7 +107,7 @@ def transitions(space: Space, draw: Draw, states: Ints, shares: Floats) -> Any:
 
 def stored_chain(space: Space, draw: Draw, states: Ints, shares: Floats, probability: Floats) -> Chain:
     dense = space.memory == 1 and len(states) * space.size <= MOST_STORED
-    rows = draw.rows(shares) if dense else transitions(space, draw, states, shares)
+    rows: Chain = draw.rows(shares) if dense else transitions(space, draw, states, shares)
     if len(states) > space.size:
         rows = csr_array((probability, (states, np.arange(len(states))))) @ rows
     return rows.toarray() if not dense and space.size <= MOST_DENSE_STATES else rows

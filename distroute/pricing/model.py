@@ -45,7 +45,7 @@ class Model:
         for lag, weight in enumerate(problem.memory_weights):
             self.times += weight * times[:, space.day_of(self.states, lag)]
         self.tstt = (flows * times).sum(axis=0).repeat(space.pasts)
-        hit_days = [] if targets is None else space.locate(targets)
+        hit_days = np.empty(0, int) if targets is None else space.locate(targets)
         self.hits = np.isin(np.arange(space.day_count), hit_days).repeat(space.pasts)
         # A target is a speck in its cell, so there the rule is left to the lifted policy.
         self.toll_free = self.hits & (no_toll_at_target and delta is None)

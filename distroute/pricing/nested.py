@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from numba import njit
+from scipy.fft import next_fast_len
 from scipy.special import gammaln
 
 from distroute.arrays import Floats, Ints, offsets
@@ -25,8 +26,9 @@ _FEWEST_TILED_TRIALS = 180
 
 
 def axis_steps(pairs: tuple[Pair, ...], fineness: float = 1.0) -> tuple[int, ...]:
-    """The steps from share 0 to share 1, on each axis."""
-    return tuple(ceil(6 * np.pi * sqrt(n) * fineness) for n, routes in pairs for _ in routes[1:])
+    """The steps from share 0 to share 1, on each axis: a number that suits the cosine transform."""
+    least = (ceil(6 * np.pi * sqrt(n) * fineness) for n, routes in pairs for _ in routes[1:])
+    return tuple(next_fast_len(count, real=True) for count in least)
 
 
 class _Tile(NamedTuple):
@@ -104,7 +106,7 @@ class NestedBinomials:
 
 def _bands(trials: Ints, steps: int) -> list[_Band]:
     start, most = offsets(trials + 1), int(trials.max())
-    width = max(most // _BANDS, 8)
+    width = max(most // _BANDS, 20)
     level, bands = (most - trials) // width, []
     for index in np.unique(level).tolist():
         runs = np.flatnonzero(level == index)

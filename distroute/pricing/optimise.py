@@ -23,6 +23,7 @@ class Optimum:
     bounds: list[list[float]]  # after each sweep
     figures: dict[str, Any]  # named as in the summary
     discounted_cost: Floats | None = None
+    values: Floats | None = None  # relative values, under the long-run objective
 
 
 class Optimiser:
@@ -44,7 +45,8 @@ class Optimiser:
         else:
             solution = self._average()
             policy = self._model.policy(solution.action)
-            optimum = Optimum(policy, "", solution.bounds, self._gain(solution.lower, solution.upper))
+            gain = self._gain(solution.lower, solution.upper)
+            optimum = Optimum(policy, "", solution.bounds, gain, values=solution.values)
         figures = optimum.figures | self._least_tstt()
         status = next((status for status in self._statuses if status != "optimal"), "optimal")
         return replace(optimum, status=status, figures=figures)

@@ -4,7 +4,7 @@ from itertools import permutations
 
 import numpy as np
 
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Floats
 from distroute.pricing.problem import Problem
 
 
@@ -23,7 +23,7 @@ def nearby_least_tstt(problem: Problem) -> float:
     unit = np.eye(problem.route_count, dtype=np.int64)
     moves = [unit[a] - unit[b] for pair in problem.pairs for a, b in permutations(pair.routes, 2)]
     for _ in range(10_000):
-        tried: Ints = np.array([counts, *(counts + move for move in moves if (counts + move).min() >= 0)]).T
+        tried = np.array([counts, *(counts + move for move in moves if (counts + move).min() >= 0)]).T
         best = int(problem.tstt(tried).argmin())
         if not best:
             break
@@ -43,7 +43,7 @@ def _optimal_flows(problem: Problem) -> Floats:
     def total(shares: Floats) -> tuple[float, Floats]:
         flow = (shares * demand) @ problem.incidence
         time = problem.costs.time(flow)
-        return flow @ time / scale, demand * (
+        return float(flow @ time) / scale, demand * (
             problem.incidence @ (time + flow * problem.costs.slope(flow))
         ) / scale
 

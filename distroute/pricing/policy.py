@@ -36,6 +36,7 @@ class Policy:
     def options(self, history: list[Ints]) -> tuple[Ints, Ints, Floats]:
         """For columns of route counts, the latest day first: rows of column, action and probability."""
         states = self.space.state_of(history)
+        column: Ints
         if len(self.state) == self.space.size:
             column, rows = np.arange(len(states)), states
         else:
@@ -60,6 +61,7 @@ class Policy:
         if space == self.space:
             return self
         states = np.arange(space.size, dtype=np.int32)
+        rows: tuple[Ints, Ints, Floats]
         if self.space.size == len(self.state) == 1 and self.toll_free is None:
             rows = states, self.action.astype(np.int32).repeat(space.size), np.ones(space.size)
         else:

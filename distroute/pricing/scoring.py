@@ -50,13 +50,14 @@ class ExactScorer:
     def score(self, policy: Policy) -> Score:
         return self.analyse(policy)[0]
 
-    def analyse(self, policy: Policy) -> tuple[Score, Floats]:
-        """The score and the stationary distribution."""
+    def analyse(self, policy: Policy, values: Floats | None = None) -> tuple[Score, Floats]:
+        """The score and the stationary distribution. `values` are the solver's, if it has found them."""
         model, tstt = self.model, self.model.tstt
         chain, revenue = model.follow(policy.on(model.space))
         mass = stationary_distribution(chain)
         scale = max(abs(float(mass @ tstt)), 1e-5 * float(np.abs(tstt).max()))
-        values = relative_values(chain, tstt, _PRECISION * scale)
+        start = None if values is None else values + tstt - tstt.mean()
+        values = relative_values(chain, tstt, _PRECISION * scale, start)
         change, error = tstt + chain @ values - values, model.kernel.error(values) + 1e-13 * scale
         bounds = [float(change.min()) - error, float(change.max()) + error]
         doubtful = bounds[1] - bounds[0] > _LOOSE * scale

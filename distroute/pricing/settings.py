@@ -1,9 +1,9 @@
 """The `[price]` table."""
 
 from pathlib import Path
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
 from distroute.io.settings import ResumableSettings, Section
 
@@ -58,9 +58,11 @@ class PriceSettings(ResumableSettings):
     )
     background_gap: float = Field(1e-6, gt=0, description="Relative gap of the other traffic's equilibrium.")
 
-    theta: float | None = Field(None, ge=0, description="Logit sensitivity, per unit of time.")
-    probit_sigma: float | None = Field(None, gt=0, description="Probit noise of a route, in place of theta.")
-    memory_weights: list[NonNegativeFloat] = Field(
+    theta: float | None = Field(None, ge=0, le=1e30, description="Logit sensitivity, per unit of time.")
+    probit_sigma: float | None = Field(
+        None, gt=1e-30, description="Probit noise of a route, in place of theta."
+    )
+    memory_weights: list[Annotated[float, Field(ge=0, le=1e6)]] = Field(
         [1.0], min_length=1, max_length=24, description="Weights of the days remembered, the latest first."
     )
 

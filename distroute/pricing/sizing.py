@@ -17,6 +17,7 @@ from distroute.pricing.tabulated import MOST_AXES, MOST_ENTRIES
 
 MOST_STATES = 5_000_000
 _FEWEST_TABULATED = 400
+_FEWEST_ON_THREE_AXES = 3000
 _MOST_TABULATED_TRAVELLERS = 600_000
 _MOST_CELL_ENTRIES = 150_000_000
 _SWEEPS, _PRODUCTS = 6, 300  # of a typical run, with its scores and mixing
@@ -41,6 +42,8 @@ def tabulates(space: Space) -> bool:
     if space.memory > 1 or space.size < _FEWEST_TABULATED:
         return False
     steps = axis_steps(space.pairs)
+    if len(steps) == MOST_AXES and space.size < _FEWEST_ON_THREE_AXES:
+        return False
     most = max(pair.travellers for pair in space.pairs)
     return len(steps) <= MOST_AXES and prod(steps) <= MOST_ENTRIES and most <= _MOST_TABULATED_TRAVELLERS
 

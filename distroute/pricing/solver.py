@@ -20,6 +20,7 @@ _AIM = 0.01  # iterations go on to this share of the tolerance, so the gain is g
 _TIE = 1e-9
 _ROUNDING = 16 * float(np.finfo(float).eps)
 _PATIENCE = 5
+_MOST_EVALUATED_IN_FULL = 10_000  # states
 
 
 class Cost(NamedTuple):
@@ -100,7 +101,9 @@ def solve(
             status = "optimal" if optimal else "stalled" if settled else "iteration_limit"
             return Solution(sweep.first, now.values, lower, upper, status, now.bounds, now.fineness)
         if by_policies:
-            _evaluate(model, cost, now, sweep, max(_AIM * allowed / 4, min(span, now.scale) * 1e-5))
+            # A rough evaluation of an early policy saves products, but may cost a sweep.
+            rough = min(span, now.scale) * 1e-5 * (model.space.size > _MOST_EVALUATED_IN_FULL)
+            _evaluate(model, cost, now, sweep, max(_AIM * allowed / 4, rough))
         else:
             now.values = now.values + options.damping * (change - change[0])
         now.action, now.last_span = sweep.kept, span

@@ -125,7 +125,7 @@ def _from_table(table: Table, space: Space, links: tuple[str, ...], toll_free: I
     total = np.bincount(state, probability, space.size)
     table.reject(np.abs(total[state] - 1) > 1e-6, _state_names(space, 0)[0], _NOT_ONE)
     if not total.all():
-        missing = [int(column[0]) for column in state_columns(space, total.argmin(keepdims=True)).values()]
+        missing = [int(column[0]) for column in state_columns(space, np.flatnonzero(total == 0)).values()]
         raise InputError(f"{table.name}: no row for the state {missing}; add one")
     names = [f"toll_{route + 1}" for route in range(space.route_count)] + [_LINK_TOLL + k for k in links]
     order = np.argsort(state, kind="stable")

@@ -63,7 +63,8 @@ class Study:
         self._progress("scoring")
         if self._analyst:
             found.policy, found.tstt = found.policy.on(self._analyst.model.space), self._analyst.model.tstt
-            found.scores["policy"], found.stationary = self._analyst.analyse(found.policy)
+            values = found.optimum.values if found.optimum and self._goal.objective == "tstt" else None
+            found.scores["policy"], found.stationary = self._analyst.analyse(found.policy, values)
         elif found.runs:
             found.scores["policy"] = score_of(found.runs)
         self._score_alternatives(found)
@@ -105,7 +106,9 @@ class Study:
         toll_free = self._plan.targets if self._options.no_toll_at_target else None
         figures = figures | optimum.figures | {"cells": optimum.policy.space.day_count}
         return Findings(
-            replace(optimum.policy, toll_free=toll_free), replace(optimum, discounted_cost=None), figures
+            replace(optimum.policy, toll_free=toll_free),
+            replace(optimum, discounted_cost=None, values=None),
+            figures,
         )
 
     def _score_alternatives(self, found: Findings) -> None:

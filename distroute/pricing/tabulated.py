@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
+from scipy.fft import dctn
 
 from distroute.arrays import Floats, Ints
 from distroute.executor import Executor, blocks_of
@@ -70,8 +71,6 @@ class TabulatedKernel(Kernel):
         With n travellers the coefficient of frequency j is below exp(-j * j / (2 n)) of the values, so
         the frequencies that the grid cannot tell apart, from 6 pi sqrt(n) up, are far below rounding.
         """
-        from scipy.fft import dctn
-
         inner = self._binomials.tabulate(values - values.mean())[(slice(MARGIN, -MARGIN),) * len(self._steps)]
         sizes = np.abs(dctn(inner, type=1)) / prod(self._steps)
         error = 0.0

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Flags, Floats, Ints
 from distroute.pricing.policy import Policy
 from distroute.pricing.problem import Pair
 from distroute.pricing.result import PricingResult
@@ -70,7 +70,7 @@ def _line(policy: Policy, pair: Pair, usual: Ints, note: str) -> Picture:
 def _triangles(result: PricingResult, routes: list[int], usual: Ints, note: str) -> Iterator[Picture]:
     x, y = np.meshgrid(np.linspace(0, 1, _PIXELS), np.linspace(0, 1, _PIXELS))
     weights = np.array([1 - x - y / 2, x - y / 2, y])
-    inside = (weights >= 0).all(axis=0)
+    inside = weights.min(axis=0) >= 0
     counts = _rounded(weights[:, inside], int(usual[routes].sum()))
     tolls = _tolls_at(result.rule, routes, counts, usual)
     posted = result.rule.actions.tolls[:, :-1]
@@ -93,7 +93,7 @@ def _triangles(result: PricingResult, routes: list[int], usual: Ints, note: str)
 
 def _simplex(
     routes: list[int],
-    inside: np.ndarray,
+    inside: Flags,
     values: Floats,
     label: str,
     colours: str,

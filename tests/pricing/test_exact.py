@@ -81,6 +81,7 @@ def parallel(routes, groups, theta=0.05):
 def test_the_table_agrees_with_direct_sums_within_its_error_bound(settings, monkeypatch):
     problem, _ = inline_problem(PriceSettings(**settings))
     actions = distinct_actions(problem, [0, 3], None, highest=False)
+    monkeypatch.setattr(model, "tabulates", lambda space: True)
     tabulated = model.Model(problem, actions, IN_PROCESS)
     monkeypatch.setattr(model, "tabulates", lambda space: False)
     summed = model.Model(problem, actions, IN_PROCESS)
