@@ -23,7 +23,8 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     if path:
         problems += _setting_problems(path, stored, source)
     kinds = source.table_kinds(named_demands(stored))
-    inline = isinstance(stored.get("price"), dict) and "links" in stored["price"] and "links" not in kinds
+    # A small pricing problem is written in its settings, and `capacity build` makes its own links.
+    inline = "links" not in kinds and bool({"price", "capacity_build"} & set(stored))
     figures: dict[str, Any] = {"rows": {}} if inline else inspect_scenario(source, kinds)
     return CheckResult(
         status="problems" if problems else "ok",
@@ -39,13 +40,13 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
 
 def _setting_problems(path: Path, stored: dict[str, Any], source: Scenario) -> list[Problem]:
     problems = []
-    commands = {name.split()[0]: command for name, command in COMMANDS.items()}
+    schemas = {schema.table: schema for command in COMMANDS.values() if (schema := command.schema)}
     for name in stored:
-        if name not in commands and name != "files":
+        if name not in (*schemas, *COMMANDS, "files"):
             source.reading.note(f"{path.name}: {name!r} is no command's table, so nothing reads it")
-        elif name in commands and (schema := commands[name].schema) and schema.table == name:
+        elif name in schemas:
             try:
-                load_settings(schema, None, path, {})
+                load_settings(schemas[name], None, path, {})
             except InputError as error:
                 # What the file lacks may yet come as a flag.
                 faults = [line for line in str(error).splitlines() if line.startswith(path.name)]

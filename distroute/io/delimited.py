@@ -86,7 +86,8 @@ def _layout(lines: list[str], separator: str, kind: str) -> _Layout:
     widths = [len(row) for row in rows[at:] if any(cell.strip() for cell in row)] or [0]
     usual = median_high(widths)
     regular = widths.count(usual) / len(widths) if usual > 1 else 0.01 * (separator == ",")
-    return _Layout(separator, rows[:at], rows[at], ends[at], (known, regular))
+    cornerless = kind == "demand" and not known and set(widths[1:]) == {widths[0] + 1}  # as R writes a matrix
+    return _Layout(separator, rows[:at], [""] * cornerless + rows[at], ends[at], (known, regular))
 
 
 def _parse(body: bytes, separator: str, width: int, name: str, first_row: int) -> pl.DataFrame:

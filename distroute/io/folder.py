@@ -1,6 +1,7 @@
 """Which file of a scenario's folder holds which table."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from distroute.errors import InputError
@@ -20,11 +21,13 @@ _OTHER_NAMES = {
     ),
     "nodes": (r"node\.\w+", r"(.*[_-])?nodes?([_-].*)?\.tntp", r"(.*[_-])?nodes?\.\w+"),
     "demand": (
-        r"(.*[_-])?trips([_-].*)?\.tntp|.*_trips\.txt",
+        r"(.*[_-])?trips([_-].*)?\.tntp",
         r"(.*[_-])?od([_-]matrix)?\.\w+",
         r"(?!.*skim).*\.omx",
     ),
 }
+# Failing that, a TNTP file is known by its metadata.
+_TNTP_TAGS = {"links": rb"<NUMBER OF LINKS>\s*\d", "demand": rb"<TOTAL OD FLOW>"}
 
 
 class Folder:
@@ -71,7 +74,12 @@ class Folder:
             files = [path for path in self.files if re.fullmatch(pattern, f"{stem(path)}.{suffix(path)}")]
             if files := [path for path in files if self._fits(name, path)]:
                 return files
-        return []
+        tag = _TNTP_TAGS.get(name)
+        return [
+            path
+            for path in self.files
+            if tag and suffix(path) in ("tntp", "txt") and re.search(tag, _head(path))
+        ]
 
     def _fits(self, name: str, path: Path) -> bool:
         """GeoJSON is read only for the nodes of a TNTP network."""
@@ -88,11 +96,14 @@ def suffix(path: Path) -> str:
 
 
 def holds_tntp(path: Path) -> bool:
-    """Older copies of the collection end in .txt, and are known by their metadata."""
-    if suffix(path) != "txt" or not path.is_file():
-        return suffix(path) == "tntp"
-    try:
-        with path.open("rb") as file:
-            return b"<NUMBER OF " in file.read(4096).replace(b"\0", b"").upper()
-    except OSError:
-        return False
+    """Older copies of the collection end in .txt."""
+    return suffix(path) == "tntp" or (suffix(path) == "txt" and b"<NUMBER OF " in _head(path))
+
+
+def _head(path: Path) -> bytes:
+    """The first bytes, without the zeros of UTF-16. A file that cannot be opened fails when it is read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(4096).replace(b"\0", b"").upper()
+    return b""

@@ -22,6 +22,8 @@ def guarded(cells: pl.Series) -> pl.Series:
 
 
 def unguarded(cells: pl.Series) -> pl.Series:
+    if cells.str.starts_with("=").any():  # ="007" is how exports keep a spreadsheet from dropping zeros
+        cells = cells.str.replace('^="([^"]+)"$', "$1")
     return cells.str.replace(f"^'({_LIVE})", "$1") if cells.str.starts_with("'").any() else cells
 
 

@@ -119,8 +119,9 @@ def _check_link_figures(scenario: Scenario) -> None:
         timed = links.has("free_flow_time") or links.has("polynomial")
         if timed and not links.has("mode"):  # the fixed-time layers of a multimodal network need no capacity
             costs = read_costs(scenario)
+            links = links.without("free_flow_time", "capacity")
             with np.errstate(all="ignore"):  # bad figures have been noted, but are still there
-                _describe_times(links, costs.time(0.0))
+                _describe_times(scenario.table("links"), costs.time(0.0))
         elif not timed:
             say = reading.fact if links.has("time") or links.has("cost") else reading.note
             say(f"{links.name}: there is no free_flow_time or polynomial, which assign and negotiate need")

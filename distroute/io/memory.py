@@ -43,6 +43,8 @@ def _columns(value: Any, kind: str) -> list[tuple[Any, pl.Series]]:
         value = value.collect()
     if isinstance(value, pl.DataFrame):
         return [(column.name, column) for column in value]
+    if hasattr(value, "reset_index") and value.ndim == 1:  # a pandas series of trips by pair
+        value = value.to_dict()
     if hasattr(value, "reset_index"):
         return [(label, _series(column)) for label, column in _with_index(value, kind).items()]
     if isinstance(value, Mapping) and value and all(isinstance(pair, tuple) for pair in value):

@@ -12,6 +12,7 @@ from distroute.arrays import Flags, Floats, Ints
 from distroute.errors import InputError
 from distroute.io import numerals
 from distroute.io.columns import NUMBER_COLUMNS, holds_labels, key
+from distroute.io.header import is_number
 from distroute.io.options import setting
 from distroute.io.reading import Problem, Reading, counted, listing
 
@@ -105,6 +106,9 @@ class Table:
     def labels(self, column: str, *, unique: bool = False) -> pl.Series:
         """Ids, as text. None may be blank."""
         labels = self.text(column)
+        if self._cells(column).dtype.is_float():
+            rounded = np.abs(self.floats(column)) > 2**53
+            self.reject(rounded, column, "has lost digits by being held as a number; store the ids as text")
         if labels.has_nulls():
             self.reject(labels.is_null().to_numpy(), column, "is blank; fill it in")
             labels = labels.fill_null("")
@@ -138,7 +142,10 @@ class Table:
             self.reject(~given, column, "is blank; give a number")
         elif (given & np.isnan(values)).any():
             given = given & ~self._missing_marks(column)
-        self.reject(given & ~np.isfinite(values) & (values != default), column, self._not_a_number(column))
+        if (bad := given & ~np.isfinite(values) & (values != default)).any():
+            marked = {".", ","} & set(self.shown(column, int(bad.argmax())))
+            mend = "write one, with the same decimal mark as the others" if marked else "write one"
+            self.reject(bad, column, f"is not a finite number; {mend}")
         if minimum is not None:
             self.reject(values < minimum, column, f"must be at least {minimum:g}")
         if positive:
@@ -183,6 +190,9 @@ class Table:
     def _cells(self, column: str) -> pl.Series:
         found = self._find(column)
         if found is None:
+            if any(map(is_number, self.columns)):
+                cause = f"its first row ({listing(self.columns)}) is no header"
+                raise InputError(f"{self.name}: no column {column!r}, as {cause}; add the column names")
             mend = "add it" + (f", or {self.hints[column]}" if column in self.hints else " or rename one")
             raise InputError(f"{self.name}: no column {column!r}; it has {listing(self.columns, 30)}; {mend}")
         return self.frame[found]
@@ -195,16 +205,6 @@ class Table:
             cause = f"{column} {self.shown(column, first)} was taken as blank ({rows})"
             self.reading.note(str(self.error(first, cause)))
         return marks.fill_null(True).to_numpy()
-
-    def _not_a_number(self, column: str) -> str:
-        mark = self._marks.get(column)
-        mend = f"write one, with {mark!r} as this column's decimal mark" if mark else "write one"
-        return f"is not a finite number; {mend}"
-
-    @cached_property
-    def _marks(self) -> dict[str, str]:
-        """The decimal marks that cells have proved, by column."""
-        return {}
 
     def _points_are_decimal(self, cells: pl.Series) -> bool:
         """The quick test that settles every clean file."""
@@ -221,7 +221,6 @@ class Table:
             votes = numerals.votes(cells)
         if self.reading.options.decimal or any(votes.values()):
             proved: str = self.reading.options.decimal or ("," if votes[","] > votes["."] else ".")
-            self._marks[column] = proved
             if proved == ",":
                 self.reading.fact(f"{self.name}: {column} has decimal commas")
             return proved

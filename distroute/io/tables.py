@@ -132,10 +132,29 @@ def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
     for label, column in near_misses(unknown, found, kind).items():
         reading.note(f"{name}: the column {label!r} is not {column}; rename it if it should be")
     frame = grid.cells.rename(dict(zip(grid.cells.columns, names, strict=True)))
-    table = _without_margins(Table(name, frame, grid.rows, reading, grid.separator, renamed, rivals))
+    table = Table(name, frame, grid.rows, reading, grid.separator, renamed, rivals)
+    table = _without_margins(_without_remarks(table))
     _note_rounded_ids(table)
     _note_alike_names(table)
     return table
+
+
+def _without_remarks(table: Table) -> Table:
+    """Leave out lines of prose: a # comment anywhere, and a footnote that an empty row sets apart."""
+    if table.frame.width < 3 or not table.frame[:, 1].has_nulls() or table.frame.dtypes[0] != pl.String:
+        return table
+    first, others = pl.nth(0), pl.nth(range(1, table.frame.width))
+    prose = pl.all_horizontal(others.is_null()) & first.str.contains(" ", literal=True)
+    marks = table.frame.select(prose=prose, comment=prose & first.str.starts_with("#")).fill_null(False)
+    skipped = marks["comment"].to_numpy(writable=True)
+    end = np.flatnonzero(~marks["prose"].to_numpy()).max(initial=-1) + 1
+    if 0 < end < len(table) and table.row_numbers[end] > table.row_numbers[end - 1] + 1:
+        skipped[end:] = True
+    if skipped.any():
+        table.reading.note(
+            f"{table.name}: rows of remarks were skipped ({listing(table.row_numbers[skipped])})"
+        )
+    return table.take(~skipped)
 
 
 def _without_margins(table: Table) -> Table:

@@ -71,10 +71,12 @@ def read_tntp_trips(path: Path, reading: Reading) -> Table:
     """The entries that are not zero."""
     file = _open(path, reading)
     heading = r"(?i)^origin\s*([^\s;]+)"
+    entry = r"[^\s;:]+\s*:\s*[^\s;]*|[^\s;][^;]*"  # or whatever else stands there, for the message
     body = file.body.with_columns(
-        _LINE.str.replace(heading, "").str.split(";"), origin=_LINE.str.extract(heading).forward_fill()
+        _LINE.str.replace(heading, "").str.extract_all(entry),
+        origin=_LINE.str.extract(heading).forward_fill(),
     )
-    entries = body.explode("line").with_columns(_LINE.str.strip_chars()).filter(_LINE != "")
+    entries = body.explode("line").drop_nulls("line")
     parts = _LINE.str.splitn(":", 2).struct
     frame = entries.select(
         "origin", destination=parts[0].str.strip_chars_end(), volume=parts[1].str.strip_chars_start()

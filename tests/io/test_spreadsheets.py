@@ -57,6 +57,9 @@ VARIANTS = {
     "upper case": header(str.upper),
     "words": header(lambda line: line.replace("_", " ").title().replace("Time", "Time (min)")),
     "title": lambda text: 'Network "A", 2024,,\n,,,\n# Source: survey; wave 2\n\n' + text,
+    "a title that names the columns": lambda text: text.partition("\n")[0].upper() + "\n\n" + text,
+    "remarks": lambda text: text.replace("\n", "\n# as of May\n", 2) + "\nSource: a survey\n",
+    "ids kept as text": lambda text: text.replace("007", '="007"'),
     "empty rows": lambda text: text.replace("\n", "\n,,\n\n  \n"),
     "code fence": lambda text: f"```csv\n{text}```\n",
 }
@@ -153,6 +156,7 @@ def test_settings_from_a_windows_editor(folder, encoding):
         (LINKS.replace("02,", "01,"), "row 3: link_id '01' is used twice"),
         (LINKS.replace("02,", "0\x002,"), "row 3: holds a NUL"),
         ("", "is empty"),
+        (LINKS.partition("\n")[2], "is no header"),
         (b"\xd0\xcf\x11\xe0 rest", "old or password-protected"),
         (gzip.compress(LINKS.encode())[:-9], "gzip file is damaged"),
     ],
@@ -210,6 +214,7 @@ def test_ids_that_became_floats_still_join_up(folder, nodes):
         "Trips;;\nfrom/to;007;b;gone;Total\nZürich;1.200;0;0;1.200\nb;350,5;0;0;350,5\n007;0;12.500;0;12.500\n"
         "Total;1.550,5;12.500;0;14.050,5\n",
         "zone,name,007,b,Zürich\nZürich,city,1200,0,0\nb,port,350.5,0,0\n007,hill,0,12500,0\n",
+        "007,b\nZürich,1200,0\nb,350.5,0\n007,0,12500\n",
         "007,b,\n1200,0,Zürich\n350.5,0,b\n0,12500,007\n",
     ],
 )
@@ -279,10 +284,16 @@ def test_parquet_and_tables_in_memory(folder):
     for table, demand in [
         (links, CONTENT["demand"]),
         (columns, matrix),
+        (links.lazy(), pd.Series(CONTENT["demand"])),
         (links.to_dicts(), matrix.rename_axis(index="origin")),
         (pd.DataFrame(columns).set_index("link_id"), folder() / "demand.csv"),
     ]:
         assert content({"links": table, "demand": demand}) == CONTENT
+
+
+def test_an_id_too_long_for_a_float_is_refused():
+    with pytest.raises(InputError, match="lost digits"):
+        content({"links": pd.DataFrame({"from": [1e16 + 1], "to": [2], "t0": 1, "cap": 1})})
 
 
 @pytest.mark.parametrize("table", [7, [1, 2], {"a": [1], "b": [1, 2]}, object()])

@@ -24,6 +24,7 @@ CONTENT = {
     "change",
     [
         str,
+        lambda text: text.replace(";", " "),
         lambda text: text.replace("\t", "  "),
         lambda text: text.replace("\t;", ";").replace("\n", " \r\n").encode("utf-16"),
         lambda text: text.replace("\t;", "").replace("Origin 1\n", "~ note\nORIGIN 1 "),
@@ -58,6 +59,10 @@ def test_a_file_that_was_cut_off_disagrees_with_its_header(folder):
     said = warnings_of(folder(TNTP, a_net_tntp=NET.rpartition("\t2\t1\t")[0], a_trips_tntp=TRIPS[:-9]))
     assert "<NUMBER OF LINKS> is 3, but the file has 2" in said
     assert "<TOTAL OD FLOW> is 30.5, but the trips add up to 10.5" in said
+
+
+def test_files_are_known_by_their_metadata(folder):
+    assert content(folder({"roads.txt": NET, "morning.tntp": TRIPS})) == CONTENT
 
 
 def test_other_tables_are_found_beside_tntp_files(folder):
