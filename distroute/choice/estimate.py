@@ -212,11 +212,12 @@ def _covariance_table(fit: Fit, names: tuple[str, ...]) -> pl.DataFrame:
 def _flow_table(problem: EstimateProblem, fit: Fit, executor: Executor) -> pl.DataFrame:
     """What the fitted model expects of the observed journeys, beside what they did."""
     model, trips = problem.estimation.model, problem.estimation.trips
-    volume = np.ones(len(trips))
-    outcome = Solver(problem.estimation.plans[FULL], executor)(model.at(fit.coefficients), volume)
-    observed = np.bincount(trips.path, minlength=len(outcome.use)).astype(float)
+    volume, use = np.ones(len(trips)), fit.at.use
+    if model.nested:
+        use = Solver(problem.estimation.plans[FULL], executor)(model.at(fit.coefficients), volume).use
+    observed = np.bincount(trips.path, minlength=len(use)).astype(float)
     return link_frame(
         problem.network,
-        flow=link_flows(model, trips, volume, outcome.use),
+        flow=link_flows(model, trips, volume, use),
         observed=link_flows(model, trips, volume, observed),
     )

@@ -23,7 +23,8 @@ def factor(matrix: csr_array | csc_array, ordering: str = "MMD_AT_PLUS_A") -> An
 
     With a symmetric ordering and no pivoting, that holds exactly when every pivot is positive.
     """
-    if not np.isfinite(matrix.data).all():
+    # A pivot is at most its diagonal entry, and SuperLU can crash on a diagonal entry of 0.
+    if not np.isfinite(matrix.data).all() or (1 - matrix.diagonal() <= _LEAST_PIVOT).any():
         return None
     system = (eye_array(matrix.shape[0], format="csc") - matrix).tocsc()
     try:

@@ -15,6 +15,7 @@ class Evaluation(NamedTuple):
     value: float
     gradient: Floats  # by every coefficient, free or not
     by_trip: Floats  # log-probabilities, of trips with weight 0 too
+    use: Floats  # with one scale, the expected use of each move
 
 
 class Likelihood:
@@ -37,9 +38,8 @@ class Likelihood:
         by_trip = self._made @ scaled - outcome.value
         by_beta = (self.counts * inverse - outcome.use) @ model.x / model.mu
         by_scale = sums(source, self.counts * scaled, len(point.scale)) + outcome.scale_use
-        return Evaluation(
-            float(self.weight @ by_trip), np.concatenate([by_beta, -by_scale @ model.y]), by_trip
-        )
+        gradient = np.concatenate([by_beta, -by_scale @ model.y])
+        return Evaluation(float(self.weight @ by_trip), gradient, by_trip, outcome.use)
 
     def magnitudes(self) -> tuple[Floats, Floats]:
         """A typical size of each coefficient's attribute, and its observed total in multiples of that.

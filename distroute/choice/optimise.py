@@ -73,17 +73,17 @@ class Search:
         self._noise = np.outer(noise, noise)
         self._recent: deque[str] = deque()
 
-    def evaluate(self, coefficients: Floats, *, by_trip: bool = False) -> Evaluation | None:
-        """None where the model diverges. Unless asked for, `by_trip` may have been dropped to save memory."""
+    def evaluate(self, coefficients: Floats, *, whole: bool = False) -> Evaluation | None:
+        """None where the model diverges. Unless `whole`, only the value and the gradient are sure."""
         key, entries = f"{self.stage} {coefficients.tobytes().hex()}", self._journal.entries
-        if key not in entries or (by_trip and entries[key] and not len(entries[key][2])):
+        if key not in entries or (whole and entries[key] and not len(entries[key][2])):
             self._journal.record(key, self._compute(coefficients))
         found = entries[key] and Evaluation(*entries[key])
         self._recent.append(key)
         if len(self._recent) > 2 * len(self.free) + 8:
             old = self._recent.popleft()
             if entries[old] and old not in self._recent:
-                entries[old] = [*entries[old][:2], np.zeros(0)]
+                entries[old] = [*entries[old][:2], np.zeros(0), np.zeros(0)]
         return found
 
     def _compute(self, coefficients: Floats) -> list[object] | None:
@@ -119,10 +119,10 @@ class Search:
 
     def _fit(self, point: Floats, matrix: Floats, status: str, decrement: float, history: list[float]) -> Fit:
         """The runs that gave the information matrix also give each trip's score."""
-        at = self.evaluate(point, by_trip=True)
+        at = self.evaluate(point, whole=True)
         assert at is not None
         scores = np.zeros((len(self.free), len(at.by_trip)))
-        for j, (above, below, width) in enumerate(self._sides(point, by_trip=True)):
+        for j, (above, below, width) in enumerate(self._sides(point, whole=True)):
             scores[j] = (above.by_trip - below.by_trip) / width * self.size[j]
         information, products = (
             matrix * np.outer(self.size, self.size),
@@ -176,17 +176,17 @@ class Search:
     def _information(self, point: Floats) -> Floats:
         """By central differences of the exact gradient."""
         matrix = np.zeros((len(self.free),) * 2)
-        for j, (above, below, width) in enumerate(self._sides(point, by_trip=False)):
+        for j, (above, below, width) in enumerate(self._sides(point, whole=False)):
             matrix[j] = (below.gradient - above.gradient)[self.free] / self.size / width
             self._progress(f"{self.stage}: curvature", coefficient=j + 1, of=len(self.free))
         return (matrix + matrix.T) / 2
 
-    def _sides(self, point: Floats, *, by_trip: bool) -> Iterator[tuple[Evaluation, Evaluation, float]]:
+    def _sides(self, point: Floats, *, whole: bool) -> Iterator[tuple[Evaluation, Evaluation, float]]:
         """Just above and below the point in each free coefficient, and the distance between the two."""
         for step in np.eye(len(self.free)) * _DIFFERENCE:
-            sides = [self.evaluate(self._moved(point, sign * step), by_trip=by_trip) for sign in (1, -1)]
+            sides = [self.evaluate(self._moved(point, sign * step), whole=whole) for sign in (1, -1)]
             # At the very edge of divergence only one side exists.
-            above, below = (side or self.evaluate(point, by_trip=by_trip) for side in sides)
+            above, below = (side or self.evaluate(point, whole=whole) for side in sides)
             assert above is not None and below is not None
             yield above, below, _DIFFERENCE * max(sum(side is not None for side in sides), 1)
 

@@ -28,7 +28,7 @@ FastMethod = Callable[[Batch, Floats], Outcome | None]
 # Rough nanoseconds for one move out of one state of a batch; they only size the tasks.
 _NANOSECONDS = {"factors": 40, "sweep": 8, "iteration": 50, "nested": 80, "recursion": 300}
 _SLOWING_BY_CYCLES = {"iteration": 5, "nested": 15, "recursion": 70}
-_TASK_SECONDS = 0.025
+_TASK_SECONDS = 0.04
 _MOST_TASKS = 256
 _LARGEST_UTILITY = 100.0  # above this, a product that underflows could still have mattered
 

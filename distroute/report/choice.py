@@ -113,7 +113,7 @@ def _estimate_page(result: ChoiceEstimate) -> str:
         tiles.append(Tile("Gain from constraints", f"{result.improvement:.2f}%", "of the log-likelihood"))
     table = result.coefficients.select(
         "name", "estimate", "std_error", "t", "p_value", "robust_std_error", "robust_t", fixed=~pl.col("free")
-    )
+    ).with_columns(pl.col("p_value").round(4))
     text = f"After {result.iterations} steps, g'H⁻¹g is {result.decrement:.1e}. The tests are against 0."
     parts = [Part("Coefficients", text if result.estimates else "", [table], [_intervals(result)])]
     if result.unconstrained and "estimates" in result.unconstrained:
@@ -121,7 +121,7 @@ def _estimate_page(result: ChoiceEstimate) -> str:
     parts.append(_flow_part(result, "Trips that the fitted model expects on each link.", _flow_fit(result)))
     if result.splits is not None:
         text = "A score is the mean log-likelihood of a trip. Every model has the same splits."
-        means = pl.DataFrame([result.cross_validation])
+        means = pl.DataFrame([result.cross_validation]).rename(lambda name: name.replace("_", " "))
         parts.append(Part("Cross-validation", text, [means], [_split_scores(result.splits)]))
     if result.infeasible_trips is not None:
         parts.append(Part("Trips left out", tables=[result.infeasible_trips]))

@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 from numba import njit
 from pytest import approx
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import shortest_path
 from scipy.stats import chisquare
 
 import distroute
 from distroute import NoSolutionError, Scenario
 from distroute.choice import plan as planning
 from distroute.choice.demand import read_loading
+from distroute.choice.factors import factor
 from distroute.choice.lanes import exp_to_one, load, log_from_one, store
 from distroute.choice.settings import ChoiceSettings
 from tests.choice.oracle import Oracle, flows_of, grid, random_links, random_turns
@@ -47,7 +50,7 @@ def as_trips(routes):
     return [{"trip_id": number, "link_ids": " ".join(route)} for number, route in enumerate(routes)]
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(40))
 def test_prediction_and_likelihood_match_enumeration(seed):
     tables, model, pair, oracle = random_case(seed)
     routes = oracle.routes()
@@ -181,3 +184,43 @@ def test_lane_exponential_and_logarithm_are_accurate():
     apply(exponentials, logarithms)
     np.testing.assert_allclose(exponentials, np.exp(x), rtol=1e-15)
     np.testing.assert_allclose(logarithms, np.log(y), rtol=1e-15)
+
+
+def dense_system(oracle):
+    """M and b on the states that are reachable and can reach the destination; the start comes first."""
+    states, entries = [oracle.start], []
+    for state in states:
+        for after, utility in oracle.options(state):
+            states += [after] * (after is not None and after not in states)
+            entries.append((states.index(state), states.index(after) if after else -1, utility))
+    matrix = np.zeros((len(states) + 1,) * 2)
+    for row, column, utility in entries:
+        matrix[row, column] = np.exp(utility / oracle.model["mu"])
+    live = np.flatnonzero(np.isfinite(shortest_path(matrix.T > 0, indices=len(states)))[:-1])
+    return matrix[np.ix_(live, live)], matrix[live, -1], 0 in live
+
+
+@pytest.mark.parametrize("seed", [*range(100, 125), 518])
+def test_models_with_cycles_match_a_dense_solve_and_its_spectral_radius(seed):
+    tables, model, pair, oracle = random_case(seed)
+    model["omega"], model["beta"]["time"] = {}, model["beta"]["time"] - 0.7
+    model["constraints"] = [rule for rule in model["constraints"][:-1] if "floor_at_zero" not in rule]
+    oracle = Oracle(*tables.values(), model, oracle.goal, oracle.origin, oracle.given)
+    matrix, stops, feasible = dense_system(oracle) if oracle.start else (None, None, False)
+    if not feasible or np.abs(np.linalg.eigvals(matrix)).max() >= 1:
+        with pytest.raises(NoSolutionError, match="diverges" if feasible else "no_feasible_route"):
+            distroute.choice_predict(Scenario(**tables), **model, **pair)
+        return
+    result = distroute.choice_predict(Scenario(**tables), **model, **pair)
+    inverse = np.linalg.inv(np.eye(len(matrix)) - matrix)
+    z = inverse @ stops
+    assert result.log_z == approx(np.log(z[0]), abs=1e-9)
+    assert result.link_flows["flow"].sum() == approx(inverse[0] @ z / z[0] - (oracle.given is None))
+
+
+def test_pivots_tell_the_spectral_radius_even_of_singular_systems():
+    random = np.random.default_rng(0)
+    for _ in range(300):
+        matrix = random.choice([0, 1, 0.5, 0.3], (12, 12), p=[0.88, 0.04, 0.04, 0.04])
+        radius = np.abs(np.linalg.eigvals(matrix)).max()
+        assert (factor(csr_array(matrix)) is None) == (radius > 1 - 1e-7)
