@@ -23,7 +23,10 @@ class Journal:
         self.outcomes = read_records(earlier) if earlier and resume else {}
         stored = bool(resume and folder and any(folder.glob("checkpoint-*")))
         options = ResumableSettings(checkpoint=folder, checkpoint_seconds=0, resume=stored)
-        self._checkpoints = open_checkpoints(options, "sweep")
+        try:
+            self._checkpoints = open_checkpoints(options, "sweep")
+        except InputError:  # damaged, or another command's: the points are computed again
+            self._checkpoints = open_checkpoints(options.model_copy(update={"resume": False}), "sweep")
         self._new = self._checkpoints.load() or {}
         self.outcomes |= {key: Outcome(**record) for key, record in self._new.items()}
 

@@ -148,13 +148,16 @@ def _result(
     if failed:
         first = next(outcome.message for outcome in outcomes if outcome.status == FAILED)
         warnings.append(f"{failed} of {len(outcomes)} points failed, the first with: {first}")
-    converged = all(outcome.converged is not False for outcome in outcomes)
+    if stopped := sum(outcome.converged is False for outcome in outcomes):
+        warnings.append(f"{stopped} of {len(outcomes)} points stopped before their tolerance")
+    main = [name for name in headline if name in numeric]
+    changing = [name for name in main if table[name].drop_nulls().n_unique() > 1]
     return SweepResult(
-        status="complete" if converged and not failed else "partial",
-        converged=converged,
+        status="complete" if not stopped and not failed else "partial",
+        converged=not stopped,
         swept_command=runner.job.name,
         keys=tuple(keys),
-        plotted=tuple(name for name in plot or headline if name in numeric),
+        plotted=tuple(name for name in plot or changing or main if name in numeric),
         point_count=len(outcomes),
         solved=solved,
         unsolvable=len(outcomes) - solved - failed,

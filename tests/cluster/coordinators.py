@@ -19,7 +19,7 @@ from ray.util.state import list_actors, list_tasks
 
 import distroute
 from coordinator.cluster import survey
-from tests.cluster.hosts import ADDRESS, IPS, until
+from tests.cluster.hosts import ADDRESS, IPS, JOBS_API, until
 from tests.cluster.jobs import JOBS, answer, run_job
 
 
@@ -33,8 +33,8 @@ def every_model():
             spans[name] = start * 1000, time.time() * 1000
         ips = {node["NodeID"]: node["NodeManagerAddress"] for node in ray.nodes()}
         time.sleep(2.5)  # workers report their tasks once a second
-        tasks = list_tasks(limit=10_000, detail=True, filters=[("state", "=", "FINISHED")])
-        hosts = list_actors(filters=[("class_name", "=", "Host")])
+        tasks = list_tasks(JOBS_API, limit=10_000, detail=True, filters=[("state", "=", "FINISHED")])
+        hosts = list_actors(JOBS_API, filters=[("class_name", "=", "Host")])
         shortages = _shortages()
     nodes = {name: set() for name in JOBS} | {"negotiate": {ips[actor.node_id] for actor in hosts}}
     for task in tasks:

@@ -18,6 +18,7 @@ BIN = Path(sys.executable).parent
 NAMES = ("head", "first", "second", "laptop")
 IPS = {name: f"10.77.0.{number}" for number, name in enumerate(NAMES, 1)}
 ADDRESS = f"{IPS['head']}:6379"
+JOBS_API = "http://127.0.0.1:8265"  # on the head
 
 
 def why_not():

@@ -68,7 +68,7 @@ def answer(result):
     """Every figure and every cell of a result, but for those that tell how it was run."""
 
     def kept(names):
-        return [name for name in names if "seconds" not in name and name not in ("workers", "warnings")]
+        return [name for name in names if "seconds" not in name and name not in ("party_bytes", "warnings")]
 
     figures = {name: result.summary[name] for name in kept(result.summary)}
     tables = {name: table.select(kept(table.columns)).write_json() for name, table in result.tables.items()}

@@ -8,13 +8,12 @@ import sys
 
 import pytest
 
-from tests.cluster.hosts import ADDRESS, IPS, Hosts, kill_family, why_not
+from tests.cluster.hosts import ADDRESS, IPS, JOBS_API, Hosts, kill_family, why_not
 from tests.cluster.jobs import JOBS, answer, run_job, write_scenarios
 
 pytestmark = pytest.mark.skipif(bool(why_not()), reason=str(why_not()))
 
 WORKERS = ("first", "second")
-JOBS_API = "http://127.0.0.1:8265"  # on the head
 COORDINATOR = (sys.executable, "-m", "tests.cluster.coordinators")
 
 

@@ -92,6 +92,25 @@ def test_resumes_where_it_stopped_but_never_reuses_a_stale_point(braess, calls, 
     assert sweep().reused == 0
 
 
+def test_a_long_point_resumes_from_its_own_checkpoint(tmp_path):
+    seen = []
+
+    def progress(stage, sweep=None, **figures):
+        seen.extend([sweep] if sweep else [])
+        if len(seen) == 5 and sweep:
+            raise KeyboardInterrupt
+
+    def sweep(**more):
+        fixed = {"travellers": 8, "method": "value-iteration", "baselines": False, "checkpoint_seconds": 0}
+        result = distroute.sweep("price", EXAMPLES / "braess-pricing", vary={"theta": [0.1]}, **fixed, **more)
+        return result.points.drop("wall_seconds")
+
+    with pytest.raises(KeyboardInterrupt):
+        sweep(checkpoint=tmp_path, progress=progress)
+    assert sweep(checkpoint=tmp_path, progress=progress).equals(sweep())
+    assert seen.count(1) == 1 and not list(tmp_path.glob("point-*"))
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
