@@ -64,10 +64,10 @@ def two_hundred():
     row("200 travellers, one core", "2 s", f"{figures}; {agreement(result.optimal_tstt, expected)}")
 
 
-def thousand(folder, name, workers, **changes):
+def thousand(folder, name, workers):
     """The whole command, from a cold start to the written result."""
     settings, expected = load_case(name)
-    (folder / "scenario.toml").write_text(tomli_w.dumps({"price": settings | changes}))
+    (folder / "scenario.toml").write_text(tomli_w.dumps({"price": settings}))
     run = run_process(DISTROUTE, "price", folder, "--workers", workers, "--out", folder / "result")
     assert run.exit_code == 0
     gain = json.loads((folder / "result/summary.json").read_text())["optimal_tstt"]
@@ -92,9 +92,9 @@ def main():
         for case in ("scaled", "oscillating"):
             figures = "; ".join(thousand(folder, f"braess_1000_{case}", 0))
             row(f"1,000 travellers, {case}: the whole command in one process", "60 s, 1 GB", figures)
-        one, two = (thousand(folder, "braess_1000_scaled", workers, **SOLVE_ONLY)[0] for workers in (1, 2))
+        one, two = (thousand(folder, "braess_1000_scaled", workers)[0] for workers in (1, 2))
         row(
-            "1,000 travellers, scaled: the policy alone, on Ray",
+            "1,000 travellers, scaled: the whole command on Ray",
             "two workers beat one",
             f"one: {one}; two: {two}",
         )

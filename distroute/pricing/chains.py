@@ -16,7 +16,7 @@ from distroute.pricing.kernel import Chain
 _LEAK = 1e-13
 _KRYLOV_NUMBERS = 12_000_000
 _MOST_PRODUCTS = 400
-_MOST_FACTORED = 5000
+MOST_FACTORED = 5000
 
 
 def is_dense(chain: Chain) -> bool:
@@ -59,7 +59,7 @@ def _solve(chain: Chain, discount: float, right: Floats, start: Floats | None, r
     size = len(right)
     if not is_dense(chain):
         found, solved = _iterate(lambda x: x - discount * (chain @ x) + x.mean(), right, start, residual)
-        if solved or size > _MOST_FACTORED or isinstance(chain, LinearOperator):
+        if solved or size > MOST_FACTORED or isinstance(chain, LinearOperator):
             return found
     system = (chain.toarray() if issparse(chain) else chain) * -(discount * (1 - _LEAK)) + 1 / size
     system[np.diag_indices(size)] += 1

@@ -86,8 +86,8 @@ def warnings(problem: Problem, plan: Plan, found: Findings) -> list[str]:
         notes.append("No toll can change anyone's choice: every route of a pair would pay the same.")
     if found.optimum and found.optimum.status == "stalled":
         notes.append(
-            "The bounds stopped closing. Usually the chain all but never leaves some states, because choice "
-            "is nearly deterministic; the bounds still hold."
+            "The bounds stopped closing, but they hold. Usually the days settle into one of several patterns "
+            "and all but never leave it, so that the average depends on the start; a discount avoids that."
         )
     if doubtful:
         notes.append(

@@ -82,9 +82,7 @@ class PriceSettings(ResumableSettings):
     method: Literal["policy-iteration", "value-iteration"] = Field("policy-iteration", description="Solver.")
     damping: float = Field(0.5, gt=0, le=1, description="Step of value iteration; 1 is undamped.")
     tolerance: float = Field(1e-7, gt=0, lt=1, description="Greatest relative width of the gain's bounds.")
-    max_iterations: int | None = Field(
-        None, ge=1, description="Most sweeps of a solve; by default 60, or 5000 for value iteration."
-    )
+    max_iterations: int = Field(5000, ge=1, description="Most sweeps of one solve.")
     max_minutes: float = Field(20, gt=0, description="Refuse a model estimated to take one core longer.")
 
     static_tolls: list[float] | None = Field(None, description="Score these fixed tolls, one a route.")

@@ -16,8 +16,7 @@ from distroute.pricing.states import Space
 from distroute.pricing.tabulated import MOST_AXES, MOST_ENTRIES
 
 MOST_STATES = 5_000_000
-_FEWEST_TABULATED = 400
-_FEWEST_ON_THREE_AXES = 3000
+_FEWEST_TABULATED = {1: 1500, 2: 400, MOST_AXES: 3000}  # states, by the table's axes
 _MOST_TABULATED_TRAVELLERS = 600_000
 _MOST_CELL_ENTRIES = 150_000_000
 _SWEEPS, _PRODUCTS = 6, 300  # of a typical run, with its scores and mixing
@@ -39,13 +38,11 @@ class Effort(NamedTuple):
 
 
 def tabulates(space: Space) -> bool:
-    if space.memory > 1 or space.size < _FEWEST_TABULATED:
-        return False
-    steps = axis_steps(space.pairs)
-    if len(steps) == MOST_AXES and space.size < _FEWEST_ON_THREE_AXES:
+    axes = space.route_count - len(space.pairs)
+    if space.memory > 1 or space.size < _FEWEST_TABULATED.get(axes, inf):
         return False
     most = max(pair.travellers for pair in space.pairs)
-    return len(steps) <= MOST_AXES and prod(steps) <= MOST_ENTRIES and most <= _MOST_TABULATED_TRAVELLERS
+    return prod(axis_steps(space.pairs)) <= MOST_ENTRIES and most <= _MOST_TABULATED_TRAVELLERS
 
 
 def exact_effort(problem: Problem, actions: Actions) -> Effort:

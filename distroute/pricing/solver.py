@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distroute.arrays import Floats, Ints
-from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints
-from distroute.pricing.chains import relative_values
+from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints, State
+from distroute.pricing.chains import MOST_FACTORED, relative_values
 from distroute.pricing.model import Model
 from distroute.pricing.settings import PriceSettings
 from distroute.pricing.sweep import Sweep
@@ -19,7 +19,10 @@ from distroute.progress import Progress, silent
 _AIM = 0.01  # iterations go on to this share of the tolerance, so the gain is good to more digits than proved
 _TIE = 1e-9
 _ROUNDING = 16 * float(np.finfo(float).eps)
-_PATIENCE = 5
+_PATIENCE = 5  # sweeps of policy iteration without narrower bounds
+_DAMPED_PATIENCE = 20
+# Wide cells are often never left. This much discount keeps their values small enough to rank the actions.
+_CELL_LEAK = 1e-10
 _MOST_EVALUATED_IN_FULL = 10_000  # states
 
 
@@ -62,6 +65,8 @@ class _Iterate:
     scale: float  # the size of the gain
     last_span: float = np.inf
     bounds: list[list[float]] = field(default_factory=list)
+    best: State | None = None  # the solution with the narrowest bounds so far
+    rescued_at: int | None = None  # the sweep at which damped steps took over from policy iteration
 
 
 def solve(
@@ -73,48 +78,72 @@ def solve(
     checkpoints: Checkpoints = NO_CHECKPOINTS,
     progress: Progress = silent,
 ) -> Solution:
-    by_policies = options.method == "policy-iteration"
-    limit = options.max_iterations or (60 if by_policies else 5000)
-    least_scale, now = _least_scale(model, cost), _first_iterate(model, cost, start, checkpoints)
-    model.kernel.refine(now.fineness)
-    while True:
-        saved = vars(replace(now))
-        checkpoints.offer(saved.copy)
-        tomorrow = cost.state + cost.discount * now.values
-        rounding = _ROUNDING * float(np.abs(tomorrow).max())
-        tie = max(min(_TIE, _AIM * options.tolerance) * now.scale, rounding)
-        sweep = model.sweep(tomorrow, now.action, cost.revenue_weight, tie)
-        change, error = sweep.value - now.values, model.kernel.error(tomorrow) + rounding
-        lower, upper, span = float(change.min()) - error, float(change.max()) + error, float(np.ptp(change))
-        now.bounds = [*now.bounds, [lower, upper]]
-        now.scale = max(min(abs(lower), abs(upper)) * (lower * upper > 0), least_scale)
-        progress("solving", sweep=len(now.bounds), width=upper - lower)
-
-        allowed = options.tolerance * now.scale
-        stuck = _is_stuck(now, sweep, span) if by_policies else span <= 4 * rounding
-        settled = stuck or span <= _AIM * allowed + tie
-        if (settled or span < error) and error > allowed / 4 and _refine(model, now, error / allowed):
-            settled, span = False, np.inf
-        if settled or len(now.bounds) >= limit:
-            # Cells that the model never leaves have gains of their own, and no bounds can close over them.
-            optimal = upper - lower <= allowed or (stuck and model.space.delta is not None)
-            status = "optimal" if optimal else "stalled" if settled else "iteration_limit"
-            return Solution(sweep.first, now.values, lower, upper, status, now.bounds, now.fineness)
-        if by_policies:
-            # A rough evaluation of an early policy saves products, but may cost a sweep.
-            rough = min(span, now.scale) * 1e-5 * (model.space.size > _MOST_EVALUATED_IN_FULL)
-            _evaluate(model, cost, now, sweep, max(_AIM * allowed / 4, rough))
-        else:
-            now.values = now.values + options.damping * (change - change[0])
-        now.action, now.last_span = sweep.kept, span
-
-
-def _first_iterate(model: Model, cost: Cost, start: Solution | None, checkpoints: Checkpoints) -> _Iterate:
     if saved := checkpoints.load():
-        return _Iterate(**saved)
-    size = model.space.size
-    values, action = (start.values, start.action) if start else (np.zeros(size), np.zeros(size, np.int32))
-    return _Iterate(values, action, model.kernel.fineness, float(np.abs(cost.state).min()))
+        now = _Iterate(**saved)
+        model.kernel.refine(now.fineness)
+    else:
+        size, scale = model.space.size, float(np.abs(cost.state).min())
+        values, action = (start.values, start.action) if start else (np.zeros(size), np.zeros(size, np.int32))
+        now = _Iterate(values, action, model.kernel.fineness, scale)
+    while True:
+        checkpoints.offer(dict(vars(now)).copy)
+        solution = _step(model, cost, options, now)
+        progress("solving", sweep=len(now.bounds), width=now.bounds[-1][1] - now.bounds[-1][0])
+        if solution:
+            return solution
+
+
+def _step(model: Model, cost: Cost, options: PriceSettings, now: _Iterate) -> Solution | None:
+    """One sweep; then either the solution, or the next values in `now`."""
+    tomorrow = cost.state + cost.discount * now.values
+    rounding = _ROUNDING * float(np.abs(tomorrow).max())
+    tie = max(min(_TIE, _AIM * options.tolerance) * now.scale, rounding)
+    sweep = model.sweep(tomorrow, now.action, cost.revenue_weight, tie)
+    change, error = sweep.value - now.values, model.kernel.error(tomorrow) + rounding
+    latest = _record(now, sweep, float(change.min()) - error, float(change.max()) + error)
+    now.scale = max(
+        min(abs(latest.lower), abs(latest.upper)) * (latest.lower * latest.upper > 0),
+        _least_scale(model, cost),
+    )
+    span, allowed = float(np.ptp(change)), options.tolerance * now.scale
+
+    by_policies = options.method == "policy-iteration" and now.rescued_at is None
+    stands = by_policies and span > now.last_span / 2 and np.array_equal(sweep.kept, now.action)
+    settled = stands or span <= _AIM * allowed + tie + 4 * rounding or _has_stagnated(now, by_policies)
+    if span < max(error, allowed * settled) and error > allowed / 4 and _refine(model, now, error / allowed):
+        settled, span = False, np.inf
+    # Cells that the model never leaves have gains of their own, and no bounds can close over them.
+    solved_cells = stands and model.space.delta is not None and model.space.size <= MOST_FACTORED
+    at_limit = len(now.bounds) >= options.max_iterations
+    if solved_cells or ((settled or at_limit) and latest.upper - latest.lower <= allowed):
+        return latest
+    best = Solution(**now.best) if now.best else latest
+    if at_limit or (settled and not by_policies):
+        return replace(
+            best,
+            status="iteration_limit" if at_limit else "stalled",
+            bounds=now.bounds,
+            fineness=now.fineness,
+        )
+
+    if settled:  # a policy could not be evaluated; damped steps need no evaluation and never widen the bounds
+        now.values, now.rescued_at = best.values, len(now.bounds)
+    elif by_policies:
+        # A rough evaluation of an early policy saves products, but may cost a sweep.
+        rough = min(span, now.scale) * 1e-5 * (model.space.size > _MOST_EVALUATED_IN_FULL)
+        _evaluate(model, cost, now, sweep, max(_AIM * allowed / 4, rough))
+    else:
+        now.values = now.values + options.damping * (change - change[0])
+    now.action, now.last_span = sweep.kept, span
+    return None
+
+
+def _record(now: _Iterate, sweep: Sweep, lower: float, upper: float) -> Solution:
+    now.bounds = [*now.bounds, [lower, upper]]
+    latest = Solution(sweep.first, now.values, lower, upper, "optimal", now.bounds, now.fineness)
+    if now.best is None or upper - lower <= now.best["upper"] - now.best["lower"]:
+        now.best = vars(latest)
+    return latest
 
 
 def _least_scale(model: Model, cost: Cost) -> float:
@@ -123,12 +152,13 @@ def _least_scale(model: Model, cost: Cost) -> float:
     return float(max(1e-5 * np.abs(cost.state).max(), 1e-2 * cost.revenue_weight * takings, 1e-100))
 
 
-def _is_stuck(now: _Iterate, sweep: Sweep, span: float) -> bool:
-    """The policy stands and evaluating it again has not helped, or policies change only by round-off."""
-    if span > now.last_span / 2 and np.array_equal(sweep.kept, now.action):
-        return True
-    widths = [upper - lower for lower, upper in now.bounds]
-    return len(widths) > 3 * _PATIENCE and min(widths[-_PATIENCE:]) >= min(widths[:-_PATIENCE])
+def _has_stagnated(now: _Iterate, by_policies: bool) -> bool:
+    """Whether the last few sweeps have left the bounds no narrower. Plain value iteration is let run."""
+    if not by_policies and now.rescued_at is None:
+        return False
+    widths = [upper - lower for lower, upper in now.bounds[now.rescued_at :]]
+    last, first = (_PATIENCE, 2 * _PATIENCE) if by_policies else (_DAMPED_PATIENCE, 1)
+    return len(widths) >= first + last and min(widths[-last:]) >= 0.99 * min(widths[:-last])
 
 
 def _refine(model: Model, now: _Iterate, excess: float) -> bool:
@@ -141,4 +171,5 @@ def _evaluate(model: Model, cost: Cost, now: _Iterate, sweep: Sweep, precision: 
     chain, revenue = model.follow(model.policy(sweep.kept))
     daily = chain @ cost.state - cost.revenue_weight * revenue
     start = now.values if now.values.any() else None
-    now.values = relative_values(chain, daily, precision, start, cost.discount)
+    discount = min(cost.discount, 1 - _CELL_LEAK) if model.space.delta else cost.discount
+    now.values = relative_values(chain, daily, precision, start, discount)

@@ -162,3 +162,15 @@ def test_a_chain_that_sticks_is_scored_by_its_rarest_transitions():
     stay = 1 / (1 + np.exp(-3 * 0.1))  # from a split, each takes the first route with this chance
     odds = (stay / (1 - stay)) ** 2 * np.exp(3 * 0.2)
     assert result.static_tstt == pytest.approx(40 + 0.2 / (1 + odds), rel=1e-9)
+
+
+def test_patterns_that_never_meet_give_honest_bounds_and_a_discount_settles_them():
+    """Tolls can hold steady flows, at 11.02 a head, but cannot calm a swing once it has begun."""
+    links = {"a": [5, 16 / 2000], "b": [6, 8 / 2000]}
+    settings = FLIPPING | {"links": links, "n": 2000, "theta": 0.3, "toll_levels": [0, 1, 2]} | QUICK
+    result = distroute.price(**settings | {"days": 200, "start_state": [750, 1250]})
+    low, high = result.optimal_tstt_bounds
+    assert (result.status, result.exit_code) == ("stalled", 4)
+    assert 11 * 2000 < low < high < 15 * 2000
+    assert result.simulated_tstt == pytest.approx(low, rel=2e-3)
+    assert distroute.price(**settings, discount=0.99).converged
