@@ -28,7 +28,8 @@ def factor(matrix: csr_array | csc_array, ordering: str = "MMD_AT_PLUS_A") -> An
         return None
     system = (eye_array(matrix.shape[0], format="csc") - matrix).tocsc()
     try:
-        lu = splu(system, ordering, 0.0, relax=1, panel_size=1, options={"SymmetricMode": True})
+        # relax=1 would be faster, but then SuperLU crashes when the elimination overflows.
+        lu = splu(system, ordering, 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # exactly singular
         return None
     return lu if (lu.perm_r == lu.perm_c).all() and (lu.U.diagonal() > _LEAST_PIVOT).all() else None
