@@ -40,12 +40,34 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from coordinator.jobs.assign import assign as assign
+    from coordinator.jobs.capacity import capacity_build as capacity_build
+    from coordinator.jobs.capacity import capacity_fit as capacity_fit
+    from coordinator.jobs.capacity import capacity_solve as capacity_solve
+    from coordinator.jobs.check import check as check
+    from coordinator.jobs.choice import choice_estimate as choice_estimate
+    from coordinator.jobs.choice import choice_predict as choice_predict
+    from coordinator.jobs.choice import choice_simulate as choice_simulate
+    from coordinator.jobs.choice_experiment import choice_experiment as choice_experiment
+    from coordinator.jobs.compare import compare as compare
+    from coordinator.jobs.convert import convert as convert
+    from coordinator.jobs.negotiate import demo as demo
+    from coordinator.jobs.negotiate import negotiate as negotiate
+    from coordinator.jobs.price import price as price
+    from coordinator.jobs.price import tolls as tolls
+    from coordinator.jobs.scale import scale as scale
+    from coordinator.jobs.sweep import sweep as sweep
+    from coordinator.jobs.verify import verify as verify
+    from coordinator.session import session as session
     from distroute.errors import ClusterError as ClusterError
     from distroute.errors import DistrouteError as DistrouteError
     from distroute.errors import InputError as InputError
     from distroute.errors import NoSolutionError as NoSolutionError
+    from distroute.io.export import export as export
+    from distroute.io.export import to_networkx as to_networkx
     from distroute.io.results import Result as Result
     from distroute.io.scenario import Scenario as Scenario
+    from distroute.negotiation.trace import read_trace as read_trace
 
 
 def _load(name: str) -> Any:
