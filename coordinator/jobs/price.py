@@ -1,9 +1,11 @@
 """Day-to-day pricing, and the daily look-up in its saved policy."""
 
+from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from distroute.executor import IN_PROCESS
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.pricing.posting import Counts, Posting, posting
@@ -41,10 +43,16 @@ def price(
     chosen = options.model_dump(exclude={"max_iterations"})
     traffic = corridor and (corridor.network, corridor.costs, corridor.demand)
     checkpoints = open_checkpoints(options, "price", problem, chosen, plan.given, traffic)
-    with open_executor(workers, cluster, worthwhile=plan.repays_ray) as executor:
+    with ExitStack() as stack:
+        executor = stack.enter_context(open_executor(workers, cluster, worthwhile=plan.repays_ray))
         if corridor:
             problem, notes = corridor.loaded(options.background_gap, executor, progress)
-        found = Study(problem, plan, executor, checkpoints, progress).run()
+        study = Study(problem, plan, executor, checkpoints, progress)
+        found = study.find_policy()
+        if executor is not IN_PROCESS and not plan.scores_on_workers:
+            stack.close()  # scoring needs the most memory, so the workers give theirs back first
+            stack.enter_context(open_executor(0, None, worthwhile=False))
+        study.assess(found)
     status = found.optimum.status if found.optimum else "scored"
     return PricingResult(
         status=status,

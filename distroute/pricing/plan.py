@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import isinf, log10
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from distroute.pricing.actions import Actions, distinct_actions
 from distroute.pricing.policy import Policy
 from distroute.pricing.problem import Problem, checked_state
 from distroute.pricing.settings import PriceSettings
-from distroute.pricing.sizing import MOST_STATES, Effort, cell_seconds, exact_effort, fitting_delta
+from distroute.pricing.sizing import MOST_STATES, Effort, cell_seconds, exact_effort, fitting_delta, tabulates
 from distroute.pricing.states import Space
 from distroute.pricing.stored import read_policy
 
@@ -35,6 +36,7 @@ class Plan:
     scores_exactly: bool
     solves_exactly: bool
     repays_ray: bool
+    scores_on_workers: bool
 
 
 def make_plan(problem: Problem, options: PriceSettings) -> Plan:
@@ -75,6 +77,7 @@ def make_plan(problem: Problem, options: PriceSettings) -> Plan:
         exact,
         solves,
         shared > _RAY_PAYS_SECONDS,
+        exact and not tabulates(Space(problem.pairs, problem.memory)),
     )
 
 
@@ -82,7 +85,7 @@ def count_text(count: int) -> str:
     return f"{count:,}" if count < 10**24 else f"about 10^{log10(count):.0f}"
 
 
-def _states(problem: Problem, states: list, name: str) -> Ints:
+def _states(problem: Problem, states: list[Any], name: str) -> Ints:
     checked = [checked_state(problem.pairs, state, name) for state in states]
     return np.array(checked, dtype=np.int64).reshape(-1, problem.route_count).T
 

@@ -54,8 +54,8 @@ class Study:
         self._analyst = ExactScorer(self._exact, self._goal) if self._exact and plan.scores_exactly else None
         self._scorer: Scorer = self._analyst or self._simulator
 
-    def run(self) -> Findings:
-        found = self._find_policy()
+    def assess(self, found: Findings) -> None:
+        """Add the simulation, the scores and the mixing to what `find_policy` found."""
         found.figures["system_optimum_tstt"] = self._goal.least_tstt
         if self._options.days:
             self._progress("simulating")
@@ -70,7 +70,6 @@ class Study:
         self._score_alternatives(found)
         if self._exact and found.stationary is not None and self._options.mixing:
             found.mixing = self._mixing(self._exact, found.policy, found.stationary)
-        return found
 
     def _model(self, delta: int | None) -> Model:
         return Model(
@@ -86,7 +85,7 @@ class Study:
     def _optimum(self, model: Model) -> Optimum:
         return Optimiser(model, self._goal, self._options, self._journal, self._progress).best()
 
-    def _find_policy(self) -> Findings:
+    def find_policy(self) -> Findings:
         plan, options = self._plan, self._options
         if options.delta and options.toll_levels:
             return self._approximate(options.delta)
