@@ -26,16 +26,16 @@ class Holders(Party):
         self._opening: dict[str, Floats] = {}
 
     def expected(self, envelope: Envelope) -> Shapes | None:
-        shapes = {"preference": self._scope.cells.shape}
-        match envelope.message if envelope.sender == COORDINATOR else None:
-            case FirstPreferences(preference=preference, steepness=steepness, site_pull=pull) if (
-                envelope.round == 0 and self._agents.accepts(preference) and (steepness > 0).all()
-            ) and (pull >= 0).all():
-                return shapes | {"steepness": (self._agents.link_count,), "site_pull": (self._count,)}
-            case Preferences(preference=preference, stiffness=stiffness, term=term) if (
-                self._opening and envelope.round > 0 and stiffness > 0
-            ) and self._agents.accepts(preference, term):
-                return shapes
+        message, shapes = envelope.message, {"preference": self._scope.cells.shape}
+        if envelope.sender != COORDINATOR:
+            return None
+        if isinstance(message, FirstPreferences) and envelope.round == 0:
+            positive = (message.steepness > 0).all() and (message.site_scales >= 0).all()
+            scales = {"steepness": (self._agents.link_count,), "site_scales": (self._count, 2)}
+            return shapes | scales if positive and self._agents.accepts(message.preference) else None
+        if isinstance(message, Preferences) and self._opening and envelope.round > 0:
+            sound = message.stiffness > 0 and self._agents.accepts(message.preference, message.term)
+            return shapes if sound else None
         return None
 
     def respond(self, envelope: Envelope) -> Mail:
@@ -75,7 +75,7 @@ class Holders(Party):
         return self._present(round)
 
     def _open(self, first: FirstPreferences) -> None:
-        self._opening = {"steepness": first.steepness, "site_pull": first.site_pull}
+        self._opening = {"steepness": first.steepness, "site_scales": first.site_scales}
         self._penalties = self._agents.penalties(**self._opening)
         self._stepped = np.zeros(self._count, dtype=np.int64)
         heard = self._hearing(Preferences(first.preference, 1.0, 0.0))

@@ -13,7 +13,7 @@ class FirstPreferences(Message):
     attempt: int
     preference: Floats
     steepness: Floats  # by link of the network
-    site_pull: Floats  # by agent: the typical slope of a site group's term in a member's time
+    site_scales: Floats  # (agents, 2): the typical slope and curvature of a site group's term
 
 
 @dataclass(frozen=True, eq=False)

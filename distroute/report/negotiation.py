@@ -17,7 +17,8 @@ _PARTIES = {"users": "users", "groups": "OD groups", "rsus": "roadside units", "
 
 
 def render(result: NegotiationResult) -> str:
-    parts = [_guarantees(result), _flows(result), _fairness(result), _convergence(result), _traffic(result)]
+    parts = [_guarantees(result), _flows(result), _fairness(result), _convergence(result)]
+    parts += [_personal_offers(result), _traffic(result)]
     title = f"Route incentives for {result.users:,} travellers"
     return render_page(result, title, _lead(result), _tiles(result), [part for part in parts if part])
 
@@ -148,16 +149,35 @@ def _convergence(result: NegotiationResult) -> Part | None:
     text = f"Under {result.settings.protocol}, the parties {ending} {result.rounds:,} rounds."
     if result.settings.starts > 1:
         text += f" Start {result.best_start} of {result.settings.starts}, in blue, was the best."
-    if result.published_objective is not None:
-        text += (
-            f" The published objective, which this protocol lowers, ends at {result.published_objective:.4f}."
-        )
     text += " The objective is not convex, so better offers may exist."
     pictures = [
         Picture(objective, "The objective by round."),
         Picture(residual, "How far the parties are apart."),
     ]
     return Part("Convergence", text, pictures=pictures)
+
+
+def _personal_offers(result: NegotiationResult) -> Part | None:
+    before, after = result.baseline_published_objective, result.published_objective
+    if before is None or after is None:
+        return None
+    figure, axes = new_axes("round", "published objective")
+    kept = result.history.filter(start=result.best_start) if result.rounds else None
+    if kept is not None:
+        axes.plot(kept["round"], kept["published_objective"], color=BLUE)
+    axes.axhline(before, color=ORANGE, linestyle="--", label="no incentives")
+    if after < before:  # the first rounds can be far above both
+        axes.set_ylim(after - 0.05 * (before - after), before + 0.5 * (before - after))
+    axes.legend(frameon=False)
+    text = (
+        f"This protocol lowers the published objective, which goes from {before:.4f} to {after:.4f} but is "
+        f"not what anyone pays. The cheapest personal offers would score {result.unsettled_objective:.4f}. "
+        f"To end envy, {result.pooled_users:,} travellers were pooled and {number(result.envy_payments or 0)} "
+        "was paid in flat sums."
+    )
+    if result.spread_payments is not None:
+        text += f" Another {number(result.spread_payments)}, left of the published bound, was shared out."
+    return Part("Personal offers", text, pictures=[Picture(figure, "The published objective by round.")])
 
 
 def _traffic(result: NegotiationResult) -> Part:

@@ -158,7 +158,7 @@ class _Loop:
             random = np.random.default_rng([self._settings.seed, 3, run.start])
             offers = random.uniform(0, 2.0 ** random.uniform(0, 2), first.problem.routes.route_count)
         run.preference, run.stiffness, run.sharpness = first.preferences(offers), 1.0, _SOFTEST
-        self._rounds.open(run.start, run.preference, first.steepness(), first.site_pull())
+        self._rounds.open(run.start, run.preference, first.steepness(), first.site_scales())
 
     def _advance(self, run: _Run) -> int:
         run.round += 1

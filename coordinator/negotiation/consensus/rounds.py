@@ -24,11 +24,11 @@ class Rounds:
     def __init__(self, cells: Cells, floor: float, seats: dict[str, Seat], post: Post):
         self.cells, self.floor, self._seats, self.post = cells, floor, seats, post
 
-    def open(self, attempt: int, preference: Floats, steepness: Floats, site_pull: Floats) -> None:
+    def open(self, attempt: int, preference: Floats, steepness: Floats, site_scales: Floats) -> None:
         mail: Mail = []
         for address, seat in self._seats.items():
-            pull = np.zeros(seat.agents) if seat.sites is None else site_pull[seat.sites]
-            mail.append((address, FirstPreferences(attempt, preference[seat.cells], steepness, pull)))
+            scales = np.zeros((seat.agents, 2)) if seat.sites is None else site_scales[seat.sites]
+            mail.append((address, FirstPreferences(attempt, preference[seat.cells], steepness, scales)))
         self.post.exchange(0, mail, self._expected)
 
     def advance(

@@ -14,10 +14,11 @@ from distroute.negotiation.consensus.scope import Scope
 from distroute.negotiation.consensus.site_step import SiteProblem
 
 ACCURACY = 1e-3  # of a local minimisation: the share of its gain that it may leave
-# Rho of other and of own copies, as multiples of the curvature that flows bring to a term; and of own
-# copies, as a multiple of the curvature of f ln f.
-_OTHERS, _OWN, _LOGARITHM = 3.0, 1.5, 1.5
+_OTHERS, _OWN = 3.0, 1.5  # rho of such copies, as multiples of the curvature that flows bring to a term
+_LOGARITHM, _SITE = 1.5, 0.05  # more for own copies, as multiples of the curvature of f ln f and of E
 _TRAVEL = 0.4  # a user's term is mostly convex in the flows, so it needs less than its full weight
+# An agent whose prices swing back by this share of their last move, at a gap above the second figure,
+# raises its penalties by the third.
 _SWING, _QUIET, _CAUTION = 0.7, 1e-3, 1.1
 
 
@@ -102,11 +103,11 @@ class Agents(ABC):
         total = self._row_sums(own)
         return term >= 0 and bool(np.where(own > 0, abs(total - 1) < 1e-6, total == 0).all())
 
-    def penalties(self, steepness: Floats, site_pull: Floats) -> Penalties:
+    def penalties(self, steepness: Floats, site_scales: Floats) -> Penalties:
         scope = self.scope
         steep, share = (
             steepness[scope.links],
-            np.repeat(self._exposure(site_pull) / self._widths, self._widths),
+            np.repeat(self._exposure(site_scales) / self._widths, self._widths),
         )
         run = _OTHERS * (scope.run_links @ (steep * (share @ scope.own_links)))
         return Penalties(run, _OWN * share * (scope.own_links @ (steep * self._crowd)), scope.compliance(run))
@@ -159,7 +160,7 @@ class Agents(ABC):
         return np.repeat(np.add.reduceat(own, self.scope.row_start[:-1]), self._widths)
 
     @abstractmethod
-    def _exposure(self, site_pull: Floats) -> Floats:
+    def _exposure(self, site_scales: Floats) -> Floats:
         """By member: how steep the term can be in its travel time."""
 
     def _own_penalty(self, penalties: Penalties, consensus: Floats) -> Floats:
@@ -180,7 +181,10 @@ class PairAgents(Agents):
         firsts = [scope.own_start[:-1] + route for route in range(self._widths[0])]
         self._uses = np.column_stack([scope.own_links[cells].sum(axis=0) for cells in firsts])
 
-    def _exposure(self, site_pull: Floats) -> Floats:
+    def accepts(self, preference: Floats, term: float = 1.0) -> bool:
+        return term > 0 and super().accepts(preference)
+
+    def _exposure(self, site_scales: Floats) -> Floats:
         ratio = self._beta / self._value_of_time
         return _TRAVEL * (1 + ratio) if self._travel else np.maximum(ratio, 1e-3)
 
@@ -219,8 +223,13 @@ class SiteAgents(Agents):
             for g in range(self.scope.agent_count)
         ]
 
-    def _exposure(self, site_pull: Floats) -> Floats:
-        return np.repeat(np.maximum(site_pull, 1e-3), np.diff(self.scope.user_start))
+    def _exposure(self, site_scales: Floats) -> Floats:
+        return np.repeat(np.maximum(site_scales[:, 0], 1e-3), np.diff(self.scope.user_start))
+
+    def penalties(self, steepness: Floats, site_scales: Floats) -> Penalties:
+        """Even on an empty road, the term is curved in a member's preferences."""
+        plain = super().penalties(steepness, site_scales)
+        return replace(plain, own=plain.own + _SITE * site_scales[self._own_agent, 1])
 
     def _minimise(self, copies: Copies, task: _Task) -> None:
         scope = self.scope

@@ -38,11 +38,13 @@ class Crowd:
         trip = self.baseline.costs.travel_time / self.present.sum() or 1.0
         return steep + 1e-9 * trip / np.maximum(crowd, 1)
 
-    def site_pull(self) -> Floats:
-        """By site group: the slope of its term in the time of a member who is one deviation from the mean."""
+    def site_scales(self) -> Floats:
+        """A row for each site group: the slope of its term in the time of a member who is one deviation from
+        the mean, and the term's curvature in a typical preference."""
         users, total, squares = self.appraisal.site_moments.T
         spread = np.sqrt(np.maximum(users * squares - total**2, 0))
-        return 4 * self.objective.time_per_inequity * self._whole.site_weights * spread
+        weight = 4 * self.objective.time_per_inequity * self._whole.site_weights
+        return np.column_stack((weight * spread, weight * squares))
 
     def _among_all(self, preference: Floats) -> Floats:
         cells = np.zeros(len(self._cells))

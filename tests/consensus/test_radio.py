@@ -1,0 +1,106 @@
+"""The radio, the gate, checkpoints and Ray."""
+
+import numpy as np
+import pytest
+
+from actors.consensus_admm.messages import FirstPreferences, Preferences
+from actors.messages import COORDINATOR, Envelope, encode
+from coordinator.negotiation.consensus.placement import Placement
+from distroute import Scenario
+from distroute.io.settings import load_settings
+from distroute.negotiation.consensus.cells import Cells
+from distroute.negotiation.consensus.crowd import Crowd
+from distroute.negotiation.coverage import cover
+from distroute.negotiation.result import scenario_tables
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.wire import pack
+from tests.consensus.plain import negotiate, problem_of
+from tests.negotiation.samples import random_scenario, write_tiny
+
+SCENARIO = random_scenario(0, users=16)
+ROUGH = {"loss": 0.1, "jitter": 0.02, "duplication": 0.1, "reordering": 0.1, "leave": 0.25, "join": 0.25}
+ROUGH |= {"churn_rounds": 8, "silent_rsu": 1, "silent_from": 3, "silent_rounds": 4}
+
+
+def same(one, other):
+    return all(one.tables[name].equals(other.tables[name]) for name in ("offers", "rounds", "traffic"))
+
+
+def test_a_perfect_radio_changes_nothing():
+    none, perfect = (negotiate(SCENARIO, max_rounds=25, radio=radio) for radio in (None, {}))
+    assert perfect.offers.equals(none.offers)
+    assert perfect.traffic.equals(none.traffic)
+    assert perfect.simulated_seconds == pytest.approx(25 * 2 * 0.005)
+
+
+def test_a_rough_radio_ends_where_the_users_who_remain_would_have():
+    settings = {"routes": 2, "rsus": 1, "equity_weight": 2, "tolerance": 3e-3}
+    rough = negotiate(SCENARIO, radio=ROUGH, **settings)
+    clean = negotiate(Scenario(**scenario_tables(rough.problem)), **settings)
+    gain = clean.baseline_published_objective - clean.published_objective
+    assert (rough.status, rough.users) == ("converged", 12)
+    assert rough.baseline_published_objective == pytest.approx(clean.baseline_published_objective)
+    assert rough.published_objective == pytest.approx(clean.published_objective, abs=0.02 * gain)
+    assert rough.refused_messages["duplicate"] and rough.refused_messages["stale"]
+    assert all(sent["lost"] and sent["late"] for sent in rough.traffic_by_party.values())
+    assert rough.traffic.filter(party="rsus")["messages"][:8].to_list() == [2, 2, 0, 0, 0, 0, 2, 2]
+    assert rough.traffic.filter(party="users")["messages"][-1] == 12
+
+
+def test_there_is_no_agreement_while_a_site_is_silent(tmp_path):
+    radio = {"silent_rsu": 1, "silent_from": 1, "silent_rounds": 90}
+    heard, silent = (negotiate(write_tiny(tmp_path), tolerance=1, radio=r) for r in (None, radio))
+    assert heard.rounds < 90 < silent.rounds
+
+
+def test_bad_messages_are_counted_and_change_nothing():
+    problem, settings = problem_of(SCENARIO), load_settings(NegotiateSettings, None, None, {})
+    placement = Placement(problem, settings, cover(problem, settings), None, 0.001, 0)
+    crowd = Crowd(problem, Cells.of(problem), np.ones(16, dtype=bool), 0.001)
+    for party in (party for home in placement.homes for party in home):
+        seat = placement.seats[party.address]
+        f = crowd.preferences()[seat.cells]
+
+        def say(serial, message, round=1, sender=COORDINATOR, party=party):
+            return party.receive(encode(Envelope(sender, round, serial, message)))
+
+        assert not say(1, Preferences(f, 1.0, 5.0))
+        assert say(2, FirstPreferences(1, f, crowd.steepness(), np.ones((seat.agents, 2))), round=0)
+        assert say(3, Preferences(f, 1.0, 5.0))
+        state = pack(party.state())
+        bad = [(f[1:], 1.0, 5.0), (-f, 1.0, 5.0), (f / 2, 1.0, 5.0), (f * np.nan, 1.0, 5.0), (f, 0.0, 5.0)]
+        assert not any(say(4, Preferences(*fields)) for fields in [*bad, (f, 1.0, -1.0)])
+        assert not say(4, Preferences(f, 1.0, 5.0), sender="users/9")
+        assert not any(say(serial, Preferences(f, 1.0, 5.0)) for serial in (2, 3))
+        assert not party.receive(b"\x93noise")
+        assert party.gate.refused == {"malformed": 9, "stale": 1, "duplicate": 1}
+        assert pack(party.state()) == state
+
+
+@pytest.mark.parametrize("radio", [None, ROUGH])
+def test_a_resumed_run_equals_an_unbroken_one(radio, tmp_path):
+    def interrupt(stage, start=0, round=0, **figures):
+        if (start, round) == (2, 6):
+            raise KeyboardInterrupt
+
+    settings = {"radio": radio, "rsus": 1, "starts": 2, "max_rounds": 12}
+    with pytest.raises(KeyboardInterrupt):
+        negotiate(SCENARIO, checkpoint=tmp_path, checkpoint_seconds=0, progress=interrupt, **settings)
+    rounds = []
+    resumed = negotiate(
+        SCENARIO,
+        checkpoint=tmp_path,
+        resume=True,
+        progress=lambda _, **f: rounds.append(f.get("round")),
+        **settings,
+    )
+    assert list(filter(None, rounds)) == list(range(6, 13))
+    assert same(resumed, negotiate(SCENARIO, **settings))
+
+
+@pytest.mark.parametrize(("workers", "placement"), [(2, "packed"), (1, "separate")])
+def test_ray_gives_the_same_bytes(workers, placement, ray_session):
+    scenario, settings = random_scenario(5, users=300), {"radio": ROUGH, "rsus": 1, "max_rounds": 12}
+    assert same(
+        negotiate(scenario, workers=workers, placement=placement, **settings), negotiate(scenario, **settings)
+    )
