@@ -31,19 +31,16 @@ def fetch_network(wanted: str, reading: Reading) -> Path:
     known = catalogue()
     name = _network_named(wanted, list(known["sha256"]))
     folder = Path(os.environ.get("DISTROUTE_CACHE") or pooch.os_cache("distroute")) / "tntp" / name
-    source = f"{(os.environ.get('DISTROUTE_TNTP_URL') or f'{_SOURCE}/' + known['commit']).rstrip('/')}/{name}"
-    missing = {
-        file: digest for file, digest in known["sha256"][name].items() if _digest(folder / file) != digest
-    }
-    for file, digest in list(missing.items()):
+    mirror = os.environ.get("DISTROUTE_TNTP_URL") or f"{_SOURCE}/{known['commit']}"
+    source, digests = f"{mirror.rstrip('/')}/{name}", known["sha256"][name]
+    missing = [file for file in digests if _digest(folder / file) != digests[file]]
+    for done, file in enumerate(missing):
         try:
             folder.mkdir(parents=True, exist_ok=True)
             downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
-            pooch.create(folder, source, registry={file: digest}).fetch(file, downloader=downloader)
+            pooch.create(folder, source, registry=digests).fetch(file, downloader=downloader)
         except (OSError, ValueError) as error:
-            raise _by_hand(
-                name, error, source, [f for f in missing if not (folder / f).exists() or f == file], folder
-            ) from None
+            raise _by_hand(name, error, source, missing[done:], folder) from None
     # Whoever fetches the data sees its terms at once, and `check` repeats them.
     (reading.note if missing else reading.fact)(f"tntp:{name}, kept in {folder}, is {TERMS}")
     return folder

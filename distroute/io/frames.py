@@ -86,10 +86,19 @@ def node_frame(network: Network) -> pl.DataFrame:
 def link_sequences(network: Network, start: Ints, links: Ints) -> pl.Series:
     """Each non-empty run of links as one cell of space-separated ids."""
     escaped = ["".join(map(_escape, label)) for label in network.link_ids]
-    words = pl.DataFrame(
-        {"row": owners(start), "link_ids": pl.Series(escaped, dtype=pl.String).gather(links)}
-    )
-    return words.group_by("row", maintain_order=True).agg(pl.col("link_ids").str.join(" "))["link_ids"]
+    return joined_runs(pl.Series("link_ids", escaped, dtype=pl.String), start, links, " ")
+
+
+def joined_runs(labels: pl.Series, start: Ints, items: Ints, separator: str) -> pl.Series:
+    """The labels of each non-empty run of items as one cell; in chunks, as grouping takes much memory."""
+    cells = [labels.clear()]
+    for first in range(0, len(start) - 1, 50_000):
+        own = start[first : first + 50_001]
+        words = pl.DataFrame({"row": owners(own), "word": labels.gather(items[own[0] : own[-1]])})
+        cells.append(
+            words.group_by("row", maintain_order=True).agg(pl.col("word").str.join(separator))["word"]
+        )
+    return pl.concat(cells).alias(labels.name)
 
 
 def _escape(character: str) -> str:

@@ -76,14 +76,8 @@ class Scenario:
         tabular = ("csv", "tsv", "parquet", "xlsx")
         stems = [stem(path) for path in files if suffix(path) in tabular or stem(path).startswith("demand")]
         names = (*network, *found, *self._given, *self.reading.options.tables, *stems)
-        return {
-            name: "demand"
-            if name in demands or name.startswith("demand")
-            else name
-            if name in KINDS
-            else None
-            for name in names
-        }
+        kinds = {name: name if name in KINDS else None for name in names}
+        return kinds | {name: "demand" for name in names if name in demands or name.startswith("demand")}
 
     @property
     def given(self) -> list[str]:
@@ -97,9 +91,7 @@ class Scenario:
     def optional(self, name: str, kind: str | None = None) -> Table | None:
         """`kind` says what a table with a name of the user's choosing holds, such as "demand"."""
         kind = kind or ("demand" if name.lower().startswith("demand") else name)
-        if name not in ("links", "nodes") and kind != "demand":
-            return self._raw(name, kind)
-        if not self._has_network:
+        if (name not in ("links", "nodes") and kind != "demand") or not self._has_network:
             return self._raw(name, kind)
         if kind == "demand":
             table = self._raw(name, kind)
@@ -133,7 +125,7 @@ class Scenario:
         elif self.files and (own := self.files.find("links")) and holds_tntp(own):
             # The links were replaced, but the closed zones are still those of the TNTP header.
             layout = self._tntp_layout(own)
-            layout = replace(layout, links=self._raw("links") or layout.links)
+            layout = replace(layout, links=_plain_links(self._numbered_links()))
         else:
             layout = self._table_layout()
         units = layout.units._replace(
@@ -160,14 +152,18 @@ class Scenario:
         unit = unit_named(network.length_unit)
         return Layout("TNTP", network.links, nodes, Units(unit if unit in METERS else None))
 
-    def _table_layout(self) -> Layout:
-        links, nodes = self._raw("links"), self._raw("nodes")
+    def _numbered_links(self) -> Table:
+        links = self._raw("links")
         assert links is not None
-        if not links.has("link_id"):
-            self.reading.note(f"{links.name}: there is no link_id, so links are numbered from 1 in order")
-            links = links.with_columns(link_id=np.arange(1, len(links) + 1))
+        if links.has("link_id"):
+            return links
+        self.reading.note(f"{links.name}: there is no link_id, so links are numbered from 1 in order")
+        return links.with_columns(link_id=np.arange(1, len(links) + 1))
+
+    def _table_layout(self) -> Layout:
+        links, nodes = self._numbered_links(), self._raw("nodes")
         if not gmns.is_gmns(links):
-            return Layout("plain", gmns.both_ways(_with_polynomial(links)), nodes)
+            return Layout("plain", _plain_links(links), nodes)
         links, units = gmns.gmns_links(links, nodes, self._raw("config"), self._raw("use_group"))
         links, zones = gmns.both_ways(links), Zones()
         if nodes is not None:
@@ -188,14 +184,8 @@ class Scenario:
         kind = kind or name
         if (name, kind) not in self._read:
             table = self._load(name, kind)
-            most = {
-                "links": limits.LINKS,
-                "nodes": limits.NODES,
-                "users": limits.USERS,
-                "routes": limits.ROUTES,
-            }
-            if table is not None and kind in most:
-                limits.require_within(len(table), most[kind], kind, table.name)
+            if table is not None and kind in ("links", "nodes", "users", "routes"):
+                limits.require_within(len(table), getattr(limits, kind.upper()), kind, table.name)
             self._read[name, kind] = table
         return self._read[name, kind]
 
@@ -237,6 +227,10 @@ def _folder_of(source: Any, reading: Reading) -> Path:
     except OSError as error:
         cause = str(error.strerror).lower()
     raise InputError(f"{source}: {cause}; give the folder that holds the scenario's files")
+
+
+def _plain_links(links: Table) -> Table:
+    return gmns.both_ways(_with_polynomial(links))
 
 
 def _with_polynomial(links: Table) -> Table:

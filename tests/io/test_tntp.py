@@ -65,6 +65,11 @@ def test_files_are_known_by_their_metadata(folder):
     assert content(folder({"roads.txt": NET, "morning.tntp": TRIPS})) == CONTENT
 
 
+def test_replaced_links_keep_the_closed_zones(folder):
+    read = content(Scenario(folder(TNTP), links={"from": [1], "to": [2], "t0": [1], "cap": [9]}))
+    assert (read["links"], read["closed"]) == ([("1", "1", "2", 1, 9, 0.15, 4)], {"1", "2"})
+
+
 def test_other_tables_are_found_beside_tntp_files(folder):
     scenario = Scenario(folder(TNTP, sites_csv="group,node_id,weight\njobs,2,1\n"))
     assert len(scenario.table("sites")) == 1
