@@ -70,18 +70,21 @@ def observed(tables, result):
 
 
 def clarabel(problem):
-    """The primal program, as a modeller would state it."""
+    """The primal program, in units of the largest demand: unscaled, Clarabel fails on it."""
     import cvxpy as cp
 
-    routes, supply, count = problem.routes, problem.supply, problem.routes.route_count
+    routes, supply, volume = problem.routes, problem.supply, problem.demand.volume
+    count, unit = routes.route_count, volume.max()
     flow = cp.Variable(count)
     by_pair = csr_array((np.ones(count), np.arange(count), routes.pair_start))
-    cost = problem.alpha * (routes.incidence @ supply.cost) - 1
+    cost = problem.alpha * (routes.incidence @ supply.cost)
+    least = np.minimum.reduceat(cost, routes.pair_start[:-1])
     rules = [
-        by_pair @ flow == problem.demand.volume,
-        (supply.usage @ routes.incidence.T) @ flow <= supply.base,
+        by_pair @ flow == volume / unit,
+        (supply.usage @ routes.incidence.T) @ flow <= supply.base / unit,
     ]
-    return cp.Problem(cp.Minimize(cost @ flow - cp.sum(cp.entr(flow))), rules).solve(solver=cp.CLARABEL)
+    program = cp.Problem(cp.Minimize((cost - least[routes.pair]) @ flow - cp.sum(cp.entr(flow))), rules)
+    return unit * program.solve(solver=cp.CLARABEL) + volume @ (least + np.log(unit) - 1)
 
 
 def large_case():

@@ -9,7 +9,7 @@ import polars as pl
 from distroute.arrays import Floats
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.frames import link_frame, node_labels, route_frame
+from distroute.io.frames import joined_runs, link_frame, route_frame
 from distroute.multimodal.equilibrium import Riders
 from distroute.multimodal.milp import solve_milp
 from distroute.multimodal.optimise import optimise
@@ -161,6 +161,5 @@ def _node_sequences(problem: Problem) -> pl.Series:
     """Each route by its nodes, such as `1-4-7-8`."""
     routes, network = problem.routes, problem.system.network
     nodes = np.insert(network.head[routes.links], routes.route_start[:-1], routes.origin[routes.pair])
-    route = np.repeat(np.arange(routes.route_count), np.diff(routes.route_start) + 1)
-    words = pl.DataFrame({"route": route, "nodes": node_labels(network, nodes)})
-    return words.group_by("route", maintain_order=True).agg(pl.col("nodes").str.join("-"))["nodes"]
+    start = routes.route_start + np.arange(routes.route_count + 1)
+    return joined_runs(pl.Series(network.node_ids, dtype=pl.String), start, nodes, "-")

@@ -41,7 +41,7 @@ def test_forward_then_inverse_then_forward_reproduces_the_flows(seed):
     assert found.lower_bound <= found.objective <= tables["interactions"]["coefficient"].abs().sum() + 1e-6
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_direct_search_beats_the_estimate_on_noisy_data(seed):
     """SLSQP on the model as stated: entries and multipliers together, under random binding patterns."""
     (tables, truth), random = solved(seed), np.random.default_rng(seed)

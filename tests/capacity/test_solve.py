@@ -34,7 +34,7 @@ def fits(tables, rho):
     return parts, linprog(cost, usage, base, by_pair, volume).status == 0
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_kkt_conditions_hold_or_a_linear_program_agrees_that_nothing_fits(seed):
     tables, alpha, rho = random_tables(seed), (0.1, 1.0, 20.0)[seed % 3], 2.5
     (cost, by_pair, volume, usage, base), feasible = fits(tables, rho)

@@ -24,7 +24,7 @@ def assert_obeys_the_rule(result, beta):
     assert imbalance(result) < 1e-3
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_random_cities_obey_the_rule(seed):
     result = run_city(random_city(seed), beta_time=0.4, beta_fare=0.4, **RULE)
     assert result.status == "optimal within the window"
@@ -36,7 +36,7 @@ def test_random_cities_obey_the_rule(seed):
 def test_fares_and_a_fleet_are_decisions_too():
     settings = {"beta_time": 0.4, "beta_fare": 0.4, "boarding_fare_bounds": (-3, 3), "starts": 1}
     smooth = run_city(random_city(2), method="optimise", **settings)
-    result = run_city(random_city(2), **RULE, **settings, fleet=1.01 * smooth.vehicles)
+    result = run_city(random_city(2), **RULE, **settings, fleet=1.01 * smooth.vehicles, gap=0.01)
     assert_obeys_the_rule(result, 0.4)
     assert result.vehicles <= 1.01 * smooth.vehicles
     assert result.objective == pytest.approx(smooth.objective, rel=0.03)

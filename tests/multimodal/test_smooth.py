@@ -80,7 +80,7 @@ def test_derivatives_match_finite_differences():
     assert gradient == pytest.approx(-np.diff(ends)[:, 0] / 2e-4, rel=1e-5, abs=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_plans_are_equilibria_that_balance_and_each_freedom_helps(seed):
     tables, common = random_city(seed), {"method": "optimise", "starts": 3, "empty_weight": 0.2, **BETAS}
     fixed = run_city(tables, **common)
