@@ -5,7 +5,6 @@ from typing import Any
 
 from coordinator.session import open_executor
 from distroute.capacity.forward import describe, solve
-from distroute.capacity.inverse import fit
 from distroute.capacity.layers import build_layers
 from distroute.capacity.observations import read_free_entries, read_observations
 from distroute.capacity.problem import Problem, find_routes, read_supply
@@ -63,6 +62,8 @@ def capacity_fit(
     **settings: Any,
 ) -> CapacityFitResult:
     """Estimate the scenario's `free_entries` of the interaction matrix from its `observed_routes`."""
+    from distroute.capacity.inverse import fit  # slow to load, and `capacity solve` does without it
+
     source = open_scenario(scenario, config)
     options = load_settings(CapacitySettings, source.folder, config, settings)
     supply = read_supply(source, options)

@@ -6,7 +6,6 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Floats
-from distroute.capacity.frank_wolfe import LEAST_FLOW, solve_frank_wolfe
 from distroute.capacity.infeasible import explain
 from distroute.capacity.newton import Solution, objective, solve_dual
 from distroute.capacity.problem import Problem, Supply
@@ -22,8 +21,11 @@ from distroute.progress import Progress
 def solve(problem: Problem, settings: CapacitySettings, executor: Executor, progress: Progress) -> Solution:
     """An infeasible problem raises NoSolutionError, with the proof."""
     comparing = settings.method == "frank-wolfe"
-    if comparing and (solution := solve_frank_wolfe(problem, settings.max_iterations, progress)):
-        return solution
+    if comparing:  # imported here, as SciPy's optimisers take longer to load than most problems to solve
+        from distroute.capacity.frank_wolfe import LEAST_FLOW, solve_frank_wolfe
+
+        if rough := solve_frank_wolfe(problem, settings.max_iterations, progress):
+            return rough
     solution = solve_dual(
         problem,
         executor,

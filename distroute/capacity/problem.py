@@ -8,7 +8,6 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 
 from distroute.arrays import Floats, Ints
-from distroute.assignment.route_sets import choose_routes
 from distroute.capacity.settings import DEFAULT_RHO, CapacitySettings
 from distroute.errors import InputError
 from distroute.executor import Executor
@@ -125,6 +124,8 @@ def find_routes(
     if settings.first_paths is not None:
         raise InputError("first_paths cuts a file of routes, and none is in use; set paths_file, or drop it")
     if settings.routes is not None:
+        from distroute.assignment.route_sets import choose_routes  # slow to load
+
         costs = LinkCosts.bpr(supply.cost, 1.0, 0.0)
         count, method = settings.routes, settings.route_method
         return choose_routes(
