@@ -14,10 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.cluster.driver import ONE_THREAD, connected, credentials
-from distroute.errors import ClusterError
+from distroute.errors import ClusterError, InputError
 
 LOOPBACK = "127.0.0.1"
 
+_WORKERS_ALWAYS_ALLOWED = 16
 _LONGEST_TEMP_FOLDER = 70  # bytes; the node's sockets go inside, and a socket's path may have only 103
 
 # Nothing reads an embedded node's metrics or events, and each task would pay for them.
@@ -32,6 +33,11 @@ _QUIET = {
 @contextmanager
 def embedded_ray(workers: int | None) -> Iterator[None]:
     """By default there is a worker for each core that this process may use."""
+    cores = os.cpu_count() or 1
+    if workers and workers > max(_WORKERS_ALWAYS_ALLOWED, 4 * cores):  # each is a process, started at once
+        raise InputError(
+            f"--workers {workers} would swamp this machine's {cores} cores; give {cores} or fewer"
+        )
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
     options = {"num_cpus": workers, "node_ip_address": LOOPBACK, "_system_config": _QUIET}
     alone = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}

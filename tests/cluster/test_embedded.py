@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from coordinator.cluster import embedded
-from distroute import ClusterError
+from distroute import ClusterError, InputError
 from tests.cluster.hosts import ROOT, kill_family, until
 
 
@@ -48,6 +48,12 @@ def test_what_ray_would_be_started_with(monkeypatch):
     assert handed["options"]["env_vars"] == {"HOME": "/home/a"}
     assert "RAY_ADDRESS" not in handed and not handed["PYTHONUSERBASE"].startswith(handed["HOME"])
     assert not Path(handed["HOME"]).exists()
+
+
+def test_far_more_workers_than_cores_are_refused(monkeypatch):
+    monkeypatch.setattr(embedded, "kept_node", None)
+    with pytest.raises(InputError, match="would swamp"), embedded.embedded_ray(100_000):
+        pass
 
 
 def test_a_node_that_cannot_start_is_a_message():
