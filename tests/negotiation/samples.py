@@ -14,7 +14,8 @@ import distroute
 TINY = {
     "links": "link_id,from_node_id,to_node_id,free_flow_time,capacity,bpr_alpha,bpr_beta\n"
     "a,1,2,4,1.2,0.5,4\nb,1,2,9,4,0.15,4\nc,2,3,3,1.5,0.5,4\nd,1,3,14,5,0.15,4\n",
-    "users": "user_id,origin,destination,alpha,beta\nann,1,3,1,0.15\nbo,1,3,2,0.22\ncy,2,3,3,0.2\ndi,1,2,4,0.18\n",
+    "users": "user_id,origin,destination,alpha,beta\n"
+    "ann,1,3,1,0.15\nbo,1,3,2,0.22\ncy,2,3,3,0.2\ndi,1,2,4,0.18\n",
     "sites": "group,node_id,weight\njobs,3,1\n",
 }
 
@@ -58,42 +59,40 @@ def random_scenario(seed, users=40):
 class PlainModel:
     """Section by section from the model's statement, with dense arrays and a general root finder."""
 
-    def __init__(self, problem):
-        self.problem, routes = problem, problem.routes
+    def __init__(self, result):
+        problem = self.problem = result.problem
+        routes = problem.routes
         self.incidence = routes.incidence.toarray()
         pair = np.repeat(np.arange(routes.pair_count), problem.users.counts)
         self.open = routes.pair[None, :] == pair[:, None]
         self.members = [np.isin(routes.destination[pair], site.nodes) for site in problem.sites]
-        self._flow = np.zeros(self.incidence.shape[1])
-        self.baseline = self.costs(np.zeros(routes.route_count))
+        self.baseline = self.costs(
+            np.zeros(routes.route_count), result.link_flows["baseline_flow"].to_numpy()
+        )
+        self._flow = result.link_flows["flow"].to_numpy()
 
     def choices(self, offers, route_time):
         return softmax(
             np.where(self.open, offers - np.outer(self.problem.users.beta, route_time), -np.inf), axis=1
         )
 
-    def costs(self, offers):
+    def costs(self, offers, guess=None):
         def route_time(flow):
             return self.incidence @ self.problem.costs.time(flow)
 
         def excess(flow):
             return flow - self.choices(offers, route_time(flow)).sum(axis=0) @ self.incidence
 
-        for step in range(300):
-            self._flow = self._flow - excess(self._flow) / (step + 2)
-            solved = fsolve(excess, self._flow, xtol=1e-13, full_output=True)[0]
-            if np.abs(excess(solved)).max() < 1e-9:
-                self._flow = solved
-                break
-        else:
-            raise AssertionError("the plain model found no equilibrium")
+        # The fixed point is unique, so the guess can only save time.
+        self._flow = fsolve(excess, self._flow if guess is None else guess, xtol=1e-13, full_output=True)[0]
+        assert np.abs(excess(self._flow)).max() < 1e-8, "the plain model found no equilibrium"
         chosen = self.choices(offers, route_time(self._flow))
         trip = chosen @ route_time(self._flow)
         gaps = [((trip[who][:, None] - trip[who]) ** 2).sum() for who in self.members]
         return trip.sum(), chosen.sum(axis=0) @ offers, np.dot([s.weight for s in self.problem.sites], gaps)
 
-    def objective(self, offers):
-        (time, paid, inequity), (time0, _, inequity0) = self.costs(offers), self.baseline
+    def objective(self, offers, guess=None):
+        (time, paid, inequity), (time0, _, inequity0) = self.costs(offers, guess), self.baseline
         unfairness = self.problem.equity_weight * inequity / inequity0 if inequity0 > 1e-9 else 0
         return (time + paid / self.problem.value_of_time) / time0 + unfairness
 

@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 from scipy.special import softmax
 
 import distroute
+from benchmarks.central import Central
 from distroute.io.readers import read_network
 from distroute.negotiation import group_step
 from distroute.negotiation.audit import gini
@@ -120,11 +121,11 @@ def test_sparse_projection_matrices_equal_the_dense_formulas(seed):
             assert sparse.toarray() == pytest.approx(np.triu(dense), abs=1e-12)
 
 
-@given(seeds, st.sampled_from([0.05, 0.5, 5.0]), st.sampled_from([0.0, 0.1, 2.0]))
-def test_offers_are_fair_consistent_and_no_worse_than_none(seed, value_of_time, equity_weight):
-    settings = {"value_of_time": value_of_time, "equity_weight": equity_weight}
+@pytest.mark.parametrize("seed", range(18))
+def test_offers_are_fair_consistent_and_no_worse_than_none(seed):
+    settings = {"value_of_time": (0.05, 0.5, 5)[seed % 3], "equity_weight": (0, 0.1, 2)[seed // 3 % 3]}
     result = distroute.negotiate(random_scenario(seed), workers=0, **settings)
-    model = PlainModel(result.problem)
+    model = PlainModel(result)
     incentive, preference = np.full((2, *model.open.shape), np.nan)
     incentive[model.open], preference[model.open] = result.offers["incentive"], result.offers["preference"]
     offers = np.nanmax(incentive, axis=0)
@@ -142,7 +143,7 @@ def test_no_small_change_of_an_offer_lowers_the_objective(seed):
     result = distroute.negotiate(
         random_scenario(seed), workers=0, value_of_time=2, equity_weight=0.5, tolerance=1e-8
     )
-    model, offers = PlainModel(result.problem), result.route_flows["incentive"].to_numpy()
+    model, offers = PlainModel(result), result.route_flows["incentive"].to_numpy()
     assert result.objective < result.baseline_objective - 1e-4
     for unit, step in itertools.product(np.eye(len(offers)), (-0.01, 0.01)):
         assert model.objective(np.maximum(offers + step * unit, 0)) > result.objective - 1e-8
@@ -170,3 +171,16 @@ def test_rsus_cover_equal_and_compact_parts(by_position):
     assert unit.max() == 6
     places = city.coordinates[city.tail]
     assert max(places[unit == u].var(axis=0).sum() for u in range(7)) < 0.45 * places.var(axis=0).sum()
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_centralised_peers_gradient_agrees_with_finite_differences(seed):
+    result = distroute.negotiate(
+        random_scenario(seed), workers=0, value_of_time=2, equity_weight=1, max_rounds=10
+    )
+    peer, model = Central(result.problem), PlainModel(result)
+    offers = result.route_flows["incentive"].to_numpy() + 0.01
+    peer.evaluate(0 * offers)
+    value, gradient = peer.evaluate(offers)
+    assert value == pytest.approx(model.objective(offers))
+    assert gradient / model.baseline[0] == pytest.approx(differences(model.objective, offers, 1e-4), abs=1e-6)

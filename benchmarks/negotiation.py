@@ -1,0 +1,105 @@
+"""link-admm: its gain on the reference cases, a round beside its floor, and the solve beside L-BFGS."""
+
+import json
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from numba import njit
+
+import distroute
+from benchmarks.central import Central
+from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_process
+
+CASES = DATA / "cases" / "negotiation"
+SIOUX_FALLS = DATA / "networks" / "tntp" / "SiouxFalls"
+
+
+@njit(fastmath=True)
+def logit_pass(start, beta, offer, time):
+    """The floor: every user's logit shares, added up by route, and nothing else."""
+    flow, share = np.zeros(offer.shape), np.empty(offer.shape[1])
+    for pair in range(len(offer)):
+        for user in range(start[pair], start[pair + 1]):
+            best, total = -1e300, 0.0
+            for p in range(len(share)):
+                share[p] = offer[pair, p] - beta[user] * time[pair, p]
+                best = max(best, share[p])
+            for p in range(len(share)):
+                share[p] = np.exp(share[p] - best)
+                total += share[p]
+            for p in range(len(share)):
+                flow[pair, p] += share[p] / total
+    return flow
+
+
+def gains():
+    header("case", "rounds", "share of the centralised gain", "with loss 0.2", "J, 10 starts", "best known J")
+    for case in sorted(CASES.iterdir()):
+        known = json.loads((case / "expected.json").read_text())
+        plain, lossy, several = (
+            distroute.negotiate(case, workers=0, **settings)
+            for settings in ({}, {"radio": {"loss": 0.2}}, {"starts": 10, "tolerance": 1e-5})
+        )
+        baseline = plain.baseline_objective
+        share = (baseline - plain.objective) / (baseline - known["objective_from_zero_start"])
+        kept = (
+            f"{(baseline - lossy.objective) / (baseline - plain.objective):.1%} of it, {lossy.rounds} rounds"
+        )
+        row(
+            case.name,
+            plain.rounds,
+            f"{share:.4f}",
+            kept,
+            f"{several.objective:.6f}",
+            known["best_known_objective"],
+        )
+
+
+def beside_central(name, scenario, **settings):
+    """Both sides stop at the gain that link-admm ends with; the peer's later evaluations are not counted."""
+    ours = min(
+        (distroute.negotiate(scenario, workers=0, **settings) for _ in range(2)), key=lambda r: r.seconds
+    )
+    _, path = best_time(lambda: Central(ours.problem).solve(400), repeats=1)
+    reached = [seconds for seconds, value in path if value <= ours.objective]
+    theirs = reached[0] if reached else path[-1][0]
+    figure = f"{theirs / ours.seconds:.1f} times: {ours.seconds:.2f} s against {theirs:.2f} s"
+    row(
+        f"Solve beside L-BFGS, {name}, one core",
+        "faster",
+        figure + ("" if reached else " (which ends worse)"),
+    )
+
+
+def speed():
+    header()
+    with tempfile.TemporaryDirectory() as folder:
+        whole = run_process(DISTROUTE, "negotiate", SIOUX_FALLS, "--out", Path(folder, "run"))
+    assert whole.exit_code == 0
+    row(
+        "Sioux Falls, 360,600 users, whole command",
+        "60 s, 2 GB",
+        f"{whole.seconds:.1f} s, {whole.gigabytes:.2f} GB",
+    )
+
+    for workers in (0, 2):
+        result = distroute.negotiate(SIOUX_FALLS, workers=workers)
+        users = result.problem.users
+        offer, time = (result.route_flows[name].to_numpy().reshape(-1, 3) for name in ("incentive", "time"))
+        floor, _ = best_time(lambda: logit_pass(users.start, users.beta, offer, time), repeats=10)  # noqa: B023
+        seconds = result.seconds_per_round["total"]
+        figure = f"{seconds / floor:.1f} times: {1e3 * seconds:.1f} ms against {1e3 * floor:.1f} ms"
+        row(f"Its round beside one compiled logit pass, `--workers {workers}`", "4 times or less", figure)
+
+    beside_central("Sioux Falls", SIOUX_FALLS)
+    beside_central("Sioux Falls with sites", SIOUX_FALLS, sites={"jobs": [8], "clinics": [11]})
+    for case in sorted(CASES.iterdir()):
+        beside_central(f"`{case.name}`", case)
+
+
+if __name__ == "__main__":
+    for part in (gains, speed):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
