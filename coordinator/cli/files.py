@@ -2,7 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 
@@ -51,7 +51,13 @@ def check(
     "--to", type=click.Choice(["csv", "gmns"], case_sensitive=False), default="csv", help="The layout."
 )
 def convert(
-    scenario: str, out: Path, to: str, config: Path | None, as_json: bool, table_format: str, **flags: Any
+    scenario: str,
+    out: Path,
+    to: Literal["csv", "gmns"],
+    config: Path | None,
+    as_json: bool,
+    table_format: str,
+    **flags: Any,
 ) -> None:
     result = distroute.convert(scenario, to=to, config=config, **given_settings(flags))
     result.save(out, table_format=table_format)
