@@ -68,10 +68,10 @@ def _alternatives(result: PricingResult) -> Part:
     figure, axes = new_axes("expected total travel time a day", size=(7.5, 1.2 + 0.45 * len(scores)))
     colours = [BLUE if name == _NAMES["policy"] else GREY for name in scores["policy"]]
     bars = axes.barh(scores["policy"].to_list(), scores["tstt"].to_list(), color=colours)
-    axes.bar_label(bars, [f"{value:,.6g}" for value in scores["tstt"]], padding=4)
+    axes.bar_label(bars, [f"{v:,.6g}" if abs(v) < 1e5 else number(v) for v in scores["tstt"]], padding=4)
     axes.axvline(result.system_optimum_tstt, color=ORANGE, linestyle="--")
     axes.invert_yaxis()
-    axes.margins(x=0.15)
+    axes.margins(x=0.18)
     text = "Long-run averages; tolls are no part of travel time. " + (
         "Lower and upper are certain bounds."
         if result.scoring == "exact"
