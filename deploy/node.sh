@@ -91,9 +91,10 @@ fi
 # Without this file in its home, Ray asks the cloud metadata addresses where it runs, even with usage
 # statistics off. It gets a home of its own, and keeps the user's packages and caches.
 folder=${DISTROUTE_NODE_DIR:-$(mktemp -d /tmp/distroute-XXXXXX)}
-mkdir -p "$folder"
+(umask 077 && mkdir -p "$folder")
 echo '{}' >"$folder/ray_bootstrap_config.yaml"
 export PYTHONUSERBASE=${PYTHONUSERBASE:-$HOME/.local} XDG_CACHE_HOME=${XDG_CACHE_HOME:-$HOME/.cache}
 export HOME=$folder RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1
 
-exec ray start --block --disable-usage-stats --temp-dir "$folder" "${options[@]}" "$@"
+# Ray opens its folder to every user, so that lies inside the private one.
+exec ray start --block --disable-usage-stats --temp-dir "$folder/ray" "${options[@]}" "$@"

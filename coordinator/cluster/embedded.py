@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.cluster.driver import ONE_THREAD, connected, credentials
+from coordinator.cluster.keeper import RAY_FOLDER
 from distroute.errors import ClusterError, InputError
 
 LOOPBACK = "127.0.0.1"
@@ -79,7 +80,7 @@ def kept_node(
                     log.seek(0)
                     cause = log.read().strip().rpartition("\n")[2]
                     raise ClusterError(f"Ray did not start ({cause}); --workers 0 runs without it")
-                return words[0], words[1], folder
+                return words[0], words[1], folder / RAY_FOLDER
 
             try:
                 yield started

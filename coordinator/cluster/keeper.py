@@ -15,6 +15,7 @@ from typing import Any
 
 import psutil
 
+RAY_FOLDER = "ray"  # Ray opens its folder to every user, so that lies inside the private one
 _PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -77,7 +78,7 @@ def main(folder: str, options: str | None = None) -> None:
             # Ray's processes inherit standard output, so the answer goes on a copy of it.
             with os.fdopen(os.dup(1), "w") as answer:
                 os.dup2(2, 1)
-                node = start_node(folder, json.loads(options))
+                node = start_node(f"{folder}{os.sep}{RAY_FOLDER}", json.loads(options))
                 print(node.gcs_address, node.node_ip_address, file=answer)
             if os.name == "posix":  # wait in a fresh interpreter, without the memory that importing Ray took
                 os.execv(sys.executable, [sys.executable, "-P", __file__, folder])

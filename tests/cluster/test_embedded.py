@@ -101,7 +101,8 @@ def test_ray_stays_on_loopback_and_leaves_nothing(tmp_path, ending):
         family = [psutil.Process(driver.pid), *psutil.Process(driver.pid).children(recursive=True)]
         commands = {member: " ".join(member.cmdline()) for member in family}
         folder = next(Path(line.split()[-1]) for line in commands.values() if "keeper.py" in line)
-        assert folder.is_dir() and not any("dashboard.py" in line for line in commands.values())
+        assert folder.stat().st_mode & 0o777 == 0o700
+        assert not any("dashboard.py" in line for line in commands.values())
         ends = [end for member in family for link in member.net_connections() for end in link[3:5] if end]
         assert {end.ip.removeprefix("::ffff:") for end in ends} == {"127.0.0.1"}
         print(ending, file=driver.stdin, flush=True)
