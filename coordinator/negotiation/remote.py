@@ -91,7 +91,8 @@ class RemoteHost:
 
     def _start(self) -> None:
         self.node = self._nodes.choose(leaving=self.node)
-        where = NodeAffinitySchedulingStrategy(self.node, soft=True)
+        # Under a soft affinity, hosts pile up on one node whenever tasks keep the cluster busy.
+        where = NodeAffinitySchedulingStrategy(self.node, soft=False)
         actor_class = _HostActor.options(scheduling_strategy=where, **self._options)
         self.actor: Any = actor_class.remote(self._parties, self._tracing)
         self._starting: Any = self.actor.__ray_ready__.remote()
