@@ -13,7 +13,14 @@ from benchmarks.central import Central
 from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_process
 
 CASES = DATA / "cases" / "negotiation"
-SIOUX_FALLS = DATA / "networks" / "tntp" / "SiouxFalls"
+TNTP = DATA / "networks" / "tntp"
+SIOUX_FALLS = TNTP / "SiouxFalls"
+NETWORKS = {
+    "SiouxFalls": "minutes",
+    "Anaheim": "minutes",
+    "Eastern-Massachusetts": "hours",
+    "Berlin-Tiergarten": "minutes",
+}
 
 
 @njit(fastmath=True)
@@ -55,6 +62,31 @@ def gains():
             f"{several.objective:.6f}",
             known["best_known_objective"],
         )
+
+
+def other_networks():
+    """J is not convex: how often does one start end in a worse optimum than the centralised peer's?"""
+    header("network", "rounds", "share of the centralised gain, by sample", "with 4 starts")
+    for name, unit in NETWORKS.items():
+        rounds, shares = [], {1: [], 4: []}
+        for seed in range(3):
+            settings = {"users": 1000, "time_unit": unit, "equity_weight": 1, "seed": seed, "workers": 0}
+            pairs = distroute.negotiate(TNTP / name, max_rounds=1, **settings).route_flows
+            busiest = (
+                pairs.select("destination", "flow")
+                .group_by("destination")
+                .sum()
+                .sort("flow", "destination")["destination"]
+            )
+            settings["sites"] = {"jobs": [busiest[-1 - seed]], "clinics": [busiest[-4 - seed]]}
+            results = {
+                starts: distroute.negotiate(TNTP / name, starts=starts, **settings) for starts in shares
+            }
+            central = min(value for _, value in Central(results[1].problem).solve(250))
+            rounds.append(results[1].rounds)
+            for starts, result in results.items():
+                shares[starts].append(f"{(2 - result.objective) / (2 - central):.3f}")
+        row(name, f"{min(rounds)} to {max(rounds)}", *map(", ".join, shares.values()))
 
 
 def beside_central(name, scenario, **settings):
@@ -100,6 +132,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in (gains, speed):
+    for part in (gains, other_networks, speed):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

@@ -25,7 +25,7 @@ def choice_experiment(
     **settings: Any,
 ) -> ChoiceExperiment:
     """Run `deadline`, `recharge`, or `sioux-falls`, which needs that network."""
-    source = None if network is None else open_scenario(network)
+    source = None if network is None else open_scenario(network, config)
     folder = source.folder if source else None
     options = load_settings(ExperimentSettings, folder, config, settings)
     designs = read_designs(name, source, options)

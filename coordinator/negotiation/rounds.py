@@ -11,7 +11,7 @@ from actors.messages import Envelope, Shapes
 from actors.party import Mail
 from coordinator.negotiation.placement import Placement
 from coordinator.negotiation.post import Post
-from coordinator.negotiation.projection import LinkSystem, assemble
+from coordinator.negotiation.projection import Projection, assemble
 from distroute.arrays import Floats
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.responses import Sums
@@ -42,7 +42,7 @@ class Rounds:
         self._problem, self._post = problem, post
         self._groups, self._roadside = placement.groups, placement.roadside
         self._consensus = _Consensus(*[np.zeros(0)] * 4)
-        self._systems: list[LinkSystem] = []
+        self._projection: Projection | None = None
 
     def settle(self, round: int, offers: Floats, start: Floats | None = None) -> Settlement:
         """The equilibrium of the users who are present in `round`, by surveys."""
@@ -113,7 +113,7 @@ class Rounds:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._consensus = _Consensus(**state["consensus"])
-        self._systems = [LinkSystem(csc_array(tuple(matrix))) for matrix in state["matrices"]]
+        self._projection = Projection(*(csc_array(tuple(matrix)) for matrix in state["matrices"]))
         self._post.restore(state["post"])
 
     def _site_weight(self, objective: Objective, moments: Floats) -> Floats:
@@ -138,14 +138,14 @@ class Rounds:
             metric = np.ones((2, links))
             for stretch, proposal in roads:
                 metric[:, stretch.links] = proposal.metric
-            self._systems = []  # frees the old factors first
+            self._projection = None  # frees the old factors first
             flows = assemble(((b.links, p.flow_cells, p.flow_values) for b, p in groups), 1 / metric[0])
             times = assemble(((b.links, p.time_cells, p.time_values) for b, p in groups), metric[1])
-            self._systems = [LinkSystem(flows), LinkSystem(times)]
+            self._projection = Projection(flows, times)
         moments = np.sum([proposal.site_moments for _, proposal in groups], axis=0)
-        self._consensus = _Consensus(
-            self._systems[0].solve(excess), self._systems[1].solve(pull), site_mean, moments
-        )
+        assert self._projection
+        price, time = self._projection.solve(excess, pull)
+        self._consensus = _Consensus(price, time, site_mean, moments)
 
         paid, owed, gap, change = np.sum([proposal.totals for _, proposal in groups], axis=0).tolist()
         travel_time = owed + sum(proposal.lagrangian for _, proposal in roads)

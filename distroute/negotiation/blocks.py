@@ -56,15 +56,19 @@ def pair_block(problem: Problem, pairs: Ints) -> PairBlock:
     )
 
 
+def block_count(users: int, pairs: int) -> int:
+    """A power of two, which divides evenly among the usual numbers of workers."""
+    work = users + _USERS_A_PAIR_IS_WORTH * pairs
+    return 2 ** max(math.ceil(math.log2(work / _BLOCK_WORK)), int(work > _BLOCK_WORK / 10))
+
+
 def pair_blocks(problem: Problem) -> list[PairBlock]:
     route_counts = np.diff(problem.routes.pair_start)
     work = problem.users.counts + _USERS_A_PAIR_IS_WORTH
     blocks = []
     for count in np.unique(route_counts):
         pairs = np.flatnonzero(route_counts == count)
-        total = work[pairs].sum()
-        # A power of two divides evenly among the usual numbers of workers.
-        parts = 2 ** max(math.ceil(math.log2(total / _BLOCK_WORK)), int(total > _BLOCK_WORK / 10))
+        parts = block_count(int(problem.users.counts[pairs].sum()), len(pairs))
         blocks += [pair_block(problem, pairs[part]) for part in balanced_blocks(work[pairs], parts)]
     return blocks
 

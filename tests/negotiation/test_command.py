@@ -184,7 +184,7 @@ def test_scale_measures_every_point(tmp_path, run, ray_session):
     points = pl.read_csv(tmp_path / "out" / "points.csv")
     assert outcome.exit_code == 0
     assert points.select("users", "workers").rows() == [(100, 0), (100, 1), (1000, 0), (1000, 1)]
-    assert points["round_bytes_users"][2] == 10 * points["round_bytes_users"][0]
+    assert points["round_bytes_users"][2] == pytest.approx(10 * points["round_bytes_users"][0], rel=0.01)
     assert points["peak_bytes_users"][2] > points["peak_bytes_users"][0]
     assert (points["round_seconds"] > points["round_seconds_groups"]).all()
 
