@@ -141,6 +141,12 @@ def _convergence(result: NegotiationResult) -> Part | None:
         left.plot(rounds["round"], rounds["objective"], **style)
         right.semilogy(rounds["round"], np.maximum(rounds["residual"], 1e-16), **style)
     left.axhline(result.baseline_objective, color=ORANGE, linestyle="--", label="no incentives")
+    low, end = (
+        np.min(result.history["objective"].to_numpy()),
+        max(result.baseline_objective, result.objective),
+    )
+    if low < end and left.get_ylim()[1] > end + 3 * (end - low):  # wild first rounds would flatten the rest
+        left.set_ylim(low - 0.05 * (end - low), end + (end - low))
     right.axhline(result.settings.tolerance, color=ORANGE, linestyle="--", label="tolerance")
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -172,8 +178,8 @@ def _personal_offers(result: NegotiationResult) -> Part | None:
     text = (
         f"This protocol lowers the published objective, which goes from {before:.4f} to {after:.4f} but is "
         f"not what anyone pays. The cheapest personal offers would score {result.unsettled_objective:.4f}. "
-        f"To end envy, {result.pooled_users:,} travellers were pooled and {number(result.envy_payments or 0)} "
-        "was paid in flat sums."
+        f"To end envy, {result.pooled_users:,} travellers were pooled and "
+        f"{number(result.envy_payments or 0)} was paid in flat sums."
     )
     if result.spread_payments is not None:
         text += f" Another {number(result.spread_payments)}, left of the published bound, was shared out."

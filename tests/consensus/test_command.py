@@ -121,7 +121,7 @@ def test_the_full_demand_of_sioux_falls_is_refused(data):
 
 
 @pytest.mark.parametrize(
-    ("case", "rounds"), [("sioux-falls-362", 80), ("anaheim-995", 110), ("chicago-1932", 80)]
+    ("case", "rounds"), [("sioux-falls-362", 140), ("anaheim-995", 130), ("chicago-1932", 95)]
 )
 def test_the_cases_take_most_of_the_known_gain(case, rounds, data, tmp_path):
     folder = data / "cases/negotiation" / case

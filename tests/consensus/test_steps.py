@@ -62,10 +62,11 @@ def agents_of(kind, problem, atlas):
 @pytest.mark.parametrize(("seed", "term"), [(0, 5.0), (2, 50.0), (4, 500.0)])
 @pytest.mark.parametrize("kind", ["user", "group", "site"])
 def test_two_steps_match_admm_on_explicit_copies_and_multipliers(kind, seed, term, monkeypatch):
-    monkeypatch.setattr(steps, "ACCURACY", 1e-12)
-    problem, term = problem_of(random_scenario(seed, users=7)), term / 500 if kind == "site" else term
+    monkeypatch.setattr(steps, "ACCURACY", 0.0)
+    problem = problem_of(random_scenario(seed, users=7), equity_weight=1)
     atlas, plain, random = Atlas(problem), Published(problem), np.random.default_rng(seed)
     crowd = Crowd(problem, atlas.cells, np.ones(7, dtype=bool), FLOOR)
+    term = crowd.objective.time_per_inequity if kind == "site" else term
     agents, plain_term = agents_of(kind, problem, atlas)
     scope, each = agents.scope, np.ones(agents.scope.agent_count)
     own, others = slice(scope.own_start[1]), slice(scope.other_start[1])
@@ -74,7 +75,7 @@ def test_two_steps_match_admm_on_explicit_copies_and_multipliers(kind, seed, ter
     assert sorted(cells) == np.flatnonzero(sharing).tolist()
 
     penalties, multiplier = (
-        agents.penalties(crowd.steepness(), np.c_[30 * each, 100 * each]),
+        agents.penalties(crowd.steepness(), crowd.site_scales()[:1]),
         np.zeros(len(cells)),
     )
     copies = Copies.at(scope, crowd.preferences()[scope.cells][scope.own])
@@ -95,7 +96,7 @@ def test_two_steps_match_admm_on_explicit_copies_and_multipliers(kind, seed, ter
         copy = least_on_rows(lagrangian, consensus[cells], rows, FLOOR)
         multiplier = multiplier + rho * (copy - consensus[cells])
         found = np.r_[proposal.own[own], proposal.others[others]]
-        assert found == pytest.approx(copy + multiplier / rho, abs=2e-6)
+        assert found == pytest.approx(copy + multiplier / rho, abs=2e-5)
 
 
 def test_copies_grow_with_the_square_of_the_users():

@@ -165,8 +165,10 @@ class _Loop:
         self._ledger.open_round()
         objective = (self.last if run.round >= self._settled else self._first).objective
         before = self._with_churn(run.preference, run.round)
+        # High penalties at first keep the consensus near its start while the multipliers form.
+        stiffness = run.stiffness * (1 + 4 * 0.9 ** (run.round / self._pace))
         reading = self._rounds.advance(
-            run.round, before, run.stiffness, run.sharpness, objective.time_per_inequity
+            run.round, before, stiffness, run.sharpness, objective.time_per_inequity
         )
         run.preference = np.where(before > 0, reading.preference, 0.0)
         now = self._appraise(run.preference)

@@ -99,7 +99,7 @@ class Placement:
 
 def _blocks(route_counts: Ints, work: Floats) -> list[Ints]:
     """Pairs with equally many routes, in a number of blocks that two or four workers can share evenly."""
-    blocks = []
+    blocks: list[Ints] = []
     for count in np.unique(route_counts):
         pairs = np.flatnonzero(route_counts == count)
         total = work[pairs].sum()

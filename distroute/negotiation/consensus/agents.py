@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from distroute.arrays import Flags, Floats, offsets, owners
+from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.negotiation.consensus import pair_step
 from distroute.negotiation.consensus.roads import Roads
 from distroute.negotiation.consensus.scope import Scope
@@ -130,10 +130,8 @@ class Agents(ABC):
         away = scope.run_links @ (before - copies.price) / run_weight  # copy - consensus
         others = np.repeat(away - scope.run_links @ copies.price / run_weight, scope.run_size)
         others += heard.others
-        gap = np.bincount(self._run_agent, np.abs(away) * scope.run_size, scope.agent_count)
-        gap = gap / np.maximum(np.diff(scope.other_start), 1) + np.bincount(
-            agent, abs(copies.own - heard.own)
-        )
+        gap = _sums(self._run_agent, np.abs(away) * scope.run_size, scope.agent_count)
+        gap = gap / np.maximum(np.diff(scope.other_start), 1) + _sums(agent, abs(copies.own - heard.own))
         self._review(copies, copies.price - before, going, gap)
         return Proposal(copies.own + copies.multiplier / weight, others, weight * here, heard.stiffness, gap)
 
@@ -142,16 +140,14 @@ class Agents(ABC):
         scope, size = self.scope, len(self.scope.cells)
         own = proposal.own_weight * (counted & (proposal.stiffness > 0))[self._own_agent]
         others = np.repeat((proposal.stiffness * counted)[self._run_agent] * penalties.run, scope.run_size)
-        weight = np.bincount(scope.own, own, size) + np.bincount(scope.others, others, size)
+        weight = _sums(scope.own, own, size) + _sums(scope.others, others, size)
         others *= proposal.others
-        return np.bincount(scope.own, own * proposal.own, size) + np.bincount(
-            scope.others, others, size
-        ), weight
+        return _sums(scope.own, own * proposal.own, size) + _sums(scope.others, others, size), weight
 
     def _review(self, copies: Copies, change: Floats, going: Flags, gap: Floats) -> None:
         """Where a term is too concave for its penalty, prices swing from step to step: raise the penalty."""
         agent, before = owners(self.scope.link_start), copies.price_change
-        swinging = np.bincount(agent, (change + _SWING * before) * before) < 0
+        swinging = _sums(agent, (change + _SWING * before) * before) < 0
         copies.caution[going & swinging & (gap > _QUIET)] *= _CAUTION
         np.copyto(before, change, where=going[agent])
 
@@ -194,8 +190,10 @@ class PairAgents(Agents):
     def _minimise(self, copies: Copies, task: _Task) -> None:
         scope, rows = self.scope, (len(self._beta), -1)
         starts = scope.user_start, scope.link_start, scope.square_start
+        agents = pair_step.Agents(*starts, self._beta, self._table, self._uses)
         pair_step.minimise(
-            pair_step.Agents(*starts, self._beta, self._table, self._uses),
+            agents,
+            pair_step.workspace(agents),
             (float(self._travel), self._value_of_time, self._floor, ACCURACY),
             task.going,
             task.present,
@@ -255,3 +253,8 @@ class SiteAgents(Agents):
                 flow=task.load[links] + compliance @ price,
             )
             copies.own[own], price[:] = problem.minimise(copies.own[own], price, ACCURACY)
+
+
+def _sums(places: Ints, values: Floats, count: int = 0) -> Floats:
+    """Of the values at each place. `bincount` would give integers if there were none."""
+    return np.asarray(np.bincount(places, values, count), dtype=float)

@@ -17,10 +17,13 @@ from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.consensus.roads import link_times
-from distroute.network.compiled import inner
+from distroute.network.compiled import inner, kernel
 
 MOST_STEPS = 40
 _HALVINGS = 30
+
+# For a function with one caller: each level of calls would have all below it optimised once more.
+_inline = njit(inline="always")
 
 
 class _Rules(NamedTuple):
@@ -56,12 +59,12 @@ class _Local(NamedTuple):
     flow: Floats
 
 
-class _Work(NamedTuple):
+class Work(NamedTuple):
     """Scratch space for the largest agent."""
 
-    links: Floats  # (6, links): flow, time, slope, shed flow, and the steps in price and in shed flow
+    links: Floats  # (7, links): flow, time, slope, shed flow, steps in price and in shed flow, `_Local.flow`
     shedding: Floats  # (routes, links): the flow shed per unit of price on each route's time
-    rows: Floats  # (3, members, routes): the soft minimum's weights, the gradient, the step
+    rows: Floats  # (4, members, routes): the soft minimum's weights, the gradient, the step, a trial
     free: Flags  # (members, routes)
     replies: Floats  # (members, routes, 2 routes + 1): a member's step, affine in the system's unknowns
     routes: Floats  # (3, routes): time, the gradient in it, its drift
@@ -70,9 +73,29 @@ class _Work(NamedTuple):
     system: Floats  # (2 routes, 2 routes + 1): in the change of route times, then the prices on them
 
 
-@njit(cache=True, error_model="numpy")
+def workspace(agents: Agents) -> Work:
+    width, links, users = (
+        agents.uses.shape[1],
+        np.diff(agents.link_start).max(),
+        np.diff(agents.user_start).max(),
+    )
+    return Work(
+        links=np.empty((7, links)),
+        shedding=np.empty((width, links)),
+        rows=np.empty((4, users, width)),
+        free=np.empty((users, width), dtype=bool),
+        replies=np.empty((users, width, 2 * width + 1)),
+        routes=np.empty((3, width)),
+        own=np.empty((width, width)),
+        member=np.empty((width + 1, 3 * width + 2)),
+        system=np.empty((2 * width, 2 * width + 1)),
+    )
+
+
+@kernel
 def minimise(
     agents: Agents,
+    work: Work,
     constants: tuple[float, float, float, float],
     going: Flags,
     present: Flags,
@@ -87,22 +110,6 @@ def minimise(
 ) -> None:
     """Update `copy` and `price` of the agents that are `going`. `load` is what the consensus of the others
     puts on their links; `price`, as it comes, is also what their multipliers on those add up to."""
-    width, most_links, most_users = copy.shape[1], 0, 0
-    for i in range(len(going)):
-        most_links = max(most_links, agents.link_start[i + 1] - agents.link_start[i])
-        most_users = max(most_users, agents.user_start[i + 1] - agents.user_start[i])
-    work = _Work(
-        np.empty((6, most_links)),
-        np.empty((width, most_links)),
-        np.empty((3, most_users, width)),
-        np.empty((most_users, width), np.bool_),
-        np.empty((most_users, width, 2 * width + 1)),
-        np.empty((3, width)),
-        np.empty((width, width)),
-        np.empty((width + 1, 3 * width + 2)),
-        np.empty((2 * width, 2 * width + 1)),
-    )
-    flow, trial = np.empty(most_links), np.empty((most_users, width))
     for i in range(len(going)):
         if going[i]:
             u, v = agents.user_start[i], agents.user_start[i + 1]
@@ -116,15 +123,15 @@ def minimise(
                 agents.uses[a:b],
                 compliance[agents.square_start[i] : agents.square_start[i + 1]],
                 stiffness[i],
-                flow[: b - a],
+                work.links[6][: b - a],
             )
             rules = _Rules(*constants, sharpness[i])
-            _descend(local, rules, work, load[a:b], copy[u:v], price[a:b], trial[: v - u])
+            _descend(local, rules, work, load[a:b], copy[u:v], price[a:b], work.rows[3][: v - u])
 
 
-@inner
+@_inline
 def _descend(
-    local: _Local, rules: _Rules, work: _Work, load: Floats, copy: Floats, price: Floats, trial: Floats
+    local: _Local, rules: _Rules, work: Work, load: Floats, copy: Floats, price: Floats, trial: Floats
 ) -> None:
     shed, price_step, shed_step = work.links[3], work.links[4], work.links[5]
     _shed(local, price, shed)
@@ -181,7 +188,7 @@ def _advance(copy: Floats, step: Floats, length: float, floor: float, trial: Flo
 
 
 @inner
-def _value(local: _Local, rules: _Rules, work: _Work, copy: Floats, price: Floats, length: float) -> float:
+def _value(local: _Local, rules: _Rules, work: Work, copy: Floats, price: Floats, length: float) -> float:
     """The objective at `copy` and `length` along the step in prices. Leaves the gradients in `work`."""
     links, width, size = work.links, copy.shape[1], len(price)
     time, by_time, soft, gradient = work.routes[0], work.routes[1], work.rows[0], work.rows[1]
@@ -225,8 +232,8 @@ def _value(local: _Local, rules: _Rules, work: _Work, copy: Floats, price: Float
     return value
 
 
-@inner
-def _direction(local: _Local, rules: _Rules, work: _Work, copy: Floats, price: Floats) -> float:
+@_inline
+def _direction(local: _Local, rules: _Rules, work: Work, copy: Floats, price: Floats) -> float:
     """Leave the Gauss-Newton step in `work`, and return how fast the objective falls along it."""
     links, width, size = work.links, copy.shape[1], len(price)
     for p in range(width):
@@ -241,9 +248,10 @@ def _direction(local: _Local, rules: _Rules, work: _Work, copy: Floats, price: F
             for a in range(size):
                 work.own[p, q] += links[4, a] * local.uses[a, q]
     _release(local, rules, work, copy)
-    _solve_rows(local, rules, work, copy)
-    while _hold(rules, work, copy):
+    again = True
+    while again:
         _solve_rows(local, rules, work, copy)
+        again = _hold(rules, work, copy)
 
     fall = 0.0
     for a in range(size):
@@ -261,7 +269,7 @@ def _direction(local: _Local, rules: _Rules, work: _Work, copy: Floats, price: F
 
 
 @inner
-def _slope(work: _Work, v: int, p: int) -> float:
+def _slope(work: Work, v: int, p: int) -> float:
     """The objective's derivative in a member's preference, through the times too."""
     slope = work.rows[1, v, p]
     for q in range(len(work.own)):
@@ -270,7 +278,7 @@ def _slope(work: _Work, v: int, p: int) -> float:
 
 
 @inner
-def _release(local: _Local, rules: _Rules, work: _Work, copy: Floats) -> None:
+def _release(local: _Local, rules: _Rules, work: Work, copy: Floats) -> None:
     """A cell on the floor is free if it would gain from the member's largest."""
     for v in range(len(copy)):
         largest = 0
@@ -283,7 +291,7 @@ def _release(local: _Local, rules: _Rules, work: _Work, copy: Floats) -> None:
 
 
 @inner
-def _hold(rules: _Rules, work: _Work, copy: Floats) -> bool:
+def _hold(rules: _Rules, work: Work, copy: Floats) -> bool:
     """Fix the cells that the step would take through the floor, and say if there were any."""
     some = False
     for v in range(len(copy)):
@@ -293,8 +301,8 @@ def _hold(rules: _Rules, work: _Work, copy: Floats) -> bool:
     return some
 
 
-@inner
-def _solve_rows(local: _Local, rules: _Rules, work: _Work, copy: Floats) -> None:
+@_inline
+def _solve_rows(local: _Local, rules: _Rules, work: Work, copy: Floats) -> None:
     """Eliminate the members from the two sets of equations that remain, solve those, and go back.
 
     change in times = drift + own @ (members' steps) - (times of the shed flow) @ prices
@@ -334,8 +342,8 @@ def _kink(rules: _Rules, soft: Floats, p: int, q: int) -> float:
     return rules.sharpness / rules.value_of_time * soft[p] * ((p == q) - soft[q])
 
 
-@inner
-def _reply(local: _Local, rules: _Rules, work: _Work, copy: Floats, v: int) -> None:
+@_inline
+def _reply(local: _Local, rules: _Rules, work: Work, copy: Floats, v: int) -> None:
     """Member v's step is `replies[v, :, -1]` less the other columns times the unknowns. It sums to 0."""
     member, soft, width = work.member, work.rows[0, v], copy.shape[1]
     for p in range(width + 1):
