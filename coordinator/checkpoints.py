@@ -158,7 +158,7 @@ def fingerprint(*values: Any) -> str:
 
 def _pieces(value: Any) -> Iterator[Any]:
     if isinstance(value, BaseModel):
-        value = value.model_dump()
+        value = value.model_dump(exclude_defaults=True)
     elif is_dataclass(value):
         value = {item.name: getattr(value, item.name) for item in fields(value)}
     elif hasattr(value, "tocsr"):

@@ -44,7 +44,7 @@ COMMANDS = {
         Command(
             "compare",
             "Compare doing nothing, tolls, incentives and the optimum.",
-            "distroute.negotiation.settings:NegotiateSettings",
+            _NEGOTIATE,
         ),
         Command("assign", "Static traffic assignment.", "distroute.assignment.settings:AssignSettings"),
         Command("price", "Find a day-to-day toll policy.", "distroute.pricing.settings:PriceSettings"),

@@ -8,8 +8,8 @@ from distroute.errors import InputError
 from distroute.io.inspection import CheckResult, inspect_scenario, problem_frame
 from distroute.io.options import named_demands
 from distroute.io.reading import Problem
-from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath, load_settings, stored_settings
+from distroute.io.scenario import ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath, settings_from, stored_settings, unknown_tables
 
 
 def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) -> CheckResult:
@@ -21,7 +21,7 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     source.reading.problems = problems
     path, stored = stored_settings(source.folder, config)
     if path:
-        problems += _setting_problems(path, stored, source)
+        problems += _setting_problems(path, stored)
     kinds = source.table_kinds(named_demands(stored))
     # A small pricing problem is written in its settings, and `capacity build` makes its own links.
     inline = "links" not in kinds and bool({"price", "capacity_build"} & set(stored))
@@ -38,15 +38,13 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     )
 
 
-def _setting_problems(path: Path, stored: dict[str, Any], source: Scenario) -> list[Problem]:
-    problems = []
+def _setting_problems(path: Path, stored: dict[str, Any]) -> list[Problem]:
+    problems = [Problem(None, None, None, fault) for fault in unknown_tables(path, stored)]
     schemas = {schema.table: schema for command in COMMANDS.values() if (schema := command.schema)}
     for name in stored:
-        if name not in (*schemas, *COMMANDS, "files"):
-            source.reading.note(f"{path.name}: {name!r} is no command's table, so nothing reads it")
-        elif name in schemas:
+        if name in schemas:
             try:
-                load_settings(schemas[name], None, path, {})
+                settings_from(schemas[name], path, stored, {})
             except InputError as error:
                 # What the file lacks may yet come as a flag.
                 faults = [line for line in str(error).splitlines() if line.startswith(path.name)]

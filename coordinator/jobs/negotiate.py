@@ -66,7 +66,9 @@ def _identity(problem: Problem, options: NegotiateSettings) -> tuple[Any, ...]:
     """What a checkpoint must have been taken of. A resumed run may be given more rounds or starts."""
     if options.checkpoint is None:
         return ()
-    users, settings = problem.users, options.model_dump(exclude={"max_rounds", "starts", "trace"})
+    # Without the defaults, a setting that a later release adds leaves stored checkpoints usable.
+    settings = options.model_dump(exclude={"max_rounds", "starts", "trace"}, exclude_defaults=True)
+    users = problem.users
     return (
         problem.network,
         problem.costs,

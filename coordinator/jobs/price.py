@@ -40,7 +40,7 @@ def price(
     problem, route_links = (corridor.problem, corridor.route_links) if corridor else inline_problem(options)
     plan = make_plan(problem, options)
     notes: list[str] = []
-    chosen = options.model_dump(exclude={"max_iterations"})
+    chosen = options.model_dump(exclude={"max_iterations"}, exclude_defaults=True)
     traffic = corridor and (corridor.network, corridor.costs, corridor.demand)
     checkpoints = open_checkpoints(options, "price", problem, chosen, plan.given, traffic)
     with ExitStack() as stack:

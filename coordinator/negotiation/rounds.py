@@ -106,9 +106,8 @@ class Rounds:
         return self._ask_and_project(round, mail, objective)
 
     def state(self) -> dict[str, Any]:
-        matrices = [
-            (system.upper.data, system.upper.indices, system.upper.indptr) for system in self._systems
-        ]
+        assert self._projection
+        matrices = [(matrix.data, matrix.indices, matrix.indptr) for matrix in self._projection.matrices]
         return {"consensus": vars(self._consensus), "matrices": matrices, "post": self._post.state()}
 
     def restore(self, state: dict[str, Any]) -> None:

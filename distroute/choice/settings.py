@@ -97,7 +97,7 @@ class ChoiceSettings(ResumableSettings):
 
 
 class ExperimentSettings(Settings):
-    table: ClassVar[str] = "experiment"
+    table: ClassVar[str] = "choice_experiment"
 
     sizes: tuple[Annotated[int, Field(ge=4, le=500)], ...] = Field(
         (20, 30, 40, 50), min_length=1, description="deadline, recharge: nodes of the random graphs."

@@ -16,6 +16,18 @@ from distroute.io.text import to_utf8
 
 ConfigPath = str | PathLike[str] | None
 
+TABLES = (
+    "files",
+    "negotiate",
+    "assign",
+    "price",
+    "choice",
+    "choice_experiment",
+    "capacity",
+    "capacity_build",
+    "multimodal",
+)
+
 
 class Section(BaseModel):
     """A TOML table. Each field is also a flag, and its description is the flag's help."""
@@ -47,6 +59,25 @@ S = TypeVar("S", bound=Section)
 def load_settings(model: type[S], folder: Path | None, config: ConfigPath, given: Mapping[str, Any]) -> S:
     """`given` over the model's table in `config`, or else in the folder's `scenario.toml`."""
     path, tables = stored_settings(folder, config)
+    # The file options are read for `check` too, which must get far enough to list every fault.
+    if path and issubclass(model, Settings) and (faults := unknown_tables(path, tables)):
+        raise InputError("\n".join(faults))
+    return settings_from(model, path, tables, given)
+
+
+def unknown_tables(path: Path, tables: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{path.name}: {name!r} is no command's table; did you mean [{get_close_matches(name, TABLES, 1, 0)[0]}]?"
+        if isinstance(value, dict)
+        else f"{path.name}: {name!r} is in no table; write its command's, such as [negotiate], above it"
+        for name, value in tables.items()
+        if name not in TABLES
+    ]
+
+
+def settings_from(
+    model: type[S], path: Path | None, tables: Mapping[str, Any], given: Mapping[str, Any]
+) -> S:
     stored = tables.get(model.table, {})
     if not isinstance(stored, dict):
         raise InputError(f"{path}: {model.table} must be a table; write [{model.table}] above its settings")

@@ -115,6 +115,9 @@ def test_flags_win_over_the_file_and_a_misspelt_key_gets_a_suggestion(tmp_path, 
     assert settings["beta_range"] == pytest.approx([7.2, 14.4])
     (scenario / "scenario.toml").write_text("[negotiate.radio]\nlos = 0.1\n")
     assert "did you mean 'loss'" in run("negotiate", scenario).stderr
+    (scenario / "scenario.toml").write_text("starts = 2\n[negociate]\nseed = 1\n")
+    assert "did you mean [negotiate]" in run("negotiate", scenario).stderr
+    assert "'starts' is in no table" in run("negotiate", scenario).stderr
 
 
 def test_the_summary_accounts_for_all_demand(tmp_path):
@@ -174,8 +177,20 @@ def test_awkward_ids_survive_to_verification(tmp_path):
     assert "<i>" not in (tmp_path / "csv" / "report.html").read_text()
 
 
-def test_a_result_of_format_1_still_verifies():
-    assert distroute.verify(Path(__file__).with_name("stored_format_1")).valid
+def test_a_result_checkpoint_and_trace_of_format_1_still_open(tmp_path):
+    stored = Path(__file__).with_name("stored_format_1")
+    audit, rounds = distroute.verify(stored), []
+    assert audit.valid
+    resumed = distroute.negotiate(
+        stored / "scenario",
+        workers=0,
+        resume=True,
+        checkpoint=shutil.copytree(stored / "checkpoint", tmp_path / "checkpoint"),
+        progress=lambda stage, round=None, **figures: round and rounds.append(round),
+    )
+    assert rounds[0] == 3
+    assert resumed.objective == pytest.approx(audit.objective, abs=1e-5)
+    assert {record["record"] for record in distroute.read_trace(stored)} == {"message", "fates"}
 
 
 def test_scale_measures_every_point(tmp_path, run, ray_session):
