@@ -59,7 +59,8 @@ def negotiate(
 
 def demo(**arguments: Any) -> NegotiationResult:
     """`negotiate` on a generated city. It takes the same arguments, but no scenario."""
-    return negotiate(generate_city(), **{"route_method": "penalty"} | arguments)
+    arguments.setdefault("route_method", "penalty")
+    return negotiate(generate_city(), **arguments)
 
 
 def _identity(problem: Problem, options: NegotiateSettings) -> tuple[Any, ...]:

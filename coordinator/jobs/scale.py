@@ -41,8 +41,8 @@ def scale(
     points = []
 
     def run(count: int, team: int, **changes: Any) -> Any:
-        where = {"workers": team, "cluster": cluster if team else None}
-        return negotiate(source, config=config, **where, **settings | {"users": count} | changes)
+        changes = settings | changes | {"users": count}
+        return negotiate(source, config=config, workers=team, cluster=cluster if team else None, **changes)
 
     with session(teams[-1], cluster):
         progress("compiling")

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
@@ -67,7 +67,7 @@ def load_settings(model: type[S], folder: Path | None, config: ConfigPath, given
 
 def unknown_tables(path: Path, tables: Mapping[str, Any]) -> list[str]:
     return [
-        f"{path.name}: {name!r} is no command's table; did you mean [{get_close_matches(name, TABLES, 1, 0)[0]}]?"
+        f"{path.name}: {name!r} is no command's table; did you mean [{_nearest(name, TABLES)}]?"
         if isinstance(value, dict)
         else f"{path.name}: {name!r} is in no table; write its command's, such as [negotiate], above it"
         for name, value in tables.items()
@@ -148,14 +148,18 @@ def section_of(annotation: Any) -> type[Section] | None:
     return next(filter(None, map(section_of, get_args(annotation))), None)
 
 
+def _nearest(name: str, known: Iterable[str]) -> str:
+    return get_close_matches(name, known, n=1, cutoff=0)[0]
+
+
 def _explain(model: type[Section], fault: Any) -> str:
     key = ".".join(map(str, fault["loc"]))
     if fault["type"] == "extra_forbidden":
         for part in fault["loc"][:-1]:
             if part in model.model_fields:
                 model = section_of(model.model_fields[part].annotation) or model
-        nearest = get_close_matches(str(fault["loc"][-1]), model.model_fields, n=1, cutoff=0)
-        return f"unknown setting {key!r}; did you mean {nearest[0]!r}?"
+        nearest = _nearest(str(fault["loc"][-1]), model.model_fields)
+        return f"unknown setting {key!r}; did you mean {nearest!r}?"
     if fault["type"] == "missing":
         return f"{key} is required; set it"
     cause = fault["msg"].removeprefix("Value error, ")

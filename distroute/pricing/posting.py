@@ -10,7 +10,7 @@ from distroute.errors import InputError
 from distroute.pricing.policy import Policy
 from distroute.pricing.problem import checked_state
 
-Counts = Sequence[int] | Sequence[Sequence[int]]
+Counts = Sequence[int | str] | Sequence[Sequence[int | str]]
 
 
 @dataclass(frozen=True)
