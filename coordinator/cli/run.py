@@ -8,6 +8,7 @@ import click
 from coordinator.cli.display import finish, live_progress
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.commands import Command
+from distroute.errors import InputError
 from distroute.io.settings import ResumableSettings
 
 
@@ -46,6 +47,10 @@ def job_command(command: Command) -> click.Command:
         checkpoint = None
         if out:
             check_destination(out, tuple(map(Path, inputs)))
+            if "checkpoint" in settings and Path(settings["checkpoint"]).resolve().is_relative_to(
+                out.resolve()
+            ):
+                raise InputError(f"{out}: is replaced as a whole; give --checkpoint a folder outside it")
             if issubclass(command.schema, ResumableSettings) and "checkpoint" not in settings:
                 checkpoint = settings["checkpoint"] = Path(f"{out.resolve()}.checkpoint")
         with live_progress() as progress:

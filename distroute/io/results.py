@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
@@ -103,19 +104,26 @@ def read_summary(folder: Path, *commands: str) -> dict[str, Any]:
 
 
 def check_destination(folder: Path, sources: tuple[Path | None, ...] = ()) -> None:
-    """Refuse a folder whose replacement would lose anything but an earlier result."""
-    target = folder.resolve()
-    if any(source and source.resolve().is_relative_to(target) for source in sources):
+    """Refuse a folder that cannot be written, or whose replacement would lose more than an earlier result."""
+    try:
+        target = folder.resolve()
+        nearest = next(path for path in (target, *target.parents) if path.exists())
+        occupied = target.is_dir() and any(target.iterdir())
+    except (OSError, RuntimeError) as error:  # the latter is a loop of symbolic links
+        raise _unwritable(folder, getattr(error, "strerror", "a loop of links")) from None
+    if any(source and Path(os.path.realpath(source)).is_relative_to(target) for source in sources):
         raise InputError(f"{folder}: holds this run's input; give --out another folder")
-    if not next(path for path in (target, *target.parents) if path.exists()).is_dir():
+    if not nearest.is_dir():
         raise InputError(f"{folder}: a file is in the way; give --out a folder")
-    if target.exists() and any(target.iterdir()):
+    if occupied:
         try:
             read_summary(target)
         except InputError:
             raise InputError(
                 f"{folder}: exists and is not an earlier result; give --out a new folder"
             ) from None
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise _unwritable(folder, f"{nearest} is read-only")
 
 
 @contextmanager
@@ -123,23 +131,57 @@ def result_folder(folder: Path, sources: tuple[Path | None, ...] = ()) -> Iterat
     """Yield an empty draft folder, which takes the place of `folder` if the block succeeds."""
     check_destination(folder, sources)
     target = folder.resolve()
+    in_place = _must_stay(target)
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
-        stage = Path(tempfile.mkdtemp(prefix=f".{target.name}.", dir=target.parent))
+        stage = Path(
+            tempfile.mkdtemp(prefix=f".{target.name[:40]}.", dir=target if in_place else target.parent)
+        )
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot be written ({error.strerror}); give --out another place"
-        ) from None
+        raise _unwritable(folder, error.strerror) from None
     draft, earlier = stage / "draft", stage / "earlier"
     try:
         draft.mkdir()
         yield draft
-        if target.exists():
-            target.rename(earlier)
-        draft.rename(target)
+        if in_place:
+            earlier.mkdir()
+            # The summary, which marks a result, leaves first and comes last.
+            moves = [(path, earlier / path.name) for path in reversed(_entries(target)) if path != stage]
+            moves += [(path, target / path.name) for path in _entries(draft)]
+        else:
+            moves = [(target, earlier)] * target.exists() + [(draft, target)]
+        _move_all_or_none(moves)
     except OSError as error:
         raise DistrouteError(f"{folder}: not written, and nothing was replaced: {error}") from None
     finally:
-        if earlier.exists() and not target.exists():
-            earlier.rename(target)
-        shutil.rmtree(stage, ignore_errors=True)
+        # If even the way back failed, the stage holds the only copy of the earlier result.
+        if not earlier.exists() or (target / "summary.json").exists() or not any(earlier.iterdir()):
+            shutil.rmtree(stage, ignore_errors=True)
+
+
+def _must_stay(target: Path) -> bool:
+    """Whether only the folder's contents can be swapped: a shell would be left behind in the old one."""
+    return target.is_dir() and (
+        target.samefile(os.curdir) or os.path.ismount(target) or not os.access(target.parent, os.W_OK)
+    )
+
+
+def _entries(folder: Path) -> list[Path]:
+    return sorted(folder.iterdir(), key=lambda path: path.name == "summary.json")
+
+
+def _move_all_or_none(moves: list[tuple[Path, Path]]) -> None:
+    begun = []
+    try:
+        for old, new in moves:
+            begun.append((old, new))
+            old.rename(new)
+    except BaseException:
+        for old, new in reversed(begun):
+            if not os.path.lexists(old):
+                new.rename(old)
+        raise
+
+
+def _unwritable(folder: Path, cause: str | None) -> InputError:
+    return InputError(f"{folder}: cannot be written ({cause}); give --out another place")
