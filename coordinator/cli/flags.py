@@ -105,5 +105,7 @@ def _mapping(flag: str, texts: tuple[str, ...], kinds: list[Any]) -> Any:
             key, equals, value = entry.partition("=")
             if not equals:
                 raise InputError(f"{flag} {text}: write it as NAME=VALUE")
+            if key.strip() in mapping:
+                raise InputError(f"{flag} {text}: {key.strip()!r} is given twice; give each name once")
             mapping[key.strip()] = _value(flag, value.strip(), inner)
     return mapping

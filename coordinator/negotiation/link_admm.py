@@ -13,6 +13,7 @@ from coordinator.negotiation.rounds import Reading, Rounds
 from coordinator.session import Session
 from distroute.arrays import Floats
 from distroute.checkpoint import Checkpoints
+from distroute.errors import InputError
 from distroute.negotiation.audit import audit, shared_offers
 from distroute.negotiation.coverage import Coverage
 from distroute.negotiation.problem import Objective, Problem
@@ -100,6 +101,11 @@ class _Loop:
         run = _Run(self.baseline.offers, self.baseline.equilibrium.time, self._value(self.baseline))
         if stored := checkpoints.load():
             run = _Run(**stored["run"])
+            if run.start > self._settings.starts:
+                raise InputError(
+                    f"starts = {self._settings.starts}: the checkpoint is in start {run.start}; "
+                    "give at least that many, or run again without --resume"
+                )
             self._rounds.restore(stored["rounds"])
         while run.start <= self._settings.starts:
             try:

@@ -18,14 +18,16 @@ class RadioSettings(Section):
     """The `[negotiate.radio]` table. Times are simulated seconds; the defaults are a perfect radio."""
 
     loss: float = Field(0.0, ge=0, lt=1, description="Chance that a message is lost.")
-    latency: float = Field(0.005, ge=0, description="Least time that a message takes, in seconds.")
-    jitter: float = Field(0.0, ge=0, description="Mean of an exponential delay on top, in seconds.")
-    deadline: float = Field(0.1, gt=0, description="Longest time that a round may take, in seconds.")
+    latency: float = Field(0.005, ge=0, le=1e6, description="Least time that a message takes, in seconds.")
+    jitter: float = Field(0.0, ge=0, le=1e6, description="Mean of an exponential delay on top, in seconds.")
+    deadline: float = Field(0.1, ge=1e-6, description="Longest time that a round may take, in seconds.")
     duplication: float = Field(0.0, ge=0, le=1, description="Chance that a message arrives twice.")
     reordering: float = Field(0.0, ge=0, lt=1, description="Chance that it is overtaken by the next one.")
     leave: float = Field(0.0, ge=0, lt=1, description="Share of the users who leave during the run.")
     join: float = Field(0.0, ge=0, lt=1, description="Share of the users who join during the run.")
-    churn_rounds: int = Field(30, ge=1, description="Users leave and join in this many first rounds.")
+    churn_rounds: int = Field(
+        30, ge=1, le=10**6, description="Users leave and join in this many first rounds."
+    )
     silent_rsu: int | None = Field(None, ge=1, description="The RSU, counted from 1, that goes silent.")
     silent_from: int = Field(10, ge=1, description="Its first silent round.")
     silent_rounds: int = Field(30, ge=1, description="How long it stays silent.")
@@ -90,6 +92,12 @@ class NegotiateSettings(ResumableSettings):
         given = [name for name in ("floor", "spread_remainder", "memory_limit") if getattr(self, name)]
         if given and self.protocol != "consensus-admm":
             raise ValueError(f"{self.protocol} has no use for {given[0]}; drop it, or use consensus-admm")
+        return self
+
+    @model_validator(mode="after")
+    def _sites_are_named(self) -> Self:
+        if any(not name.strip() for name in self.sites or {}):
+            raise ValueError("a site group has no name; write it as jobs=8,11")
         return self
 
     @model_validator(mode="after")
