@@ -13,7 +13,7 @@ from coordinator.session import open_session
 from distroute.assignment.route_sets import route_set_gap
 from distroute.io.frames import link_frame
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath, load_settings
+from distroute.io.settings import ConfigPath, load_settings, stored_settings
 from distroute.negotiation.audit import audit
 from distroute.negotiation.city import generate_city
 from distroute.negotiation.consensus.admission import admit
@@ -59,7 +59,9 @@ def negotiate(
 
 def demo(**arguments: Any) -> NegotiationResult:
     """`negotiate` on a generated city. It takes the same arguments, but no scenario."""
-    arguments.setdefault("route_method", "penalty")
+    stored = stored_settings(None, arguments.get("config"))[1].get(NegotiateSettings.table)
+    if not (isinstance(stored, dict) and "route_method" in stored):
+        arguments.setdefault("route_method", "penalty")
     return negotiate(generate_city(), **arguments)
 
 

@@ -57,10 +57,10 @@ def scale(
                     seconds = time.perf_counter() - begun
                 points.append(measured_point(result, team, seconds, peak.own_bytes, peak.all_bytes))
                 del result
-    converged = all(point["status"] == "converged" for point in points)
+    status = next((point["status"] for point in points if point["status"] != "converged"), "converged")
     return ScaleResult(
-        status="converged" if converged else "max_rounds",
-        converged=converged,
+        status=status,
+        converged=status == "converged",
         warnings=tuple(source.notes),
         runs=len(points),
         points=pl.DataFrame(points),

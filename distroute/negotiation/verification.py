@@ -58,12 +58,14 @@ def recompute(folder: Path, problem: Problem, summary: dict[str, Any]) -> dict[s
         **vars(after.costs),
         "users": len(problem.users),
     }
+    margins = {name: getattr(after, name) for name in ("least_incentive", "max_logit_error", "max_envy")}
+    # The report's savings are measured from these.
+    before = {"baseline_travel_time": baseline.travel_time, "baseline_inequity": baseline.inequity}
     failures = after.failures + [
         f"the summary gives {name} as {summary.get(name)}, but the files give {value}"
-        for name, value in figures.items()
+        for name, value in (figures | before).items()
         if not _agrees(summary.get(name), value)
     ]
-    margins = {name: getattr(after, name) for name in ("least_incentive", "max_logit_error", "max_envy")}
     return figures | margins | {"valid": not failures, "failures": tuple(failures)}
 
 

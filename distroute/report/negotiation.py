@@ -28,8 +28,10 @@ def _share(after: float, before: float) -> str:
 
 
 def _lead(result: NegotiationResult) -> str:
+    if not result.incentive_cost and not result.converged:
+        return "The negotiation stopped before it found an incentive that pays, so nothing is offered."
     if not result.incentive_cost:
-        return "No incentive pays for itself here, so nothing is offered and travel stays as it is."
+        return "No incentive was found that pays for itself, so nothing is offered and travel stays as it is."
     unit, saved = result.settings.time_unit, result.baseline_travel_time - result.travel_time
     share = _share(result.travel_time, result.baseline_travel_time)
     lead = (

@@ -1,0 +1,98 @@
+"""Awkward places to write to, and settings at the ends of their ranges."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+import distroute
+from distroute.errors import DistrouteError, InputError
+from distroute.io.results import check_destination, result_folder
+from tests.negotiation.samples import write_tiny
+
+
+@pytest.fixture(scope="module")
+def tiny(tmp_path_factory):
+    return write_tiny(tmp_path_factory.mktemp("tiny"))
+
+
+def write_result(folder, text):
+    with result_folder(folder) as draft:
+        summary = {"format_version": 1, "command": "negotiate", "package_version": text}
+        (draft / "summary.json").write_text(json.dumps(summary))
+        (draft / f"{text}.csv").write_text(text)
+
+
+def test_a_result_in_the_working_folder_can_be_seen_from_there(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for text in ("old", "new"):
+        write_result(Path(), text)
+        assert sorted(path.name for path in Path().iterdir()) == [f"{text}.csv", "summary.json"]
+
+
+@pytest.mark.parametrize(("inside", "step"), [(False, 0), (False, 1), *((True, step) for step in range(4))])
+def test_a_failed_move_leaves_the_earlier_result(inside, step, tmp_path, monkeypatch):
+    write_result(out := tmp_path / "out", "old")
+    monkeypatch.chdir(out if inside else tmp_path)
+    before, rename, calls = sorted(tmp_path.rglob("*")), Path.rename, iter(range(99))
+
+    def failing(old, new):
+        if next(calls) == step:
+            raise OSError(5, "Input/output error")
+        return rename(old, new)
+
+    monkeypatch.setattr(Path, "rename", failing)
+    with pytest.raises(DistrouteError, match="nothing was replaced"):
+        write_result(out, "new")
+    assert sorted(tmp_path.rglob("*")) == before
+    assert "old" in (out / "summary.json").read_text()
+
+
+def test_a_place_that_cannot_be_written_is_refused_before_the_run(tmp_path, monkeypatch):
+    with pytest.raises(InputError, match="cannot be written"):
+        check_destination(tmp_path / ("x" * 300) / "out")
+    monkeypatch.setattr(os, "access", lambda path, mode: False)  # root may write anywhere
+    with pytest.raises(InputError, match="read-only"):
+        check_destination(tmp_path / "out")
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["--site", "=3"], "has no name"),
+        (["--site", "jobs=3", "--site", "jobs=2"], "given twice"),
+        (["--checkpoint", "out/kept"], "outside it"),
+        (["--radio-jitter", "1e308"], "radio.jitter"),
+        (["--radio-deadline", "1e-320"], "radio.deadline"),
+        (["--radio-join", "0.5", "--radio-churn-rounds", "1e10"], "radio.churn_rounds"),
+    ],
+)
+def test_an_unusable_flag_is_refused_before_the_run(flags, message, tiny, tmp_path, monkeypatch, run):
+    monkeypatch.chdir(tmp_path)
+    outcome = run("negotiate", tiny, "--workers", 0, "--out", "out", *flags)
+    assert outcome.exit_code == 2
+    assert message in outcome.stderr
+    assert not any(tmp_path.iterdir())
+
+
+def test_resuming_with_fewer_starts_than_were_begun_is_refused(tiny, tmp_path):
+    settings = {"workers": 0, "max_rounds": 2, "checkpoint": tmp_path, "checkpoint_seconds": 0}
+    distroute.negotiate(tiny, starts=2, **settings)
+    with pytest.raises(InputError, match="is in start 2"):
+        distroute.negotiate(tiny, resume=True, **settings)
+
+
+def test_a_run_cut_short_does_not_claim_that_nothing_pays(tiny, tmp_path):
+    folder = distroute.negotiate(tiny, workers=0, max_rounds=1).save(tmp_path)
+    assert "stopped before it found" in (folder / "report.html").read_text()
+    # The report's savings rest on the baseline, so verify must check that too.
+    summary = json.loads((folder / "summary.json").read_text())
+    (folder / "summary.json").write_text(json.dumps(summary | {"baseline_travel_time": 999}))
+    assert "baseline_travel_time as 999" in distroute.verify(folder).failures[0]
+
+
+def test_the_demo_obeys_its_config(tmp_path):
+    (config := tmp_path / "mine.toml").write_text('[negotiate]\nroute_method = "shortest"\n')
+    result = distroute.demo(config=config, workers=0, users=20, max_rounds=1)
+    assert result.settings.route_method == "shortest"
