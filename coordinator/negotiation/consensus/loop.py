@@ -38,52 +38,56 @@ def negotiate_consensus(
     checkpoints: Checkpoints,
     progress: Progress,
 ) -> Outcome:
-    churn, floor = (
-        Churn.draw(settings.radio, len(problem.users), settings.seed),
-        settings.floor or DEFAULT_FLOOR,
-    )
+    churn = Churn.draw(settings.radio, len(problem.users), settings.seed)
+    cells, floor = Cells.of(problem), settings.floor or DEFAULT_FLOOR
     progress("copying")
     placement = Placement(problem, settings, coverage, churn, floor, session.workers)
     with open_post(placement.homes, session, settings.trace) as post:
         progress("baseline")
-        loop = _Loop(
-            problem, settings, churn, Rounds(Cells.of(problem), floor, placement.seats, post), progress
-        )
+        loop = _Loop(problem, settings, churn, Rounds(cells, floor, placement.seats, post), progress)
         run = loop.run(checkpoints)
 
     progress("settling")
-    crowd, agreed = loop.last, appraise(problem, loop.cells, run.best)
-    cheapest = Offers(run.best[crowd.has_cell], agreed.incentive[crowd.has_cell])
-    bound = agreed.bound[crowd.present] if settings.spread_remainder else None
-    settled = settle_offers(crowd.problem, cheapest, crowd.problem.routes.incidence @ agreed.link_time, bound)
-    figures = {
+    crowd, agreed = loop.last, appraise(problem, cells, run.best)
+    offers, figures = _settle(crowd, run.best, agreed, settings.spread_remainder)
+    return Outcome(
+        crowd.problem,
+        offers,
+        crowd.baseline,
+        run.statuses[run.best_start - 1],
+        run.best_start,
+        run.history,
+        post.ledger,
+        _warnings(crowd, offers),
+        figures | {"local_copies": placement.copies},
+    )
+
+
+def _settle(
+    crowd: Crowd, preference: Floats, agreed: Appraisal, spread: bool
+) -> tuple[Offers, dict[str, Any]]:
+    cheapest = Offers(preference[crowd.has_cell], agreed.incentive[crowd.has_cell])
+    route_time = crowd.problem.routes.incidence @ agreed.link_time
+    settled = settle_offers(
+        crowd.problem, cheapest, route_time, agreed.bound[crowd.present] if spread else None
+    )
+    return settled.offers, {
         "published_objective": agreed.published(crowd.objective),
         "baseline_published_objective": crowd.appraisal.published(crowd.objective),
         "unsettled_objective": crowd.objective(agreed.costs),
         "pooled_users": int(settled.pooled.sum()),
         "envy_payments": settled.envy_payments,
-        "spread_payments": settled.spread_payments if settings.spread_remainder else None,
-        "local_copies": placement.copies,
+        "spread_payments": settled.spread_payments if spread else None,
     }
-    real, before = (
-        crowd.objective(audit(crowd.problem, settled.offers).costs),
-        crowd.objective(crowd.baseline.costs),
-    )
-    warning = (
+
+
+def _warnings(crowd: Crowd, offers: Offers) -> tuple[str, ...]:
+    real, before = crowd.objective(audit(crowd.problem, offers).costs), crowd.objective(crowd.baseline.costs)
+    if real <= before + 1e-9:
+        return ()
+    return (
         f"In real payments these offers score {real:.6g}, worse than the {before:.6g} of no incentives: "
-        "consensus-admm lowers the published objective, and link-admm the real one."
-    )
-    status, warnings = run.statuses[run.best_start - 1], (warning,) if real > before + 1e-9 else ()
-    return Outcome(
-        crowd.problem,
-        settled.offers,
-        crowd.baseline,
-        status,
-        run.best_start,
-        run.history,
-        post.ledger,
-        warnings,
-        figures,
+        "consensus-admm lowers the published objective, and link-admm the real one.",
     )
 
 
@@ -119,12 +123,12 @@ class _Loop:
         self._problem, self._settings, self._churn = problem, settings, churn
         self._rounds, self._progress, self._pace = rounds, progress, pace(settings.radio)
         self._ledger: Ledger = rounds.post.ledger
-        self.cells = rounds.cells
+        self._cells = rounds.cells
         # From this round on the users stay the same, and so does the yardstick of the objective.
         self._settled = settings.radio.churn_rounds if settings.radio and churn else 0
         everyone = np.ones(len(problem.users), dtype=bool)
-        self._first = Crowd(problem, self.cells, churn.present(0) if churn else everyone, rounds.floor)
-        self.last = Crowd(problem, self.cells, churn.remaining, rounds.floor) if churn else self._first
+        self._first = Crowd(problem, self._cells, churn.present(0) if churn else everyone, rounds.floor)
+        self.last = Crowd(problem, self._cells, churn.remaining, rounds.floor) if churn else self._first
 
     def run(self, checkpoints: Checkpoints) -> _Run:
         run = _Run(self.last.preferences(), self._first.preferences())
@@ -194,11 +198,11 @@ class _Loop:
             return preference
         nothing = np.zeros(self._problem.routes.route_count)
         unpaid = shared_offers(self._problem, nothing, self._appraise(preference).link_time).preference
-        rows = np.where(preference > 0, preference, self.cells.floored(unpaid, self._rounds.floor))
-        return rows * self._churn.present(round)[self.cells.user]
+        rows = np.where(preference > 0, preference, self._cells.floored(unpaid, self._rounds.floor))
+        return rows * self._churn.present(round)[self._cells.user]
 
     def _appraise(self, preference: Floats) -> Appraisal:
-        return appraise(self._problem, self.cells, preference)
+        return appraise(self._problem, self._cells, preference)
 
     def _has_agreed(self, run: _Run, silence: int) -> bool:
         """The residual alone is not enough: high penalties make it small while the objective still falls."""
@@ -217,15 +221,13 @@ class _Loop:
         share = (10 if agreeing else 1) / (_SHARPENING_STEPS * self._pace)
         run.sharpness = min(run.sharpness * (_SHARPEST / _SOFTEST) ** share, _SHARPEST)
         span = round(_REVIEW_STEPS * self._pace)
-        if run.round % span == 0 and run.round >= self._settled + span:
-            # Rounds that go to and fro, and get nowhere, call for higher penalties.
-            recent = run.history[-span:]
-            moves = np.diff([row["published_objective"] for row in recent])
-            earlier, later = (
-                np.mean([row["residual"] for row in half])
-                for half in (recent[: span // 2], recent[span // 2 :])
-            )
-            if -moves.sum() < np.abs(moves).sum() / 4 and later > max(
-                0.8 * earlier, self._settings.tolerance
-            ):
-                run.stiffness *= 2
+        due = run.round % span == 0 and run.round >= self._settled + span
+        if due and _go_to_and_fro(run.history[-span:], self._settings.tolerance):
+            run.stiffness *= 2
+
+
+def _go_to_and_fro(rounds: list[dict[str, Any]], tolerance: float) -> bool:
+    """Whether the objective moved mostly in vain, and the residual did not fall."""
+    moves = np.diff([row["published_objective"] for row in rounds])
+    earlier, later = (half.mean() for half in np.array_split([row["residual"] for row in rounds], 2))
+    return bool(-moves.sum() < np.abs(moves).sum() / 4 and later > max(0.8 * earlier, tolerance))

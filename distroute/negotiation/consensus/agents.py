@@ -9,6 +9,7 @@ import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.negotiation.consensus import pair_step
+from distroute.negotiation.consensus.pair_data import Block, workspace
 from distroute.negotiation.consensus.roads import Roads
 from distroute.negotiation.consensus.scope import Scope
 from distroute.negotiation.consensus.site_step import SiteProblem
@@ -190,10 +191,10 @@ class PairAgents(Agents):
     def _minimise(self, copies: Copies, task: _Task) -> None:
         scope, rows = self.scope, (len(self._beta), -1)
         starts = scope.user_start, scope.link_start, scope.square_start
-        agents = pair_step.Agents(*starts, self._beta, self._table, self._uses)
+        agents = Block(*starts, self._beta, self._table, self._uses)
         pair_step.minimise(
             agents,
-            pair_step.workspace(agents),
+            workspace(agents),
             (float(self._travel), self._value_of_time, self._floor, ACCURACY),
             task.going,
             task.present,

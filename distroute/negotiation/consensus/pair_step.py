@@ -10,12 +10,11 @@ has moved from its target by the price of its links over its penalty. Gauss-Newt
 on the true objective, need only one small system a member and one in the route times.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Flags, Floats, Ints
+from distroute.arrays import Flags, Floats
+from distroute.negotiation.consensus.pair_data import Block, Local, Rules, Work
 from distroute.negotiation.consensus.roads import link_times
 from distroute.network.compiled import inner, kernel
 
@@ -26,75 +25,9 @@ _HALVINGS = 30
 _inline = njit(inline="always")
 
 
-class _Rules(NamedTuple):
-    travels: float  # 1 for a user, 0 for a group
-    value_of_time: float
-    floor: float
-    accuracy: float  # stop once a step promises less than this share of what an earlier one did
-    sharpness: float  # K of the soft minimum
-
-
-class Agents(NamedTuple):
-    """Agent i has the members `user_start[i]:user_start[i + 1]`, and likewise links and a flat square."""
-
-    user_start: Ints
-    link_start: Ints
-    square_start: Ints
-    beta: Floats
-    table: Floats
-    uses: Floats  # (links, routes)
-
-
-class _Local(NamedTuple):
-    """One agent's problem. Its links carry `flow`, plus its members' rows, less `shed`."""
-
-    beta: Floats
-    present: Flags
-    target: Floats  # (members, routes), as are the penalties
-    weight: Floats
-    table: Floats
-    uses: Floats
-    compliance: Floats  # flat; over `stiffness`, it turns prices into shed flow
-    stiffness: float
-    flow: Floats
-
-
-class Work(NamedTuple):
-    """Scratch space for the largest agent."""
-
-    links: Floats  # (7, links): flow, time, slope, shed flow, steps in price and in shed flow, `_Local.flow`
-    shedding: Floats  # (routes, links): the flow shed per unit of price on each route's time
-    rows: Floats  # (4, members, routes): the soft minimum's weights, the gradient, the step, a trial
-    free: Flags  # (members, routes)
-    replies: Floats  # (members, routes, 2 routes + 1): a member's step, affine in the system's unknowns
-    routes: Floats  # (3, routes): time, the gradient in it, its drift
-    own: Floats  # (routes, routes): the rise in route times per unit of route flow
-    member: Floats  # (routes + 1, 3 routes + 2): a member's system
-    system: Floats  # (2 routes, 2 routes + 1): in the change of route times, then the prices on them
-
-
-def workspace(agents: Agents) -> Work:
-    width, links, users = (
-        agents.uses.shape[1],
-        np.diff(agents.link_start).max(),
-        np.diff(agents.user_start).max(),
-    )
-    return Work(
-        links=np.empty((7, links)),
-        shedding=np.empty((width, links)),
-        rows=np.empty((4, users, width)),
-        free=np.empty((users, width), dtype=bool),
-        replies=np.empty((users, width, 2 * width + 1)),
-        routes=np.empty((3, width)),
-        own=np.empty((width, width)),
-        member=np.empty((width + 1, 3 * width + 2)),
-        system=np.empty((2 * width, 2 * width + 1)),
-    )
-
-
 @kernel
 def minimise(
-    agents: Agents,
+    agents: Block,
     work: Work,
     constants: tuple[float, float, float, float],
     going: Flags,
@@ -114,7 +47,7 @@ def minimise(
         if going[i]:
             u, v = agents.user_start[i], agents.user_start[i + 1]
             a, b = agents.link_start[i], agents.link_start[i + 1]
-            local = _Local(
+            local = Local(
                 agents.beta[u:v],
                 present[u:v],
                 target[u:v],
@@ -125,13 +58,13 @@ def minimise(
                 stiffness[i],
                 work.links[6][: b - a],
             )
-            rules = _Rules(*constants, sharpness[i])
+            rules = Rules(*constants, sharpness[i])
             _descend(local, rules, work, load[a:b], copy[u:v], price[a:b], work.rows[3][: v - u])
 
 
 @_inline
 def _descend(
-    local: _Local, rules: _Rules, work: Work, load: Floats, copy: Floats, price: Floats, trial: Floats
+    local: Local, rules: Rules, work: Work, load: Floats, copy: Floats, price: Floats, trial: Floats
 ) -> None:
     shed, price_step, shed_step = work.links[3], work.links[4], work.links[5]
     _shed(local, price, shed)
@@ -163,7 +96,7 @@ def _descend(
 
 
 @inner
-def _shed(local: _Local, price: Floats, shed: Floats) -> None:
+def _shed(local: Local, price: Floats, shed: Floats) -> None:
     size = len(price)
     for a in range(size):
         shed[a] = 0.0
@@ -188,7 +121,7 @@ def _advance(copy: Floats, step: Floats, length: float, floor: float, trial: Flo
 
 
 @inner
-def _value(local: _Local, rules: _Rules, work: Work, copy: Floats, price: Floats, length: float) -> float:
+def _value(local: Local, rules: Rules, work: Work, copy: Floats, price: Floats, length: float) -> float:
     """The objective at `copy` and `length` along the step in prices. Leaves the gradients in `work`."""
     links, width, size = work.links, copy.shape[1], len(price)
     time, by_time, soft, gradient = work.routes[0], work.routes[1], work.rows[0], work.rows[1]
@@ -233,7 +166,7 @@ def _value(local: _Local, rules: _Rules, work: Work, copy: Floats, price: Floats
 
 
 @_inline
-def _direction(local: _Local, rules: _Rules, work: Work, copy: Floats, price: Floats) -> float:
+def _direction(local: Local, rules: Rules, work: Work, copy: Floats, price: Floats) -> float:
     """Leave the Gauss-Newton step in `work`, and return how fast the objective falls along it."""
     links, width, size = work.links, copy.shape[1], len(price)
     for p in range(width):
@@ -278,7 +211,7 @@ def _slope(work: Work, v: int, p: int) -> float:
 
 
 @inner
-def _release(local: _Local, rules: _Rules, work: Work, copy: Floats) -> None:
+def _release(local: Local, rules: Rules, work: Work, copy: Floats) -> None:
     """A cell on the floor is free if it would gain from the member's largest."""
     for v in range(len(copy)):
         largest = 0
@@ -291,7 +224,7 @@ def _release(local: _Local, rules: _Rules, work: Work, copy: Floats) -> None:
 
 
 @inner
-def _hold(rules: _Rules, work: Work, copy: Floats) -> bool:
+def _hold(rules: Rules, work: Work, copy: Floats) -> bool:
     """Fix the cells that the step would take through the floor, and say if there were any."""
     some = False
     for v in range(len(copy)):
@@ -302,7 +235,7 @@ def _hold(rules: _Rules, work: Work, copy: Floats) -> bool:
 
 
 @_inline
-def _solve_rows(local: _Local, rules: _Rules, work: Work, copy: Floats) -> None:
+def _solve_rows(local: Local, rules: Rules, work: Work, copy: Floats) -> None:
     """Eliminate the members from the two sets of equations that remain, solve those, and go back.
 
     change in times = drift + own @ (members' steps) - (times of the shed flow) @ prices
@@ -337,13 +270,13 @@ def _solve_rows(local: _Local, rules: _Rules, work: Work, copy: Floats) -> None:
 
 
 @inner
-def _kink(rules: _Rules, soft: Floats, p: int, q: int) -> float:
+def _kink(rules: Rules, soft: Floats, p: int, q: int) -> float:
     """The second derivative of -softmin s / lambda."""
     return rules.sharpness / rules.value_of_time * soft[p] * ((p == q) - soft[q])
 
 
 @_inline
-def _reply(local: _Local, rules: _Rules, work: Work, copy: Floats, v: int) -> None:
+def _reply(local: Local, rules: Rules, work: Work, copy: Floats, v: int) -> None:
     """Member v's step is `replies[v, :, -1]` less the other columns times the unknowns. It sums to 0."""
     member, soft, width = work.member, work.rows[0, v], copy.shape[1]
     for p in range(width + 1):
