@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats
-from distroute.errors import DistrouteError
+from distroute.errors import DistrouteError, InputError
 
 _STATUS = highspy.HighsModelStatus
 
@@ -34,8 +34,19 @@ class LinearProgram:
         for name, value in {"output_flag": False, **options}.items():
             highs.setOptionValue(name, value)
         matrix = csr_array(matrix)
-        highs.addVars(matrix.shape[1], *columns)
-        highs.addRows(matrix.shape[0], *rows, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
+        added = (
+            highs.addVars(matrix.shape[1], *columns),
+            highs.addRows(
+                matrix.shape[0], *rows, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
+            ),
+        )
+        # HiGHS would go on without the rows that it refused, and call the answer optimal.
+        if highspy.HighsStatus.kError in added:
+            largest = np.abs(matrix.data).max(initial=0)
+            raise InputError(
+                f"HiGHS refused the program, whose coefficients reach {largest:.3g}; "
+                "check the units of capacity and demand"
+            )
         self._all = np.arange(matrix.shape[1], dtype=np.int32)
         self._mixed = integer is not None and bool(integer.any())
         if self._mixed:

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from distroute import NoSolutionError
+from distroute import InputError, NoSolutionError
 from tests.multimodal.helpers import imbalance, random_city, run_city, tables_of
 
 EPSILON, BAND, PIECES = 0.03, 0.3, 16
@@ -71,3 +71,9 @@ def test_running_out_of_time_is_not_called_infeasible():
     with pytest.raises(NoSolutionError, match="raise time_limit") as caught:
         run_city(random_city(0), **RULE, time_limit=1e-9)
     assert caught.value.status == "time limit"
+
+
+def test_a_program_that_highs_refuses_is_not_called_optimal():
+    links = [("1", "2", "mod", 10, 1, 0), ("2", "1", "mod", 10, 1, 0), ("1", "2", "rail", 12, None, 1)]
+    with pytest.raises(InputError, match="units of capacity"):
+        run_city(tables_of(links, [("1", "2", 10_000)]), method="milp", window=10_000)
