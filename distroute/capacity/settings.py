@@ -14,6 +14,7 @@ class CapacitySettings(Settings):
     """`solve` and `fit` share a table, so that a fitted model is solved as it was fitted."""
 
     table: ClassVar[str] = "capacity"
+    alternatives: ClassVar[tuple[str, ...]] = ("paths_file", "routes", "rho")
 
     alpha: float = Field(1.0, gt=0, le=1e9, description="Logit scale, per unit of link cost.")
     rho: float | None = Field(

@@ -33,6 +33,8 @@ class Section(BaseModel):
     """A TOML table. Each field is also a flag, and its description is the flag's help."""
 
     table: ClassVar[str]  # of a top-level table
+    aliases: ClassVar[Mapping[str, str]] = {}  # other names of settings
+    alternatives: ClassVar[tuple[str, ...]] = ()  # giving one of these sets aside the others in the file
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
@@ -81,6 +83,8 @@ def settings_from(
     stored = tables.get(model.table, {})
     if not isinstance(stored, dict):
         raise InputError(f"{path}: {model.table} must be a table; write [{model.table}] above its settings")
+    if any(given.get(name) is not None for name in model.alternatives):
+        stored = {name: value for name, value in stored.items() if name not in model.alternatives}
     try:
         return model.model_validate(merged(stored, given))
     except ValidationError as error:

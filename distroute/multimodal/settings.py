@@ -25,6 +25,7 @@ _METHODS_OF = {
 
 class MultimodalSettings(Settings):
     table: ClassVar[str] = "multimodal"
+    alternatives: ClassVar[tuple[str, ...]] = ("routes", "max_links")
 
     method: Literal["equilibrium", "optimise", "milp"] = Field(
         "equilibrium", description="Logit equilibrium, the operator's best plan, or the threshold MILP."

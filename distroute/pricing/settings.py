@@ -1,5 +1,6 @@
 """The `[price]` table."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -36,6 +37,8 @@ class Group(Section):
 
 class PriceSettings(ResumableSettings):
     table: ClassVar[str] = "price"
+    aliases: ClassVar[Mapping[str, str]] = {"n": "travellers"}
+    alternatives: ClassVar[tuple[str, ...]] = ("theta", "probit_sigma")
 
     travellers: int | None = Field(
         None, ge=1, le=_MOST_TRAVELLERS, description="Number of travellers; in a corridor, its demand."

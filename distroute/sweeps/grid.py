@@ -63,7 +63,7 @@ def check_names(schema: type[Section], fixed: Mapping[str, Any]) -> None:
 def _key(schema: type[Section], written: str) -> str:
     """The dotted name of a setting, which may also be written as its flag."""
     known = dict(_settings(schema))
-    by_flag = {name.replace(".", "_"): name for name in known}
+    by_flag = {name.replace(".", "_"): name for name in known} | dict(schema.aliases)
     if name := by_flag.get(written.replace("-", "_").replace(".", "_")):
         return name
     table, _, entry = written.partition(".")

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -129,3 +130,9 @@ def test_blocks_and_workers_do_not_change_the_answer(ray_session, monkeypatch):
     here, there = solve(NGUYEN), solve(NGUYEN, workers=2)
     assert here.objective == pytest.approx(whole.objective, rel=1e-12)
     assert here.summary == there.summary and here.route_flows.equals(there.route_flows)
+
+
+def test_rho_as_a_flag_wins_over_routes_in_the_file(tmp_path):
+    (config := tmp_path / "few.toml").write_text("[capacity]\nroutes = 2\n")
+    example = Path(__file__).parents[2] / "examples/nguyen-dupuis"
+    assert distroute.capacity_solve(example, config=config, rho=5, workers=0).path_count == 185

@@ -166,3 +166,14 @@ def test_workers_do_not_change_the_result(ray_session, changes):
     for result in shared:
         assert result.summary == alone.summary
         assert_frame_equal(result.policy, alone.policy, check_exact=True)
+
+
+def test_probit_as_a_flag_wins_over_theta_in_the_file(tmp_path):
+    folder = scenario(tmp_path, TWO_LINKS | {"toll_levels": [0, 4]})
+    plain = distroute.price(**TWO_LINKS | {"theta": None}, toll_levels=[0, 4], probit_sigma=2, **QUICK)
+    assert distroute.price(folder, probit_sigma=2, **QUICK).optimal_tstt == plain.optimal_tstt
+
+
+def test_travellers_are_swept_by_their_short_name():
+    swept = distroute.sweep("price", EXAMPLE, vary={"n": [2, 3]}, **QUICK)
+    assert swept.points["states"].to_list() == [6, 10]
