@@ -133,6 +133,9 @@ def _warnings(
         yield "the links have no column 'toll', so toll_weight and value_of_time have no effect"
     if toll is not None and toll.any() and not settings.toll_weight and not (valued and all(valued)):
         yield "some links have a toll, which travellers ignore until toll_weight or a value_of_time is set"
+    shares = [own.share or 1.0 for own in settings.classes.values() if own.demand is None]
+    if shares and abs(sum(shares) - 1) > 1e-3 and not scenario.table("demand").has("class"):
+        yield f"the classes' shares add up to {sum(shares):g}, so the demand table is scaled by that"
     if dropped:
         trips = sum(demand.total for _, demand in dropped)
         yield f"{trips:,.6g} trips have no route and were left out; the table dropped_demand lists them"

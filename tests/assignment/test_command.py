@@ -159,3 +159,9 @@ def test_the_command_writes_every_table_and_the_page(run, tmp_path):
 def test_bad_input_is_explained(tables, settings, message):
     with pytest.raises(InputError, match=message):
         distroute.assign(Scenario(BRAESS, **tables), **settings)
+
+
+@pytest.mark.parametrize(("share", "warns"), [(0.3, False), (0.2, True)])
+def test_shares_that_lose_trips_are_pointed_out(share, warns):
+    result = distroute.assign(BRAESS, classes={"a": {"share": 0.7}, "b": {"share": share}})
+    assert any("shares add up to 0.9," in warning for warning in result.warnings) == warns
