@@ -106,7 +106,8 @@ def estimate(
     splits = None
     if options.cross_validate:
         splits = cross_validate(estimation, fits, checked.feasible, options, executor, journal, progress)
-    other = fits.by_stage.get(UNCONSTRAINED) if options.compare else None
+    comparable = options.compare and _comparison_status(fits) == "converged"
+    other = fits.by_stage.get(UNCONSTRAINED) if comparable else None
     trip_ids = checked.trips.ids.filter(pl.Series(checked.feasible))
     return _figures(fit, names) | {
         "converged": fit.converged,

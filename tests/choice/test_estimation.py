@@ -195,3 +195,8 @@ def test_format_1_still_opens_and_others_are_refused(tmp_path):
         (folder / "model.json").write_text(json.dumps(stored | change))
         with pytest.raises(InputError, match=message):
             distroute.choice_predict(TOY, model=folder)
+
+
+def test_there_is_no_improvement_over_an_unfinished_fit():
+    fit = distroute.choice_estimate(TOY, max_iterations=1, workers=0)
+    assert fit.unconstrained["status"] == "max_iterations" and fit.improvement is None
