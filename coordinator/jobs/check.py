@@ -25,6 +25,8 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     kinds = source.table_kinds(named_demands(stored))
     # A small pricing problem is written in its settings, and `capacity build` makes its own links.
     inline = "links" not in kinds and bool({"price", "capacity_build"} & set(stored))
+    if inline:
+        source.reading.fact("there is no links table, so only the settings were checked")
     figures: dict[str, Any] = {"rows": {}} if inline else inspect_scenario(source, kinds)
     return CheckResult(
         status="problems" if problems else "ok",
