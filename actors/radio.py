@@ -201,5 +201,8 @@ class Channel:
         body = {
             name: rows[self.owners[name] == agent if name in self.owners else agent] for name, rows in sent
         }
+        # One sample stands for many agents and rounds, so an older round's shorter number must not set it.
+        if "ack" in body:
+            body["ack"] = round
         # A sender is a 32-bit number, whichever agent is the sample.
         return len(encode_record(self.hop.sender, 2**31, round, round, body))

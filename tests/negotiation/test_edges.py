@@ -4,9 +4,11 @@ import json
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import distroute
+from actors.radio import Air, Channel, Hop
 from distroute.errors import DistrouteError, InputError
 from distroute.io.results import check_destination, result_folder
 from tests.negotiation.samples import write_tiny
@@ -96,3 +98,11 @@ def test_the_demo_obeys_its_config(tmp_path):
     (config := tmp_path / "mine.toml").write_text('[negotiate]\nroute_method = "shortest"\n')
     result = distroute.demo(config=config, workers=0, users=20, max_rounds=1)
     assert result.settings.route_method == "shortest"
+
+
+def test_byte_counts_do_not_depend_on_the_round_at_which_a_run_resumed():
+    whole, resumed = (Channel(Air(None, 0), Hop("coordinator", "groups", 0, 4), np.arange(3)) for _ in "ab")
+    whole.count(256, {"ack": np.full(3, 255)})
+    for channel in (whole, resumed):
+        channel.count(300, {"ack": np.full(3, 299)})
+    assert whole.tally.bytes == resumed.tally.bytes
