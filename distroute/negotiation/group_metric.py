@@ -60,7 +60,7 @@ def choose_metric(
     by_time, by_offer = state.sums[:, at.time_shift].sum(axis=1), state.sums[:, at.offer_shift].sum(axis=1)
     shown = by_offer > 1e-200
     beta = np.where(shown, by_time / np.where(shown, by_offer, 1.0), sensitivity)
-    beta = np.maximum(beta, 1e-3 * sensitivity)
+    beta = np.maximum(beta, 0.1 * sensitivity)
     weight = beta[:, None] * (flow + _FLOW_FLOOR * sizes[:, None])
 
     share = flow / sizes[:, None]

@@ -64,8 +64,8 @@ def settle(
     paid, by_time, by_offer = totals.tolist()
     travel_time = float(equilibrium.flow @ equilibrium.time)
     costs = Costs(travel_time, paid, inequity_of(moments, problem.site_weights))
-    # Where no one hesitates between routes, responses show no beta; the trip time then sets the scale.
-    sensitivity = by_time / by_offer if by_time > 0 else len(problem.users) / (travel_time or 1.0)
+    # Where users hardly weigh time, or never hesitate between routes, the trip time sets the scale.
+    sensitivity = max(by_time / (by_offer or 1.0), 0.2 * len(problem.users) / (travel_time or 1.0))
     return Settlement(offers, equilibrium, costs, moments, sensitivity)
 
 

@@ -106,3 +106,10 @@ def test_byte_counts_do_not_depend_on_the_round_at_which_a_run_resumed():
     for channel in (whole, resumed):
         channel.count(300, {"ack": np.full(3, 299)})
     assert whole.tally.bytes == resumed.tally.bytes
+
+
+def test_users_who_ignore_time_are_still_steered():
+    indifferent, slight = (
+        distroute.demo(workers=0, users=300, beta_range=(b, b), max_rounds=150) for b in (1e-9, 1e-3)
+    )
+    assert 1.1 - indifferent.objective > 0.8 * (1.1 - slight.objective) > 0.01
