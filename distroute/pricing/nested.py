@@ -144,7 +144,7 @@ def _cropped(tiles: list[_Tile], window: slice) -> list[_Tile]:
     return kept
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, error_model="numpy")
 def _elevate(values: Floats, start: Ints, trials: Ints, top: int) -> Floats:
     """Each run of each row, rewritten for `top` trials with the same binomial expectation."""
     raised = np.empty((len(values) * len(start), top + 1))
@@ -159,7 +159,7 @@ def _elevate(values: Floats, start: Ints, trials: Ints, top: int) -> Floats:
     return raised
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, error_model="numpy")
 def _lower(raised: Floats, start: Ints, trials: Ints, values: Floats) -> None:
     """The transpose of `_elevate`: drop one trial at random until each run has its own number."""
     top = raised.shape[1] - 1
@@ -175,7 +175,7 @@ def _lower(raised: Floats, start: Ints, trials: Ints, values: Floats) -> None:
         _copy(old, values[row, start[run] :], trials[run] + 1)
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, error_model="numpy")
 def _add_trial(old: Floats, new: Floats, count: int) -> None:
     new[0], new[count], step = old[0], old[count - 1], 1.0 / count
     before, same, target = old[: count - 1], old[1:count], new[1:count]

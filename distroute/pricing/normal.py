@@ -82,7 +82,7 @@ def _normals(routes: int) -> Floats:
     return np.ascontiguousarray(ndtri(Sobol(routes - 1, rng=0).random(POINTS) + 2.0**-31).T)
 
 
-@njit(cache=True, fastmath=True)
+@njit(cache=True, error_model="numpy")
 def _count_points(
     shares: Floats, travellers: int, delta: int, normals: Floats, numbers: Ints, mass: Floats
 ) -> None:
