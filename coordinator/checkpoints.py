@@ -39,7 +39,11 @@ def open_checkpoints(options: ResumableSettings, kind: str, *identity: Any) -> C
             raise InputError("resume needs the checkpoints' folder; give the same --out, or --checkpoint DIR")
         return NO_CHECKPOINTS
     folder = options.checkpoint
-    if not next(path for path in (folder, *folder.absolute().parents) if path.exists()).is_dir():
+    try:
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    except OSError as error:
+        raise InputError(f"{folder}: {error.strerror}; give --checkpoint another folder") from None
+    if not nearest.is_dir():
         raise InputError(f"{folder}: a file is in the way; give --checkpoint a folder")
     return FolderCheckpoints(folder, kind, fingerprint(*identity), options.checkpoint_seconds, options.resume)
 

@@ -130,10 +130,10 @@ def packed_demand(suffix, folder):
     path, frame = folder / f"demand.{suffix}", pd.read_csv(io.StringIO(DEMAND), dtype=str)
     if suffix == "omx":
         write_omx(path, ["b", "007"], {"cars": np.array([[0, 1.5], [2, 0]])})
+    elif suffix == "parquet":
+        pl.DataFrame(frame.to_dict("list")).write_parquet(path)
     else:
-        {"xlsx": frame.to_excel, "parquet": frame.to_parquet, "csv.gz": frame.to_csv}[suffix](
-            path, index=False
-        )
+        {"xlsx": frame.to_excel, "csv.gz": frame.to_csv}[suffix](path, index=False)
     return {"links.csv": FILES["links.csv"], path.name: path.read_bytes()}
 
 
