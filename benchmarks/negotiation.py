@@ -4,6 +4,7 @@ import json
 import sys
 import tempfile
 from pathlib import Path
+from time import perf_counter
 
 import numpy as np
 from numba import njit
@@ -89,20 +90,36 @@ def other_networks():
         row(name, f"{min(rounds)} to {max(rounds)}", *map(", ".join, shares.values()))
 
 
+def timed_solve(scenario, **settings):
+    """From the baseline to the settled offers by route, which is what the peer delivers."""
+    clock = {}
+    result = distroute.negotiate(
+        scenario, workers=0, progress=lambda stage, **_: clock.setdefault(stage, perf_counter()), **settings
+    )
+    return clock["auditing"] - clock["baseline"], result
+
+
 def beside_central(name, scenario, **settings):
-    """Both sides stop at the gain that link-admm ends with; the peer's later evaluations are not counted."""
-    ours = min(
-        (distroute.negotiate(scenario, workers=0, **settings) for _ in range(2)), key=lambda r: r.seconds
-    )
-    _, path = best_time(lambda: Central(ours.problem).solve(400), repeats=1)
-    reached = [seconds for seconds, value in path if value <= ours.objective]
-    theirs = reached[0] if reached else path[-1][0]
-    figure = f"{theirs / ours.seconds:.1f} times: {ours.seconds:.2f} s against {theirs:.2f} s"
-    row(
-        f"Solve beside L-BFGS, {name}, one core",
-        "faster",
-        figure + ("" if reached else " (which ends worse)"),
-    )
+    """Each side's time to a share of link-admm's gain. Only in the last cell must link-admm stop by itself."""
+    whole, result = min((timed_solve(scenario, **settings) for _ in range(3)), key=lambda run: run[0])
+    paths = [best_time(lambda: Central(result.problem).solve(60), repeats=1)[1] for _ in range(3)]
+    cells = []
+    for share in (0.99, 0.999, 1):
+        target = result.objective + (1 - share) * (result.baseline_objective - result.objective)
+        ours = whole
+        for rounds in range(8, result.rounds) if share < 1 else ():
+            close = (
+                abs(result.history["objective"][rounds - 1] - result.objective) <= target - result.objective
+            )
+            if close and timed_solve(scenario, max_rounds=rounds, **settings)[1].objective <= target:
+                ours = min(timed_solve(scenario, max_rounds=rounds, **settings)[0] for _ in range(3))
+                break
+        theirs = min(
+            next((seconds for seconds, value in path if value <= target), path[-1][0]) for path in paths
+        )
+        over = "" if min(value for _, value in paths[0]) <= target else "over "
+        cells.append(f"{over}{theirs / ours:.1f} ({ours:.2f} s, {theirs:.2f} s)")
+    row(name, *cells)
 
 
 def speed():
@@ -125,6 +142,7 @@ def speed():
         figure = f"{seconds / floor:.1f} times: {1e3 * seconds:.1f} ms against {1e3 * floor:.1f} ms"
         row(f"Its round beside one compiled logit pass, `--workers {workers}`", "4 times or less", figure)
 
+    header("times faster than L-BFGS (ours, its)", "to 99% of the gain", "to 99.9%", "to agreement")
     beside_central("Sioux Falls", SIOUX_FALLS)
     beside_central("Sioux Falls with sites", SIOUX_FALLS, sites={"jobs": [8], "clinics": [11]})
     for case in sorted(CASES.iterdir()):

@@ -8,7 +8,7 @@ from actors.messages import Envelope, Shapes
 from actors.party import Mail, Party
 from actors.radio import Air, Channel, Hop
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
-from distroute.negotiation.responses import carried_forward, sum_responses, sum_surplus
+from distroute.negotiation.responses import carried_forward, sum_responses, survey_responses
 from distroute.negotiation.schedule import Churn
 
 
@@ -57,8 +57,7 @@ class Users(Party):
         if self._churn:
             present = self._churn.present(round)
             start, beta = offsets(present)[start], beta[present]
-        sums = sum_responses(start, beta, survey.offer, survey.time, self._at_site)
-        return Census(sums, float(sum_surplus(start, beta, survey.offer, survey.time).sum()))
+        return Census(*survey_responses(start, beta, survey.offer, survey.time, self._at_site))
 
     def _together(self, round: int, offer: Offer) -> Response:
         sums = sum_responses(self._start, self._beta, offer.offer, offer.time, self._at_site)

@@ -40,6 +40,7 @@ def negotiate_links(
     with open_post(placement.homes, session, settings.trace) as post:
         loop = _Loop(problem, settings, Rounds(problem, placement, post), post.ledger, bool(churn), progress)
         run = loop.run(checkpoints)
+        progress("auditing")
 
     remaining, kept = problem, np.ones(problem.routes.route_count, dtype=bool)
     if churn:

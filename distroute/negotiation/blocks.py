@@ -12,7 +12,7 @@ from distroute.executor import balanced_blocks
 from distroute.negotiation.problem import Problem
 
 _USERS_A_PAIR_IS_WORTH = 25  # a group's step against a user's
-_BLOCK_WORK = 150_000  # in users; a block's fixed cost is then a few per cent of its round
+_BLOCK_WORK = 300_000  # in users; a block's fixed cost is then under a tenth of its round
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ def pair_block(problem: Problem, pairs: Ints) -> PairBlock:
 def block_count(users: int, pairs: int) -> int:
     """A power of two, which divides evenly among the usual numbers of workers."""
     work = users + _USERS_A_PAIR_IS_WORTH * pairs
-    return 2 ** max(math.ceil(math.log2(work / _BLOCK_WORK)), int(work > _BLOCK_WORK / 10))
+    return 2 ** max(math.ceil(math.log2(work / _BLOCK_WORK)), int(work > _BLOCK_WORK / 20))
 
 
 def pair_blocks(problem: Problem) -> list[PairBlock]:

@@ -60,17 +60,35 @@ def _logit(offer: Floats, time: Floats, row: int, beta: float, preference: Float
     return best, total
 
 
-@njit(cache=True, error_model="numpy")
 def sum_responses(start: Ints, beta: Floats, offer: Floats, time: Floats, at_site: Flags) -> Floats:
     """Row w of `Sums` over the users `start[w]:start[w + 1]`, who all see `offer[w]` and `time[w]`."""
+    return _respond(start, beta, offer, time, at_site, False)[0]
+
+
+def survey_responses(
+    start: Ints, beta: Floats, offer: Floats, time: Floats, at_site: Flags
+) -> tuple[Floats, float]:
+    """The sums, and the surplus: the total of log-sum / beta, whose gradient in time is minus the flow."""
+    return _respond(start, beta, offer, time, at_site, True)
+
+
+@njit(cache=True, error_model="numpy")
+def _respond(
+    start: Ints, beta: Floats, offer: Floats, time: Floats, at_site: Flags, with_surplus: bool
+) -> tuple[Floats, float]:
     rows, routes = offer.shape
     couples = routes * (routes - 1) // 2
     sums = np.zeros((rows, 3 * routes + 2 * couples))
-    f = np.empty(routes)
+    f, surplus = np.empty(routes), np.zeros(rows)
     for w in range(rows):
         quickest = time[w].min()
         for user in range(start[w], start[w + 1]):
-            _logit(offer, time, w, beta[user], f)
+            best, total = _logit(offer, time, w, beta[user], f)
+            if with_surplus and beta[user] > 0:
+                surplus[w] += (best + np.log(total)) / beta[user]
+            elif with_surplus:
+                for p in range(routes):
+                    surplus[w] -= f[p] * time[w, p]
             column = routes
             for p in range(routes):
                 sums[w, p] += f[p]
@@ -86,23 +104,7 @@ def sum_responses(start: Ints, beta: Floats, offer: Floats, time: Floats, at_sit
                     pull = trip * f[p] * (time[w, p] - quickest - trip)
                     sums[w, column + couples + p] += pull
                     sums[w, column + couples + routes + p] -= beta[user] * pull
-    return sums
-
-
-@njit(cache=True, error_model="numpy")
-def sum_surplus(start: Ints, beta: Floats, offer: Floats, time: Floats) -> Floats:
-    """Each row's sum of log-sum / beta, whose gradient in the route times is minus the flow."""
-    surplus = np.zeros(len(offer))
-    f = np.empty(offer.shape[1])
-    for w in range(len(offer)):
-        for user in range(start[w], start[w + 1]):
-            best, total = _logit(offer, time, w, beta[user], f)
-            if beta[user] > 0:
-                surplus[w] += (best + np.log(total)) / beta[user]
-            else:
-                for p in range(len(f)):
-                    surplus[w] -= f[p] * time[w, p]
-    return surplus
+    return sums, surplus.sum()
 
 
 @njit(cache=True)

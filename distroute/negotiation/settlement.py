@@ -9,7 +9,7 @@ from distroute.arrays import Floats, members, offsets
 from distroute.negotiation.audit import Offers, shared_offers
 from distroute.negotiation.blocks import PairBlock, pair_blocks
 from distroute.negotiation.problem import Costs, Problem
-from distroute.negotiation.responses import Sums, shifted, sum_responses, sum_surplus, time_moments
+from distroute.negotiation.responses import Sums, shifted, survey_responses, time_moments
 from distroute.network.equilibrium import Equilibrium, Loading, logit_equilibrium
 
 # Given each block's offers and route times, each block's sums over users and their surplus.
@@ -90,7 +90,7 @@ def direct_survey(problem: Problem, blocks: Sequence[PairBlock]) -> Survey:
 
     def survey(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, float]]:
         return [
-            (sum_responses(*crowd, offer, time, block.at_site), sum_surplus(*crowd, offer, time).sum())
+            survey_responses(*crowd, offer, time, block.at_site)
             for block, crowd, offer, time in zip(blocks, crowds, offers, times, strict=True)
         ]
 

@@ -19,7 +19,7 @@ from distroute.negotiation.city import generate_city
 from distroute.negotiation.coverage import cover_links
 from distroute.negotiation.group_metric import Metric, link_matrices
 from distroute.negotiation.reading import read_problem, spread_users
-from distroute.negotiation.responses import Sums, shifted, sum_responses, sum_surplus, time_moments
+from distroute.negotiation.responses import Sums, shifted, sum_responses, survey_responses, time_moments
 from distroute.negotiation.settings import NegotiateSettings
 from tests.negotiation.samples import PlainModel, random_scenario
 
@@ -52,7 +52,7 @@ def test_users_derivatives_agree_with_finite_differences(seed):
         return softmax(offer - np.outer(beta, time), axis=1).sum(axis=0)
 
     def surplus(time):
-        return sum_surplus(np.array([0, 7]), beta, offer[None], time[None])[0]
+        return survey_responses(np.array([0, 7]), beta, offer[None], time[None], np.array([False]))[1]
 
     close = {"abs": 1e-6}
     assert sums[0, at.flow] == pytest.approx(flow(offer, time))
