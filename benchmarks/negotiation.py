@@ -100,7 +100,7 @@ def timed_solve(scenario, **settings):
 
 
 def beside_central(name, scenario, **settings):
-    """Each side's time to a share of link-admm's gain. Only in the last cell must link-admm stop by itself."""
+    """Each side's time to a share of link-admm's gain. In the last cell link-admm stops by itself."""
     whole, result = min((timed_solve(scenario, **settings) for _ in range(3)), key=lambda run: run[0])
     paths = [best_time(lambda: Central(result.problem).solve(60), repeats=1)[1] for _ in range(3)]
     cells = []

@@ -43,7 +43,7 @@ def negotiate(scratch, network, *flags, audit=False):
 
 def describe(run, summary):
     rounds = f"{summary['status']} in {summary['rounds']} rounds"
-    gain = f"J from {summary['baseline_objective']:.4f} to {summary['objective']:.4f}"
+    gain = f"J from {summary['baseline_objective']:g} to {summary['objective']:.5f}"
     return f"{run.seconds:.0f} s, {run.gigabytes:.2f} GB; {summary['users']:,} users, {rounds}, {gain}"
 
 

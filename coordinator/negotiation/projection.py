@@ -1,19 +1,24 @@
 """The consensus projection of link-admm: onto x = A'h for flows, and tau = A y for times.
 
-Each half is one sparse, positive definite system over the links, factorised once a refresh.
+Each half is one sparse, positive definite system over the links, factorised once a refresh. On a large
+network the factors would fill in, so only its most tightly coupled links are factorised, and conjugate
+gradients do the rest.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import weakref
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array, csc_array, diags_array
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse import coo_array, csc_array, csr_array, diags_array
+from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 from coordinator.negotiation.post import BreakdownError
 from distroute.arrays import Floats, Ints
 
+MOST_FACTORISED = 3000  # links
 _WORTH_A_THREAD = 50_000  # entries
 
 
@@ -31,24 +36,65 @@ class Projection:
 
     def __init__(self, flow_matrix: csc_array, time_matrix: csc_array):
         self.matrices = (flow_matrix, time_matrix)
-        self._factors: list[SuperLU] = self._both(_factorise, self.matrices)
+        self._flows = _System(flow_matrix)
+        self._times = _System(time_matrix)
+        if flow_matrix.nnz < _WORTH_A_THREAD:
+            self._aside = None
+        else:
+            self._aside = ThreadPoolExecutor(1)
+            # SciPy frees SuperLU's memory only in the thread that allocated it.
+            weakref.finalize(self, _release, self._aside, self._times).atexit = False
 
-    def solve(self, excess: Floats, pull: Floats) -> list[Floats]:
-        """The links' prices and times."""
-        return self._both(SuperLU.solve, self._factors, (excess, pull))
-
-    def _both(self, function: Callable[..., Any], *arguments: Sequence[Any]) -> list[Any]:
-        if self.matrices[0].nnz < _WORTH_A_THREAD:
-            return list(map(function, *arguments))
-        with ThreadPoolExecutor(2) as threads:
-            return list(threads.map(function, *arguments))
+    def solve(self, excess: Floats, pull: Floats, price: Floats, time: Floats) -> tuple[Floats, Floats]:
+        """The links' new prices and times; the last ones are a first guess."""
+        if self._aside is None:
+            return self._flows.solve(excess, price), self._times.solve(pull, time)
+        times = self._aside.submit(self._times.solve, pull, time)
+        return self._flows.solve(excess, price), times.result()
 
 
-def _factorise(upper: csc_array) -> SuperLU:
-    matrix = csc_array(upper + upper.T - diags_array(upper.diagonal()))
-    try:
-        return splu(
-            matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
-        )
-    except RuntimeError as error:
-        raise BreakdownError(str(error)) from None
+def _release(thread: ThreadPoolExecutor, system: "_System") -> None:
+    with suppress(RuntimeError):  # the interpreter is shutting down
+        thread.submit(vars(system).clear)
+    thread.shutdown(wait=False)
+
+
+class _System:
+    """Factorises on first use, in the thread that solves."""
+
+    def __init__(self, upper: csc_array):
+        self._matrix = csr_array(upper + upper.T - diags_array(upper.diagonal()))
+        self._diagonal = upper.diagonal()
+
+    @cached_property
+    def _core(self) -> Ints:
+        """The links that are most tightly coupled to others."""
+        coupling = (self._matrix.power(2) @ (1 / self._diagonal)) / self._diagonal
+        return np.sort(np.argsort(-coupling, kind="stable")[:MOST_FACTORISED])
+
+    @cached_property
+    def _factors(self) -> SuperLU:
+        core = csc_array(self._matrix[self._core][:, self._core])
+        if not (np.isfinite(core.data).all() and (self._diagonal > 0).all()):
+            raise BreakdownError("the projection's matrix has overflowed")
+        try:
+            return splu(
+                core, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+            )
+        except RuntimeError as error:
+            raise BreakdownError(str(error)) from None
+
+    def solve(self, right: Floats, guess: Floats) -> Floats:
+        if len(right) <= MOST_FACTORISED:
+            return self._factors.solve(right)
+        # What is left over returns in the next round's right side, so it vanishes as the parties agree.
+        root = np.sqrt(self._diagonal)
+        scaled = LinearOperator(self._matrix.shape, lambda v: self._matrix @ (v / root) / root, dtype=float)
+        rough = LinearOperator(self._matrix.shape, lambda v: self._roughly(v * root) * root, dtype=float)
+        step, _ = cg(scaled, (right - self._matrix @ guess) / root, rtol=1e-3, maxiter=500, M=rough)
+        return guess + step / root
+
+    def _roughly(self, right: Floats) -> Floats:
+        solution = right / self._diagonal
+        solution[self._core] = self._factors.solve(right[self._core])
+        return solution

@@ -87,6 +87,7 @@ class Rounds:
             )
             for address, its in self._roadside.items()
         ]
+        self._consensus = _Consensus(np.zeros_like(state.time), state.time, sites[1], moments)
         self._ask_and_project(0, mail, objective)
 
     def advance(self, round: int, objective: Objective, stiffness: float, unrest: float) -> Reading:
@@ -143,7 +144,7 @@ class Rounds:
             self._projection = Projection(flows, times)
         moments = np.sum([proposal.site_moments for _, proposal in groups], axis=0)
         assert self._projection
-        price, time = self._projection.solve(excess, pull)
+        price, time = self._projection.solve(excess, pull, self._consensus.price, self._consensus.time)
         self._consensus = _Consensus(price, time, site_mean, moments)
 
         paid, owed, gap, change = np.sum([proposal.totals for _, proposal in groups], axis=0).tolist()

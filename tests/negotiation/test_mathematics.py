@@ -10,6 +10,7 @@ from scipy.special import softmax
 
 import distroute
 from benchmarks.central import Central
+from coordinator.negotiation import projection
 from distroute.io.readers import read_network
 from distroute.negotiation import group_step
 from distroute.negotiation.audit import gini
@@ -184,3 +185,13 @@ def test_the_centralised_peers_gradient_agrees_with_finite_differences(seed):
     value, gradient = peer.evaluate(offers)
     assert value == pytest.approx(model.objective(offers))
     assert gradient / model.baseline[0] == pytest.approx(differences(model.objective, offers, 1e-4), abs=1e-6)
+
+
+def test_the_iterative_projection_of_large_networks_reaches_the_same_offers(monkeypatch):
+    direct = distroute.demo(workers=0)
+    monkeypatch.setattr(projection, "MOST_FACTORISED", 30)
+    monkeypatch.setattr(projection, "_WORTH_A_THREAD", 0)
+    iterative = distroute.demo(workers=0)
+    assert iterative.converged
+    assert not iterative.offers.equals(direct.offers)
+    assert iterative.objective == pytest.approx(direct.objective, abs=1e-6)
