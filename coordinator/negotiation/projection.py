@@ -12,23 +12,28 @@ from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array, csc_array, csr_array, diags_array
+from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 from coordinator.negotiation.post import BreakdownError
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Floats, Ints, offsets
 
-MOST_FACTORISED = 3000  # links
+MOST_FACTORISED = 1000  # links; a larger network factorises only its core
+LEAST_CORE, MOST_CORE = 500, 3000  # links; between them, a tenth of the network
 _WORTH_A_THREAD = 50_000  # entries
 
 
 def assemble(parts: Iterable[tuple[Ints, Ints, Floats]], diagonal: Floats) -> csc_array:
     """The upper triangle, from each block's links, its (2, n) cells among them, and their values."""
-    rows, columns, values = zip(*((*links[cells], values) for links, cells, values in parts), strict=True)
-    cells = np.concatenate(rows), np.concatenate(columns)
-    return (
-        coo_array((np.concatenate(values), cells), shape=(len(diagonal),) * 2) + diags_array(diagonal)
-    ).tocsc()
+    placed = ((*links.astype(np.int32)[cells], values) for links, cells, values in parts)
+    every = np.arange(len(diagonal), dtype=np.int32)
+    rows, columns, values = map(np.concatenate, zip(*placed, (every, every, diagonal), strict=True))
+    # Turning rows into columns sorts the entries in linear time; summing duplicates first would not.
+    starts = offsets(np.bincount(rows, minlength=len(every))).astype(np.int32)
+    order = np.argsort(rows.astype(np.min_scalar_type(len(every))), kind="stable")
+    upper = csr_array((values[order], columns[order], starts), shape=(len(every),) * 2).tocsc()
+    upper.sum_duplicates()
+    return upper
 
 
 class Projection:
@@ -70,7 +75,9 @@ class _System:
     def _core(self) -> Ints:
         """The links that are most tightly coupled to others."""
         coupling = (self._matrix.power(2) @ (1 / self._diagonal)) / self._diagonal
-        return np.sort(np.argsort(-coupling, kind="stable")[:MOST_FACTORISED])
+        links = len(coupling)
+        size = links if links <= MOST_FACTORISED else np.clip(links // 10, LEAST_CORE, MOST_CORE)
+        return np.sort(np.argsort(-coupling, kind="stable")[:size])
 
     @cached_property
     def _factors(self) -> SuperLU:
