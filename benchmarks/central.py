@@ -1,7 +1,7 @@
 """The centralised peer of link-admm: bound-constrained L-BFGS on J, with adjoint gradients.
 
-It uses the package's compiled pass over users, warm-started Newton steps for each equilibrium and sparse
-direct solves, so that the comparison is between methods and not between implementations.
+It uses the package's baseline and compiled pass over users, warm-started Newton steps for each equilibrium
+and sparse direct solves, so that the comparison is between methods and not between implementations.
 """
 
 import time
@@ -15,7 +15,7 @@ from distroute.arrays import Floats, members, offsets
 from distroute.negotiation.blocks import pair_block
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.responses import Sums, shifted, sum_responses, time_moments
-from distroute.negotiation.settlement import inequity_of
+from distroute.negotiation.settlement import direct_survey, inequity_of, settle
 
 
 class Central:
@@ -30,13 +30,15 @@ class Central:
     def solve(self, iterations: int = 1000) -> list[tuple[float, float]]:
         """The seconds elapsed and J, at each evaluation; the first is the baseline."""
         path, begun = [], time.perf_counter()
+        zero = np.zeros(self.problem.routes.route_count)
+        survey = direct_survey(self.problem, self._blocks)
+        self._flow = settle(self.problem, self._blocks, zero, survey).equilibrium.flow
 
         def scaled(offers: Floats) -> tuple[float, Floats]:
             value, gradient = self.evaluate(offers)
             path.append((time.perf_counter() - begun, value))
             return value * self._objective.baseline.travel_time, gradient
 
-        zero = np.zeros(self.problem.routes.route_count)
         options = {"maxiter": iterations, "ftol": 1e-11}
         minimize(scaled, zero, jac=True, method="L-BFGS-B", bounds=[(0, None)] * len(zero), options=options)
         return path

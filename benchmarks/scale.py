@@ -64,21 +64,17 @@ def cities(scratch):
 
 
 def workers(scratch):
-    header(
-        "two workers against one, a million users (target 1.6)",
-        "a round",
-        "the negotiation",
-        "the whole command",
-    )
+    """The least times of three turns. The last cell is the ceiling that the two cores themselves set."""
+    header("two workers against one", "a round", "the negotiation", "the whole command", "the parties' work")
     for network in ("SiouxFalls", "Chicago-Sketch"):
-        seconds = []
-        for count in (1, 2):
+        seconds = {1: [], 2: []}
+        for count in (1, 2) * 3:
             run, summary = negotiate(scratch, network, "--users", "1e6", *SITES, "--workers", count)
-            seconds.append((summary["seconds_per_round"]["total"], summary["seconds"], run.seconds))
-        row(
-            network,
-            *(f"{one / two:.2f} ({one:.3g} s, {two:.3g} s)" for one, two in zip(*seconds, strict=True)),
-        )
+            parts = summary["seconds_per_round"]
+            work = (parts["users"] + parts["groups"]) / count
+            seconds[count].append((parts["total"], summary["seconds"], run.seconds, work))
+        least = zip(*(np.min(runs, axis=0) for runs in seconds.values()), strict=True)
+        row(network, *(f"{one / two:.2f} ({one:.3g} s, {two:.3g} s)" for one, two in least))
 
 
 def with_terms(points):

@@ -71,8 +71,7 @@ class _Run:
     round: int = 0
     stiffness: float = 1.0
     unrest: float = 0.0
-    flow: Floats | None = None  # at the last exact evaluation
-    checked: tuple[float, float] = (np.inf, np.inf)  # J and the residual there
+    checked: tuple[float, float] = (np.inf, np.inf)  # J and the residual at the last exact evaluation
 
     @property
     def start(self) -> int:
@@ -142,8 +141,8 @@ class _Loop:
             offers = random.uniform(0, 2.0 ** random.uniform(0, 3), routes.route_count)
             offers += run.best_offers if run.start % 2 else 0.0
             offers -= np.minimum.reduceat(offers, routes.pair_start[:-1])[routes.pair]
-            first = self._rounds.settle(0, offers, first.equilibrium.flow)
-        run.flow, run.checked, run.unrest = first.equilibrium.flow, (np.inf, np.inf), 0.0
+            first = self._rounds.settle(0, offers)
+        run.checked, run.unrest = (np.inf, np.inf), 0.0
         self._rounds.open(run.start, first, self._objective(0), run.stiffness)
 
     def _advance(self, run: _Run) -> Reading:
@@ -188,8 +187,10 @@ class _Loop:
     def _check(self, run: _Run) -> float:
         """J of the present offers at their exact equilibrium; the best are kept."""
         self._progress("settling")
-        settlement = self._rounds.settle(self._settled, self._rounds.offers(run.round), run.flow)
-        run.flow, value = settlement.equilibrium.flow, self._value(settlement)
+        settlement = self._rounds.settle(
+            self._settled, self._rounds.offers(run.round), self._rounds.link_time
+        )
+        value = self._value(settlement)
         if value < run.best_objective - 1e-12:
             run.best_offers, run.best_time = settlement.offers, settlement.equilibrium.time
             run.best_objective, run.best_start = value, run.start

@@ -44,7 +44,12 @@ class Rounds:
         self._consensus = _Consensus(*[np.zeros(0)] * 4)
         self._projection: Projection | None = None
 
-    def settle(self, round: int, offers: Floats, start: Floats | None = None) -> Settlement:
+    @property
+    def link_time(self) -> Floats:
+        """As last agreed."""
+        return self._consensus.time
+
+    def settle(self, round: int, offers: Floats, near: Floats | None = None) -> Settlement:
         """The equilibrium of the users who are present in `round`, by surveys."""
 
         def survey(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, float]]:
@@ -53,7 +58,7 @@ class Rounds:
                 (census.sums, census.surplus) for census in self._post.exchange(round, mail, self._expected)
             ]
 
-        return settle(self._problem, list(self._groups.values()), offers, survey, start)
+        return settle(self._problem, list(self._groups.values()), offers, survey, near=near)
 
     def offers(self, round: int) -> Floats:
         mail: Mail = [(address, say.OfferRequest()) for address in self._groups]

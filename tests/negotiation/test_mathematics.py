@@ -1,5 +1,6 @@
 import itertools
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ import distroute
 from benchmarks.central import Central
 from coordinator.negotiation import projection
 from distroute.io.readers import read_network
-from distroute.negotiation import group_step
+from distroute.negotiation import group_step, settlement
 from distroute.negotiation.audit import gini
 from distroute.negotiation.blocks import pair_blocks
 from distroute.negotiation.bounded_qp import minimise_above
@@ -190,8 +191,27 @@ def test_the_centralised_peers_gradient_agrees_with_finite_differences(seed):
 def test_the_iterative_projection_of_large_networks_reaches_the_same_offers(monkeypatch):
     direct = distroute.demo(workers=0)
     monkeypatch.setattr(projection, "MOST_FACTORISED", 30)
+    monkeypatch.setattr(projection, "LEAST_CORE", 30)
     monkeypatch.setattr(projection, "_WORTH_A_THREAD", 0)
     iterative = distroute.demo(workers=0)
     assert iterative.converged
     assert not iterative.offers.equals(direct.offers)
     assert iterative.objective == pytest.approx(direct.objective, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_typical_user_for_each_pair_spares_surveys_and_leaves_the_equilibrium(monkeypatch, seed):
+    problem = distroute.negotiate(random_scenario(seed, users=2000), workers=0, max_rounds=1).problem
+    problem.users.beta[: problem.users.start[seed % 2]] = 0  # a pair that does not care about time
+    blocks, offers = pair_blocks(problem), np.random.default_rng(seed).random(problem.routes.route_count)
+
+    def solve():
+        survey = Mock(wraps=settlement.direct_survey(problem, blocks))
+        return settlement.settle(problem, blocks, offers, survey).equilibrium, survey.call_count
+
+    quick, few = solve()
+    monkeypatch.setattr(settlement, "_CROWDED", np.inf)
+    plain, many = solve()
+    assert quick.converged
+    assert quick.time == pytest.approx(plain.time, abs=1e-8)
+    assert few < many
