@@ -50,9 +50,13 @@ def quantecon_gain(links, routes, n, theta, toll_levels):
 def against_quantecon():
     settings, _ = load_case("braess_50")
     quantecon_gain(**settings | {"n": 3})  # compiles
-    theirs, their_gain = best_time(partial(quantecon_gain, **settings), 2)
-    ours, result = best_time(partial(distroute.price, workers=0, **settings, **SOLVE_ONLY), 20)
-    figures = f"{ours:.3f} s against {theirs:.2f} s; gains {result.optimal_tstt:.4f} and {their_gain:.4f}"
+    theirs = ours = np.inf
+    for _ in range(8):  # in turns, since a shared host changes pace within seconds
+        seconds, their_gain = best_time(partial(quantecon_gain, **settings), 1)
+        theirs = min(theirs, seconds)
+        seconds, result = best_time(partial(distroute.price, workers=0, **settings, **SOLVE_ONLY), 20)
+        ours = min(ours, seconds)
+    figures = f"{ours:.4f} s against {theirs:.2f} s; gains {result.optimal_tstt:.4f} and {their_gain:.4f}"
     row("50 travellers, against QuantEcon's DiscreteDP", "50 times", f"{theirs / ours:.0f} times: {figures}")
 
 

@@ -10,10 +10,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from functools import lru_cache
 from numbers import Integral
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from coordinator.cluster.driver import ONE_THREAD
 from distroute.errors import ClusterError, InputError
@@ -110,7 +111,7 @@ def open_session(workers: int | None, cluster: str | None, *, worthwhile: bool) 
     chosen = workers is not None
     workers, cluster = _resolve(workers, cluster)
     # One BLAS thread here as on the workers, so that sums come out the same in both.
-    with threadpool_limits(1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         if workers == 0 or not (chosen or cluster or worthwhile):
             yield Session(0, IN_PROCESS)
             return
@@ -126,6 +127,18 @@ def open_session(workers: int | None, cluster: str | None, *, worthwhile: bool) 
 def open_executor(workers: int | None, cluster: str | None, *, worthwhile: bool) -> Iterator[Executor]:
     with open_session(workers, cluster, worthwhile=worthwhile) as opened:
         yield opened.executor
+
+
+def local_cores(workers: int | None) -> int:
+    """How many of this machine's cores a job may keep busy."""
+    workers, cores = _defaults.get()[0] if workers is None else workers, os.cpu_count() or 1
+    return cores if workers is None else min(max(workers, 1), cores)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, and only an import can add one."""
+    return ThreadpoolController()
 
 
 def _resolve(workers: int | None, cluster: str | None) -> tuple[int | None, str | None]:

@@ -27,7 +27,7 @@ def price(
     """Find the toll policy of least long-run cost, and score it. An inline problem needs no scenario."""
     # Imported here so that `tolls` starts without the solvers.
     from coordinator.checkpoints import open_checkpoints
-    from coordinator.session import open_executor
+    from coordinator.session import local_cores, open_executor
     from distroute.pricing import outputs
     from distroute.pricing.corridor import read_corridor
     from distroute.pricing.inline import inline_problem
@@ -52,7 +52,7 @@ def price(
         if executor is not IN_PROCESS and not plan.scores_on_workers:
             stack.close()  # scoring needs the most memory, so the workers give theirs back first
             stack.enter_context(open_executor(0, None, worthwhile=False))
-        study.assess(found)
+        study.assess(found, local_cores(workers))
     status = found.optimum.status if found.optimum else "scored"
     return PricingResult(
         status=status,

@@ -9,7 +9,7 @@ import numpy as np
 from distroute.arrays import Floats, Ints
 from distroute.executor import Executor, blocks_of
 from distroute.pricing.direct import stored_chain, transitions
-from distroute.pricing.kernel import Chain, Kernel
+from distroute.pricing.kernel import Chain, Choices, Kernel
 from distroute.pricing.normal import cell_masses
 from distroute.pricing.problem import Pair, Problem
 from distroute.pricing.states import Space
@@ -38,8 +38,8 @@ class _Normal:
 class _Known:
     values: Floats  # (states, actions)
 
-    def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
-        return self.values[states].T
+    def expected(self, choices: Choices) -> Floats:
+        return self.values[choices.states].T
 
 
 class CellKernel(Kernel):

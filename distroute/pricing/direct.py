@@ -9,7 +9,7 @@ from scipy.special import gammaln
 
 from distroute.arrays import Floats, Ints
 from distroute.executor import Executor, blocks_of
-from distroute.pricing.kernel import Chain, Forecast, Kernel, by_state
+from distroute.pricing.kernel import Chain, Choices, Forecast, Kernel, by_state
 from distroute.pricing.problem import Problem
 from distroute.pricing.states import Space
 
@@ -51,7 +51,8 @@ class _Summed:
     draw: Multinomial
     values: Floats  # (pasts, days)
 
-    def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
+    def expected(self, choices: Choices) -> Floats:
+        shares, states = choices.shares, choices.states
         rows = self.draw.rows(shares.reshape(len(shares), -1)).reshape(*shares.shape[1:], -1)
         return np.vecdot(rows, self.values[states // self.values.shape[1]])
 
@@ -60,13 +61,12 @@ class _Summed:
 class _Tilted:
     """Under logit choice, tolls u multiply the chance of day y by exp(-theta u.y)."""
 
-    problem: Problem
     draw: Multinomial
     tilt: Floats  # (days, actions)
     values: Floats  # (pasts, days)
 
-    def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
-        rows = self.draw.rows(self.problem.shares(times), floor=-_WIDEST_TILT - 80)
+    def expected(self, choices: Choices) -> Floats:
+        rows, states = self.draw.rows(choices.untolled_shares, floor=-_WIDEST_TILT - 80), choices.states
         return ((rows * self.values[states // self.values.shape[1]]) @ self.tilt / (rows @ self.tilt)).T
 
 
@@ -74,7 +74,7 @@ class DirectKernel(Kernel):
     def __init__(self, problem: Problem, space: Space, tolls: Floats):
         counts = space.days.astype(float)
         ways = sum(gammaln(pair.travellers + 1) for pair in space.pairs) - gammaln(counts + 1).sum(axis=0)
-        self._problem, self._space, self._draw = problem, space, Multinomial(counts, ways)
+        self._space, self._draw = space, Multinomial(counts, ways)
         self._tilt = None
         if can_tilt(problem, tolls):
             logs = -(problem.theta or 0.0) * counts.T @ tolls
@@ -86,7 +86,7 @@ class DirectKernel(Kernel):
         by_past = _by_past(values, self._space.day_count)
         if self._tilt is None:
             return _Summed(self._draw, by_past)
-        return _Tilted(self._problem, self._draw, self._tilt, by_past)
+        return _Tilted(self._draw, self._tilt, by_past)
 
     def chain(self, states: Ints, shares: Floats, probability: Floats, executor: Executor) -> Chain:
         if len(states) * self._space.day_count <= MOST_STORED:

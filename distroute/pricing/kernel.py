@@ -1,21 +1,43 @@
 """What the solver needs to know of tomorrow, however it is computed."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from distroute.arrays import Floats, Ints
 from distroute.executor import Executor
+from distroute.pricing.problem import Problem
 
 # A transition matrix: an array, a sparse array or a LinearOperator.
 Chain = Any
 
 
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """What travellers face in some states under every action."""
+
+    problem: Problem
+    states: Ints
+    times: Floats  # (routes, states), as remembered
+    tolls: Floats  # (routes, actions)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """(routes, actions, states). Forecasts that can do without them save most of a sweep."""
+        return self.problem.shares(np.add(self.times[:, None], self.tolls[:, :, None], order="C"))
+
+    @property
+    def untolled_shares(self) -> Floats:
+        return self.problem.shares(self.times)
+
+
 class Forecast(Protocol):
     """The expectation of one function of tomorrow's state. It travels to the workers."""
 
-    def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
-        """(actions, states), from remembered times (routes, states) and shares (routes, actions, states)."""
+    def expected(self, choices: Choices) -> Floats:
+        """(actions, states)."""
 
 
 class Kernel:

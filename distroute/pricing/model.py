@@ -19,7 +19,7 @@ from distroute.pricing.sweep import Decisions, Sweep, sweep_block
 from distroute.pricing.tabulated import TabulatedKernel
 from distroute.progress import Progress, silent
 
-_CHUNKS_A_TASK = 64
+_CHUNKS_A_TASK = 32
 
 
 class Model:

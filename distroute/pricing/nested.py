@@ -144,7 +144,7 @@ def _cropped(tiles: list[_Tile], window: slice) -> list[_Tile]:
     return kept
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", nogil=True)
 def _elevate(values: Floats, start: Ints, trials: Ints, top: int) -> Floats:
     """Each run of each row, rewritten for `top` trials with the same binomial expectation."""
     raised = np.empty((len(values) * len(start), top + 1))
@@ -159,7 +159,7 @@ def _elevate(values: Floats, start: Ints, trials: Ints, top: int) -> Floats:
     return raised
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", nogil=True)
 def _lower(raised: Floats, start: Ints, trials: Ints, values: Floats) -> None:
     """The transpose of `_elevate`: drop one trial at random until each run has its own number."""
     top = raised.shape[1] - 1

@@ -30,7 +30,7 @@ def _strides(shape: tuple[int, ...]) -> tuple[int, int]:
     return line * shape[1] if len(shape) > 2 else 0, line
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", nogil=True)
 def _gather(table: Floats, places: Floats, plane: int, line: int) -> Floats:
     values = np.zeros(places.shape[1])
     layers, rows, columns = places[0], places[max(len(places) - 2, 0)], places[-1]
@@ -46,7 +46,7 @@ def _gather(table: Floats, places: Floats, plane: int, line: int) -> Floats:
     return values
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", nogil=True)
 def _scatter(table: Floats, places: Floats, plane: int, line: int, weights: Floats) -> None:
     layers, rows, columns = places[0], places[max(len(places) - 2, 0)], places[-1]
     for point in range(len(weights)):

@@ -1,7 +1,9 @@
 """A whole run: find the policy, score it beside the alternatives, and see how it mixes."""
 
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from distroute.arrays import Floats
 from distroute.checkpoint import Checkpoints
 from distroute.errors import NoSolutionError
 from distroute.executor import Executor
+from distroute.pricing.aside import aside
 from distroute.pricing.goal import Goal
 from distroute.pricing.journal import Journal
 from distroute.pricing.mixing import Mixing, mixing
@@ -25,6 +28,8 @@ from distroute.pricing.static import BestStatic, best_static, finalists, likelie
 from distroute.progress import Progress
 
 _ALL_STATIC_SECONDS = 5.0
+_THREAD_PAYS_SECONDS = 1.0
+_BEST_STATIC = "best static"
 
 
 @dataclass
@@ -54,8 +59,22 @@ class Study:
         self._analyst = ExactScorer(self._exact, self._goal) if self._exact and plan.scores_exactly else None
         self._scorer: Scorer = self._analyst or self._simulator
 
-    def assess(self, found: Findings) -> None:
+    def assess(self, found: Findings, cores: int = 1) -> None:
         """Add the simulation, the scores and the mixing to what `find_policy` found."""
+        if not (self._options.baselines and found.optimum):
+            self._assess(found)
+            return
+        # The search for static tolls takes about as long as all the rest. A thread shares the model's memory.
+        worth = self._analyst is not None and self._plan.effort.scoring > _THREAD_PAYS_SECONDS
+        beside = (
+            worth and cores > 1 and not self._plan.scores_on_workers and _BEST_STATIC not in self._journal
+        )
+        here = partial(self._best_static, self._progress)
+        with aside(self._best_static) if beside else nullcontext(here) as search:
+            self._assess(found)
+            self._add_best_static(found, search)
+
+    def _assess(self, found: Findings) -> None:
         found.figures["system_optimum_tstt"] = self._goal.least_tstt
         if self._options.days:
             self._progress("simulating")
@@ -123,30 +142,31 @@ class Study:
                 found.scores[name] = found.scores["policy"]
             elif policy:
                 found.scores[name] = self._score(name, policy)
-        if self._options.baselines and found.optimum:
-            self._score_best_static(found)
 
     def _score(self, name: str, policy: Policy) -> Score:
         self._progress(f"scoring {name.replace('_', ' ')}")
         return self._journal.outcome(f"{name} score", Score, lambda: self._scorer.score(policy))
 
-    def _score_best_static(self, found: Findings) -> None:
+    @property
+    def _tries_all_static(self) -> bool:
+        seconds = self._plan.actions.count * max(self._plan.effort.product, 1e-4) * 10
+        return seconds <= _ALL_STATIC_SECONDS and self._analyst is not None
+
+    def _best_static(self, progress: Progress) -> BestStatic:
         problem, actions, floor = self._problem, self._plan.actions, self._options.min_revenue
-        affordable = actions.count * max(self._plan.effort.product, 1e-4) * 10 <= _ALL_STATIC_SECONDS
-        tries_all = affordable and self._analyst is not None
+        if self._tries_all_static:
+            candidates = likeliest_first(problem, self._goal, actions, self._options.seed)
+        else:
+            candidates = finalists(problem, self._goal, actions, floor, self._options.seed)
+        return best_static(problem, actions, candidates, self._scorer, floor, progress)
 
-        def search() -> BestStatic:
-            if tries_all:
-                candidates = likeliest_first(problem, self._goal, actions, self._options.seed)
-            else:
-                candidates = finalists(problem, self._goal, actions, floor, self._options.seed)
-            return best_static(problem, actions, candidates, self._scorer, floor, self._progress)
-
-        best = self._journal.outcome("best static", BestStatic, search)
+    def _add_best_static(self, found: Findings, search: Callable[[], BestStatic]) -> None:
+        self._progress("static tolls")
+        best = self._journal.outcome(_BEST_STATIC, BestStatic, search)
         if best.action is not None:
             found.scores["best_static"] = Score(**best.score)
-            found.figures["best_static_tolls"] = actions.tolls[:, best.action].tolist()
-            found.figures["best_static_proved"] = tries_all
+            found.figures["best_static_tolls"] = self._plan.actions.tolls[:, best.action].tolist()
+            found.figures["best_static_proved"] = self._tries_all_static
 
     def _mixing(self, model: Model, policy: Policy, mass: Floats) -> Mixing:
         shares = self._problem.shares(model.times + policy.mean_tolls())

@@ -7,7 +7,7 @@ import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.executor import blocks_of
-from distroute.pricing.kernel import Forecast
+from distroute.pricing.kernel import Choices, Forecast
 from distroute.pricing.problem import Problem
 
 
@@ -45,11 +45,10 @@ def sweep_block(
 
 
 def _action_values(states: Ints, decisions: Decisions, forecast: Forecast, revenue_weight: float) -> Floats:
-    times, tolls = decisions.times.take(states, axis=1), decisions.tolls[:, :, None]
-    shares = decisions.problem.shares(np.add(times[:, None], tolls, order="C"))
-    values = forecast.expected(states, times, shares)
+    choices = Choices(decisions.problem, states, decisions.times.take(states, axis=1), decisions.tolls)
+    values = forecast.expected(choices)
     if revenue_weight:
-        values -= revenue_weight * decisions.problem.revenue(shares, tolls)
+        values -= revenue_weight * decisions.problem.revenue(choices.shares, choices.tolls[:, :, None])
     toll_free = decisions.toll_free[states]
     values[-1, ~toll_free] = values[:-1, toll_free] = np.inf
     return values

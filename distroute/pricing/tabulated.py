@@ -8,7 +8,8 @@ from scipy.fft import dctn
 
 from distroute.arrays import Floats, Ints
 from distroute.executor import Executor, blocks_of
-from distroute.pricing.kernel import Chain, Kernel, by_state
+from distroute.pricing.angles import places_of
+from distroute.pricing.kernel import Chain, Choices, Kernel, by_state
 from distroute.pricing.nested import MARGIN, NestedBinomials, axis_steps
 from distroute.pricing.problem import Pair
 from distroute.pricing.states import Space
@@ -16,7 +17,8 @@ from distroute.pricing.stencil import interpolate, spread
 
 MOST_AXES = 3
 MOST_ENTRIES = 30_000_000
-_POINTS_IN_CACHE = 2**14
+_POINTS_IN_CACHE = 2**15
+_WIDEST_TILT = 100.0  # a logit share, times the exponential of this much toll, is still a normal double
 _LEBESGUE = 1.49  # the most by which the stencil magnifies an error
 _REMAINDER = 1.07e-3  # the stencil's error is at most this times step ** 8 times the eighth derivative
 
@@ -27,9 +29,13 @@ class _Table:
     steps: tuple[int, ...]
     entries: Floats
 
-    def expected(self, states: Ints, times: Floats, shares: Floats) -> Floats:
-        places = _places(self.pairs, self.steps, shares.reshape(len(shares), -1))
-        return interpolate(self.entries, places).reshape(shares.shape[1:])
+    def expected(self, choices: Choices) -> Floats:
+        theta, tolls = choices.problem.theta, choices.tolls - choices.tolls.min(axis=0)
+        if theta is not None and theta * tolls.max() < _WIDEST_TILT:
+            places = places_of(self.pairs, self.steps, choices.untolled_shares, np.exp(-theta * tolls))
+        else:
+            places = places_of(self.pairs, self.steps, choices.shares.reshape(len(tolls), -1))
+        return interpolate(self.entries, places).reshape(tolls.shape[1], -1)
 
 
 class TabulatedKernel(Kernel):
@@ -50,7 +56,7 @@ class TabulatedKernel(Kernel):
         size = self._space.size
         places = np.empty((len(self._steps), len(states)))
         for block in blocks_of(len(states), _POINTS_IN_CACHE):
-            places[:, block] = _places(self._space.pairs, self._steps, shares[:, block])
+            places[:, block] = places_of(self._space.pairs, self._steps, shares[:, block])
 
         # One policy reaches only a part of the table.
         low, high = places.min(axis=1).astype(int), places.max(axis=1).astype(int) + 2 * MARGIN + 2
@@ -72,12 +78,12 @@ class TabulatedKernel(Kernel):
         the frequencies that the grid cannot tell apart, from 6 pi sqrt(n) up, are far below rounding.
         """
         inner = self._binomials.tabulate(values - values.mean())[(slice(MARGIN, -MARGIN),) * len(self._steps)]
-        sizes = np.abs(dctn(inner, type=1)) / prod(self._steps)
-        error = 0.0
+        sizes, error = dctn(inner, type=1, overwrite_x=True), 0.0
+        np.abs(sizes, out=sizes)
         for axis, steps in enumerate(self._steps):
             each = np.minimum(_REMAINDER * (np.arange(steps + 1) * np.pi / steps) ** 8, 1 + _LEBESGUE)
-            error += _LEBESGUE**axis * float(np.moveaxis(sizes, axis, 0).reshape(steps + 1, -1).sum(1) @ each)
-        return error
+            error += _LEBESGUE**axis * float(np.einsum(sizes, range(sizes.ndim), [axis]) @ each)
+        return error / prod(self._steps)
 
     def refine(self, fineness: float) -> bool:
         room = (MOST_ENTRIES / prod(axis_steps(self._space.pairs))) ** (1 / len(self._steps))
@@ -88,16 +94,3 @@ class TabulatedKernel(Kernel):
         del self._binomials
         self._binomials = NestedBinomials(self._space.pairs, self._steps)
         return True
-
-
-def _places(pairs: tuple[Pair, ...], steps: tuple[int, ...], shares: Floats) -> Floats:
-    """(axes, points): where shares lie in the table."""
-    places, axis = np.empty((len(steps), shares.shape[1])), len(steps)
-    for _, routes in reversed(pairs):
-        rest = shares[routes[-1]]
-        for route in routes[-2::-1]:
-            axis -= 1
-            np.arctan2(np.sqrt(shares[route]), np.sqrt(rest), out=places[axis])
-            places[axis] *= 2 * steps[axis] / np.pi * (1 - 1e-15)  # short of the last node, for the stencil
-            rest = rest + shares[route]
-    return places

@@ -1,6 +1,8 @@
 """`price` and `tolls` as users meet them."""
 
 import json
+import os
+from concurrent.futures import CancelledError
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,8 @@ import tomli_w
 from polars.testing import assert_frame_equal
 
 import distroute
+from distroute.pricing import study
+from distroute.pricing.aside import aside
 from tests.pricing.oracle import BRAESS
 
 EXAMPLE = Path(__file__).parents[2] / "examples/braess-pricing"
@@ -166,6 +170,29 @@ def test_workers_do_not_change_the_result(ray_session, changes):
     for result in shared:
         assert result.summary == alone.summary
         assert_frame_equal(result.policy, alone.policy, check_exact=True)
+
+
+def test_scoring_on_two_threads_gives_the_same_result(monkeypatch):
+    started = []
+    monkeypatch.setattr(study, "aside", lambda work: started.append(work) or aside(work))
+    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    alone = distroute.price(EXAMPLE, travellers=450, days=20, toll_levels=[0, 8], workers=0)
+    assert not started
+    assert distroute.price(EXAMPLE, travellers=450, days=20, toll_levels=[0, 8]).summary == alone.summary
+    assert started
+
+
+def test_work_set_aside_ends_with_its_caller_and_passes_on_its_errors():
+    def endless(progress):
+        while True:
+            progress("working")
+
+    with aside(endless) as result:
+        pass
+    with pytest.raises(CancelledError):
+        result()
+    with aside(lambda progress: 1 / 0) as result, pytest.raises(ZeroDivisionError):
+        result()
 
 
 def test_probit_as_a_flag_wins_over_theta_in_the_file(tmp_path):
