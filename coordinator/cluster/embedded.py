@@ -29,6 +29,8 @@ _QUIET = {
     "enable_timeline": False,
     "event_stats": False,
 }
+# A city's round of replies tops Ray's 100 kB, and the way through the object store doubles a call's time.
+_INLINE = {"max_direct_call_object_size": 2**20}
 
 
 @contextmanager
@@ -40,7 +42,7 @@ def embedded_ray(workers: int | None) -> Iterator[None]:
             f"--workers {workers} would swamp this machine's {cores} cores; give {cores} or fewer"
         )
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    options = {"num_cpus": workers, "node_ip_address": LOOPBACK, "_system_config": _QUIET}
+    options = {"num_cpus": workers, "node_ip_address": LOOPBACK, "_system_config": _QUIET | _INLINE}
     alone = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     with (
         kept_node(options, token | alone) as started,

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.sparse import csc_array, csr_array, diags_array
@@ -22,8 +23,10 @@ MOST_FACTORISED = 1000  # links; a larger network factorises only its core
 LEAST_CORE, MOST_CORE = 500, 3000  # links; between them, a tenth of the network
 _WORTH_A_THREAD = 50_000  # entries
 
+Parts = Iterable[tuple[Ints, Ints, Floats]]
 
-def assemble(parts: Iterable[tuple[Ints, Ints, Floats]], diagonal: Floats) -> csc_array:
+
+def assemble(parts: Parts, diagonal: Floats) -> csc_array:
     """The upper triangle, from each block's links, its (2, n) cells among them, and their values."""
     placed = ((*links.astype(np.int32)[cells], values) for links, cells, values in parts)
     every = np.arange(len(diagonal), dtype=np.int32)
@@ -50,6 +53,12 @@ class Projection:
             # SciPy frees SuperLU's memory only in the thread that allocated it.
             weakref.finalize(self, _release, self._aside, self._times).atexit = False
 
+    @classmethod
+    def of(cls, flows: Parts, times: Parts, metric: Floats) -> Self:
+        """From the groups' parts of each matrix, and the RSUs' (2, links) penalties."""
+        with ThreadPoolExecutor(2) as pool:
+            return cls(*pool.map(assemble, (flows, times), (1 / metric[0], metric[1])))
+
     def solve(self, excess: Floats, pull: Floats, price: Floats, time: Floats) -> tuple[Floats, Floats]:
         """The links' new prices and times; the last ones are a first guess."""
         if self._aside is None:
@@ -68,8 +77,11 @@ class _System:
     """Factorises on first use, in the thread that solves."""
 
     def __init__(self, upper: csc_array):
-        self._matrix = csr_array(upper + upper.T - diags_array(upper.diagonal()))
-        self._diagonal = upper.diagonal()
+        self._upper, self._diagonal = upper, upper.diagonal()
+
+    @cached_property
+    def _matrix(self) -> csr_array:
+        return csr_array(self._upper.T + self._upper - diags_array(self._diagonal))
 
     @cached_property
     def _core(self) -> Ints:

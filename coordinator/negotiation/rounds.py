@@ -11,7 +11,7 @@ from actors.messages import Envelope, Shapes
 from actors.party import Mail
 from coordinator.negotiation.placement import Placement
 from coordinator.negotiation.post import Post
-from coordinator.negotiation.projection import Projection, assemble
+from coordinator.negotiation.projection import Projection
 from distroute.arrays import Floats
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.responses import Sums
@@ -144,9 +144,9 @@ class Rounds:
             for stretch, proposal in roads:
                 metric[:, stretch.links] = proposal.metric
             self._projection = None  # frees the old factors first
-            flows = assemble(((b.links, p.flow_cells, p.flow_values) for b, p in groups), 1 / metric[0])
-            times = assemble(((b.links, p.time_cells, p.time_values) for b, p in groups), metric[1])
-            self._projection = Projection(flows, times)
+            flows = [(block.links, its.flow_cells, its.flow_values) for block, its in groups]
+            times = [(block.links, its.time_cells, its.time_values) for block, its in groups]
+            self._projection = Projection.of(flows, times, metric)
         moments = np.sum([proposal.site_moments for _, proposal in groups], axis=0)
         assert self._projection
         price, time = self._projection.solve(excess, pull, self._consensus.price, self._consensus.time)

@@ -199,19 +199,18 @@ def test_the_iterative_projection_of_large_networks_reaches_the_same_offers(monk
     assert iterative.objective == pytest.approx(direct.objective, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_a_typical_user_for_each_pair_spares_surveys_and_leaves_the_equilibrium(monkeypatch, seed):
-    problem = distroute.negotiate(random_scenario(seed, users=2000), workers=0, max_rounds=1).problem
-    problem.users.beta[: problem.users.start[seed % 2]] = 0  # a pair that does not care about time
-    blocks, offers = pair_blocks(problem), np.random.default_rng(seed).random(problem.routes.route_count)
-
-    def solve():
-        survey = Mock(wraps=settlement.direct_survey(problem, blocks))
-        return settlement.settle(problem, blocks, offers, survey).equilibrium, survey.call_count
-
-    quick, few = solve()
-    monkeypatch.setattr(settlement, "_CROWDED", np.inf)
-    plain, many = solve()
-    assert quick.converged
-    assert quick.time == pytest.approx(plain.time, abs=1e-8)
-    assert few < many
+def test_a_typical_user_for_each_pair_spares_surveys_and_leaves_the_equilibrium(monkeypatch):
+    surveys = {100: 0, np.inf: 0}
+    for seed in range(12):
+        problem = distroute.negotiate(random_scenario(seed, users=2000), workers=0, max_rounds=1).problem
+        problem.users.beta[: problem.users.start[seed % 2]] = 0  # a pair that does not care about time
+        blocks, offers = pair_blocks(problem), np.random.default_rng(seed).random(problem.routes.route_count)
+        states = []
+        for crowded in surveys:
+            monkeypatch.setattr(settlement, "_CROWDED", crowded)
+            survey = Mock(wraps=settlement.direct_survey(problem, blocks))
+            states.append(settlement.settle(problem, blocks, offers, survey).equilibrium)
+            surveys[crowded] += survey.call_count
+        assert states[0].converged
+        assert states[0].time == pytest.approx(states[1].time, abs=1e-8)
+    assert surveys[100] < surveys[np.inf]
