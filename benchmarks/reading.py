@@ -2,11 +2,11 @@
 
 import gzip
 import json
+import os
 import resource
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -41,9 +41,9 @@ def measure(kind: str, folder: Path) -> dict[str, float]:
 
 def measure_here(kind: str, folder: Path) -> None:
     network = read_network(Scenario(CHICAGO))
-    before, clock = peak_megabytes(), time.process_time()
+    before, clock = peak_megabytes(), os.times().user
     first, _ = best_time(lambda: read(kind, folder, network), repeats=1)
-    figures = {"cpu": time.process_time() - clock, "megabytes": peak_megabytes() - before}
+    figures = {"cpu": os.times().user - clock, "megabytes": peak_megabytes() - before}
     again, _ = best_time(lambda: read(kind, folder, network), repeats=2)
     print(json.dumps(figures | {"seconds": min(first, again)}))
 
@@ -76,12 +76,16 @@ def trips_folder(folder: Path, copies: int) -> Path:
 
 
 def show(what: str, target: str, figures: dict[str, float]) -> None:
-    row(what, target, "{seconds:.2f} s ({cpu:.2f} s of CPU), {megabytes:.0f} MB".format(**figures))
+    row(what, target, "{seconds:.2f} s ({cpu:.2f} s of user CPU), {megabytes:.0f} MB".format(**figures))
 
 
 def show_growth(what: str, small: dict[str, float], large: dict[str, float]) -> None:
     seconds, cpu, memory = (large[name] / small[name] for name in ("seconds", "cpu", "megabytes"))
-    row(what, "about 10 times", f"{seconds:.1f} times the time ({cpu:.1f} of CPU), {memory:.1f} the memory")
+    row(
+        what,
+        "about 10 times",
+        f"{seconds:.1f} times the time ({cpu:.1f} of user CPU), {memory:.1f} the memory",
+    )
 
 
 def refuse(folder: Path) -> None:

@@ -63,18 +63,21 @@ def cities(scratch):
     )
 
 
-def workers(scratch):
-    """The least times of three turns. The last cell is the ceiling that the two cores themselves set."""
-    header("two workers against one", "a round", "the negotiation", "the whole command", "the parties' work")
+def workers(scratch, turns=5):
+    """The median ratio of back-to-back runs, with its range, since a shared host changes pace."""
+    header("two workers against one", "a round", "the parties' work in it", "the whole command")
     for network in ("SiouxFalls", "Chicago-Sketch"):
-        seconds = {1: [], 2: []}
-        for count in (1, 2) * 3:
+        seconds = []
+        for count in (1, 2) * turns:
             run, summary = negotiate(scratch, network, "--users", "1e6", *SITES, "--workers", count)
             parts = summary["seconds_per_round"]
-            work = (parts["users"] + parts["groups"]) / count
-            seconds[count].append((parts["total"], summary["seconds"], run.seconds, work))
-        least = zip(*(np.min(runs, axis=0) for runs in seconds.values()), strict=True)
-        row(network, *(f"{one / two:.2f} ({one:.3g} s, {two:.3g} s)" for one, two in least))
+            seconds.append((parts["total"], (parts["users"] + parts["groups"]) / count, run.seconds))
+        cells = [
+            f"{np.median(one / two):.2f} ({min(one / two):.2f} to {max(one / two):.2f}); "
+            f"{np.median(two):.3g} s on two"
+            for one, two in np.reshape(seconds, (turns, 2, 3)).T
+        ]
+        row(network, *cells)
 
 
 def with_terms(points):
