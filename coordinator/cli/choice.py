@@ -25,4 +25,4 @@ def command(name: str, scenario: str | None, **flags: Any) -> None:
 
     NAME is deadline, recharge or sioux-falls; the last needs that network as SCENARIO.
     """
-    click.get_current_context().invoke(_job, scenario=name, network=scenario, **flags)
+    click.get_current_context().invoke(_job, leading=(name,), scenario=scenario, **flags)

@@ -38,6 +38,7 @@ def job_command(command: Command) -> click.Command:
         as_json: bool,
         table_format: str,
         scenario: str | None = None,
+        leading: tuple[str, ...] = (),  # arguments before the scenario, which are no paths
         **flags: Any,
     ) -> None:
         from distroute.io.results import check_destination
@@ -55,7 +56,13 @@ def job_command(command: Command) -> click.Command:
                 checkpoint = settings["checkpoint"] = Path(f"{out.resolve()}.checkpoint")
         with live_progress() as progress:
             result = command.function(
-                *inputs, config=config, workers=workers, cluster=cluster, progress=progress, **settings
+                *leading,
+                *inputs,
+                config=config,
+                workers=workers,
+                cluster=cluster,
+                progress=progress,
+                **settings,
             )
             if out:
                 progress("writing")

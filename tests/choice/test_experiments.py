@@ -27,6 +27,13 @@ def test_recharging_improves_the_fit():
     assert distroute.choice_experiment("recharge", **SMALL).test_improvement["30"] > 0
 
 
+def test_the_result_may_have_the_experiments_name(run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    words = "--sizes", 30, "--graphs", 1, "--trials", 1, "--out", "recharge"
+    assert run("choice", "experiment", "recharge", *words).exit_code == 0
+    assert (tmp_path / "recharge" / "trials.csv").exists()
+
+
 def test_sioux_falls_comes_near_the_published_table(run, data, tmp_path):
     network = data / "networks" / "tntp" / "SiouxFalls"
     words = "--trials", 1, "--link-budgets", "10,25", "--out", tmp_path / "r", "--json"
