@@ -41,6 +41,13 @@ def run():
     return lambda *words: CliRunner().invoke(cli, list(map(str, words)), catch_exceptions=False)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """In parallel runs a folder stays in one process, so its kernels compile once and its hosts are alone."""
+    for item in items:
+        item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
