@@ -109,7 +109,6 @@ def usable_cpus(needed: int) -> int:
     if ray.available_resources().get("CPU", 0) < 1:
         trial = ray.remote(num_cpus=1)(lambda: None).remote()
         if not ray.wait([trial], timeout=_CPU_SECONDS)[0]:
-            ray.cancel(trial)
             raise ClusterError(
                 f"all {cpus} CPUs of the cluster are held by other jobs; wait, or start more worker nodes"
             )

@@ -62,19 +62,16 @@ class RayExecutor:
         common = tuple(ray.put(item) if _is_large(item) else item for item in common)
         count, remaining = length_hint(blocks), iter(blocks)
         flying: deque[Any] = deque()
-        try:
-            while blocks := list(islice(remaining, self._batch_size(name, count))):
-                if self._throttled and len(flying) >= self._workers:
-                    _wait(list(flying), len(flying) - self._workers + 1)
-                flying.append(self._task.remote(function, len(blocks), *blocks, *common))
-                if len(flying) >= _AHEAD * self._workers:
-                    yield from self._collect(name, flying)
-            while flying:
+        # If the caller stops early, the few tasks in flight run out: cancelling a task just as Ray
+        # dispatches it can abort this whole process.
+        while blocks := list(islice(remaining, self._batch_size(name, count))):
+            if self._throttled and len(flying) >= self._workers:
+                _wait(list(flying), len(flying) - self._workers + 1)
+            flying.append(self._task.remote(function, len(blocks), *blocks, *common))
+            if len(flying) >= _AHEAD * self._workers:
                 yield from self._collect(name, flying)
-        finally:
-            if flying and ray.is_initialized():
-                for task in flying:
-                    ray.cancel(task)
+        while flying:
+            yield from self._collect(name, flying)
 
     def _batch_size(self, name: str, count: int) -> int:
         """Blocks a task, so that every worker gets the same number of tasks. It never affects a result."""

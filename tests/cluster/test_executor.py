@@ -65,6 +65,11 @@ def test_blocks_are_drawn_only_as_needed(executor):
     assert next(blocks) < 20
 
 
+def test_many_abandoned_maps_leave_the_session_working(executor):
+    for _ in range(100):
+        assert list(islice(executor.map(abs, count()), 3)) == [0, 1, 2]
+
+
 def test_our_errors_come_back_as_themselves_after_the_blocks_before(executor):
     for _ in range(2):  # the second time, blocks are batched
         seen = []
