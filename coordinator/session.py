@@ -131,7 +131,7 @@ def open_executor(workers: int | None, cluster: str | None, *, worthwhile: bool)
 
 def local_cores(workers: int | None) -> int:
     """How many of this machine's cores a job may keep busy."""
-    workers, cores = _defaults.get()[0] if workers is None else workers, os.cpu_count() or 1
+    workers, cores = _resolve(workers, None)[0], os.cpu_count() or 1
     return cores if workers is None else min(max(workers, 1), cores)
 
 

@@ -43,7 +43,7 @@ def run():
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """In parallel runs a folder stays in one process, so its kernels compile once and its hosts are alone."""
+    """In parallel runs a folder stays in one process, so its kernels compile once and clusters take turns."""
     for item in items:
         item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
 

@@ -28,9 +28,6 @@ class Journal:
         self.write(name, vars(value))
         return value
 
-    def __contains__(self, name: str) -> bool:
-        return name in self._entries
-
     def read(self, name: str) -> State | None:
         return self._entries.get(name)
 

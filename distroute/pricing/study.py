@@ -66,9 +66,8 @@ class Study:
             return
         # The search for static tolls takes about as long as all the rest. A thread shares the model's memory.
         worth = self._analyst is not None and self._plan.effort.scoring > _THREAD_PAYS_SECONDS
-        beside = (
-            worth and cores > 1 and not self._plan.scores_on_workers and _BEST_STATIC not in self._journal
-        )
+        stored = self._journal.read(_BEST_STATIC) is not None
+        beside = worth and cores > 1 and not self._plan.scores_on_workers and not stored
         here = partial(self._best_static, self._progress)
         with aside(self._best_static) if beside else nullcontext(here) as search:
             self._assess(found)
