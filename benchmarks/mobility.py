@@ -13,7 +13,7 @@ from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_proc
 from distroute.capacity.newton import objective, solve_dual
 from distroute.capacity.problem import Problem, read_supply
 from distroute.capacity.settings import CapacitySettings
-from distroute.io.readers import read_demand
+from distroute.io.network_reader import read_demand
 from distroute.network.enumeration import RouteSearch
 
 LARGE = DATA / "cases/capacity/large"

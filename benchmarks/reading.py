@@ -14,7 +14,7 @@ import polars as pl
 
 from benchmarks.measure import DATA, best_time, header, row
 from distroute import InputError, Scenario
-from distroute.io.readers import read_demand, read_network, read_pairs
+from distroute.io.network_reader import read_demand, read_network, read_pairs
 from distroute.io.tables import write_table
 
 CHICAGO = DATA / "networks" / "tntp" / "Chicago-Sketch"

@@ -11,7 +11,7 @@ from coordinator.cli.display import show_result
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.cli.run import CONFIG, JSON, OUT, TABLE_FORMAT
 from coordinator.commands import COMMANDS
-from distroute.io.options import FileSettings
+from distroute.io.file_settings import FileSettings
 
 _SHOWN_PROBLEMS = 20  # of one column
 

@@ -11,7 +11,7 @@ from distroute.capacity.problem import Problem, find_routes, read_supply
 from distroute.capacity.records import read_neighbours, read_trips, read_zones
 from distroute.capacity.result import CapacityBuildResult, CapacityFitResult, CapacityResult
 from distroute.capacity.settings import BuildSettings, CapacitySettings
-from distroute.io.readers import read_demand
+from distroute.io.network_reader import read_demand
 from distroute.io.results import Result
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings

@@ -5,9 +5,9 @@ from typing import Any
 
 from coordinator.commands import COMMANDS
 from distroute.errors import InputError
-from distroute.io.inspection import CheckResult, inspect_scenario, problem_frame
-from distroute.io.options import named_demands
-from distroute.io.reading import Problem
+from distroute.io.check import CheckResult, inspect_scenario, problem_frame
+from distroute.io.diagnostics import Problem
+from distroute.io.file_settings import named_demands
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, settings_from, stored_settings, unknown_tables
 

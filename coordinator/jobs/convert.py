@@ -3,8 +3,8 @@
 from typing import Any, Literal
 
 from distroute.errors import InputError
-from distroute.io.conversion import ConvertResult, carried_settings, gmns_tables, plain_tables
-from distroute.io.options import named_demands
+from distroute.io.convert import ConvertResult, carried_settings, gmns_tables, plain_tables
+from distroute.io.file_settings import named_demands
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, stored_settings
 

@@ -11,7 +11,7 @@ from coordinator.negotiation.link_admm import negotiate_links
 from coordinator.negotiation.outcome import Outcome
 from coordinator.session import open_session
 from distroute.assignment.route_sets import route_set_gap
-from distroute.io.frames import link_frame
+from distroute.io.network_frames import link_frame
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings, stored_settings
 from distroute.negotiation.audit import audit

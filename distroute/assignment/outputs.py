@@ -9,7 +9,7 @@ from distroute.arrays import Floats, Ints, owners
 from distroute.assignment.problem import Assignment, Problem
 from distroute.assignment.reading import Study
 from distroute.executor import Executor
-from distroute.io.frames import link_frame, node_labels, route_frame
+from distroute.io.network_frames import link_frame, node_labels, route_frame
 from distroute.network.graph import Network
 from distroute.network.paths import path_sums
 from distroute.network.route_loading import link_totals, route_totals

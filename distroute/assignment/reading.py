@@ -11,7 +11,7 @@ from distroute.assignment.problem import Problem, UserClass
 from distroute.assignment.reach import reject_unreachable, unreachable
 from distroute.assignment.settings import AssignSettings, ClassSettings
 from distroute.errors import InputError
-from distroute.io.readers import read_costs, read_network, read_pairs
+from distroute.io.network_reader import read_costs, read_network, read_pairs
 from distroute.io.scenario import Scenario
 from distroute.network.demand import Demand, distinct_pairs
 from distroute.network.graph import Network

@@ -10,7 +10,7 @@ from distroute.assignment.deterministic import choice_costs, solve_deterministic
 from distroute.assignment.problem import Problem
 from distroute.assignment.reach import reject_unreachable
 from distroute.executor import IN_PROCESS, Executor
-from distroute.io.readers import read_routes
+from distroute.io.network_reader import read_routes
 from distroute.io.scenario import Scenario
 from distroute.network.alternatives import penalty_routes, shortest_routes
 from distroute.network.costs import LinkCosts

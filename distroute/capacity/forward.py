@@ -12,7 +12,7 @@ from distroute.capacity.problem import Problem, Supply
 from distroute.capacity.settings import CapacitySettings
 from distroute.errors import NoSolutionError
 from distroute.executor import Executor
-from distroute.io.frames import link_frame, route_frame
+from distroute.io.network_frames import link_frame, route_frame
 from distroute.network.modes import mode_shares, route_modes
 from distroute.network.route_loading import link_totals, route_totals
 from distroute.progress import Progress

@@ -18,7 +18,7 @@ from distroute.capacity.search import search
 from distroute.capacity.settings import CapacitySettings
 from distroute.errors import NoSolutionError
 from distroute.executor import Executor, balanced_blocks
-from distroute.io.frames import route_frame
+from distroute.io.network_frames import route_frame
 from distroute.network.logit import logit_shares
 from distroute.network.modes import mode_shares, route_modes
 from distroute.network.route_loading import link_totals, route_totals

@@ -9,7 +9,7 @@ from distroute.capacity.problem import Problem, Supply, find_routes, read_entrie
 from distroute.capacity.settings import CapacitySettings
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.readers import read_demand, read_pairs, read_routes
+from distroute.io.network_reader import read_demand, read_pairs, read_routes
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.network.demand import Demand, pair_keys

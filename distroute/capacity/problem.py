@@ -11,7 +11,7 @@ from distroute.arrays import Floats, Ints
 from distroute.capacity.settings import DEFAULT_RHO, CapacitySettings
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.readers import read_network, read_routes
+from distroute.io.network_reader import read_network, read_routes
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table, read_table
 from distroute.network.costs import LinkCosts

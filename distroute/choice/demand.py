@@ -13,7 +13,7 @@ from distroute.choice.moves import Attributes
 from distroute.choice.settings import ChoiceSettings
 from distroute.choice.trips import CheckedTrips, check_trips, read_budgets, read_trips
 from distroute.errors import InputError, NoSolutionError
-from distroute.io.frames import node_labels
+from distroute.io.network_frames import node_labels
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.network.graph import Network

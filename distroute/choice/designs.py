@@ -10,8 +10,8 @@ import polars as pl
 from distroute.arrays import Flags, Floats
 from distroute.choice.settings import ChoiceSettings, Constraint, ExperimentSettings
 from distroute.errors import InputError
-from distroute.io.frames import link_frame, node_frame
-from distroute.io.readers import read_network
+from distroute.io.network_frames import link_frame, node_frame
+from distroute.io.network_reader import read_network
 from distroute.io.scenario import Scenario
 
 _TURNS = {"left_turn": -0.1, "right_turn": -0.05, "u_turn": -0.3}

@@ -29,7 +29,7 @@ from distroute.choice.trips import CheckedTrips, check_trips, read_trips
 from distroute.choice.validation import cross_validate, held_out_count, summarise
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.frames import link_frame
+from distroute.io.network_frames import link_frame
 from distroute.io.scenario import Scenario
 from distroute.network.graph import Network
 from distroute.progress import Progress

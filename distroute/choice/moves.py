@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.errors import InputError
-from distroute.io.readers import read_network
+from distroute.io.network_reader import read_network
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.network.demand import pair_keys

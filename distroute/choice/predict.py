@@ -16,7 +16,7 @@ from distroute.choice.settings import ChoiceSettings
 from distroute.choice.trips import CheckedTrips, check_trips, listed_routes, read_trips
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.frames import link_frame, link_sequences, node_labels
+from distroute.io.network_frames import link_frame, link_sequences, node_labels
 from distroute.io.scenario import Scenario
 from distroute.progress import Progress
 

@@ -16,7 +16,7 @@ from distroute.choice.settings import ChoiceSettings
 from distroute.choice.states import build_states
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor
-from distroute.io.frames import link_frame
+from distroute.io.network_frames import link_frame
 from distroute.io.scenario import Scenario
 from distroute.limits import ROUTES, require_within
 from distroute.progress import Progress, silent

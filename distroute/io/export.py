@@ -12,14 +12,14 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.frames import plain_frame
+from distroute.io.formats.omx import write_omx
 from distroute.io.geojson import write_geojson
-from distroute.io.omx import write_omx
-from distroute.io.readers import read_network
+from distroute.io.network_frames import plain_frame
+from distroute.io.network_reader import read_network
 from distroute.io.results import Result, read_summary
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.table import Table, locate
 from distroute.io.tables import read_result_table
+from distroute.io.tables.table import Table, locate
 
 if TYPE_CHECKING:
     import networkx

@@ -5,8 +5,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from distroute.errors import InputError
-from distroute.io.options import setting
-from distroute.io.reading import Reading, listing
+from distroute.io.diagnostics import Reading, listing
+from distroute.io.file_settings import setting
 
 # In order of preference, where one table was saved in several forms.
 _SUFFIXES = ("csv", "tsv", "parquet", "xlsx", "omx", "tntp", "txt", "geojson")

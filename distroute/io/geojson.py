@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 
 from distroute.errors import InputError
-from distroute.io.readers import read_network
-from distroute.io.reading import counted
+from distroute.io.diagnostics import counted
+from distroute.io.network_reader import read_network
 from distroute.io.results import plain
 from distroute.io.scenario import Scenario
-from distroute.io.table import Table
+from distroute.io.tables.table import Table
 from distroute.io.units import could_be_degrees
 from distroute.network.graph import Network
 

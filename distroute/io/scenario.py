@@ -13,18 +13,18 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io import gmns, tntp
-from distroute.io.columns import KINDS
-from distroute.io.download import fetch_network
+from distroute.io.diagnostics import Reading, listing
+from distroute.io.file_settings import FileSettings, setting
 from distroute.io.folder import Folder, holds_tntp, stem, suffix
-from distroute.io.graphs import graph_tables, is_graph
-from distroute.io.omx import read_omx
-from distroute.io.options import FileSettings, setting
-from distroute.io.reading import Reading, listing
+from distroute.io.formats import gmns, tntp
+from distroute.io.formats.gmns_zones import Zones, closed_centroids, find_zones, with_centroids
+from distroute.io.formats.networkx_graph import graph_tables, is_graph
+from distroute.io.formats.omx import read_omx
+from distroute.io.formats.tntp_download import fetch_network
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.io.tables import Table, memory_table, read_table
+from distroute.io.tables.column_names import KINDS
 from distroute.io.units import METERS, Units, crs_named, unit_named
-from distroute.io.zones import Zones, closed_centroids, find_zones, with_centroids
 
 if TYPE_CHECKING:
     import networkx

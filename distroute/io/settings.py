@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.text import to_utf8
+from distroute.io.text_encoding import to_utf8
 
 ConfigPath = str | PathLike[str] | None
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from distroute.arrays import Floats
 from distroute.errors import InputError
-from distroute.io.options import setting
-from distroute.io.table import Table, locate
+from distroute.io.file_settings import setting
+from distroute.io.tables.table import Table, locate
 
 METERS = {"mile": 1609.344, "km": 1000.0, "meter": 1.0, "foot": 0.3048}
 METERS_AN_HOUR = {"mph": 1609.344, "km/h": 1000.0, "m/s": 3600.0}

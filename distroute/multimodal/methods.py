@@ -9,7 +9,7 @@ import polars as pl
 from distroute.arrays import Floats
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.frames import joined_runs, link_frame, route_frame
+from distroute.io.network_frames import joined_runs, link_frame, route_frame
 from distroute.multimodal.equilibrium import Riders
 from distroute.multimodal.milp import solve_milp
 from distroute.multimodal.optimise import optimise

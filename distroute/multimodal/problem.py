@@ -9,7 +9,7 @@ from distroute.arrays import Flags, Floats, Ints
 from distroute.assignment.route_sets import choose_routes
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.readers import read_demand, read_network, read_pairs, read_polynomials, read_routes
+from distroute.io.network_reader import read_demand, read_network, read_pairs, read_polynomials, read_routes
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.multimodal.chords import ChordCosts

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import polars as pl
 
 from distroute.assignment.route_sets import RouteSetDistance
-from distroute.io.frames import link_frame, route_frame
+from distroute.io.network_frames import link_frame, route_frame
 from distroute.io.results import Result
 from distroute.negotiation.comparison import Comparison
 from distroute.negotiation.result import NegotiationResult

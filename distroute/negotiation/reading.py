@@ -10,7 +10,7 @@ from distroute.arrays import Floats, Ints, offsets
 from distroute.assignment.route_sets import choose_routes
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor
-from distroute.io.readers import read_costs, read_demand, read_network, read_pairs
+from distroute.io.network_reader import read_costs, read_demand, read_network, read_pairs
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.negotiation.problem import Problem, Site, Users

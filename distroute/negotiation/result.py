@@ -9,7 +9,7 @@ import polars as pl
 import tomli_w
 
 from distroute.arrays import Floats, members, owners
-from distroute.io.frames import cost_frame, node_frame, node_labels, route_frame, route_labels
+from distroute.io.network_frames import cost_frame, node_frame, node_labels, route_frame, route_labels
 from distroute.io.results import Result
 from distroute.io.tables import write_table
 from distroute.negotiation.audit import Audit, Offers, gini, site_times

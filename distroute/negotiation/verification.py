@@ -9,7 +9,7 @@ import numpy as np
 
 from distroute.arrays import owners
 from distroute.errors import InputError
-from distroute.io.frames import route_labels
+from distroute.io.network_frames import route_labels
 from distroute.io.results import Result
 from distroute.io.tables import Table, read_result_table
 from distroute.negotiation.audit import Offers, audit, cell_start

@@ -7,7 +7,7 @@ import numpy as np
 from distroute.arrays import Floats, Ints, members
 from distroute.errors import InputError
 from distroute.executor import Executor
-from distroute.io.readers import read_costs, read_demand, read_network
+from distroute.io.network_reader import read_costs, read_demand, read_network
 from distroute.io.scenario import Scenario
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand, pair_keys

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Floats
-from distroute.io.frames import link_frame, route_frame
+from distroute.io.network_frames import link_frame, route_frame
 from distroute.pricing.corridor import Corridor
 from distroute.pricing.plan import Plan
 from distroute.pricing.problem import Problem

@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from distroute.io.conversion import ConvertResult
-from distroute.io.inspection import CheckResult
-from distroute.io.reading import counted
+from distroute.io.check import CheckResult
+from distroute.io.convert import ConvertResult
+from distroute.io.diagnostics import counted
 from distroute.report.page import Part, Tile, number, render_page
 
 

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import distroute
-from distroute.io.readers import read_costs, read_demand, read_network
+from distroute.io.network_reader import read_costs, read_demand, read_network
 from tests.assignment.audit import imbalance, relative_gap
 
 BEST_KNOWN = {

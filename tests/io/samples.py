@@ -1,6 +1,6 @@
 """Small made-up scenarios, and a scenario's content in a form that can be compared."""
 
-from distroute.io.readers import read_costs, read_demand, read_network
+from distroute.io.network_reader import read_costs, read_demand, read_network
 from distroute.io.scenario import open_scenario
 
 LINKS = """link_id,from_node_id,to_node_id,free_flow_time,capacity,bpr_alpha,bpr_beta

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 
 import distroute
 from distroute import InputError
-from distroute.io.omx import write_omx
+from distroute.io.formats.omx import write_omx
 from distroute.io.tables import read_table, write_table
 from tests.io.samples import DEMAND, FILES, GMNS, TNTP, content
 

@@ -12,7 +12,7 @@ from scipy.special import softmax
 import distroute
 from benchmarks.central import Central
 from coordinator.negotiation import projection
-from distroute.io.readers import read_network
+from distroute.io.network_reader import read_network
 from distroute.negotiation import group_step, settlement
 from distroute.negotiation.audit import gini
 from distroute.negotiation.blocks import pair_blocks

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from statistics import median_high
 
-from distroute.io.columns import key, known_keys
-from distroute.io.reading import Reading
+from distroute.io.diagnostics import Reading
+from distroute.io.tables.column_names import key, known_keys
 
 SEARCHED_ROWS = 60
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d(e[+-]?\d+)?", re.IGNORECASE)

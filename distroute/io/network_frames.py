@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Ints, owners
-from distroute.io.columns import NUMBER_COLUMNS, holds_labels
-from distroute.io.readers import read_polynomials
-from distroute.io.table import Table
+from distroute.io.network_reader import read_polynomials
+from distroute.io.tables.column_names import NUMBER_COLUMNS, holds_labels
+from distroute.io.tables.table import Table
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet

@@ -13,8 +13,8 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.header import SEARCHED_ROWS, find_header, report_skipped
-from distroute.io.reading import Grid, Reading, counted, listing
+from distroute.io.diagnostics import Grid, Reading, counted, listing
+from distroute.io.tables.header import SEARCHED_ROWS, find_header, report_skipped
 
 # The comma comes last: in a tie it is more likely to be the decimal mark.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}

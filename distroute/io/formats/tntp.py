@@ -10,11 +10,11 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.columns import key, match_columns
-from distroute.io.options import setting
-from distroute.io.reading import Reading, counted, listing
-from distroute.io.table import Table
-from distroute.io.text import read_bytes, to_utf8
+from distroute.io.diagnostics import Reading, counted, listing
+from distroute.io.file_settings import setting
+from distroute.io.tables.column_names import key, match_columns
+from distroute.io.tables.table import Table
+from distroute.io.text_encoding import read_bytes, to_utf8
 
 _STANDARD = "init_node term_node capacity length free_flow_time b power speed toll link_type"
 _COUNT_LIMITS = {

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from distroute.errors import InputError
-from distroute.io.header import is_number
-from distroute.io.reading import Grid, Reading
-from distroute.io.table import Table
+from distroute.io.diagnostics import Grid, Reading
+from distroute.io.tables.header import is_number
+from distroute.io.tables.table import Table
 
 _TOTALS = ("total", "totals", "sum", "grand total")
 

@@ -10,11 +10,11 @@ import polars as pl
 
 from distroute.arrays import Floats
 from distroute.errors import InputError
-from distroute.io.gmns import both_ways
-from distroute.io.memory import cell_text
-from distroute.io.reading import Reading
-from distroute.io.roads import ROAD_CLASSES, filled
+from distroute.io.diagnostics import Reading
+from distroute.io.formats.gmns import both_ways
+from distroute.io.formats.road_classes import ROAD_CLASSES, filled
 from distroute.io.tables import Table, memory_table
+from distroute.io.tables.dataframes import cell_text
 from distroute.io.units import METERS_AN_HOUR, Units, crs_named
 
 

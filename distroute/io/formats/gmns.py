@@ -8,11 +8,11 @@ import polars as pl
 
 from distroute.arrays import Floats
 from distroute.errors import InputError
-from distroute.io.columns import key
-from distroute.io.options import setting
-from distroute.io.reading import counted, listing
-from distroute.io.roads import filled
-from distroute.io.table import Table
+from distroute.io.diagnostics import counted, listing
+from distroute.io.file_settings import setting
+from distroute.io.formats.road_classes import filled
+from distroute.io.tables.column_names import key
+from distroute.io.tables.table import Table
 from distroute.io.units import (
     METERS,
     METERS_AN_HOUR,

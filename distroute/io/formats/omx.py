@@ -10,12 +10,12 @@ import polars as pl
 from distroute import limits
 from distroute.arrays import Floats
 from distroute.errors import InputError
-from distroute.io.columns import key
-from distroute.io.memory import cell_text
-from distroute.io.options import setting
-from distroute.io.reading import Reading, listing
-from distroute.io.table import Table
-from distroute.io.text import require_modest_expansion
+from distroute.io.diagnostics import Reading, listing
+from distroute.io.file_settings import setting
+from distroute.io.tables.column_names import key
+from distroute.io.tables.dataframes import cell_text
+from distroute.io.tables.table import Table
+from distroute.io.text_encoding import require_modest_expansion
 
 _BLOCK_CELLS = 2**22
 

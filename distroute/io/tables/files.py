@@ -10,18 +10,23 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.columns import NODE_COLUMNS, NUMBER_COLUMNS, holds_labels, key, match_columns, near_misses
-from distroute.io.delimited import read_delimited
-from distroute.io.formulas import guarded, unguarded
-from distroute.io.header import is_number
-from distroute.io.matrix import is_matrix, matrix_rows
-from distroute.io.memory import grid_of
-from distroute.io.reading import Grid, Reading, listing
-from distroute.io.table import Table
-from distroute.io.text import read_bytes, to_utf8
-from distroute.io.workbook import read_workbook
-
-__all__ = ["Table", "memory_table", "read_result_table", "read_table", "write_table"]
+from distroute.io.diagnostics import Grid, Reading, listing
+from distroute.io.tables.column_names import (
+    NODE_COLUMNS,
+    NUMBER_COLUMNS,
+    holds_labels,
+    key,
+    match_columns,
+    near_misses,
+)
+from distroute.io.tables.dataframes import grid_of
+from distroute.io.tables.delimited import read_delimited
+from distroute.io.tables.formula_guard import guarded, unguarded
+from distroute.io.tables.header import is_number
+from distroute.io.tables.od_matrix import is_matrix, matrix_rows
+from distroute.io.tables.table import Table
+from distroute.io.tables.workbook import read_workbook
+from distroute.io.text_encoding import read_bytes, to_utf8
 
 _PADDING = " \t\n\r\xa0\u2007\u2009\u202f\u200b\u3000"
 _UNIT = re.compile(r"-+|[(\[].*[)\]]|[a-z]+/[a-z]+|min|minutes|h|hours|s|km|m|mi|miles|ft|mph|veh|trips|%")

@@ -4,9 +4,9 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Flags, Floats
-from distroute.io.options import setting
-from distroute.io.reading import counted
-from distroute.io.table import Table
+from distroute.io.diagnostics import counted
+from distroute.io.file_settings import setting
+from distroute.io.tables.table import Table
 
 # Round planning figures by OpenStreetMap class: km/h, lanes each way, vehicles a lane and hour.
 ROAD_CLASSES = {

@@ -9,9 +9,9 @@ import polars as pl
 import tomli_w
 
 from distroute.errors import InputError
-from distroute.io.frames import plain_frame
-from distroute.io.options import setting
-from distroute.io.readers import read_demand, read_network
+from distroute.io.file_settings import setting
+from distroute.io.network_frames import plain_frame
+from distroute.io.network_reader import read_demand, read_network
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
 from distroute.io.units import METERS, METERS_AN_HOUR, Units

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
-from distroute.io.columns import LINK_COLUMNS, NODE_COLUMNS, NUMBER_COLUMNS
-from distroute.io.readers import checked_routes, read_costs, read_demand, read_network
-from distroute.io.reading import Problem, counted, listing
+from distroute.io.diagnostics import Problem, counted, listing
+from distroute.io.network_reader import checked_routes, read_costs, read_demand, read_network
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
-from distroute.io.table import Table, locate
+from distroute.io.tables.column_names import LINK_COLUMNS, NODE_COLUMNS, NUMBER_COLUMNS
+from distroute.io.tables.table import Table, locate
 from distroute.network.demand import Demand, pair_keys
 from distroute.network.graph import Network
 from distroute.network.paths import pair_costs

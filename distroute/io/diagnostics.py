@@ -10,7 +10,7 @@ import polars as pl
 
 from distroute.arrays import Ints
 from distroute.errors import InputError
-from distroute.io.options import FileSettings
+from distroute.io.file_settings import FileSettings
 
 
 class Problem(NamedTuple):

@@ -10,11 +10,11 @@ import polars as pl
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.errors import InputError
-from distroute.io import numerals
-from distroute.io.columns import NUMBER_COLUMNS, holds_labels, key
-from distroute.io.header import is_number
-from distroute.io.options import setting
-from distroute.io.reading import Problem, Reading, counted, listing
+from distroute.io.diagnostics import Problem, Reading, counted, listing
+from distroute.io.file_settings import setting
+from distroute.io.tables import numerals
+from distroute.io.tables.column_names import NUMBER_COLUMNS, holds_labels, key
+from distroute.io.tables.header import is_number
 
 LISTED_PROBLEMS = 1000  # of one kind in one column
 _SAMPLE = 2000  # cells that are asked first about the decimal mark

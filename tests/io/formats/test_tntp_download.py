@@ -8,7 +8,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import pytest
 
 from distroute import InputError, Scenario
-from distroute.io import download
+from distroute.io.formats import tntp_download as download
 from tests.io.samples import TNTP, content
 
 

@@ -12,12 +12,12 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.columns import key
-from distroute.io.header import SEARCHED_ROWS, find_header, report_skipped
-from distroute.io.memory import cell_text, column_of
-from distroute.io.options import setting
-from distroute.io.reading import Grid, Reading, listing
-from distroute.io.text import require_modest_expansion
+from distroute.io.diagnostics import Grid, Reading, listing
+from distroute.io.file_settings import setting
+from distroute.io.tables.column_names import key
+from distroute.io.tables.dataframes import cell_text, column_of
+from distroute.io.tables.header import SEARCHED_ROWS, find_header, report_skipped
+from distroute.io.text_encoding import require_modest_expansion
 
 _SHEET_ROWS = 2**20  # the most that the format allows
 

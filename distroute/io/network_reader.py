@@ -9,10 +9,10 @@ import polars as pl
 from distroute import limits
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.errors import InputError
-from distroute.io import numerals
-from distroute.io.reading import listing
+from distroute.io.diagnostics import listing
 from distroute.io.scenario import Scenario
-from distroute.io.table import Table, locate, missing_id_mend, without_point
+from distroute.io.tables import numerals
+from distroute.io.tables.table import Table, locate, missing_id_mend, without_point
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand, pair_keys
 from distroute.network.graph import Network

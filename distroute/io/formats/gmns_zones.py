@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import polars as pl
 
-from distroute.io.options import setting
-from distroute.io.reading import counted
-from distroute.io.table import Table, without_point
+from distroute.io.diagnostics import counted
+from distroute.io.file_settings import setting
+from distroute.io.tables.table import Table, without_point
 
 _ENDS = ("origin", "destination")
 

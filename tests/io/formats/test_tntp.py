@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from distroute import InputError, Scenario
-from distroute.io.download import catalogue
-from distroute.io.readers import read_costs, read_network
+from distroute.io.formats.tntp_download import catalogue
+from distroute.io.network_reader import read_costs, read_network
 from tests.io.samples import TNTP, content, warnings_of
 
 NET, TRIPS = TNTP["a_net.tntp"], TNTP["a_trips.tntp"]

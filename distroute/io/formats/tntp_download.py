@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from distroute.errors import InputError
-from distroute.io.columns import key
-from distroute.io.reading import Reading
+from distroute.io.diagnostics import Reading
+from distroute.io.tables.column_names import key
 
 TERMS = (
     "for academic research only. Cite: Transportation Networks for Research Core Team, Transportation "
@@ -21,7 +21,9 @@ _TIMEOUT_SECONDS = 20
 
 
 def catalogue() -> dict[str, Any]:
-    return json.loads(files("distroute.io").joinpath("tntp_networks.json").read_text(encoding="utf-8"))
+    return json.loads(
+        files("distroute.io.formats").joinpath("tntp_networks.json").read_text(encoding="utf-8")
+    )
 
 
 def fetch_network(wanted: str, reading: Reading) -> Path:

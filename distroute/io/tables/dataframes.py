@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from distroute.errors import InputError
-from distroute.io.columns import match_columns
-from distroute.io.reading import Grid
+from distroute.io.diagnostics import Grid
+from distroute.io.tables.column_names import match_columns
 
 
 def grid_of(value: Any, name: str, kind: str) -> Grid:

@@ -1,0 +1,1 @@
+"""The network and demand files of other tools, one module for each."""
