@@ -81,6 +81,8 @@ def _identity(problem: Problem, options: NegotiateSettings) -> tuple[Any, ...]:
         users.alpha,
         users.beta,
         settings,
+        *([] if users.participates.all() else [users.participates]),
+        *([problem.fixed_utility] if problem.fixed_utility.any() else []),
     )
 
 

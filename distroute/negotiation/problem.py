@@ -1,13 +1,13 @@
 """Who travels where, and what the operator wants."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from distroute.arrays import Flags, Floats, Ints, offsets, owners
+from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
@@ -24,6 +24,11 @@ class Users:
     start: Ints
     alpha: Floats
     beta: Floats
+    participates: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))  # everyone, if left out
+
+    def __post_init__(self) -> None:
+        if not len(self.participates):
+            object.__setattr__(self, "participates", np.ones(len(self.beta), dtype=bool))
 
     def __len__(self) -> int:
         return len(self.beta)
@@ -44,6 +49,8 @@ class Site:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """User v's utility of route p is logit_scale (participates_v offer_p - beta_v t_p) + fixed_utility_p."""
+
     network: Network
     costs: LinkCosts
     routes: RouteSet
@@ -51,6 +58,33 @@ class Problem:
     sites: tuple[Site, ...]
     value_of_time: float
     equity_weight: float
+    logit_scale: float = 1.0
+    path_size: float = 0.0
+    budget: float | None = None
+    hedge: tuple[float, ...] = ()  # further factors on logit_scale
+    route_utility: Floats = field(default_factory=lambda: np.zeros(0))  # as given; zeros if left out
+    link_length: Floats = field(default_factory=lambda: np.zeros(0))  # free-flow time if left out
+
+    def __post_init__(self) -> None:
+        if not self.route_utility.any():
+            object.__setattr__(self, "route_utility", np.zeros(self.routes.route_count))
+        if len(self.route_utility) != self.routes.route_count:
+            raise ValueError("route_utility must have one value for each route")
+        if not len(self.link_length):
+            constant = self.costs.polynomial[:, :1].sum(axis=1)
+            object.__setattr__(self, "link_length", self.costs.free_flow_time + constant)
+
+    @cached_property
+    def fixed_utility(self) -> Floats:
+        """By route: the utility that depends on neither offers nor times."""
+        if not self.path_size:
+            return self.route_utility
+        return self.route_utility + self.path_size * np.log(path_sizes(self.routes, self.link_length))
+
+    @property
+    def view_scales(self) -> Floats:
+        """The logit scale of each view of the travellers: the stated one, then those of `hedge`."""
+        return self.logit_scale * np.array([1.0, *self.hedge])
 
     @cached_property
     def membership(self) -> csr_array:
@@ -68,8 +102,24 @@ class Problem:
         """The problem of some of the users, without the pairs that then have none."""
         users = self.users
         counts = np.bincount(owners(users.start)[kept], minlength=self.routes.pair_count)
-        rest = Users(users.ids.filter(kept), offsets(counts[counts > 0]), users.alpha[kept], users.beta[kept])
-        return replace(self, routes=self.routes.take(np.flatnonzero(counts)), users=rest)
+        start, pairs = offsets(counts[counts > 0]), np.flatnonzero(counts)
+        rest = Users(
+            users.ids.filter(kept), start, users.alpha[kept], users.beta[kept], users.participates[kept]
+        )
+        utility = self.route_utility[members(self.routes.pair_start, pairs)]
+        return replace(self, routes=self.routes.take(pairs), users=rest, route_utility=utility)
+
+
+def path_sizes(routes: RouteSet, link_length: Floats) -> Floats:
+    """The share of each route's length that is its own, a link being shared among its pair's routes on it.
+
+    This is the path size of Ben-Akiva and Bierlaire (1999). A route of no length has 1.
+    """
+    route, length = owners(routes.route_start), link_length[routes.links]
+    cells = routes.pair[route].astype(np.int64) * routes.link_count + routes.links
+    _, cell, sharing = np.unique(cells, return_inverse=True, return_counts=True)
+    own, whole = (np.bincount(route, part, routes.route_count) for part in (length / sharing[cell], length))
+    return np.divide(own, whole, out=np.ones(routes.route_count), where=whole > 0)
 
 
 @dataclass(frozen=True)

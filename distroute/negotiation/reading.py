@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from distroute import limits
-from distroute.arrays import Floats, Ints, offsets
+from distroute.arrays import Flags, Floats, Ints, offsets
 from distroute.assignment.route_sets import choose_routes
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor
@@ -17,7 +17,10 @@ from distroute.negotiation.problem import Problem, Site, Users
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.demand import Demand, distinct_pairs
 from distroute.network.graph import Network
+from distroute.network.routes import RouteSet
 from distroute.progress import Progress, silent
+
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,12 @@ def read_problem(
     sites = _read_sites(scenario, network, settings)
     notes = []
     if (table := scenario.optional("users")) is not None:
-        users, travelling = _read_users(table, network)
+        users, travelling = _read_users(table, network, settings)
         demand = travelling
         if settings.users is not None:
             notes.append(f"The setting users is ignored, since {table.name} lists them.")
+        if settings.participation < 1 and table.has("participates"):
+            notes.append(f"The setting participation is ignored, since {table.name} says who takes part.")
     else:
         demand = read_demand(scenario, network)
         users, travelling = _sample_users(demand, settings)
@@ -64,7 +69,27 @@ def read_problem(
         executor=executor,
         progress=progress,
     )
-    problem = Problem(network, costs, routes, users, sites, settings.value_of_time, settings.equity_weight)
+    problem = Problem(
+        network,
+        costs,
+        routes,
+        users,
+        sites,
+        settings.value_of_time,
+        settings.equity_weight,
+        logit_scale=settings.logit_scale,
+        path_size=settings.path_size,
+        budget=settings.budget,
+        hedge=settings.hedge,
+        route_utility=_read_utility(scenario, routes),
+        link_length=_read_lengths(scenario.table("links"), notes) if settings.path_size else np.zeros(0),
+    )
+    if settings.protocol == "consensus-admm":
+        _refuse_programme_columns(problem)
+    if not users.participates.any():
+        notes.append("No user takes part, so all offers are zero.")
+    elif settings.budget == 0:
+        notes.append("The budget is 0, so all offers are zero.")
     unvisited = np.flatnonzero(problem.membership.sum(axis=1) == 0)
     notes += [f"No user heads for the site group {sites[index].name!r}." for index in unvisited]
     return problem, Intake(demand.total + demand.intrazonal, demand.total, demand.intrazonal, tuple(notes))
@@ -77,6 +102,17 @@ def spread_users(volume: Floats, count: int, random: np.random.Generator) -> Int
     taken = np.minimum(np.floor(reached + random.random()), count).astype(np.int64)
     taken[-1] = count
     return np.diff(taken, prepend=0)
+
+
+def draw_participants(numbers: Ints, share: float, seed: int) -> Flags:
+    """Which of the users with these numbers, counted from 0, take part.
+
+    The draws are an evenly spread sequence from a seeded start. So each pair has close to `share` of
+    participants, a higher share only adds users, and any range of users can be drawn by itself.
+    """
+    if share == 1:
+        return np.ones(len(numbers), dtype=bool)
+    return (np.random.default_rng([seed, 3]).random() + _GOLDEN_RATIO * numbers) % 1 < share
 
 
 def _sample_users(demand: Demand, settings: NegotiateSettings) -> tuple[Users, Demand]:
@@ -92,11 +128,12 @@ def _sample_users(demand: Demand, settings: NegotiateSettings) -> tuple[Users, D
         offsets(counts[some]),
         random.uniform(*settings.alpha_range, count),
         random.uniform(*settings.beta_range, count),
+        draw_participants(np.arange(count), settings.participation, settings.seed),
     )
     return users, Demand(demand.origin[some], demand.destination[some], counts[some].astype(float))
 
 
-def _read_users(table: Table, network: Network) -> tuple[Users, Demand]:
+def _read_users(table: Table, network: Network, settings: NegotiateSettings) -> tuple[Users, Demand]:
     limits.require_within(len(table), limits.USERS, "users", table.name)
     ids = table.labels("user_id", unique=True)
     origin, destination = read_pairs(table, network)
@@ -106,8 +143,39 @@ def _read_users(table: Table, network: Network) -> tuple[Users, Demand]:
         raise InputError(f"{table.name}: there is no demand, as no user travels between different zones")
     origins, destinations, pair = distinct_pairs(origin[rows], destination[rows])
     rows, counts = rows[np.argsort(pair, kind="stable")], np.bincount(pair)
-    users = Users(ids.gather(rows), offsets(counts), alpha[rows], beta[rows])
+    if table.has("participates"):
+        participates = table.flags("participates", default=True)[rows]
+    else:
+        participates = draw_participants(np.arange(len(rows)), settings.participation, settings.seed)
+    users = Users(ids.gather(rows), offsets(counts), alpha[rows], beta[rows], participates)
     return users, Demand(origins, destinations, counts.astype(float), float(len(table) - len(rows)))
+
+
+def _read_utility(scenario: Scenario, routes: RouteSet) -> Floats:
+    table = scenario.optional("routes")
+    if table is None or not table.has("utility"):
+        return np.zeros(routes.route_count)
+    utility = table.numbers("utility", default=0.0)
+    table.reject(np.abs(utility) > 1e6, "utility", "is beyond 1e6 either way; check its unit")
+    row = {name: index for index, name in enumerate(table.labels("route_id"))}
+    return utility[[row[name] for name in routes.route_ids or ()]]
+
+
+def _read_lengths(links: Table, notes: list[str]) -> Floats:
+    """Empty if no link has a length."""
+    length = links.numbers("length", default=np.nan, minimum=0)
+    blank = np.isnan(length)
+    if blank.all():
+        return np.zeros(0)
+    if blank.any():
+        notes.append(f"{links.name}: path_size counts a blank length as 0, on {blank.sum():,} of the links.")
+    return np.nan_to_num(length)
+
+
+def _refuse_programme_columns(problem: Problem) -> None:
+    used = {"participates": not problem.users.participates.all(), "utility": problem.route_utility.any()}
+    if given := [name for name, matters in used.items() if matters]:
+        raise InputError(f"consensus-admm has no column {' or '.join(given)}; drop that, or use link-admm")
 
 
 def _read_sites(scenario: Scenario, network: Network, settings: NegotiateSettings) -> tuple[Site, ...]:

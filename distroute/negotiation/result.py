@@ -18,7 +18,9 @@ from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.trace import Trace
 
 # What has been applied to the stored tables already, and would not be applied twice.
-_SPENT_SETTINGS: Any = {"users": True, "sites": True, "radio": {"leave", "join"}}
+_SPENT_SETTINGS: Any = dict.fromkeys(("users", "sites", "participation", "choice_model"), True) | {
+    "radio": {"leave", "join"}
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -99,6 +101,7 @@ class NegotiationResult(Result):
         for name, table in scenario_tables(self.problem).items():
             write_table(table, scenario / f"{name}.csv")
         settings = self.settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
+        settings["logit_scale"] = self.problem.logit_scale  # a choice model may have set it
         (scenario / "scenario.toml").write_text(tomli_w.dumps({"negotiate": settings}), encoding="utf-8")
         if self.trace:
             self.trace.write(folder)
@@ -111,10 +114,13 @@ def scenario_tables(problem: Problem) -> dict[str, pl.DataFrame]:
     sites = [
         (site.name, network.node_ids[node], site.weight) for site in problem.sites for node in site.nodes
     ]
+    length = [pl.Series("length", problem.link_length)] if problem.path_size else []
+    utility = {"utility": problem.route_utility} if problem.route_utility.any() else {}
+    participates = {} if users.participates.all() else {"participates": users.participates}
     return {
-        "links": cost_frame(network, problem.costs),
+        "links": cost_frame(network, problem.costs).with_columns(length),
         "nodes": node_frame(network),
-        "routes": route_frame(network, routes),
+        "routes": route_frame(network, routes, **utility),
         "users": pl.DataFrame(
             {
                 "user_id": users.ids,
@@ -122,6 +128,7 @@ def scenario_tables(problem: Problem) -> dict[str, pl.DataFrame]:
                 "destination": node_labels(network, routes.destination[pair]),
                 "alpha": users.alpha,
                 "beta": users.beta,
+                **participates,
             }
         ),
         "sites": pl.DataFrame(

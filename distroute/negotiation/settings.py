@@ -1,8 +1,9 @@
 """The `[negotiate]` table."""
 
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from distroute import limits
 from distroute.io.settings import ResumableSettings, Section
@@ -12,6 +13,10 @@ MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
 DEFAULT_FLOOR, DEFAULT_MEMORY_LIMIT = 0.001, 4.0  # of consensus-admm
 
 NonNegative = Annotated[float, Field(ge=0)]
+ScaleFactor = Annotated[float, Field(ge=1e-3, le=1e3)]
+
+# The published model has none of these, so consensus-admm refuses them.
+_PROGRAMME_SETTINGS = ("logit_scale", "participation", "path_size", "budget", "hedge", "choice_model")
 
 
 class RadioSettings(Section):
@@ -57,6 +62,23 @@ class NegotiateSettings(ResumableSettings):
         description="A site group and its nodes, as jobs=8,11; repeat for more. Replaces sites.csv.",
         json_schema_extra={"flag": "site"},
     )
+    logit_scale: float = Field(
+        1.0, ge=1e-6, le=1e6, description="Utility per unit of money: how sharply travellers choose."
+    )
+    participation: float = Field(
+        1.0, ge=0, le=1, description="Share of the users who take part; the others are offered nothing."
+    )
+    path_size: float = Field(
+        0.0, ge=0, le=100, description="Weight of the correction for overlapping routes."
+    )
+    budget: float | None = Field(None, ge=0, description="The most that the expected payments may be.")
+    hedge: tuple[ScaleFactor, ...] = Field(
+        (), max_length=16, description="Factors on logit_scale that the offers must also suit, as 0.5,2,4."
+    )
+    choice_model: Path | None = Field(
+        None, description="A result of `choice estimate`, which gives logit_scale and the routes' utility."
+    )
+    currency: str | None = Field(None, min_length=1, max_length=20, description="A label for money, as EUR.")
     protocol: Literal["link-admm", "consensus-admm"] = Field(
         "link-admm", description="How parties negotiate."
     )
@@ -93,6 +115,25 @@ class NegotiateSettings(ResumableSettings):
         if given and self.protocol != "consensus-admm":
             raise ValueError(f"{self.protocol} has no use for {given[0]}; drop it, or use consensus-admm")
         return self
+
+    @model_validator(mode="after")
+    def _protocol_has_all(self) -> Self:
+        fields = type(self).model_fields
+        given = [name for name in _PROGRAMME_SETTINGS if getattr(self, name) != fields[name].default]
+        if given and self.protocol == "consensus-admm":
+            raise ValueError(f"consensus-admm has no {' or '.join(given)}; drop that, or use link-admm")
+        return self
+
+    @field_validator("hedge", mode="before")
+    @classmethod
+    def _hedge_is_a_list(cls, given: Any) -> Any:
+        return () if given is None else (given,) if isinstance(given, int | float | str) else given
+
+    @field_validator("hedge")
+    @classmethod
+    def _hedge_factors_differ(cls, factors: tuple[float, ...]) -> tuple[float, ...]:
+        """Factor 1 is always one of the views, so naming it or repeating another adds no view."""
+        return tuple(dict.fromkeys(factor for factor in factors if factor != 1))
 
     @model_validator(mode="after")
     def _sites_are_named(self) -> Self:
