@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from distroute.arrays import Floats, members, offsets
+from distroute.assignment.closing import SLACK, least_times
 from distroute.assignment.deterministic import choice_costs, solve_deterministic
 from distroute.assignment.problem import Problem
 from distroute.assignment.reach import reject_unreachable
@@ -17,14 +18,12 @@ from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand
 from distroute.network.graph import Network
 from distroute.network.paths import pair_costs
-from distroute.network.route_loading import route_totals
 from distroute.network.routes import RouteSet, joined
 from distroute.progress import Progress, silent
 
 # For an equilibrium that only guides or judges a route set.
 _GUIDE: dict[str, Any] = {"gap": 1e-6, "max_iterations": 200}
 _WARNING_GAP = 0.05
-_MISSED_BY = 0.01  # a set misses a pair's best route if its own best costs this share more
 
 
 def choose_routes(
@@ -38,7 +37,10 @@ def choose_routes(
     executor: Executor = IN_PROCESS,
     progress: Progress = silent,
 ) -> RouteSet:
-    """The scenario's `routes` table if it has one, or else up to `count` generated routes a pair."""
+    """The scenario's `routes` table if it has one, or else up to `count` generated routes a pair.
+
+    For `closed` these are the `equilibrium` routes, which the caller then closes under its own model.
+    """
     problem = Problem.of_demand(network, costs, demand)
     return choose_class_routes(scenario, problem, count, method, executor, progress)
 
@@ -50,9 +52,10 @@ def choose_class_routes(
     network, table = problem.network, scenario.optional("routes")
     if table is not None:
         return read_routes(table, network, problem.origin, problem.destination)
-    if method == "equilibrium":
+    guided = method in ("equilibrium", "closed")
+    if guided:
         guide = solve_deterministic(problem, executor=executor, progress=progress, **_GUIDE)
-    cost = choice_costs(problem, guide.flow if method == "equilibrium" else np.zeros(network.link_count))
+    cost = choice_costs(problem, guide.flow if guided else np.zeros(network.link_count))
     generate = penalty_routes if method == "penalty" else shortest_routes
     routes = joined(
         [
@@ -61,9 +64,7 @@ def choose_class_routes(
         ]
     )
     reject_unreachable(network, routes.origin, routes.destination, np.diff(routes.pair_start) == 0)
-    return (
-        _busiest_first(guide.routes, guide.route_flow, routes, count) if method == "equilibrium" else routes
-    )
+    return _busiest_first(guide.routes, guide.route_flow, routes, count) if guided else routes
 
 
 def _busiest_first(used: RouteSet, flow: Floats, spare: RouteSet, count: int) -> RouteSet:
@@ -93,8 +94,7 @@ class RouteSetGap:
             return ()
         return (
             f"the route set leaves out good routes: the network's best would save {self.gap:.0%} of the cost "
-            "of the set's best. Generate more routes, or take them from the equilibrium "
-            "(--route-method equilibrium)",
+            "of the set's best. Without routes.csv, --route-method closed adds them",
         )
 
 
@@ -139,11 +139,11 @@ def route_set_distance(
 
 def _best_costs(network: Network, routes: RouteSet, cost: Floats, executor: Executor) -> Floats:
     """(2, pairs): the least cost within the set, and in the network."""
-    within = np.minimum.reduceat(route_totals(routes, cost), routes.pair_start[:-1])
+    within = least_times(routes, cost)
     return np.array([within, pair_costs(network, cost, routes.origin, routes.destination, executor)])
 
 
 def _gap_of(volume: Floats, within: Floats, free: Floats) -> RouteSetGap:
     spent, saved = float(volume @ within), float(volume @ np.maximum(within - free, 0.0))
-    missed = volume[within > (1 + _MISSED_BY) * free].sum() / volume.sum()
+    missed = volume[within > SLACK * free].sum() / volume.sum()
     return RouteSetGap(saved / spent if spent > 0 else 0.0, float(missed))
