@@ -21,7 +21,7 @@ from distroute.negotiation.consensus.cells import Cells
 from distroute.negotiation.consensus.envy import pooled_offer, settle_offers
 from distroute.negotiation.problem import Costs, Objective
 from distroute.network.equilibrium import Loading, logit_equilibrium
-from distroute.network.logit import flow_change, logit_shares
+from distroute.numerics.logit import flow_change, logit_shares
 
 CASES = ("sioux-falls-362", "anaheim-995", "chicago-1932")
 MENU_SIZES, STARTS = (2, 3, 6), 3

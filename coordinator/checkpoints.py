@@ -1,7 +1,7 @@
 """Checkpoints on disk: atomic, versioned and checksummed, with the one before kept in reserve.
 
 A file is three msgpack values in a row: the SHA-256 of all that follows, a header (`format`,
-`format_version`, `kind`, `problem`), and the solver's state.
+`format_version`, `kind`, `problem`), and the solver's state. Each kind counts its own format versions.
 """
 
 import hashlib
@@ -9,22 +9,21 @@ import logging
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
-from pathlib import Path, PurePath
-from typing import Any
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal
 
 import msgpack
-import numpy as np
-from pydantic import BaseModel
 
+from coordinator.fingerprints import Identity, fingerprint
 from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints, State
 from distroute.errors import InputError
 from distroute.io.settings import ResumableSettings
 from distroute.wire import pack, unpack
 
-FORMAT, FORMAT_VERSION = "distroute checkpoint", 1
+FORMAT = "distroute checkpoint"
 _FILE = re.compile(r"checkpoint-(\d+)\.msgpack")
 _DRAFT = "checkpoint.partial"
 _CHECKSUM_BYTES = len(pack(bytes(32)))
@@ -32,20 +31,87 @@ _CHECKSUM_BYTES = len(pack(bytes(32)))
 log = logging.getLogger("distroute")
 
 
-def open_checkpoints(options: ResumableSettings, kind: str, *identity: Any) -> Checkpoints:
-    """The checkpoints of the problem that `identity` defines. With `resume`, bad ones are refused here."""
-    if options.checkpoint is None:
+@dataclass(frozen=True, eq=False)
+class StoredCheckpoint:
+    path: Path
+    kind: str
+    version: int  # of the state's format
+    problem: str  # the fingerprint of its identity
+    state: State
+
+    def is_of(self, *identity: Any) -> bool:
+        return self.problem == fingerprint(*identity)
+
+
+def checkpoint_to_resume(options: ResumableSettings) -> StoredCheckpoint | None:
+    """The newest whole checkpoint, whatever it is of; None without `resume`, or if none was written."""
+    folder = _folder(options)
+    if folder is None or not options.resume:
+        return None
+    paths = _stored(folder)
+    for path in paths:
+        try:
+            return _read(path)
+        except (OSError, ValueError, KeyError, TypeError, msgpack.UnpackException):
+            log.warning("warning: %s is damaged, and is passed over", path)
+    if paths:
+        raise InputError(f"{folder}: every checkpoint is damaged; run again without --resume")
+    # A run may be killed before its first checkpoint, and a restart script cannot know.
+    log.warning("warning: %s holds no checkpoint; starting from the beginning", folder)
+    return None
+
+
+def open_checkpoints(
+    options: ResumableSettings,
+    kind: str,
+    *identity: Any,
+    version: int = 1,
+    stored: StoredCheckpoint | Literal["newest"] | None = "newest",
+    earlier: Iterable[Identity] = (),
+    migrate: Callable[[State, int], State] = lambda state, version: state,
+) -> Checkpoints:
+    """The checkpoints of the problem that `identity` defines. With `resume`, bad ones are refused here.
+
+    States are written in format `version`, and one of an older format goes through `migrate` with its
+    version. `earlier` are the identities that earlier releases gave the same problem. A caller that has
+    asked for `checkpoint_to_resume` passes the answer as `stored`, so that it is read only once.
+    """
+    folder = _folder(options)
+    if folder is None:
+        return NO_CHECKPOINTS
+    problem = fingerprint(*identity)
+    found = checkpoint_to_resume(options) if stored == "newest" else stored
+    if found and not 1 <= found.version <= version:
+        raise InputError(
+            f"{found.path}: checkpoint format {found.version} is another release's; "
+            "resume with that release, or run again without --resume"
+        )
+    if found and not (
+        found.kind == kind and (found.problem == problem or any(found.is_of(*other) for other in earlier))
+    ):
+        raise InputError(
+            f"{found.path}: this checkpoint ({found.kind}) is of another scenario or other settings; "
+            "give the same ones as before, or run again without --resume"
+        )
+    if found and found.version < version:
+        found = replace(found, state=migrate(found.state, found.version))
+    header = {"format": FORMAT, "format_version": version, "kind": kind, "problem": problem}
+    return FolderCheckpoints(folder, header, options.checkpoint_seconds, found)
+
+
+def _folder(options: ResumableSettings) -> Path | None:
+    folder = options.checkpoint
+    if folder is None:
         if options.resume:
             raise InputError("resume needs the checkpoints' folder; give the same --out, or --checkpoint DIR")
-        return NO_CHECKPOINTS
-    folder = options.checkpoint
+        return None
     try:
         nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     except OSError as error:
         raise InputError(f"{folder}: {error.strerror}; give --checkpoint another folder") from None
     if not nearest.is_dir():
         raise InputError(f"{folder}: a file is in the way; give --checkpoint a folder")
-    return FolderCheckpoints(folder, kind, fingerprint(*identity), options.checkpoint_seconds, options.resume)
+    return folder
 
 
 def discard_checkpoints(folder: Path) -> None:
@@ -57,13 +123,12 @@ def discard_checkpoints(folder: Path) -> None:
 
 
 class FolderCheckpoints:
-    def __init__(self, folder: Path, kind: str, problem: str, seconds: float, resume: bool):
-        self._folder, self._seconds = folder, seconds
-        self._header = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": kind, "problem": problem}
+    def __init__(self, folder: Path, header: State, seconds: float, resumed: StoredCheckpoint | None):
+        self._folder, self._header, self._seconds = folder, header, seconds
         self._due = time.monotonic() + seconds
         self._warned = False
-        self._last_good: Path | None = None
-        self._resumed = self._read_newest() if resume else None
+        self._last_good = resumed.path if resumed else None
+        self._resumed = resumed.state if resumed else None
 
     def load(self) -> State | None:
         return self._resumed
@@ -103,43 +168,19 @@ class FolderCheckpoints:
             if old != reserve:
                 old.unlink(missing_ok=True)
 
-    def _read_newest(self) -> State | None:
-        paths = _stored(self._folder)
-        for path in paths:
-            try:
-                state = self._read(path)
-            except InputError:
-                raise
-            except (OSError, ValueError, KeyError, TypeError, msgpack.UnpackException):
-                log.warning("warning: %s is damaged, and is passed over", path)
-                continue
-            self._last_good = path
-            return state
-        if paths:
-            raise InputError(f"{self._folder}: every checkpoint is damaged; run again without --resume")
-        # A run may be killed before its first checkpoint, and a restart script cannot know.
-        log.warning("warning: %s holds no checkpoint; starting from the beginning", self._folder)
-        return None
 
-    def _read(self, path: Path) -> State:
-        raw = path.read_bytes()
-        body = memoryview(raw)[_CHECKSUM_BYTES:]
-        if raw[:_CHECKSUM_BYTES] != pack(hashlib.sha256(body).digest()):
-            raise ValueError("torn")
-        reader = msgpack.Unpacker()
-        reader.feed(body[:4096])
-        header = reader.unpack()
-        if (header["format"], header["format_version"]) != (FORMAT, FORMAT_VERSION):
-            raise InputError(
-                f"{path}: checkpoint format {header['format_version']} is another release's; "
-                "resume with that release, or run again without --resume"
-            )
-        if any(header[key] != self._header[key] for key in ("kind", "problem")):
-            raise InputError(
-                f"{path}: this checkpoint ({header['kind']}) is of another scenario or other settings; "
-                "give the same ones as before, or run again without --resume"
-            )
-        return unpack(body[reader.tell() :])
+def _read(path: Path) -> StoredCheckpoint:
+    raw = path.read_bytes()
+    body = memoryview(raw)[_CHECKSUM_BYTES:]
+    if raw[:_CHECKSUM_BYTES] != pack(hashlib.sha256(body).digest()):
+        raise ValueError("torn")
+    reader = msgpack.Unpacker()
+    reader.feed(body[:4096])
+    header = reader.unpack()
+    if header["format"] != FORMAT:
+        raise ValueError("not a checkpoint")
+    state = unpack(body[reader.tell() :])
+    return StoredCheckpoint(path, header["kind"], int(header["format_version"]), header["problem"], state)
 
 
 def _stored(folder: Path) -> list[Path]:
@@ -150,43 +191,3 @@ def _stored(folder: Path) -> list[Path]:
 
 def _number(path: Path) -> int:
     return int(path.stem.partition("-")[2])
-
-
-def fingerprint(*values: Any) -> str:
-    """A digest of arrays, dataclasses, settings and plain data that is the same in every process."""
-    digest = hashlib.sha256()
-    for piece in _pieces(values):
-        digest.update(piece)
-    return digest.hexdigest()
-
-
-def _pieces(value: Any) -> Iterator[Any]:
-    if isinstance(value, BaseModel):
-        value = value.model_dump(exclude_defaults=True)
-    elif is_dataclass(value):
-        value = {item.name: getattr(value, item.name) for item in fields(value)}
-    elif hasattr(value, "tocsr"):
-        matrix = value.tocsr().sorted_indices()
-        value = (matrix.shape, matrix.indptr, matrix.indices, matrix.data)
-    elif hasattr(value, "get_columns"):
-        value = {column.name: column for column in value.get_columns()}
-    elif hasattr(value, "to_numpy"):
-        value = value.to_numpy()
-
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-        yield pack(["array", value.dtype.str, value.shape])
-        yield np.ascontiguousarray(value).reshape(-1).data
-    elif isinstance(value, np.ndarray):
-        yield from _pieces(value.tolist())
-    elif isinstance(value, Mapping):
-        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))
-    elif isinstance(value, set | frozenset):
-        yield from _pieces(sorted(value, key=str))
-    elif isinstance(value, list | tuple) and not all(isinstance(item, str | float) for item in value):
-        yield pack(["list", len(value)])
-        for item in value:
-            yield from _pieces(item)
-    elif isinstance(value, PurePath | slice | range | int | np.integer):  # an int may exceed 64 bits
-        yield pack({"text": str(value)})
-    else:
-        yield pack(value)

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
 
-import distroute
-
 
 @dataclass(frozen=True)
 class Command:
@@ -16,10 +14,13 @@ class Command:
     settings: str | None = None
     cli: str | None = None
     takes_scenario: bool = True
+    job: str | None = None  # its module in coordinator.jobs, if that is not the first word of its name
 
     @property
     def function(self) -> Any:
-        return getattr(distroute, self.name.replace(" ", "_"))
+        return resolve_name(
+            f"coordinator.jobs.{self.job or self.name.split()[0]}:{self.name.replace(' ', '_')}"
+        )
 
     @property
     def schema(self) -> Any:
@@ -38,7 +39,13 @@ GROUPS = {
 COMMANDS = {
     command.name: command
     for command in (
-        Command("demo", "Negotiate incentives in a generated city.", _NEGOTIATE, takes_scenario=False),
+        Command(
+            "demo",
+            "Negotiate incentives in a generated city.",
+            _NEGOTIATE,
+            takes_scenario=False,
+            job="negotiate",
+        ),
         Command("negotiate", "Negotiate fair route incentives.", _NEGOTIATE),
         Command("verify", "Recompute a negotiation's guarantees.", cli="coordinator.cli.verify:command"),
         Command(

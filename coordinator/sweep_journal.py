@@ -7,12 +7,13 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from coordinator.checkpoints import discard_checkpoints, fingerprint, open_checkpoints
-from distroute import __version__
+from coordinator.checkpoints import discard_checkpoints, open_checkpoints
+from coordinator.fingerprints import fingerprint
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
 from distroute.io.settings import ResumableSettings, Settings
 from distroute.sweeps.result import Outcome, read_records
+from distroute.version import __version__
 
 
 class Journal:

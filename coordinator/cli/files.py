@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import click
 
-import distroute
 from coordinator.cli.display import show_result
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.cli.run import CONFIG, JSON, OUT, TABLE_FORMAT
@@ -26,7 +25,9 @@ _SHARED = [click.Argument(["scenario"]), CONFIG, JSON, TABLE_FORMAT, *setting_fl
 def check(
     scenario: str, out: Path | None, config: Path | None, as_json: bool, table_format: str, **flags: Any
 ) -> None:
-    result = distroute.check(scenario, config=config, **given_settings(flags))
+    from coordinator.jobs.check import check as run_check
+
+    result = run_check(scenario, config=config, **given_settings(flags))
     if out:
         result.save(out, table_format=table_format)
     if not as_json:
@@ -59,7 +60,9 @@ def convert(
     table_format: str,
     **flags: Any,
 ) -> None:
-    result = distroute.convert(scenario, to=to, config=config, **given_settings(flags))
+    from coordinator.jobs.convert import convert as run_convert
+
+    result = run_convert(scenario, to=to, config=config, **given_settings(flags))
     result.save(out, table_format=table_format)
     show_result(result, as_json=as_json)
     click.echo(f"wrote {out}", err=True)
@@ -72,6 +75,8 @@ def convert(
 @click.option("--table", metavar="NAME", help="The result's table; by default link_flows, or skims for OMX.")
 @click.option("--crs", metavar="EPSG:CODE", help="Reference system of the coordinates.")
 def export(result: Path, file: Path, **options: Any) -> None:
-    for warning in distroute.export(result, file, **options):
+    from distroute.io.export import export as run_export
+
+    for warning in run_export(result, file, **options):
         click.echo(f"warning: {warning}", err=True)
     click.echo(f"wrote {file}", err=True)

@@ -9,8 +9,8 @@ from typing import Any
 import click
 
 from coordinator.commands import COMMANDS, GROUPS
-from distroute import __version__
 from distroute.errors import DistrouteError, NoSolutionError
+from distroute.version import __version__
 
 
 class LazyGroup(click.Group):

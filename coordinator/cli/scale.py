@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-import distroute
 from coordinator.cli.display import finish, live_progress, show_table
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.cli.run import CLUSTER, CONFIG, JSON, OUT, TABLE_FORMAT
@@ -44,7 +43,9 @@ def command(scenario: str, out: Path | None, as_json: bool, table_format: str, *
     if out:
         check_destination(out, (Path(scenario),))
     with live_progress() as progress:
-        result = distroute.scale(scenario, progress=progress, **given, **settings)
+        from coordinator.jobs.scale import scale
+
+        result = scale(scenario, progress=progress, **given, **settings)
         if out:
             result.save(out, table_format=table_format)
     if not as_json:

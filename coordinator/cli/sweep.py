@@ -8,7 +8,6 @@ from typing import Any
 
 import click
 
-import distroute
 from coordinator.cli.display import finish, live_progress, show_table
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.cli.run import CLUSTER, CONFIG, JSON, OUT, TABLE_FORMAT, WORKERS
@@ -76,9 +75,9 @@ def _sweep_of(job: Command) -> click.Command:
             check_destination(out, (Path(given["scenario"]),) if job.takes_scenario else ())
             given["checkpoint"] = given["checkpoint"] or Path(f"{out.resolve()}.checkpoint")
         with live_progress() as progress:
-            result = distroute.sweep(
-                job.name, vary=parse_vary(vary), reuse=out, progress=progress, **given, **settings
-            )
+            from coordinator.jobs.sweep import sweep
+
+            result = sweep(job.name, vary=parse_vary(vary), reuse=out, progress=progress, **given, **settings)
             if out:
                 progress("writing")
                 result.save(out, table_format=table_format)

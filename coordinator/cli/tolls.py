@@ -6,7 +6,6 @@ from pathlib import Path
 
 import click
 
-import distroute
 from coordinator.cli.run import JSON
 from coordinator.commands import COMMANDS
 
@@ -22,7 +21,9 @@ from coordinator.commands import COMMANDS
 )
 @click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Fix the draw of a randomised policy.")
 def command(result: Path, counts: tuple[str, ...], seed: int | None, as_json: bool) -> None:
-    posting = distroute.tolls(result, [day.split(",") for day in counts], seed=seed)
+    from coordinator.jobs.price import tolls
+
+    posting = tolls(result, [day.split(",") for day in counts], seed=seed)
     if as_json:
         click.echo(json.dumps(asdict(posting)))
         return

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import click
 
-import distroute
 from coordinator.cli.display import show_result
 from coordinator.cli.run import JSON
 
@@ -12,7 +11,9 @@ from coordinator.cli.run import JSON
 @click.command("verify", params=[click.Argument(["result"], type=Path), JSON])
 def command(result: Path, as_json: bool) -> None:
     """Recompute a negotiation's guarantees and figures from its files. Exits with 3 if one fails."""
-    verification = distroute.verify(result)
+    from coordinator.jobs.verify import verify
+
+    verification = verify(result)
     show_result(verification, as_json=as_json)
     for failure in verification.failures:
         click.echo(f"failed: {failure}", err=True)

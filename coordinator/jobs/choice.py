@@ -3,6 +3,7 @@
 from typing import Any
 
 from coordinator.checkpoints import open_checkpoints
+from coordinator.fingerprints import estimate_identity
 from coordinator.session import open_executor
 from distroute.choice.estimate import estimate, read_estimate
 from distroute.choice.predict import predict, read_predict
@@ -71,7 +72,7 @@ def choice_estimate(
     source = open_scenario(scenario, config)
     options, notes = load_choice_settings(source.folder, config, settings)
     problem = read_estimate(source, options)
-    checkpoints = open_checkpoints(options, "choice estimate", *problem.identity)
+    checkpoints = open_checkpoints(options, "choice estimate", *estimate_identity(problem))
     with open_executor(workers, cluster, worthwhile=problem.seconds > WORTH_RAY_SECONDS) as executor:
         fields = estimate(problem, executor, checkpoints, progress)
     return ChoiceEstimate(**_completed(fields, source, options, notes, problem.network))

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from coordinator.checkpoints import open_checkpoints
+from coordinator.fingerprints import changed_settings, negotiation_identity
 from coordinator.negotiation.consensus.loop import negotiate_consensus
 from coordinator.negotiation.link_admm import negotiate_links
 from coordinator.negotiation.outcome import Outcome
@@ -69,21 +70,7 @@ def _identity(problem: Problem, options: NegotiateSettings) -> tuple[Any, ...]:
     """What a checkpoint must have been taken of. A resumed run may be given more rounds or starts."""
     if options.checkpoint is None:
         return ()
-    # Without the defaults, a setting that a later release adds leaves stored checkpoints usable.
-    settings = options.model_dump(exclude={"max_rounds", "starts", "trace"}, exclude_defaults=True)
-    users = problem.users
-    return (
-        problem.network,
-        problem.costs,
-        problem.routes,
-        problem.sites,
-        users.start,
-        users.alpha,
-        users.beta,
-        settings,
-        *([] if users.participates.all() else [users.participates]),
-        *([problem.fixed_utility] if problem.fixed_utility.any() else []),
-    )
+    return negotiation_identity(problem, changed_settings(options, {"max_rounds", "starts", "trace"}))
 
 
 def _result(

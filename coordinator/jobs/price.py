@@ -27,6 +27,7 @@ def price(
     """Find the toll policy of least long-run cost, and score it. An inline problem needs no scenario."""
     # Imported here so that `tolls` starts without the solvers.
     from coordinator.checkpoints import open_checkpoints
+    from coordinator.fingerprints import pricing_identity
     from coordinator.session import local_cores, open_executor
     from distroute.pricing import outputs
     from distroute.pricing.corridor import read_corridor
@@ -40,9 +41,7 @@ def price(
     problem, route_links = (corridor.problem, corridor.route_links) if corridor else inline_problem(options)
     plan = make_plan(problem, options)
     notes: list[str] = []
-    chosen = options.model_dump(exclude={"max_iterations"}, exclude_defaults=True)
-    traffic = corridor and (corridor.network, corridor.costs, corridor.demand)
-    checkpoints = open_checkpoints(options, "price", problem, chosen, plan.given, traffic)
+    checkpoints = open_checkpoints(options, "price", *pricing_identity(problem, plan, corridor))
     with ExitStack() as stack:
         executor = stack.enter_context(open_executor(workers, cluster, worthwhile=plan.repays_ray))
         if corridor:

@@ -9,9 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import distroute
 from coordinator.commands import SWEEPABLE, Command
-from coordinator.session import lazy_session
+from coordinator.session import lazy_session, session
 from coordinator.sweep_journal import Journal, point_key, scenario_key
 from distroute.errors import DistrouteError, InputError, NoSolutionError
 from distroute.io.results import plain
@@ -58,7 +57,7 @@ def sweep(
     runner = _Runner(job, source, config, workers, journal, resume, scenario_key(job.name, source))
     points, outcomes = grid.points(), []
     # A cluster that cannot be joined is the sweep's fault and not a point's, so that is found out first.
-    with distroute.session(workers, cluster) if cluster else lazy_session(workers, None):
+    with session(workers, cluster) if cluster else lazy_session(workers, None):
         for number, point in enumerate(points, 1):
             progress("sweeping", point=number, of=len(points))
             outcomes.append(runner.run(with_point(settings, point), _within(progress, number, len(points))))

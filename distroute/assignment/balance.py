@@ -11,7 +11,7 @@ import numpy as np
 from distroute.arrays import Flags, Floats, Ints
 from distroute.assignment.columns import Columns, links_of
 from distroute.assignment.problem import Problem
-from distroute.network.compiled import Index, inner, kernel
+from distroute.numerics.kernels import Index, inner, kernel
 
 _TANGENT_RANGE = 0.02  # as a share of the link's flow
 _ACTIVE_SWEEPS = 2  # over the pairs that are out of balance, after each sweep over all

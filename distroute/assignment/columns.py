@@ -6,10 +6,10 @@ import numpy as np
 from numba import njit
 
 from distroute.arrays import Floats, Ints
-from distroute.network.compiled import NONE, Index, kernel
 from distroute.network.graph import Network
 from distroute.network.paths import Fans, Tree, TreeSearch
 from distroute.network.routes import RouteSet
+from distroute.numerics.kernels import NONE, Index, kernel
 
 
 class Columns(NamedTuple):

@@ -7,8 +7,8 @@ from scipy.sparse import csr_array, vstack
 from distroute.arrays import Floats
 from distroute.capacity.newton import Solution, objective
 from distroute.capacity.problem import Problem
-from distroute.network.linear import LinearProgram
 from distroute.network.route_loading import route_totals
+from distroute.numerics.linear_program import LinearProgram
 from distroute.progress import Progress, silent
 
 LEAST_FLOW = 1e-5  # keeps the logarithms finite

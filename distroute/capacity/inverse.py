@@ -19,9 +19,9 @@ from distroute.capacity.settings import CapacitySettings
 from distroute.errors import NoSolutionError
 from distroute.executor import Executor, balanced_blocks
 from distroute.io.network_frames import route_frame
-from distroute.network.logit import logit_shares
 from distroute.network.modes import mode_shares, route_modes
 from distroute.network.route_loading import link_totals, route_totals
+from distroute.numerics.logit import logit_shares
 from distroute.progress import Progress
 
 _DENSE_CELLS = 4_000_000  # of the route-by-link matrix, at a time

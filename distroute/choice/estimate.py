@@ -52,20 +52,6 @@ class EstimateProblem:
         runs = 1 + (options.splits if options.cross_validate else 0)
         return sum(plan.seconds for plan in self.estimation.plans.values()) * (2 + 4 * free) * runs
 
-    @property
-    def identity(self) -> tuple[Any, ...]:
-        """All that a checkpoint's evaluations and splits depend on."""
-        problem, options = self.estimation, self.options
-        search = (
-            problem.start,
-            problem.free,
-            options.tolerance,
-            options.holdout,
-            options.seed,
-            options.compare,
-        )
-        return problem.model, problem.trips, self.checked.feasible, search
-
 
 def read_estimate(scenario: Scenario, options: ChoiceSettings) -> EstimateProblem:
     free = list(dict.fromkeys(options.coefficients if options.free is None else options.free))

@@ -10,9 +10,9 @@ from scipy.sparse.linalg import splu
 
 from distroute.arrays import Floats, Ints, owners
 from distroute.choice.batches import Batch, Outcome, in_range
-from distroute.choice.lanes import lane_array, load, spread, store, total
 from distroute.choice.model import Model
 from distroute.choice.moves import Moves
+from distroute.numerics.simd import lane_array, load, spread, store, total
 
 _LEAST_PIVOT = 1e-12  # below this, a pivot is 0 but for rounding
 _MOST_RETURNS = 1e4  # beyond this, taking away the routes that pass the destination loses too many digits

@@ -9,9 +9,9 @@ from numba import njit
 
 from distroute.arrays import Floats, Ints
 from distroute.choice.batches import Batch, Outcome, in_range
-from distroute.choice.lanes import lane_array, larger, load, spread, store, total
 from distroute.choice.model import Model, sums
 from distroute.choice.states import States
+from distroute.numerics.simd import lane_array, larger, load, spread, store, total
 
 _MOST_SWEEPS = 1000
 _TOLERANCE = 1e-14

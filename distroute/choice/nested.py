@@ -7,9 +7,9 @@ from numba import njit
 
 from distroute.arrays import Floats, Ints, owners
 from distroute.choice.batches import Batch, Outcome
-from distroute.choice.lanes import exp_to_one, lane_array, larger, load, log_from_one, spread, store, total
 from distroute.choice.model import Journeys, Model, Point, sums
 from distroute.choice.states import States
+from distroute.numerics.simd import exp_to_one, lane_array, larger, load, log_from_one, spread, store, total
 
 _NO_ROUTE = -1e200  # -inf, but for arithmetic without NaN: adding any utility leaves it as it is
 _MOST_SWEEPS = 1000

@@ -14,13 +14,13 @@ from distroute.arrays import Floats, Ints
 from distroute.choice.batches import Batch, Outcome, make_batches, may_arrive
 from distroute.choice.factors import Factors, FactorSolver, elimination_order, factor_moves
 from distroute.choice.iteration import iterate
-from distroute.choice.lanes import LANES
 from distroute.choice.model import Journeys, Model, Point, sums
 from distroute.choice.nested import solve_nested
 from distroute.choice.recursion import recurse
 from distroute.choice.states import build_states, require_room
 from distroute.choice.sweep import Sweeper, sweep_bytes
 from distroute.executor import IN_PROCESS, Executor, balanced_blocks
+from distroute.numerics.simd import LANES
 
 Method = Literal["factors", "sweep", "iteration", "nested", "recursion"]
 FastMethod = Callable[[Batch, Floats], Outcome | None]

@@ -8,8 +8,8 @@ from numba import njit
 
 from distroute.arrays import Floats, Ints, offsets
 from distroute.choice.batches import Batch, Outcome, in_range
-from distroute.choice.lanes import LANES, lane_array, load, spread, store, total
 from distroute.choice.model import Model
+from distroute.numerics.simd import LANES, lane_array, load, spread, store, total
 
 _POWER_STEPS = 60
 

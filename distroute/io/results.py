@@ -15,10 +15,10 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
-from distroute import __version__
 from distroute.errors import DistrouteError, InputError
 from distroute.io.settings import Section
 from distroute.io.tables import write_table
+from distroute.version import __version__
 
 FORMAT_VERSION = 1
 

@@ -12,8 +12,8 @@ from distroute.multimodal.chords import ChordCosts
 from distroute.multimodal.problem import Plan, Problem
 from distroute.multimodal.rebalancing import Roads
 from distroute.multimodal.share_bounds import Threshold, log_share_bounds
-from distroute.network.linear import LinearProgram, Outcome
 from distroute.network.route_loading import link_totals
+from distroute.numerics.linear_program import LinearProgram, Outcome
 
 _MAX_PIECES = 500_000
 

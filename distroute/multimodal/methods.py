@@ -16,9 +16,9 @@ from distroute.multimodal.optimise import optimise
 from distroute.multimodal.problem import Plan, Problem
 from distroute.multimodal.rebalancing import Roads
 from distroute.network.equilibrium import Equilibrium
-from distroute.network.logit import logit_shares
 from distroute.network.modes import mode_shares, route_modes
 from distroute.network.route_loading import route_totals
+from distroute.numerics.logit import logit_shares
 from distroute.progress import Progress
 
 Figures = dict[str, Any]

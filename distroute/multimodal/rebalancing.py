@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from distroute.arrays import Floats
 from distroute.errors import NoSolutionError
 from distroute.multimodal.problem import System
-from distroute.network.linear import LinearProgram
+from distroute.numerics.linear_program import LinearProgram
 
 _NAMED_NODES = 8
 

@@ -8,8 +8,8 @@ from distroute.arrays import Floats
 from distroute.multimodal.equilibrium import Riders
 from distroute.multimodal.problem import Plan, Problem
 from distroute.multimodal.share_bounds import Threshold
-from distroute.network.logit import logit_shares
 from distroute.network.route_loading import route_totals
+from distroute.numerics.logit import logit_shares
 
 _MOST_ROUNDS = 30
 

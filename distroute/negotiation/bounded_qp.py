@@ -1,7 +1,7 @@
 """A tiny convex quadratic program with lower bounds, by the active-set method."""
 
 from distroute.arrays import Flags, Floats
-from distroute.network.compiled import inner, kernel
+from distroute.numerics.kernels import inner, kernel
 
 
 @kernel

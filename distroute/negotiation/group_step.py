@@ -13,7 +13,7 @@ from numba import njit
 
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.bounded_qp import minimise_above
-from distroute.network.compiled import inner, kernel
+from distroute.numerics.kernels import inner, kernel
 
 RELAXATION = 1.3  # proposals overshoot the consensus by this factor, which saves about a third of the rounds
 

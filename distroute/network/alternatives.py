@@ -11,11 +11,11 @@ import numpy as np
 
 from distroute.arrays import Floats, Ints, offsets
 from distroute.executor import IN_PROCESS, Executor
-from distroute.network.compiled import Index
 from distroute.network.detours import Output, new_ranking, new_search, penalised_of_fan, shortest_of_fan
 from distroute.network.graph import Network
 from distroute.network.paths import Fans, TreeSearch, fan_blocks
 from distroute.network.routes import RouteSet
+from distroute.numerics.kernels import Index
 from distroute.progress import Progress, silent
 
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints
-from distroute.network.compiled import NONE, Index, inner, kernel
 from distroute.network.graph import Network
 from distroute.network.heap import Heap, new_heap, pop, push
 from distroute.network.paths import Arcs, Tree, arcs_of
+from distroute.numerics.kernels import NONE, Index, inner, kernel
 
 _GAVE_UP = NONE - 1
 _QUICK_VISITS = 6

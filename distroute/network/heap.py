@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distroute.arrays import Floats, Ints
-from distroute.network.compiled import Index, inner
+from distroute.numerics.kernels import Index, inner
 
 
 class Heap(NamedTuple):

@@ -12,9 +12,9 @@ import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints, offsets
 from distroute.executor import IN_PROCESS, Executor, blocks_of
-from distroute.network.compiled import NONE, Index, kernel
 from distroute.network.graph import Network
 from distroute.network.heap import Heap, new_heap, pop, push
+from distroute.numerics.kernels import NONE, Index, kernel
 
 # A block of searches visits about this many links, which takes some tens of milliseconds.
 _BLOCK_LINKS = 2_000_000

@@ -9,8 +9,8 @@ from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints, offsets
 from distroute.executor import IN_PROCESS, Executor, balanced_blocks
-from distroute.network.logit import flow_change, logit_shares
 from distroute.network.routes import RouteSet
+from distroute.numerics.logit import flow_change, logit_shares
 
 BLOCK_WORK = 400_000  # routes plus their links: a few milliseconds, about the cost of sending a task
 _MAX_BLOCKS = 32

@@ -13,8 +13,8 @@ from distroute import NoSolutionError, Scenario
 from distroute.choice import plan as planning
 from distroute.choice.demand import read_loading
 from distroute.choice.factors import factor
-from distroute.choice.lanes import exp_to_one, load, log_from_one, store
 from distroute.choice.settings import ChoiceSettings
+from distroute.numerics.simd import exp_to_one, load, log_from_one, store
 from tests.choice.oracle import Oracle, flows_of, grid, random_links, random_turns
 
 BOUNDS = ({"cost": "link_count", "budget": 8}, {"cost": "time", "budget": 13.1, "step": 0.4})

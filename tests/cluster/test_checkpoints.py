@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 from scipy import sparse
 
-from coordinator import checkpoints
-from coordinator.checkpoints import discard_checkpoints, fingerprint, open_checkpoints
+from coordinator.checkpoints import checkpoint_to_resume, discard_checkpoints, open_checkpoints
+from coordinator.fingerprints import changed_settings, fingerprint
 from distroute import InputError
 from distroute.io.settings import ResumableSettings
 
@@ -74,14 +74,6 @@ def test_refuses_another_problem(tmp_path, other):
         opened(tmp_path, resume=True, **other)
 
 
-def test_refuses_another_format(tmp_path, monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoints, "FORMAT_VERSION", 99)
-        write(opened(tmp_path), 1)
-    with pytest.raises(InputError, match="format 99"):
-        opened(tmp_path, resume=True)
-
-
 def test_resume_with_nothing_to_resume(tmp_path, caplog):
     assert opened(tmp_path / "none", resume=True).load() is None
     assert "starting from the beginning" in caplog.text
@@ -130,7 +122,6 @@ def test_fingerprints_tell_problems_apart():
     def values():
         yield from (None, 1, "1", 1.0, True, ["a", "b"], ["ab"], [["a"], "b"], {"a": 1}, {"a": 2})
         yield from (np.zeros(4), np.zeros((2, 2)), np.zeros(4, int), np.array(["a", "c"]))
-        yield from (Problem(np.ones(2), "a"), Problem(np.ones(2), "b"), Problem(np.ones(3), "a"))
         yield from (sparse.eye(2), 2 * sparse.eye(2), pl.DataFrame({"a": ["x"]}), pl.DataFrame({"a": ["y"]}))
         yield from (ResumableSettings(seed=1), ResumableSettings(seed=2))
 
@@ -138,3 +129,31 @@ def test_fingerprints_tell_problems_apart():
     assert prints == list(map(fingerprint, values()))
     assert len(set(prints)) == len(prints)
     assert fingerprint(ResumableSettings(resume=True)) == fingerprint(ResumableSettings())
+
+
+def test_a_fingerprint_never_depends_on_the_names_of_fields():
+    with pytest.raises(TypeError):
+        fingerprint(Problem(np.ones(2), "a"))
+
+
+def test_settings_are_listed_against_earlier_defaults():
+    assert changed_settings(ResumableSettings(), set(), seed=7) == {"seed": 0}
+    assert changed_settings(ResumableSettings(seed=7), set(), seed=7) == {}
+    assert changed_settings(ResumableSettings(seed=7), set()) == {"seed": 7}
+
+
+def test_an_earlier_identity_and_format_are_migrated(tmp_path):
+    options = ResumableSettings(checkpoint=tmp_path, checkpoint_seconds=0, resume=True)
+    open_checkpoints(options, "test", "old").offer(lambda: {"round": 3})
+    stored = checkpoint_to_resume(options)
+    assert (stored.version, stored.is_of("old"), stored.is_of("new")) == (1, True, False)
+    with pytest.raises(InputError, match="another scenario"):
+        open_checkpoints(options, "test", "new", version=2)
+    newer = open_checkpoints(
+        options, "test", "new", version=2, earlier=[("old",)], migrate=lambda state, was: state | {"was": was}
+    )
+    assert newer.load() == {"round": 3, "was": 1}
+    newer.offer(lambda: {"round": 4})
+    assert open_checkpoints(options, "test", "new", version=2, migrate=None).load() == {"round": 4}
+    with pytest.raises(InputError, match="format 2 is another release's"):
+        open_checkpoints(options, "test", "new")

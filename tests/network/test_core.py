@@ -7,8 +7,8 @@ from scipy.special import xlogy
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand
 from distroute.network.equilibrium import Loading, logit_equilibrium
-from distroute.network.logit import flow_change, logit_shares
 from distroute.network.routes import RouteSet, joined
+from distroute.numerics.logit import flow_change, logit_shares
 from tests.network.samples import routes_of
 
 # Plain BPR, a fractional power, a power below 1, a constant, zero time, and a polynomial.

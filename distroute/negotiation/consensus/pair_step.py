@@ -16,7 +16,7 @@ from numba import njit
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.consensus.pair_data import Block, Local, Rules, Work
 from distroute.negotiation.consensus.roads import link_times
-from distroute.network.compiled import inner, kernel
+from distroute.numerics.kernels import inner, kernel
 
 MOST_STEPS = 40
 _HALVINGS = 30

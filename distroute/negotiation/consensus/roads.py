@@ -6,7 +6,7 @@ import numpy as np
 
 from distroute.arrays import Floats
 from distroute.negotiation.problem import Problem
-from distroute.network.compiled import kernel
+from distroute.numerics.kernels import kernel
 
 _MOST, _BACKGROUND, _FREE_FLOW, _CAPACITY, _ALPHA, _BETA, _POLYNOMIAL = range(7)
 

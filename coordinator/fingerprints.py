@@ -1,0 +1,197 @@
+"""What a checkpoint is a checkpoint of: a problem as plain data, and the digest of that data.
+
+The keys below are part of the checkpoint format. They stay as they are when a field is renamed, and a new
+field joins only where it is in use, so that the checkpoints of earlier releases keep their fingerprints.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from pathlib import PurePath
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import BaseModel
+
+from distroute.wire import pack
+
+if TYPE_CHECKING:
+    from distroute.choice.estimate import EstimateProblem
+    from distroute.negotiation.problem import Problem as NegotiationProblem
+    from distroute.network.costs import LinkCosts
+    from distroute.network.graph import Network
+    from distroute.network.routes import RouteSet
+    from distroute.pricing.corridor import Corridor
+    from distroute.pricing.plan import Plan
+    from distroute.pricing.policy import Policy
+    from distroute.pricing.problem import Problem as PricingProblem
+
+Identity = tuple[Any, ...]
+
+
+def fingerprint(*values: Any) -> str:
+    """A digest of arrays, frames, settings and plain data that is the same in every process.
+
+    Any other object is a TypeError, since its digest would depend on the names in the code.
+    """
+    digest = hashlib.sha256()
+    for piece in _pieces(values):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def changed_settings(options: BaseModel, ignored: set[str], **earlier_defaults: Any) -> dict[str, Any]:
+    """The settings that differ from their defaults, so that a new setting changes no fingerprint.
+
+    With `earlier_defaults`, they are as a release with those defaults would have listed them.
+    """
+    settings = options.model_dump(exclude=ignored | set(earlier_defaults), exclude_defaults=True)
+    values = options.model_dump(include=set(earlier_defaults))
+    return settings | {name: value for name, value in values.items() if value != earlier_defaults[name]}
+
+
+def negotiation_identity(problem: NegotiationProblem, settings: Mapping[str, Any]) -> Identity:
+    sites = [{"name": site.name, "weight": site.weight, "nodes": site.nodes} for site in problem.sites]
+    traffic = _network(problem.network), _costs(problem.costs), _routes(problem.routes)
+    return *traffic, sites, problem.users.start, problem.users.alpha, problem.users.beta, settings
+
+
+def pricing_identity(problem: PricingProblem, plan: Plan, corridor: Corridor | None) -> Identity:
+    described = {
+        "pairs": problem.pairs,
+        "link_ids": problem.link_ids,
+        "costs": _costs(problem.costs),
+        "incidence": problem.incidence,
+        "theta": problem.theta,
+        "sigma": problem.sigma,
+        "memory_weights": problem.memory_weights,
+    }
+    traffic = None
+    if corridor:
+        demand = corridor.demand
+        trips = {"origin": demand.origin, "destination": demand.destination, "volume": demand.volume}
+        traffic = (
+            _network(corridor.network),
+            _costs(corridor.costs),
+            trips | {"intrazonal": demand.intrazonal},
+        )
+    settings = changed_settings(plan.options, {"max_iterations"})
+    return described, settings, plan.given and _policy(plan.given), traffic
+
+
+def estimate_identity(problem: EstimateProblem) -> Identity:
+    estimation, options = problem.estimation, problem.options
+    model, moves, trips = estimation.model, estimation.model.moves, estimation.trips
+    described = {
+        "moves": {
+            "start": moves.start,
+            "source": moves.source,
+            "target": moves.target,
+            "head": moves.head,
+            "inward": moves.inward,
+        },
+        "names": model.names,
+        "x": model.x,
+        "y": model.y,
+        "mu": model.mu,
+        "absorb": model.absorb,
+        "rules": [
+            {
+                "constraint": rule.constraint,
+                "grain": rule.grain,
+                "cost": rule.cost,
+                "first_cost": rule.first_cost,
+                "resets": rule.resets,
+                "rounded": rule.rounded,
+                "credit": rule.credit,
+            }
+            for rule in model.rules
+        ],
+    }
+    observed = {
+        "place": trips.place,
+        "destination": trips.destination,
+        "full": trips.full,
+        "left": trips.left,
+        "path_start": trips.path_start,
+        "path": trips.path,
+    }
+    search = options.tolerance, options.holdout, options.seed, options.compare
+    return described, observed, problem.checked.feasible, (estimation.start, estimation.free, *search)
+
+
+def _network(network: Network) -> dict[str, Any]:
+    return {
+        "node_ids": network.node_ids,
+        "link_ids": network.link_ids,
+        "tail": network.tail,
+        "head": network.head,
+        "through": network.through,
+        "coordinates": network.coordinates,
+    }
+
+
+def _costs(costs: LinkCosts) -> dict[str, Any]:
+    return {
+        "free_flow_time": costs.free_flow_time,
+        "capacity": costs.capacity,
+        "alpha": costs.alpha,
+        "beta": costs.beta,
+        "background": costs.background,
+        "polynomial": costs.polynomial,
+    }
+
+
+def _routes(routes: RouteSet) -> dict[str, Any]:
+    return {
+        "origin": routes.origin,
+        "destination": routes.destination,
+        "pair_start": routes.pair_start,
+        "route_start": routes.route_start,
+        "links": routes.links,
+        "link_count": routes.link_count,
+        "route_ids": routes.route_ids,
+    }
+
+
+def _policy(policy: Policy) -> dict[str, Any]:
+    space, actions = policy.space, policy.actions
+    return {
+        "space": {"pairs": space.pairs, "memory": space.memory, "delta": space.delta},
+        "actions": {"tolls": actions.tolls, "link_ids": actions.link_ids, "link_tolls": actions.link_tolls},
+        "state": policy.state,
+        "action": policy.action,
+        "probability": policy.probability,
+        "toll_free": policy.toll_free,
+    }
+
+
+def _pieces(value: Any) -> Iterator[Any]:
+    if isinstance(value, BaseModel):
+        value = value.model_dump(exclude_defaults=True)
+    elif hasattr(value, "tocsr"):
+        matrix = value.tocsr().sorted_indices()
+        value = (matrix.shape, matrix.indptr, matrix.indices, matrix.data)
+    elif hasattr(value, "get_columns"):
+        value = {column.name: column for column in value.get_columns()}
+    elif hasattr(value, "to_numpy"):
+        value = value.to_numpy()
+
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        yield pack(["array", value.dtype.str, value.shape])
+        yield np.ascontiguousarray(value).reshape(-1).data
+    elif isinstance(value, np.ndarray):
+        yield from _pieces(value.tolist())
+    elif isinstance(value, Mapping):
+        yield from _pieces(sorted(value.items(), key=lambda item: str(item[0])))
+    elif isinstance(value, set | frozenset):
+        yield from _pieces(sorted(value, key=str))
+    elif isinstance(value, list | tuple) and not all(isinstance(item, str | float) for item in value):
+        yield pack(["list", len(value)])
+        for item in value:
+            yield from _pieces(item)
+    elif isinstance(value, PurePath | slice | range | int | np.integer):  # an int may exceed 64 bits
+        yield pack({"text": str(value)})
+    else:
+        yield pack(value)

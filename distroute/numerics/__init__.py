@@ -1,0 +1,1 @@
+"""Numerical tools that know nothing of networks: logit, compiled kernels, SIMD vectors, linear programs."""
