@@ -12,6 +12,7 @@ _LISTED_PAIRS = 20
 
 def unreachable(network: Network, origin: Ints, destination: Ints) -> Flags:
     """Two searches from one busy junction clear most pairs; only the others need their own."""
+    network = network.expanded  # so that the two halves of a way over the hub join by a legal turn
     free = np.zeros(network.link_count)
     hub = int(np.argmax(network.through * np.diff(network.leaving.start) * np.diff(network.entering.start)))
     inward, outward = (shortest_tree(network, free, hub, reverse=back).distance for back in (True, False))
@@ -27,8 +28,9 @@ def reject_unreachable(
     if len(pairs):
         ids, more = network.node_ids, len(pairs) - _LISTED_PAIRS
         listed = ", ".join(f"{ids[origin[w]]} to {ids[destination[w]]}" for w in pairs[:_LISTED_PAIRS])
+        bans = "" if network.banned_turns is None else " or make banned turns"
         raise InputError(
             f"no route joins {len(pairs):,} {'pair' if len(pairs) == 1 else 'pairs'} with demand: {listed}"
             f"{f' and {more:,} more' if more > 0 else ''}. Routes follow link directions and cannot cross "
-            f"closed zones; add the missing links, {mend}"
+            f"closed zones{bans}; add the missing links, {mend}"
         )

@@ -1,7 +1,8 @@
 """Several loop-free routes for each pair: the shortest, or a spread found by link penalty.
 
 Routes keep out of closed zones, and routes over parallel links are different routes. A pair gets fewer
-routes than asked if no more exist, and none if it is unreachable.
+routes than asked if no more exist, and none if it is unreachable. Routes make no banned turn, and pass a
+junction twice only where a ban forbids the turn that would cut the loop out.
 
 Ties: of routes that cost the same, the one found first ranks first. That order follows from the links'
 order in the file, and not from the other pairs, the number of routes or the number of workers.
@@ -73,16 +74,17 @@ def _generate(
         np.asarray(destination)[order],
         *starts,
         np.hstack(links),
-        network.link_count,
+        network.expanded.link_count,
     )
-    return by_destination.take(place)
+    return by_destination.without_turn_arcs(network.link_count).take(place)
 
 
 def _route_block(
     fans: Fans, network: Network, cost: Floats, count: int, penalty: float | None
 ) -> tuple[Ints, Ints]:
-    trees, search = TreeSearch(network, cost, reverse=True), new_search(network, cost)
-    ranking, origins = new_ranking(count, network.node_count), fans.ends.astype(Index)
+    search = new_search(network, cost)
+    trees = TreeSearch(network.expanded, search.cost, reverse=True)
+    ranking, origins = new_ranking(count, network.expanded.node_count), fans.ends.astype(Index)
     length = np.full((len(origins), count), -1, np.int32)
     out = Output(length, np.empty(16 * len(origins), np.int32), np.zeros(2, np.int64))
     find, extra = (shortest_of_fan, ()) if penalty is None else (penalised_of_fan, (float(penalty),))

@@ -20,9 +20,11 @@ _PENALTY_TRIES = 4  # searches for each route wanted
 
 
 class Search(NamedTuple):
-    """The network, and the work arrays of one search."""
+    """The expanded network, and the work arrays of one search."""
 
     arcs: Arcs
+    entering: Arcs  # read only where there are turn arcs
+    first_turn: int  # the links from this one on are turn arcs
     tail: Ints
     head: Ints
     cost: Floats
@@ -54,12 +56,15 @@ class Output(NamedTuple):
 
 
 def new_search(network: Network, cost: Floats) -> Search:
-    nodes, links = network.node_count, network.link_count
+    graph = network.expanded
+    nodes, links, arcs = graph.node_count, graph.link_count, arcs_of(graph)
     return Search(
-        arcs=arcs_of(network),
-        tail=network.tail.astype(Index),
-        head=network.head.astype(Index),
-        cost=np.array(cost, float),
+        arcs=arcs,
+        entering=arcs if graph is network else arcs_of(graph, reverse=True),
+        first_turn=network.link_count,
+        tail=graph.tail.astype(Index),
+        head=graph.head.astype(Index),
+        cost=network.expanded_cost(cost),
         surcharge=np.zeros(links),
         barred=np.zeros(nodes, bool),
         detour=np.full(nodes, np.inf),
@@ -191,6 +196,8 @@ def _branch(search: Search, tree: Tree, ranking: Ranking, rank: int, first: int,
         link = route[place]
         node = search.tail[link]
         search.barred[node] = True
+        if link >= search.first_turn:
+            _ban_loops(search, node, np.inf)
         if ranking.pending[place]:
             rivals = rank if place == first else 0
             _ban(search, ranking, rivals, place, link, np.inf)
@@ -203,6 +210,18 @@ def _branch(search: Search, tree: Tree, ranking: Ranking, rank: int, first: int,
         detour += search.cost[link] + tree.distance[search.head[link]] - tree.distance[node]
     for place in range(length):
         search.barred[search.tail[route[place]]] = False
+        if route[place] >= search.first_turn:
+            _ban_loops(search, search.tail[route[place]], 0.0)
+
+
+@inner
+def _ban_loops(search: Search, node: int, surcharge: float) -> None:
+    """Where a turn from this node leads, no later turn may: the loop between them would be needless."""
+    arcs, entering = search.arcs, search.entering
+    for arc in range(arcs.start[node], arcs.start[node + 1]):
+        for other in range(entering.start[arcs.end[arc]], entering.start[arcs.end[arc] + 1]):
+            if entering.end[other] != node:
+                search.surcharge[entering.link[other]] = surcharge
 
 
 @inner

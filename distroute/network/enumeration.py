@@ -1,4 +1,7 @@
-"""Every loop-free route within a bound on its cost or on its number of links."""
+"""Every loop-free route within a bound on its cost or on its number of links.
+
+A route makes no banned turn, and passes a junction twice only where a ban forbids the short cut.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Floats, Ints, members, offsets, owners
+from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor, blocks_of
 from distroute.network.demand import Demand
@@ -32,6 +35,7 @@ class _Graph(NamedTuple):
     in_links: Ints
     # -1 for a zone that routes may not cross, else the node count. A search writes its depths into a copy.
     level: Ints
+    is_turn: Flags  # by link of the expanded network
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +89,7 @@ class RouteSearch:
 
     def _ladder(self) -> Iterator[float]:
         if self.cost is None:
-            return iter(range(1, self.network.node_count))
+            return iter(range(1, self.network.expanded.node_count))
         steps = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
         excess = (step * 10.0**power for power in range(-2, 3) for step in steps)
         return (round(1 + value, 3) for value in chain([0.0, 0.001, 0.003], excess))
@@ -99,8 +103,8 @@ class RouteSearch:
             offsets(sizes[:, 0]),
             offsets(np.concatenate(lengths)),
             np.concatenate(links),
-            self.network.link_count,
-        )
+            self.network.expanded.link_count,
+        ).without_turn_arcs(self.network.link_count)
 
     def _blocks(self) -> list[slice]:
         pairs = len(self.demand.volume)
@@ -112,14 +116,15 @@ class RouteSearch:
 
     @cached_property
     def _graph(self) -> _Graph:
-        network = self.network
+        network, links = self.network.expanded, self.network.link_count
         return _Graph(
             network.tail.astype(np.int64),
             network.head.astype(np.int64),
-            np.ones(network.link_count) if self.cost is None else self.cost.astype(float),
+            self.network.expanded_cost(np.ones(links) if self.cost is None else self.cost),
             *network.leaving,
             *network.entering,
             np.where(network.through, network.node_count, -1),
+            np.arange(network.link_count) >= links,
         )
 
     @cached_property
@@ -237,6 +242,8 @@ def _search(
             before, cost = tail[link], spent[depth] + weight[link]
             if cost + distance[before] > limit:
                 continue
+            if graph.is_turn[link] and _has_short_cut(graph, level, before, depth):
+                continue
             taken[depth + 1] = link
             if before == origin:
                 if len(links):
@@ -257,6 +264,15 @@ def _search(
                     depth,
                 )
     return sizes
+
+
+@njit(cache=True)
+def _has_short_cut(graph: _Graph, level: Ints, node: int, depth: int) -> bool:
+    """Whether a turn from this node joins the partial route further on than at `depth`."""
+    for place in range(graph.out_start[node], graph.out_start[node + 1]):
+        if 0 <= level[graph.head[graph.out_links[place]]] < depth:
+            return True
+    return False
 
 
 @njit(cache=True)

@@ -1,8 +1,8 @@
 """Shortest paths by Dijkstra's method.
 
 Costs are non-negative; an infinite cost closes a link. A path may start or end at a closed zone but
-never crosses one. Of two equal ways to a node the first found stays, and a node's links are tried in
-file order, so a tree depends on the network, the costs and its root alone.
+never crosses one, and makes no banned turn. Of two equal ways to a node the first found stays, and a
+node's links are tried in file order, so a tree depends on the network, the costs and its root alone.
 """
 
 from collections.abc import Iterator
@@ -40,7 +40,10 @@ def arcs_of(network: Network, *, reverse: bool = False) -> Arcs:
 
 
 class Tree(NamedTuple):
-    """Shortest paths from a root, or to it."""
+    """Shortest paths from a root, or to it. A node's path follows `link` and `parent` until `link` is NONE.
+
+    With turn bans the nodes are those of the expanded network, which begin with the network's own.
+    """
 
     distance: Floats  # (nodes,) infinite where there is no path
     link: Ints  # (nodes,) the link that joins a node to its parent; NONE at the root and without a path
@@ -52,15 +55,20 @@ class TreeSearch:
     """Grows one tree after another in the same arrays: `grow` overwrites the tree before."""
 
     def __init__(self, network: Network, cost: Floats, *, reverse: bool = False):
-        self._arcs = arcs_of(network, reverse=reverse)
-        self._cost = np.asarray(cost, dtype=float)[self._arcs.link]
-        self._heap = new_heap(network.link_count)
-        size = network.node_count
+        graph = network.expanded
+        self._first_turn = None if graph is network else network.link_count
+        self._arcs = arcs_of(graph, reverse=reverse)
+        self._cost = network.expanded_cost(cost)[self._arcs.link]
+        self._heap = new_heap(graph.link_count)
+        size = graph.node_count
         self._tree = Tree(np.empty(size), np.empty(size, Index), np.empty(size, Index), np.empty(size, Index))
 
     def grow(self, root: int) -> Tree:
         reached = _dijkstra(self._arcs, self._cost, int(root), self._tree, self._heap)
-        return Tree(*self._tree[:3], self._tree.order[:reached])
+        tree = Tree(*self._tree[:3], self._tree.order[:reached])
+        if self._first_turn is not None:
+            _skip_turn_arcs(tree, self._first_turn)
+        return tree
 
 
 def shortest_tree(network: Network, cost: Floats, root: int, *, reverse: bool = False) -> Tree:
@@ -72,7 +80,7 @@ def distances(network: Network, cost: Floats, roots: Ints, *, reverse: bool = Fa
     """(roots, nodes): the least cost from each root, or with `reverse` to it."""
     search, table = TreeSearch(network, cost, reverse=reverse), np.empty((len(roots), network.node_count))
     for row, root in enumerate(roots):
-        table[row] = search.grow(root).distance
+        table[row] = search.grow(root).distance[: network.node_count]
     return table
 
 
@@ -124,7 +132,7 @@ def path_sums(
 
 
 def _sum_block(fans: Fans, network: Network, cost: Floats, measures: Floats) -> Floats:
-    search, total = TreeSearch(network, cost), np.empty(network.node_count)
+    search, total = TreeSearch(network, cost), np.empty(network.expanded.node_count)
     measures, sums = np.array(measures, dtype=float, order="C"), np.empty((1 + len(measures), len(fans.ends)))
     for root, pairs in fans.each():
         tree, ends = search.grow(root), fans.ends[pairs]
@@ -139,10 +147,21 @@ def _sum_block(fans: Fans, network: Network, cost: Floats, measures: Floats) -> 
 def _sum_down(tree: Tree, measure: Floats, total: Floats) -> None:
     for node in range(len(total)):
         total[node] = np.inf
-    total[tree.order[0]] = 0.0
+    for place in range(len(tree.order)):
+        node = tree.order[place]
+        total[node] = 0.0 if tree.link[node] == NONE else total[tree.parent[node]] + measure[tree.link[node]]
+
+
+@kernel
+def _skip_turn_arcs(tree: Tree, first_turn: int) -> None:
+    """Give each node that hangs on a turn arc the link and parent of the node at the arc's other end."""
     for place in range(1, len(tree.order)):
         node = tree.order[place]
-        total[node] = total[tree.parent[node]] + measure[tree.link[node]]
+        if tree.link[node] >= first_turn:
+            other = tree.parent[node]
+            tree.link[node], tree.parent[node] = tree.link[other], tree.parent[other]
+        elif tree.link[tree.parent[node]] == NONE:
+            tree.parent[node] = tree.order[0]
 
 
 @kernel

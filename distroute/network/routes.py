@@ -1,7 +1,7 @@
 """The routes open to each origin-destination pair."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import Self
@@ -63,6 +63,14 @@ class RouteSet:
 
     def links_of(self, route: int) -> Ints:
         return self.links[self.route_start[route] : self.route_start[route + 1]]
+
+    def without_turn_arcs(self, link_count: int) -> Self:
+        """Routes of an expanded network as routes of the network itself, which has `link_count` links."""
+        if link_count == self.link_count:
+            return self
+        kept = self.links < link_count
+        start = offsets(kept)[self.route_start]
+        return replace(self, route_start=start, links=self.links[kept], link_count=link_count)
 
     def take(self, pairs: Ints | slice) -> Self:
         """The routes of some pairs, in the order given."""
