@@ -13,10 +13,10 @@ from scipy.sparse.csgraph import yen
 import distroute
 from benchmarks.assignment_peer import biconjugate_frank_wolfe
 from benchmarks.measure import DATA, best_time, header, row
-from distroute.assignment.deterministic import solve_deterministic
 from distroute.assignment.problem import Problem
 from distroute.assignment.reading import read_study
 from distroute.assignment.settings import AssignSettings
+from distroute.assignment.solvers.deterministic import solve_deterministic
 from distroute.network.alternatives import shortest_routes
 
 BEST_KNOWN = {

@@ -1,21 +1,20 @@
 """`assign`."""
 
+from dataclasses import replace
 from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
 from coordinator.session import open_executor
-from distroute.assignment.deterministic import solve_deterministic
 from distroute.assignment.outputs import MAX_ZONE_SKIMS, describe, skim_table
-from distroute.assignment.problem import Assignment
-from distroute.assignment.reading import Study, read_study
+from distroute.assignment.reading import read_study
 from distroute.assignment.result import AssignmentResult
-from distroute.assignment.route_sets import choose_class_routes, route_set_distance
+from distroute.assignment.route_sets import route_set_distance
 from distroute.assignment.settings import AssignSettings
-from distroute.assignment.stochastic import path_sizes, solve_stochastic
-from distroute.executor import Executor
-from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
+from distroute.assignment.solve import solve
+from distroute.assignment.solvers.stochastic import round_off_gap
+from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
 
@@ -32,7 +31,26 @@ def assign(
     progress: Progress = silent,
     **settings: Any,
 ) -> AssignmentResult:
-    """Load the demand onto the network: at user equilibrium, the system optimum or logit equilibrium."""
+    """Load the demand onto the network: at user equilibrium, the system optimum or logit equilibrium.
+
+    Args:
+        scenario: A folder, `tntp:NAME` or a `Scenario`, with links and demand.
+        config: A TOML file that is read in place of the scenario's `scenario.toml`.
+        workers: Ray workers on this machine; 0 stays in this process. By default Ray starts only for a
+            large network.
+        cluster: The address of a running Ray cluster.
+        progress: Called with the name of each stage and its figures.
+        **settings: Those of the `[assign]` table, over which they win: `model` (`ue`, `so` or `sue`), `gap`,
+            `toll_weight`, `distance_weight`, `theta`, `routes`, `route_method`, `classes` and others.
+
+    Returns:
+        The figures, such as `objective`, `relative_gap` and `travel_time`, and the tables, such as
+        `link_flows`, `route_flows` and `skims`. If the gap was missed, `converged` is false.
+
+    Raises:
+        InputError: A file or setting is wrong, or no route serves some demand.
+        ClusterError: The cluster cannot be joined.
+    """
     source = open_scenario(scenario, config)
     options = load_settings(AssignSettings, source.folder, config, settings)
     study = read_study(source, options)
@@ -44,9 +62,17 @@ def assign(
 
     origins = sum(len(np.unique(users.demand.origin)) for users in problem.classes)
     worthwhile = origins * problem.network.link_count > _SEARCH_WORTH_RAY
-    distance = skims = None
+    distance, skims, target = None, None, options.target_gap
     with open_executor(workers, cluster, worthwhile=worthwhile) as executor:
-        solution = _solve(source, study, options, executor, progress)
+        solution = solve(source, study, options, executor, progress)
+        if options.model == "sue" and options.gap is None and solution.status == "stalled":
+            floor = round_off_gap(problem, solution, options.theta)
+            if solution.relative_gap <= floor:
+                solution, target = replace(solution, status="converged"), floor
+                warnings.append(
+                    f"times are so long that round-off limits the gap to about {floor:.0e}; "
+                    "check the units of capacity and demand"
+                )
         if options.uses_route_set:
             distance = route_set_distance(problem, solution.routes, solution.flow, executor, progress)
             warnings.extend(distance.warnings)
@@ -57,7 +83,7 @@ def assign(
     return AssignmentResult(
         **figures,
         model=options.model,
-        target_gap=options.target_gap,
+        target_gap=target,
         route_set_gap=distance.gap if distance else None,
         route_set=distance,
         skims=skims,
@@ -66,24 +92,6 @@ def assign(
         sources=(source.folder,),
         report=_render,
     )
-
-
-def _solve(
-    source: Scenario, study: Study, options: AssignSettings, executor: Executor, progress: Progress
-) -> Assignment:
-    problem, routes = study.problem, None
-    run: dict[str, Any] = {"executor": executor, "progress": progress}
-    run |= {"gap": options.target_gap, "max_iterations": options.max_iterations}
-    if options.uses_route_set:
-        routes = choose_class_routes(
-            source, problem, options.routes, options.route_method, executor, progress
-        )
-    if routes is None or options.model != "sue":
-        return solve_deterministic(problem, optimum=options.model == "so", routes=routes, **run)
-    if options.path_size:
-        length = study.length if study.length is not None and study.length.any() else problem.costs.time(0.0)
-        run["correction"] = options.path_size * np.log(path_sizes(routes, length))
-    return solve_stochastic(problem, routes, options.theta, method=options.method, **run)
 
 
 def _render(result: AssignmentResult) -> str:

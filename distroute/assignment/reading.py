@@ -8,7 +8,7 @@ import numpy as np
 from distroute import limits
 from distroute.arrays import Floats, Ints
 from distroute.assignment.problem import Problem, UserClass
-from distroute.assignment.reach import reject_unreachable, unreachable
+from distroute.assignment.reachability import reject_unreachable, unreachable
 from distroute.assignment.settings import AssignSettings, ClassSettings
 from distroute.errors import InputError
 from distroute.io.network_reader import read_costs, read_network, read_pairs

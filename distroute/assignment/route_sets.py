@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from distroute.arrays import Floats, members, offsets
+from distroute.arrays import Floats, members, offsets, owners
 from distroute.assignment.closing import SLACK, least_times
-from distroute.assignment.deterministic import choice_costs, solve_deterministic
 from distroute.assignment.problem import Problem
-from distroute.assignment.reach import reject_unreachable
+from distroute.assignment.reachability import reject_unreachable
+from distroute.assignment.solvers.deterministic import choice_costs, solve_deterministic
 from distroute.executor import IN_PROCESS, Executor
 from distroute.io.network_reader import read_routes
 from distroute.io.scenario import Scenario
@@ -18,12 +18,14 @@ from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand
 from distroute.network.graph import Network
 from distroute.network.paths import pair_costs
+from distroute.network.route_loading import route_totals
 from distroute.network.routes import RouteSet, joined
 from distroute.progress import Progress, silent
 
 # For an equilibrium that only guides or judges a route set.
 _GUIDE: dict[str, Any] = {"gap": 1e-6, "max_iterations": 200}
 _WARNING_GAP = 0.05
+_WARNING_SHARE = 0.02
 
 
 def choose_routes(
@@ -81,6 +83,18 @@ def _busiest_first(used: RouteSet, flow: Floats, spare: RouteSet, count: int) ->
     return RouteSet(used.origin, used.destination, *starts, links, used.link_count)
 
 
+def path_sizes(routes: RouteSet, length: Floats) -> Floats:
+    """The share of each route that is its own: a link that n routes of the pair use counts 1 / n.
+
+    This is the path size of Ben-Akiva and Bierlaire (1999). A route of no length has 1.
+    """
+    route = owners(routes.route_start)
+    keys = routes.pair[route].astype(np.int64) * routes.link_count + routes.links
+    _, group, users = np.unique(keys, return_inverse=True, return_counts=True)
+    own, total = np.bincount(route, length[routes.links] / users[group]), route_totals(routes, length)
+    return np.divide(own, total, out=np.ones(len(total)), where=total > 0)
+
+
 @dataclass(frozen=True)
 class RouteSetGap:
     """What travellers would gain, at given link costs, if they could leave their route set."""
@@ -113,6 +127,15 @@ class RouteSetDistance(RouteSetGap):
     network_travel_time: float
     flow_difference: float  # the summed absolute differences in link flow, over the network's summed flows
     converged: bool
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        if self.gap >= _WARNING_GAP or self.missed_share < _WARNING_SHARE:
+            return super().warnings
+        return (
+            f"the route set leaves out good routes: {self.missed_share:.0%} of the trips have a route "
+            "outside it that is over 1% cheaper. Without routes.csv, --route-method closed adds them",
+        )
 
 
 def route_set_distance(

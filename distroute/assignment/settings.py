@@ -1,6 +1,6 @@
 """Settings of `assign`."""
 
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -46,8 +46,8 @@ class AssignSettings(Settings):
     routes: int = Field(
         3, ge=1, le=limits.ROUTES_PER_PAIR, description="Routes a pair in a generated route set."
     )
-    route_method: Literal["shortest", "penalty", "equilibrium"] = Field(
-        "shortest", description="How a route set is generated, if the scenario has no routes.csv."
+    route_method: Literal["closed", "shortest", "penalty", "equilibrium"] = Field(
+        description="How routes are generated without routes.csv. Unset: closed for sue, else shortest."
     )
     restrict_routes: bool = Field(False, description="ue, so: keep to the route set, as sue always does.")
     drop_unreachable: bool = Field(False, description="Leave out the demand that no route can serve.")
@@ -55,6 +55,13 @@ class AssignSettings(Settings):
     skims: Literal["zones", "demand", "none"] = Field(
         "zones", description="Skim between all zones, only the pairs with demand, or not at all."
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_route_method(cls, given: dict[str, Any]) -> dict[str, Any]:
+        # Closed sets would undo the restriction that `restrict_routes` asks for.
+        default = "closed" if given.get("model") == "sue" else "shortest"
+        return given | {"route_method": given.get("route_method") or default}
 
     @model_validator(mode="after")
     def _check_classes(self) -> Self:

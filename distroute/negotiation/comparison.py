@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import entr
 
 from distroute.arrays import Floats, members, offsets, owners
-from distroute.assignment.deterministic import solve_deterministic
 from distroute.assignment.problem import Problem as AssignmentProblem
+from distroute.assignment.solvers.deterministic import solve_deterministic
 from distroute.negotiation.audit import TOLERANCE, Audit, Offers, audit, gini, inequity, site_times
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.tolls import Tolling, marginal_tolls

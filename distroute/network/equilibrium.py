@@ -140,12 +140,12 @@ def _line_search(
         if abs(step * descent) > point.noise:
             if trial.merit <= point.merit + 1e-4 * step * descent:
                 return trial, step
-        elif trial.merit < point.merit - point.noise:
-            return trial, step
-        # The merit no longer tells the points apart, but its derivative along the direction does.
-        elif trial.merit <= point.merit + point.noise and (
-            trial.residual < (1 - step / 4) * point.residual
-            or (trial.slope * trial.excess) @ direction <= -0.5 * descent
+        elif trial.merit < point.merit - point.noise or (
+            trial.merit <= point.merit + point.noise
+            and (
+                trial.residual < (1 - step / 4) * point.residual
+                or (trial.slope * trial.excess) @ direction <= -0.5 * descent
+            )
         ):
             return trial, step
         elif step < 1e-3 and point.is_near:
@@ -159,7 +159,9 @@ def _newton_direction(point: _Point, excess: Floats, accuracy: float | None = No
     diversion, size, root = point.diversion, len(excess), np.sqrt(point.slope)
     system = LinearOperator((size, size), lambda u: u + root * diversion(root * u), dtype=float)
     closeness = np.linalg.norm(excess) / max(float(np.linalg.norm(point.flow)), 1e-300)
-    scaled, _ = cg(system, -root * excess, rtol=accuracy or float(np.clip(closeness, 1e-6, 1e-2)), maxiter=2000)
+    scaled, _ = cg(
+        system, -root * excess, rtol=accuracy or float(np.clip(closeness, 1e-6, 1e-2)), maxiter=2000
+    )
     # Dividing by the root keeps the solve's error small; a flat link can only follow the others.
     steep = root > 1e-6 * root.max(initial=0.0)
     return np.where(steep, scaled / np.where(steep, root, 1.0), -excess - diversion(root * scaled))

@@ -38,8 +38,8 @@ class Corridor:
         """The problem amid the other pairs' flows in the user equilibrium of all demand; and any warnings."""
         if len(self.chosen) == len(self.demand.volume):
             return self.problem, []
-        from distroute.assignment.deterministic import solve_deterministic
         from distroute.assignment.problem import Problem as Traffic
+        from distroute.assignment.solvers.deterministic import solve_deterministic
 
         traffic = Traffic.of_demand(self.network, self.costs, self.demand)
         found = solve_deterministic(traffic, gap=gap, executor=executor, progress=progress)

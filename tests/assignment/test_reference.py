@@ -6,7 +6,7 @@ import pytest
 
 import distroute
 from distroute.io.network_reader import read_costs, read_demand, read_network
-from tests.assignment.audit import imbalance, relative_gap
+from tests.assignment.audit import imbalance, least_costs, relative_gap
 
 BEST_KNOWN = {
     "SiouxFalls": (4231335.287107440, 0),
@@ -98,3 +98,32 @@ def test_a_gap_below_round_off_stalls(tntp, model):
     result = distroute.assign(tntp("SiouxFalls"), model=model, gap=0)
     assert (result.status, result.exit_code) == ("stalled", 4)
     assert np.isfinite(result.objective) and result.relative_gap < 1e-10
+
+
+@pytest.mark.parametrize("settings", [{"model": "sue"}, {"model": "sue", "theta": 0.1, "path_size": 1}])
+def test_logit_assignment_leaves_no_quicker_route_by_default(tntp, settings):
+    scenario = tntp("SiouxFalls")
+    closed = distroute.assign(scenario, **settings)
+    fixed = distroute.assign(scenario, route_method="equilibrium", **settings)
+    network, time = read_network(scenario), closed.link_flows["time"].to_numpy()
+    best = closed.route_flows.group_by("origin", "destination").agg(pl.col("time").min())
+    ends = ([network.node_index[node] for node in best[end]] for end in ("origin", "destination"))
+    assert (best["time"].to_numpy() <= 1.01 * least_costs(network, time, *map(np.array, ends))).all()
+    assert not closed.warnings and closed.converged
+    assert (
+        fixed.route_set.missed_share > 0 and fixed.route_flows.height == 3 * 528 < closed.route_flows.height
+    )
+
+
+@pytest.mark.parametrize("load", [10, 100])
+def test_logit_assignment_converges_far_above_capacity(tntp, load):
+    result = distroute.assign(
+        tntp("SiouxFalls"), model="sue", route_method="shortest", classes={"all": {"share": load}}
+    )
+    pair, utility = ("origin", "destination"), -0.5 * pl.col("time")
+    weight = (utility - utility.max().over(pair)).exp()
+    chosen = weight / weight.sum().over(pair) * pl.col("flow").sum().over(pair)
+    switched = (
+        result.route_flows.select((chosen - pl.col("flow")).abs().sum()).item() / result.demand_assigned
+    )
+    assert result.converged and switched < (1e-10 if load == 10 else 1e-6)

@@ -5,11 +5,11 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import softmax
 
-from distroute.assignment.deterministic import solve_deterministic
 from distroute.assignment.problem import Problem, UserClass
-from distroute.assignment.reach import unreachable
-from distroute.assignment.route_sets import route_set_gap
-from distroute.assignment.stochastic import path_sizes, solve_stochastic
+from distroute.assignment.reachability import unreachable
+from distroute.assignment.route_sets import path_sizes, route_set_gap
+from distroute.assignment.solvers.deterministic import solve_deterministic
+from distroute.assignment.solvers.stochastic import solve_stochastic
 from distroute.network.alternatives import shortest_routes
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from distroute.arrays import Floats
-from distroute.assignment.balance import balance
-from distroute.assignment.columns import (
+from distroute.assignment.problem import Assignment, Problem, reject_overflow
+from distroute.assignment.reachability import reject_unreachable
+from distroute.assignment.solvers.column_generation import (
     Columns,
-    Found,
+    ShortestRoutes,
     columns_of,
     link_flows,
     no_columns,
@@ -23,8 +24,7 @@ from distroute.assignment.columns import (
     with_routes,
     without_idle,
 )
-from distroute.assignment.problem import Assignment, Problem, reject_overflow
-from distroute.assignment.reach import reject_unreachable
+from distroute.assignment.solvers.gradient_projection import equilibrate
 from distroute.executor import IN_PROCESS, Executor
 from distroute.network.paths import fan_blocks
 from distroute.network.routes import RouteSet
@@ -63,7 +63,7 @@ def solve_deterministic(
             break
         columns = with_routes(columns, state.found, problem.volume) if state.found else columns
         target = state.spent * max(_BALANCE_SHARE * state.gap, 0.1 * gap, _ROUND_OFF)
-        columns = balance(problem, columns, state.class_flow.sum(axis=0), marginal=optimum, target=target)
+        columns = equilibrate(problem, columns, state.class_flow.sum(axis=0), marginal=optimum, target=target)
 
     columns, flow = best.columns, best.class_flow.sum(axis=0)
     if routes is None:
@@ -80,7 +80,7 @@ class _State(NamedTuple):
     class_flow: Floats
     spent: float  # the sum of flow times cost
     gap: float  # the share of `spent` that would be saved if every trip had its pair's least cost
-    found: Found | None
+    found: ShortestRoutes | None
 
 
 def _measure(problem: Problem, columns: Columns, search: "_Search | None", optimum: bool) -> _State:
@@ -133,7 +133,7 @@ class _Search:
         reject_unreachable(problem.network, problem.origin, problem.destination, np.isinf(found.least))
         return with_routes(no_columns(pairs), found, problem.volume)
 
-    def better_routes(self, cost: Floats, known: Floats) -> Found:
+    def better_routes(self, cost: Floats, known: Floats) -> ShortestRoutes:
         blocks = [(fans, known[pairs], cost[index]) for fans, pairs, index in self._blocks]
         parts = self._executor.map(search_block, blocks, self._network)
-        return Found(*map(np.concatenate, zip(*parts, strict=True)))
+        return ShortestRoutes(*map(np.concatenate, zip(*parts, strict=True)))

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints
-from distroute.assignment.columns import Columns, links_of
 from distroute.assignment.problem import Problem
+from distroute.assignment.solvers.column_generation import Columns, links_of
 from distroute.numerics.kernels import Index, inner, kernel
 
 _TANGENT_RANGE = 0.02  # as a share of the link's flow
@@ -30,7 +30,7 @@ class Links(NamedTuple):
     marked: Flags
 
 
-class Choices(NamedTuple):
+class Alternatives(NamedTuple):
     """The pairs with several routes, each route cut down to the links that not all of them use."""
 
     pair_start: Ints
@@ -41,9 +41,11 @@ class Choices(NamedTuple):
     source: Ints  # each route's place among all routes
 
 
-def balance(problem: Problem, columns: Columns, flow: Floats, *, marginal: bool, target: float) -> Columns:
+def equilibrate(
+    problem: Problem, columns: Columns, flow: Floats, *, marginal: bool, target: float
+) -> Columns:
     """Shift route flows, whose link flows are `flow`, until the routes' excess cost is below `target`."""
-    choices, costs, size = _choices(columns, problem.pair_class, problem.charge), problem.costs, len(flow)
+    routes, costs, size = _alternatives(columns, problem.pair_class, problem.charge), problem.costs, len(flow)
     terms = [
         costs.free_flow_time,
         costs.capacity,
@@ -54,34 +56,34 @@ def balance(problem: Problem, columns: Columns, flow: Floats, *, marginal: bool,
     ]
     state = flow.copy(), np.empty(size), np.empty(size), np.empty(size), np.zeros(size, bool)
     links = Links(np.ascontiguousarray(np.column_stack(terms), float), marginal, *state)
-    active = np.empty(len(choices.pair_start) - 1, np.int64)
-    previous, run = choices.flow.copy(), 0
-    excess = _sweeps(choices, links, active, target)
+    active = np.empty(len(routes.pair_start) - 1, np.int64)
+    previous, run = routes.flow.copy(), 0
+    excess = _sweeps(routes, links, active, target)
     for _ in range(_ROUNDS):
         if not excess > target:
             break
         # Nesterov's momentum, restarted when it leads uphill. Overloaded networks crawl without it.
-        run = run + 1 if _coast(choices, links, previous, run / (run + 3)) else 0
-        excess = _sweeps(choices, links, active, target)
+        run = run + 1 if _momentum_step(routes, links, previous, run / (run + 3)) else 0
+        excess = _sweeps(routes, links, active, target)
     balanced = columns.flow.copy()
-    balanced[choices.source] = choices.flow
+    balanced[routes.source] = routes.flow
     total = np.add.reduceat(balanced, columns.pair_start[:-1])  # round-off must not pile up in a volume
     return columns._replace(flow=balanced * np.repeat(problem.volume / total, np.diff(columns.pair_start)))
 
 
-def _choices(columns: Columns, pair_class: Ints, charge: Floats) -> Choices:
+def _alternatives(columns: Columns, pair_class: Ints, charge: Floats) -> Alternatives:
     sizes = np.diff(columns.pair_start)
     pairs, source = np.flatnonzero(sizes > 1), np.flatnonzero(np.repeat(sizes > 1, sizes))
     pair_start, route_start = np.zeros(len(pairs) + 1, np.int64), np.zeros(len(source) + 1, np.int64)
     links = np.empty(len(columns.links) + 1, Index)
-    choices = Choices(pair_start, route_start, links, columns.flow[source], np.empty(len(source)), source)
-    _cut_down(columns, pairs, pair_class, charge, np.zeros(charge.shape[1], np.int64), choices)
-    return choices._replace(links=links[: route_start[-1]])
+    routes = Alternatives(pair_start, route_start, links, columns.flow[source], np.empty(len(source)), source)
+    _drop_shared_links(columns, pairs, pair_class, charge, np.zeros(charge.shape[1], np.int64), routes)
+    return routes._replace(links=links[: route_start[-1]])
 
 
 @kernel
-def _cut_down(
-    columns: Columns, pairs: Ints, pair_class: Ints, charge: Floats, uses: Ints, out: Choices
+def _drop_shared_links(
+    columns: Columns, pairs: Ints, pair_class: Ints, charge: Floats, uses: Ints, out: Alternatives
 ) -> None:
     count = at = 0
     for index in range(len(pairs)):
@@ -104,76 +106,76 @@ def _cut_down(
 
 
 @kernel
-def _sweeps(choices: Choices, links: Links, active: Ints, target: float) -> float:
+def _sweeps(routes: Alternatives, links: Links, active: Ints, target: float) -> float:
     """Sweep all pairs, then the worst of them again; return the excess cost that the first sweep met."""
     for link in range(len(links.flow)):
         _evaluate(links, Index(link))
     total, count = 0.0, 0
     for pair in range(len(active)):
-        excess = _balance_pair(choices, links, pair)
+        excess = _equilibrate_pair(routes, links, pair)
         total += excess
         if excess * len(active) > target:
             active[count] = pair
             count += 1
     for _ in range(_ACTIVE_SWEEPS if total > target else 0):
         for pair in active[:count]:
-            _balance_pair(choices, links, pair)
+            _equilibrate_pair(routes, links, pair)
     return total
 
 
 @kernel
-def _coast(choices: Choices, links: Links, previous: Floats, momentum: float) -> bool:
+def _momentum_step(routes: Alternatives, links: Links, previous: Floats, momentum: float) -> bool:
     """Repeat a share of the move since `previous` if that still leads downhill, and say whether it does."""
     descent = 0.0
-    for pair in range(len(choices.pair_start) - 1):
-        first, end = choices.pair_start[pair], choices.pair_start[pair + 1]
-        share, base = momentum, _route_cost(choices, links, first)
+    for pair in range(len(routes.pair_start) - 1):
+        first, end = routes.pair_start[pair], routes.pair_start[pair + 1]
+        share, base = momentum, _route_cost(routes, links, first)
         for route in range(first, end):
-            if choices.flow[route] < previous[route]:
-                share = min(share, choices.flow[route] / (previous[route] - choices.flow[route]))
+            if routes.flow[route] < previous[route]:
+                share = min(share, routes.flow[route] / (previous[route] - routes.flow[route]))
         for route in range(first, end):
-            previous[route] = share * (choices.flow[route] - previous[route])
+            previous[route] = share * (routes.flow[route] - previous[route])
             if route > first and previous[route] != 0:
-                descent += previous[route] * (_route_cost(choices, links, route) - base)
+                descent += previous[route] * (_route_cost(routes, links, route) - base)
     for route in range(len(previous)):
-        move, previous[route] = previous[route], choices.flow[route]
+        move, previous[route] = previous[route], routes.flow[route]
         if descent < 0 and move != 0:
-            choices.flow[route] = max(choices.flow[route] + move, 0.0)
-            for link in links_of(choices, route):
+            routes.flow[route] = max(routes.flow[route] + move, 0.0)
+            for link in links_of(routes, route):
                 links.flow[link] += move
     return descent <= 0
 
 
 @inner
-def _balance_pair(choices: Choices, links: Links, pair: int) -> float:
+def _equilibrate_pair(routes: Alternatives, links: Links, pair: int) -> float:
     """Move flow to the pair's cheapest route from each of the others; return their excess cost before."""
-    first, end = choices.pair_start[pair], choices.pair_start[pair + 1]
+    first, end = routes.pair_start[pair], routes.pair_start[pair + 1]
     best, least, spent, volume = first, np.inf, 0.0, 0.0
     for route in range(first, end):
-        cost = _route_cost(choices, links, route)
-        spent, volume = spent + choices.flow[route] * cost, volume + choices.flow[route]
+        cost = _route_cost(routes, links, route)
+        spent, volume = spent + routes.flow[route] * cost, volume + routes.flow[route]
         if cost < least:
             best, least = route, cost
     for route in range(first, end):
-        if route != best and choices.flow[route] > 0:
-            _shift(choices, links, route, best)
+        if route != best and routes.flow[route] > 0:
+            _shift(routes, links, route, best)
     return spent - volume * least
 
 
 @inner
-def _route_cost(choices: Choices, links: Links, route: int) -> float:
-    cost = choices.charge[route]
-    for link in links_of(choices, route):
+def _route_cost(routes: Alternatives, links: Links, route: int) -> float:
+    cost = routes.charge[route]
+    for link in links_of(routes, route):
         cost += links.cost[link]
     return cost
 
 
 @inner
-def _shift(choices: Choices, links: Links, dear: int, cheap: int) -> None:
+def _shift(routes: Alternatives, links: Links, dear: int, cheap: int) -> None:
     """One Newton step on the difference in cost between two routes."""
-    losing = links_of(choices, dear)
-    gaining = links_of(choices, cheap)
-    excess, slope = choices.charge[dear] - choices.charge[cheap], 0.0
+    losing = links_of(routes, dear)
+    gaining = links_of(routes, cheap)
+    excess, slope = routes.charge[dear] - routes.charge[cheap], 0.0
     for link in losing:
         links.marked[link] = True
     for link in gaining:
@@ -183,9 +185,9 @@ def _shift(choices: Choices, links: Links, dear: int, cheap: int) -> None:
     for link in losing:
         if links.marked[link]:
             excess, slope = excess + links.cost[link], slope + links.slope[link]
-    amount = min(choices.flow[dear], excess / slope) if excess > 0 else 0.0
-    choices.flow[dear] -= amount
-    choices.flow[cheap] += amount
+    amount = min(routes.flow[dear], excess / slope) if excess > 0 else 0.0
+    routes.flow[dear] -= amount
+    routes.flow[cheap] += amount
     _add_flow(links, losing, -amount)
     _add_flow(links, gaining, amount)
 

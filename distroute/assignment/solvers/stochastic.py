@@ -5,23 +5,15 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import xlogy
 
-from distroute.arrays import Floats, owners
-from distroute.assignment.columns import columns_of, link_flows, route_costs
+from distroute.arrays import Floats
 from distroute.assignment.problem import Assignment, Problem, reject_overflow
+from distroute.assignment.solvers.column_generation import columns_of, link_flows, route_costs
 from distroute.executor import IN_PROCESS, Executor
 from distroute.network.equilibrium import Loading, logit_equilibrium
 from distroute.network.route_loading import RouteLoader, link_totals, route_totals
 from distroute.network.routes import RouteSet
+from distroute.numerics.logit import flow_change
 from distroute.progress import Progress, silent
-
-
-def path_sizes(routes: RouteSet, length: Floats) -> Floats:
-    """The share of each route that is its own: a link that n routes of the pair use counts 1 / n."""
-    route = owners(routes.route_start)
-    keys = routes.pair[route] * routes.link_count + routes.links
-    _, group, users = np.unique(keys, return_inverse=True, return_counts=True)
-    own, total = np.bincount(route, length[routes.links] / users[group]), route_totals(routes, length)
-    return np.divide(own, total, out=np.ones(len(total)), where=total > 0)
 
 
 def solve_stochastic(
@@ -30,13 +22,17 @@ def solve_stochastic(
     theta: float,
     *,
     correction: Floats | float = 0.0,
+    start: Floats | None = None,
     method: str = "newton",
     gap: float = 1e-8,
     max_iterations: int = 1000,
     executor: Executor = IN_PROCESS,
     progress: Progress = silent,
 ) -> Assignment:
-    """A route's utility is its `correction` less `theta` times its generalised cost."""
+    """A route's utility is its `correction` less `theta` times its generalised cost.
+
+    Newton's method begins at the link flows `start`, if they are given.
+    """
     reject_overflow(problem)
     columns = columns_of(routes, np.zeros(routes.route_count))
     base = correction - theta * route_costs(columns, problem.pair_class, problem.charge)[0]
@@ -47,7 +43,10 @@ def solve_stochastic(
         progress("assigning", iteration=len(gaps), gap=reached)
         gaps.append(reached)
 
-    flow = (_newton if method == "newton" else _successive_averages)(model, gap, max_iterations, record)
+    if method == "newton":
+        flow = _newton(model, start, gap, max_iterations, record)
+    else:
+        flow = _successive_averages(model, gap, max_iterations, record)
     class_flow = link_flows(columns._replace(flow=flow), problem.pair_class, problem.charge.shape)
     entropy = xlogy(flow, flow).sum() - xlogy(problem.volume, problem.volume).sum()
     objective = problem.costs.integral(class_flow.sum(axis=0)).sum() + (entropy - flow @ base) / theta
@@ -78,7 +77,9 @@ class _Logit:
         return response, float(np.abs(response - route_flow).sum()) / (2 * self._total)
 
 
-def _newton(model: _Logit, gap: float, max_iterations: int, record: Callable[[float], None]) -> Floats:
+def _newton(
+    model: _Logit, start: Floats | None, gap: float, max_iterations: int, record: Callable[[float], None]
+) -> Floats:
     """Newton's method stops on link times, so its tolerance is the error in them that meets the gap."""
     tolerance = gap / (model.theta * np.diff(model.routes.route_start).max())
     last = model.costs.time(0.0)
@@ -92,11 +93,20 @@ def _newton(model: _Logit, gap: float, max_iterations: int, record: Callable[[fl
         record(model.respond(model.choose(last))[1])
 
     state = logit_equilibrium(
-        model.costs, load, tolerance=tolerance, max_iterations=max_iterations, progress=report
+        model.costs, load, start=start, tolerance=tolerance, max_iterations=max_iterations, progress=report
     )
     route_flow = model.choose(state.time)
+    if state.correction is not None:
+        change = -model.theta * route_totals(model.routes, state.correction)
+        route_flow = np.maximum(route_flow + flow_change(model.routes.pair_start, route_flow, change), 0.0)
     record(model.respond(route_flow)[1])
     return route_flow
+
+
+def round_off_gap(problem: Problem, solution: Assignment, theta: float) -> float:
+    """The gap that the last digit of the longest route's time can cause."""
+    longest = route_totals(solution.routes, problem.costs.time(solution.flow)).max()
+    return float(np.finfo(float).eps * theta * longest)
 
 
 def _successive_averages(

@@ -21,7 +21,7 @@ class Columns(NamedTuple):
     flow: Floats
 
 
-class Found(NamedTuple):
+class ShortestRoutes(NamedTuple):
     """Each pair's least cost, and its shortest route where that beats the routes that it has."""
 
     least: Floats
@@ -38,11 +38,14 @@ def columns_of(routes: RouteSet, flow: Floats) -> Columns:
     return Columns(*starts, routes.links.astype(Index), flow)
 
 
-def search_block(block: tuple[Fans, Floats, Floats], network: Network) -> Found:
+def search_block(block: tuple[Fans, Floats, Floats], network: Network) -> ShortestRoutes:
     """`block` holds the pairs by origin, the cost of each pair's best route so far, and the link costs."""
     fans, known, cost = block
     search, ends, known = TreeSearch(network, cost), fans.ends.astype(Index), np.array(known)
-    found, used = Found(np.empty(len(ends)), np.zeros(len(ends), np.int64), np.empty(8 * len(ends), Index)), 0
+    found, used = (
+        ShortestRoutes(np.empty(len(ends)), np.zeros(len(ends), np.int64), np.empty(8 * len(ends), Index)),
+        0,
+    )
     for origin, pairs in fans.each():
         tree = search.grow(origin)
         while (end := _trace_better(tree, ends, known, pairs.start, pairs.stop, found, used)) < 0:
@@ -53,7 +56,7 @@ def search_block(block: tuple[Fans, Floats, Floats], network: Network) -> Found:
 
 @kernel
 def _trace_better(
-    tree: Tree, ends: Ints, known: Floats, first: int, last: int, found: Found, used: int
+    tree: Tree, ends: Ints, known: Floats, first: int, last: int, found: ShortestRoutes, used: int
 ) -> int:
     """Write one origin's better routes, backwards; return the links now used, or -1 without room."""
     for pair in range(first, last):
@@ -69,7 +72,7 @@ def _trace_better(
     return used
 
 
-def with_routes(columns: Columns, found: Found, volume: Floats) -> Columns:
+def with_routes(columns: Columns, found: ShortestRoutes, volume: Floats) -> Columns:
     """Drop the routes without flow and add those found. A pair's first route takes all its volume."""
     routes = len(columns.flow) + np.count_nonzero(found.length)
     links = np.empty(len(columns.links) + len(found.links), Index)
@@ -83,11 +86,13 @@ def with_routes(columns: Columns, found: Found, volume: Floats) -> Columns:
 
 def without_idle(columns: Columns) -> Columns:
     nothing = np.zeros(len(columns.pair_start) - 1)
-    return with_routes(columns, Found(nothing, nothing.astype(np.int64), np.empty(0, Index)), nothing)
+    return with_routes(
+        columns, ShortestRoutes(nothing, nothing.astype(np.int64), np.empty(0, Index)), nothing
+    )
 
 
 @kernel
-def _merge(old: Columns, found: Found, volume: Floats, new: Columns) -> int:
+def _merge(old: Columns, found: ShortestRoutes, volume: Floats, new: Columns) -> int:
     count = at = read = 0
     for pair in range(len(volume)):
         for route in range(old.pair_start[pair], old.pair_start[pair + 1]):

@@ -1,0 +1,82 @@
+"""The model and the route set that the settings of `assign` ask for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from distroute.arrays import Floats
+from distroute.assignment.closing import MAX_PASSES, add_quicker_routes
+from distroute.assignment.problem import Assignment, Problem
+from distroute.assignment.reading import Study
+from distroute.assignment.route_sets import choose_class_routes, path_sizes
+from distroute.assignment.settings import AssignSettings
+from distroute.assignment.solvers.deterministic import choice_costs, solve_deterministic
+from distroute.assignment.solvers.stochastic import solve_stochastic
+from distroute.executor import Executor
+from distroute.io.scenario import Scenario
+from distroute.network.routes import RouteSet, joined
+from distroute.progress import Progress
+
+_CLOSING_GAP = 1e-7
+
+
+def solve(
+    scenario: Scenario, study: Study, settings: AssignSettings, executor: Executor, progress: Progress
+) -> Assignment:
+    problem, optimum = study.problem, settings.model == "so"
+
+    def on(routes: RouteSet | None, start: Floats | None, method: str, **run: Any) -> Assignment:
+        if routes is None or settings.model != "sue":
+            return solve_deterministic(problem, optimum=optimum, routes=routes, executor=executor, **run)
+        if settings.path_size:
+            length = (
+                study.length if study.length is not None and study.length.any() else problem.costs.time(0.0)
+            )
+            run["correction"] = settings.path_size * np.log(path_sizes(routes, length))
+        return solve_stochastic(
+            problem, routes, settings.theta, start=start, method=method, executor=executor, **run
+        )
+
+    routes = None
+    if settings.uses_route_set:
+        routes = choose_class_routes(
+            scenario, problem, settings.routes, settings.route_method, executor, progress
+        )
+        if settings.route_method == "closed" and scenario.optional("routes") is None:
+            rough = {"gap": _CLOSING_GAP, "max_iterations": 200}
+            routes = _closed(
+                problem,
+                routes,
+                lambda *state: on(*state, "newton", **rough).flow,
+                optimum,
+                executor,
+                progress,
+            )
+    run = {"gap": settings.target_gap, "max_iterations": settings.max_iterations, "progress": progress}
+    return on(routes, None, settings.method, **run)
+
+
+def _closed(
+    problem: Problem,
+    routes: RouteSet,
+    link_flows: Callable[[RouteSet, Floats | None], Floats],
+    optimum: bool,
+    executor: Executor,
+    progress: Progress,
+) -> RouteSet:
+    """Each class's routes, closed under its own costs at the `link_flows` of a set and a first guess."""
+    flow = None
+    for _ in range(MAX_PASSES):
+        progress("closing the route sets", routes=routes.route_count)
+        flow = link_flows(routes, flow)
+        grown = [
+            add_quicker_routes(problem.network, routes.take(pairs), cost, executor=executor)
+            for pairs, cost in zip(
+                problem.class_pairs, choice_costs(problem, flow, optimum=optimum), strict=True
+            )
+        ]
+        if not any(its.grew.any() for its in grown):
+            break
+        routes = joined([its.routes for its in grown])
+    return routes

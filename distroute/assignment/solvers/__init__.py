@@ -1,0 +1,1 @@
+"""The solvers of `ue` and `so` (deterministic.py) and of `sue` (stochastic.py)."""
