@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from distroute.assignment.reach import unreachable
+from distroute.assignment.reachability import unreachable
 from distroute.network.alternatives import penalty_routes, shortest_routes
 from distroute.network.demand import Demand
 from distroute.network.enumeration import RouteSearch
