@@ -2,12 +2,12 @@
 
 import numpy as np
 import polars as pl
-from matplotlib.ticker import MaxNLocator
 
 from distroute.assignment.result import AssignmentResult
 from distroute.assignment.route_sets import RouteSetDistance
+from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
-from distroute.report.pictures import BLUE, GREY, link_map, new_axes
+from distroute.report.pictures import link_map
 
 _MODELS = {
     "ue": ("User equilibrium", "no traveller can lower their own cost by changing route"),
@@ -69,9 +69,13 @@ def _flows(result: AssignmentResult) -> Part:
     )
     if result.model == "so":
         text += " Charged on every link, these tolls make this optimum the travellers' own equilibrium."
+    figures = _readable(links.select(_FIGURES)).to_dict()
     maps = [
-        link_map(result.network, links["flow"].to_numpy(), "flow", "Flow on each link."),
-        link_map(result.network, delay.to_numpy(), "time above free flow", "Delay to one trip on each link."),
+        link_map(result.network, values.to_numpy(), label, caption, figures=figures)
+        for values, label, caption in (
+            (links["flow"], "flow", "Flow on each link."),
+            (delay, "time above free flow", "Delay to one trip on each link."),
+        )
     ]
     return Part("Flows and delay", text, [_readable(worst.head(10))], maps)
 
@@ -90,12 +94,11 @@ def _select_links(result: AssignmentResult) -> list[Part]:
 
 
 def _convergence(result: AssignmentResult) -> Picture:
-    figure, axes = new_axes("iteration", "relative gap")
+    chart = Chart(Axis("iteration", integer=True), Axis("relative gap", log=True))
     gaps = np.maximum(result.convergence["relative_gap"].to_numpy(), 1e-17)
-    axes.semilogy(gaps, color=BLUE, marker="o" if len(gaps) < 60 else "", markersize=4)
-    axes.axhline(max(result.target_gap, 1e-17), color=GREY, linestyle="--")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return Picture(figure, "The gap of each iteration's own flows. The dashed line is the target.")
+    chart.line(range(len(gaps)), gaps, markers=len(gaps) < 60)
+    chart.hline(max(result.target_gap, 1e-17))
+    return Picture(chart, "The gap of each iteration's own flows. The dashed line is the target.")
 
 
 def _readable(table: pl.DataFrame) -> pl.DataFrame:

@@ -1,10 +1,10 @@
 """The pages of `capacity solve`, `capacity fit` and `capacity build`."""
 
 import polars as pl
-from matplotlib.ticker import PercentFormatter
 
 from distroute.capacity.result import CapacityBuildResult, CapacityFitResult, CapacityResult
-from distroute.report.modes import MOST_BARS, agreement_picture, bar_axes, share_picture
+from distroute.report.charts import Axis, Chart
+from distroute.report.modes import MOST_BARS, agreement_picture, share_picture
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
 
@@ -24,7 +24,10 @@ def render_solve(result: CapacityResult) -> str:
     else:
         quality = f"the optimum is at least {number(result.lower_bound)}"
     tiles.append(Tile("Objective", number(result.objective), quality))
-    flows = link_map(result.network, result.link_flows["flow"].to_numpy(), "flow", "Link flows.")
+    figures = result.link_flows.select(pl.col("^(mode|cost|capacity|saturation|multiplier)$")).to_dict()
+    flows = link_map(
+        result.network, result.link_flows["flow"].to_numpy(), "flow", "Link flows.", figures=figures
+    )
     parts = [
         Part("Mode shares", pictures=[share_picture(result.mode_shares)]) if result.mode_shares else None,
         Part(
@@ -104,13 +107,13 @@ def render_fit(result: CapacityFitResult) -> str:
 def render_build(result: CapacityBuildResult) -> str:
     zones = result.zone_totals.sort("pickups", descending=True, maintain_order=True)
     shown = zones.head(MOST_BARS)
-    figure, axes = bar_axes(shown["zone_id"].to_list(), "trips an hour", "zone")
+    chart = Chart("trips an hour", Axis("zone", categories=shown["zone_id"].to_list()))
     for shift, column, label, colour in (
         (-0.2, "pickups", "pick-ups", BLUE),
         (0.2, "dropoffs", "drop-offs", ORANGE),
     ):
-        axes.barh([row + shift for row in range(shown.height)], shown[column], 0.4, color=colour, label=label)
-    axes.legend(frameon=False)
+        rows = [row + shift for row in range(shown.height)]
+        chart.bars(rows, shown[column], thickness=0.4, colour=colour, label=label)
     tiles = [
         Tile("Zones", number(result.zone_count), f"{result.node_count:,} nodes, {result.link_count:,} links"),
         Tile("Trips used", number(result.trips_used), f"of {number(result.trips_read)} recorded"),
@@ -122,7 +125,7 @@ def render_build(result: CapacityBuildResult) -> str:
     )
     parts = [
         Part("Layers", tables=[by_mode]),
-        Part("Zones", tables=[zones], pictures=[Picture(figure, "Recorded trips in the busiest zones.")]),
+        Part("Zones", tables=[zones], pictures=[Picture(chart, "Recorded trips in the busiest zones.")]),
     ]
     lead = "This folder is a scenario: give it to distroute capacity solve."
     return render_page(result, "A layered network from trip records", lead, tiles, parts)
@@ -132,11 +135,12 @@ def _saturation(limited: pl.DataFrame) -> Picture | None:
     shown = limited.head(MOST_BARS)
     if not shown.height:
         return None
-    figure, axes = bar_axes(shown["link_id"].to_list(), "flow over capacity", "link")
+    chart = Chart(
+        Axis("flow over capacity", percent=True), Axis("link", categories=shown["link_id"].to_list())
+    )
     colours = [ORANGE if value > 1 - 1e-6 else BLUE for value in shown["saturation"]]
-    axes.barh(range(shown.height), shown["saturation"], color=colours)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    return Picture(figure, "Saturation of the fullest links; full ones are orange.")
+    chart.bars(range(shown.height), shown["saturation"], colour=colours)
+    return Picture(chart, "Saturation of the fullest links; full ones are orange.")
 
 
 def _capacity_change(limited: pl.DataFrame) -> Picture | None:
@@ -144,10 +148,9 @@ def _capacity_change(limited: pl.DataFrame) -> Picture | None:
     shown = limited.sort(change, descending=True, maintain_order=True).head(MOST_BARS)
     if not shown.height:
         return None
-    figure, axes = bar_axes(shown["link_id"].to_list(), "capacity", "link")
+    chart = Chart("capacity", Axis("link", categories=shown["link_id"].to_list()))
     rows = range(shown.height)
-    axes.hlines(rows, shown["base_capacity"], shown["capacity"], color=GREY, linewidth=1)
-    axes.plot(shown["base_capacity"], rows, "o", color=GREY, label="base")
-    axes.plot(shown["capacity"], rows, "o", color=BLUE, label="at equilibrium")
-    figure.legend(frameon=False, loc="outside upper right", ncols=2)
-    return Picture(figure, "The capacities that the flows change most.")
+    chart.segments(shown["base_capacity"], rows, shown["capacity"], rows)
+    chart.points(shown["base_capacity"], rows, colour=GREY, label="base", size=8)
+    chart.points(shown["capacity"], rows, colour=BLUE, label="at equilibrium", size=8)
+    return Picture(chart, "The capacities that the flows change most.")

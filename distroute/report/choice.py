@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from matplotlib.ticker import MaxNLocator
 
 from distroute.choice.result import ChoiceEstimate, ChoicePrediction, ChoiceResult, ChoiceSimulation
 from distroute.choice.settings import ChoiceSettings
 from distroute.io.results import Result
+from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
-from distroute.report.pictures import BLUE, GREY, ORANGE, link_map, literal, new_axes
+from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
 
 _Z95 = 1.959964
 
@@ -37,7 +37,8 @@ def _describe(options: Any) -> str:
 
 def _flow_part(result: ChoiceResult, caption: str, *more: Picture | None) -> Part:
     flows = result.link_flows
-    picture = link_map(result.network, flows["flow"].to_numpy(), "trips", caption)
+    figures = {"observed": flows["observed"]} if "observed" in flows else None
+    picture = link_map(result.network, flows["flow"].to_numpy(), "trips", caption, figures=figures)
     text = "The busiest links." + ("" if picture else " With coordinates in nodes.csv, a map shows them all.")
     return Part(
         "Link flows",
@@ -83,17 +84,16 @@ def _prediction_page(result: ChoicePrediction) -> str:
 
 def _simulation_page(result: ChoiceSimulation) -> str:
     lengths = result.trips.group_by("trip_id").len()["len"].to_numpy().astype(int)
-    figure, axes = new_axes("links on the route", "trips")
+    chart = Chart(Axis("links on the route", integer=True), Axis("trips", limits=(0, None)))
     width = int(np.ptp(lengths) // 60) + 1
     edges = np.arange(lengths.min(), lengths.max() + width + 1, width) - 0.5
-    axes.hist(lengths, edges.tolist(), color=BLUE, rwidth=0.9)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    chart.bars(edges[:-1] + width / 2, np.histogram(lengths, edges)[0], thickness=0.9 * width)
     tiles = [
         Tile("Trips", number(result.n_trips)),
         Tile("Links a trip", number(float(lengths.mean())), f"at most {lengths.max()}"),
     ]
     parts = [
-        _flow_part(result, "Simulated trips on each link.", Picture(figure, "Lengths of the routes drawn.")),
+        _flow_part(result, "Simulated trips on each link.", Picture(chart, "Lengths of the routes drawn.")),
         Part("Attributes", tables=[_attribute_table(result.mean_attributes)]),
     ]
     return render_page(result, "Simulated route choices", f"{_describe(result.settings)}.", tiles, parts)
@@ -148,31 +148,28 @@ def _intervals(result: ChoiceEstimate) -> Picture | None:
     if (other := result.unconstrained) and "estimates" in other:
         series.append(("without constraints", other["estimates"], other["std_errors"], GREY))
     rows = np.arange(len(result.estimates))
-    figure, axes = new_axes("coefficient", size=(7.0, 1.5 + 0.5 * len(rows)))
+    chart = Chart("coefficient", Axis(categories=list(result.estimates)))
     for offset, (label, estimates, errors, colour) in enumerate(series):
-        half = _Z95 * np.array(list(errors.values()))
-        at = rows + 0.2 * (offset - (len(series) - 1) / 2)
-        axes.errorbar(list(estimates.values()), at, xerr=half, fmt="o", ms=4, color=colour, label=label)
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.set_yticks(rows, [literal(name) for name in result.estimates])
-    axes.set_ylim(len(rows) - 0.5, -0.5)
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return Picture(figure, "Estimates with 95% intervals.")
+        half = _Z95 * np.array(list(errors.values()), dtype=float)
+        at = rows + 0.25 * (offset - (len(series) - 1) / 2)
+        values = np.array(list(estimates.values()))
+        chart.segments(values - half, at, values + half, at, colour=colour)
+        chart.points(values, at, colour=colour, label=label, size=5)
+    chart.vline(0, dashed=False)
+    return Picture(chart, "Estimates with 95% intervals.")
 
 
 def _flow_fit(result: ChoiceEstimate) -> Picture:
-    figure, axes = new_axes("observed trips", "expected trips", size=(5.5, 4.6))
-    axes.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    axes.plot(result.link_flows["observed"], result.link_flows["flow"], "o", ms=3.5, alpha=0.6, color=BLUE)
-    return Picture(figure, "Each link's expected flow against its observed flow.")
+    chart, links = Chart("observed trips", "expected trips"), result.link_flows
+    diagonal = [0, links.select("observed", "flow").to_numpy().max(initial=0)]
+    chart.line(diagonal, diagonal, colour=GREY, width=0.8)
+    chart.points(links["observed"], links["flow"], size=5)
+    return Picture(chart, "Each link's expected flow against its observed flow.")
 
 
 def _split_scores(splits: pl.DataFrame) -> Picture:
-    figure, axes = new_axes("split", "held-out score", size=(7.0, 3.4))
-    axes.plot(splits["split"], splits["test_score"].to_numpy(), "o", color=BLUE, label="this model")
+    chart = Chart(Axis("split", integer=True), "held-out score")
+    chart.points(splits["split"], splits["test_score"], label="this model", size=8)
     if "unconstrained_test_score" in splits:
-        other = splits["unconstrained_test_score"].to_numpy()
-        axes.plot(splits["split"], other, "x", color=ORANGE, label="without constraints")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    return Picture(figure, "Mean log-likelihood of the held-out trips; higher is better.")
+        chart.points(splits["split"], splits["unconstrained_test_score"], label="without constraints")
+    return Picture(chart, "Mean log-likelihood of the held-out trips; higher is better.")

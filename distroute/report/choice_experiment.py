@@ -2,11 +2,11 @@
 
 import numpy as np
 import polars as pl
-from matplotlib.figure import Figure
 
 from distroute.choice.result import ChoiceExperiment
+from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
-from distroute.report.pictures import BLUE, GREY, ORANGE, link_map, new_axes
+from distroute.report.pictures import BLUE, ORANGE, link_map
 
 _AXES = {
     "deadline": "deadline, as a share of the longest route's time",
@@ -66,25 +66,22 @@ def _both(column: str) -> dict[str, str]:
     return {column: "constrained", f"unconstrained_{column}": "unconstrained"}
 
 
-def _by_setting(trials: pl.DataFrame, label: str, series: dict[str, str]) -> Figure:
+def _by_setting(trials: pl.DataFrame, label: str, series: dict[str, str]) -> Chart:
     setting = trials.columns[0]
-    figure, axes = new_axes(_AXES[setting], label)
+    chart = Chart(_AXES[setting], label)
     for (name, legend), colour in zip(series.items(), (BLUE, ORANGE), strict=True):
         column = pl.col(name)
         figures = trials.group_by(setting).agg(
             mean=column.mean(), low=column.quantile(0.25), high=column.quantile(0.75)
         )
         at, mean, low, high = figures.sort(setting).to_numpy().T
-        axes.plot(at, mean, "o-", ms=4, color=colour, label=legend)
-        axes.fill_between(at, low, high, color=colour, alpha=0.15, linewidth=0)
-    axes.set_xticks(at)
-    axes.legend(frameon=False)
-    return figure
+        chart.band(at, low, high, colour=colour)
+        chart.line(at, mean, markers=True, colour=colour, label=legend)
+    return chart
 
 
 def _recovery(result: ChoiceExperiment, trials: pl.DataFrame) -> Picture:
-    figure, axes = new_axes("estimate minus truth")
-    rows = np.arange(len(result.true_beta))
+    chart = Chart("estimate minus truth", Axis(categories=list(result.true_beta)))
     for prefix, shift, colour in (("", -0.12, BLUE), ("unconstrained_", 0.12, ORANGE)):
         for row, (name, truth) in enumerate(result.true_beta.items()):
             free = trials.filter(~pl.col(f"{prefix}fixed").str.split(" ").list.contains(name))
@@ -92,12 +89,8 @@ def _recovery(result: ChoiceExperiment, trials: pl.DataFrame) -> Picture:
                 low, middle, high = np.quantile(
                     free[f"{prefix}beta_{name}"].to_numpy() - truth, [0.25, 0.5, 0.75]
                 )
-                legend = (prefix.rstrip("_") or "constrained") if row == 0 else None
-                spread = [[middle - low], [high - middle]]
-                axes.errorbar(middle, row + shift, xerr=spread, fmt="o", ms=4, color=colour, label=legend)
-    axes.axvline(0, color=GREY, linewidth=0.8)
-    axes.set_yticks(rows, list(result.true_beta))
-    axes.set_ylim(len(rows) - 0.5, -0.5)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False)
-    return Picture(figure, "Error of each free coefficient: the median, and the middle half of the trials.")
+                legend = (prefix.rstrip("_") or "constrained") if row == 0 else ""
+                chart.segments(low, row + shift, high, row + shift, colour=colour)
+                chart.points(middle, row + shift, colour=colour, label=legend, size=5)
+    chart.vline(0, dashed=False)
+    return Picture(chart, "Error of each free coefficient: the median, and the middle half of the trials.")

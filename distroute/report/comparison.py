@@ -2,12 +2,12 @@
 
 import numpy as np
 import polars as pl
-from matplotlib.ticker import PercentFormatter
 
 from distroute.negotiation.comparison_result import ComparisonResult
 from distroute.report.assignment import route_set_part
+from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
-from distroute.report.pictures import BLUE, GREY, ORANGE, link_map, new_axes
+from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
 
 _NAMES = {
     "nothing": "Do nothing",
@@ -97,22 +97,24 @@ def _spread(result: ComparisonResult, figure_name: str) -> Picture:
     """Every user's gain or time against doing nothing, from the worst to the best."""
     users, shares = result.user_outcomes, np.linspace(0, 1, 401)
     label = "gain in money" if figure_name == "gain" else f"{result.negotiation.settings.time_unit} saved"
-    figure, axes = new_axes("share of users", label)
+    chart = Chart(Axis("share of users", percent=True), label)
     for name, colour in _COLOURS.items():
         values = users[f"gain_{name}"] if figure_name == "gain" else users["time"] - users[f"time_{name}"]
-        axes.plot(shares, np.quantile(values.to_numpy(), shares), color=colour, label=_NAMES[name])
-    axes.axhline(0, color="black", linewidth=0.7)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.legend(frameon=False)
+        chart.line(shares, np.quantile(values.to_numpy(), shares), colour=colour, label=_NAMES[name])
+    chart.hline(0, dashed=False)
     below = "worse off" if figure_name == "gain" else "slower"
-    return Picture(figure, f"Each user against doing nothing, in order. Those below zero are {below}.")
+    return Picture(chart, f"Each user against doing nothing, in order. Those below zero are {below}.")
 
 
 def _maps(result: ComparisonResult) -> list[Part]:
     links, network = result.link_flows, result.negotiation.problem.network
     changes = {name: (links[f"flow_{name}"] - links["flow"]).to_numpy() for name in _COLOURS}
+    figures = {f"flow, {_NAMES[name].lower()}": links[f"flow_{name}"] for name in _COLOURS}
+    figures = {"flow, doing nothing": links["flow"], **figures}
     maps = [
-        link_map(network, v, "change in flow", f"{_NAMES[name]}.", signed=True) for name, v in changes.items()
+        link_map(network, change, "change in flow", f"{_NAMES[name]}.", signed=True, figures=figures)
+        for name, change in changes.items()
     ]
-    maps.append(link_map(network, links["toll"].to_numpy(), "toll", "The marginal-cost toll of each link."))
+    caption = "The marginal-cost toll of each link."
+    maps.append(link_map(network, links["toll"].to_numpy(), "toll", caption, figures=figures))
     return [Part("Where traffic moves", "Each map has its own scale.", pictures=maps)] if any(maps) else []

@@ -1,10 +1,10 @@
 """The page of `multimodal`."""
 
 import polars as pl
-from matplotlib.ticker import PercentFormatter
 
 from distroute.multimodal.result import MultimodalResult
-from distroute.report.modes import MOST_BARS, agreement_picture, bar_axes, share_picture
+from distroute.report.charts import Axis, Chart
+from distroute.report.modes import MOST_BARS, agreement_picture, share_picture
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.pictures import BLUE, ORANGE, link_map
 
@@ -24,9 +24,16 @@ def render(result: MultimodalResult) -> str:
         result.link_flows,
         ["origin", "destination", "nodes", "mode", "flow", "share", "time", "fare"],
     )
+    figures = {
+        "riders": links["flow"],
+        "empty vehicles": links["empty_flow"],
+        "saturation": links["saturation"],
+    }
     maps = [
-        link_map(result.network, links[column].to_numpy(), "an hour", caption)
-        for column, caption in (("flow", "Riders."), ("empty_flow", "Empty vehicles."))
+        link_map(
+            result.network, links[column].to_numpy(), label, f"{label.capitalize()} an hour.", figures=figures
+        )
+        for column, label in (("flow", "riders"), ("empty_flow", "empty vehicles"))
     ]
     busiest = result.route_flows.top_k(15, by="flow").sort("flow", descending=True).select(columns)
     parts = [
@@ -66,13 +73,12 @@ def _saturation(links: pl.DataFrame) -> Picture | None:
     if not shown.height:
         return None
     labels = [f"{a} → {b}" for a, b in shown.select("from_node_id", "to_node_id").iter_rows()]
-    figure, axes = bar_axes(labels, "flow over capacity", "road")
+    chart = Chart(Axis("flow over capacity", percent=True), Axis("road", categories=labels))
     empty = (shown["saturation"] * shown["empty_flow"] / (shown["flow"] + shown["empty_flow"])).fill_nan(0)
-    axes.barh(range(shown.height), shown["saturation"] - empty, color=BLUE, label="carrying riders")
-    axes.barh(range(shown.height), empty, left=shown["saturation"] - empty, color=ORANGE, label="empty")
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(frameon=False, loc="outside upper right", ncols=2)
-    return Picture(figure, "Saturation of the fullest roads.")
+    rows, carrying = range(shown.height), shown["saturation"] - empty
+    chart.bars(rows, carrying, colour=BLUE, label="carrying riders")
+    chart.bars(rows, empty, base=carrying, colour=ORANGE, label="empty")
+    return Picture(chart, "Saturation of the fullest roads.")
 
 
 def _share_errors(result: MultimodalResult) -> Part:

@@ -1,16 +1,14 @@
 """The page of a negotiation."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from distroute.arrays import Floats
 from distroute.negotiation.audit import TOLERANCE, gini, site_times
 from distroute.negotiation.result import NegotiationResult
+from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
-from distroute.report.pictures import BLUE, GREY, ORANGE, link_map, literal, new_axes
+from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
 
 _MOST_LORENZ_CURVES = 8
 _PARTIES = {"users": "users", "groups": "OD groups", "rsus": "roadside units", "coordinator": "coordinator"}
@@ -81,7 +79,6 @@ def _guarantees(result: NegotiationResult) -> Part:
 def _flows(result: NegotiationResult) -> Part:
     links = result.link_flows.with_columns(change=pl.col("flow") - pl.col("baseline_flow"))
     caption = "Change in flow against no incentives: blue links lose traffic, orange links gain it."
-    picture = link_map(result.problem.network, links["change"].to_numpy(), "travellers", caption, signed=True)
     names = {
         "link_id": "link",
         "from_node_id": "from",
@@ -91,6 +88,11 @@ def _flows(result: NegotiationResult) -> Part:
         "baseline_time": "time before",
         "time": "time after",
     }
+    figures = {label: links[column] for column, label in list(names.items())[3:]}
+    change = links["change"].to_numpy()
+    picture = link_map(
+        result.problem.network, change, "change in flow", caption, signed=True, figures=figures
+    )
     largest = links.sort(pl.col("change").abs(), descending=True, maintain_order=True).head(8)
     text = "These links change most." + ("" if picture else " There is no map, as nodes have no coordinates.")
     return Part("Where traffic moves", text, [largest.select(*names).rename(names)], [picture])
@@ -118,41 +120,38 @@ def _fairness(result: NegotiationResult) -> Part:
 
 
 def _lorenz(name: str, before: Floats, after: Floats) -> Picture:
-    figure, axes = new_axes("travellers, quickest trips first", "their share of the travel time")
+    chart = Chart(
+        Axis("travellers, quickest trips first", percent=True),
+        Axis("their share of the travel time", percent=True),
+        legend_title=name,
+    )
     grid = np.linspace(0, 1, 201)
-    axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.8, linestyle=":")
+    chart.line([0, 1], [0, 1], colour=GREY, width=0.8, dashed=True)
     for label, times, colour in (("no incentives", before, ORANGE), ("negotiated", after, BLUE)):
         reached = np.r_[0, np.cumsum(np.sort(times))] / (times.sum() or 1.0)
         curve = np.interp(grid, np.linspace(0, 1, len(reached)), reached)
-        axes.plot(grid, curve, color=colour, label=f"{label}: Gini {gini(times):.3f}")
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
-    axes.legend(title=literal(name), frameon=False)
-    return Picture(figure, f"Lorenz curves of trip time: {name}.")
+        chart.line(grid, curve, colour=colour, label=f"{label}: Gini {gini(times):.3f}")
+    return Picture(chart, f"Lorenz curves of trip time: {name}.")
 
 
 def _convergence(result: NegotiationResult) -> Part | None:
     if not result.rounds:
         return None
-    objective, left = new_axes("round", "objective, as estimated in each round")
-    residual, right = new_axes("round", "residual per traveller")
-    for (start,), rounds in result.history.group_by("start", maintain_order=True):
-        style: dict[str, Any] = (
-            {"color": BLUE, "zorder": 3} if start == result.best_start else {"color": GREY, "lw": 0.7}
-        )
-        left.plot(rounds["round"], rounds["objective"], **style)
-        right.semilogy(rounds["round"], np.maximum(rounds["residual"], 1e-16), **style)
-    left.axhline(result.baseline_objective, color=ORANGE, linestyle="--", label="no incentives")
-    low, end = (
-        np.min(result.history["objective"].to_numpy()),
-        max(result.baseline_objective, result.objective),
+    values = result.history["objective"].to_numpy()
+    low, end = np.min(values), max(result.baseline_objective, result.objective)
+    wild = low < end and np.max(values) > end + 3 * (end - low)  # such first rounds would flatten the rest
+    limits = (low - 0.05 * (end - low), end + (end - low)) if wild else (None, None)
+    objective = Chart(
+        Axis("round", integer=True), Axis("objective, as estimated in each round", limits=limits)
     )
-    if low < end and left.get_ylim()[1] > end + 3 * (end - low):  # wild first rounds would flatten the rest
-        left.set_ylim(low - 0.05 * (end - low), end + (end - low))
-    right.axhline(result.settings.tolerance, color=ORANGE, linestyle="--", label="tolerance")
-    for axes in (left, right):
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend(frameon=False)
+    residual = Chart(Axis("round", integer=True), Axis("residual per traveller", log=True))
+    starts = result.history.partition_by("start")
+    for rounds in sorted(starts, key=lambda rounds: rounds["start"][0] == result.best_start):
+        colour, width = (BLUE, 1.6) if rounds["start"][0] == result.best_start else (GREY, 0.7)
+        objective.line(rounds["round"], rounds["objective"], colour=colour, width=width)
+        residual.line(rounds["round"], np.maximum(rounds["residual"], 1e-16), colour=colour, width=width)
+    objective.hline(result.baseline_objective, colour=ORANGE, label="no incentives")
+    residual.hline(result.settings.tolerance, colour=ORANGE, label="tolerance")
     ending = "agreed after" if result.converged else "had not yet agreed after"
     text = f"Under {result.settings.protocol}, the parties {ending} {result.rounds:,} rounds."
     if result.settings.starts > 1:
@@ -169,14 +168,13 @@ def _personal_offers(result: NegotiationResult) -> Part | None:
     before, after = result.baseline_published_objective, result.published_objective
     if before is None or after is None:
         return None
-    figure, axes = new_axes("round", "published objective")
-    kept = result.history.filter(start=result.best_start) if result.rounds else None
-    if kept is not None:
-        axes.plot(kept["round"], kept["published_objective"], color=BLUE)
-    axes.axhline(before, color=ORANGE, linestyle="--", label="no incentives")
-    if after < before:  # the first rounds can be far above both
-        axes.set_ylim(after - 0.05 * (before - after), before + 0.5 * (before - after))
-    axes.legend(frameon=False)
+    gain = before - after  # the first rounds can be far above both
+    limits = (after - 0.05 * gain, before + 0.5 * gain) if gain > 0 else (None, None)
+    chart = Chart(Axis("round", integer=True), Axis("published objective", limits=limits))
+    if result.rounds:
+        kept = result.history.filter(start=result.best_start)
+        chart.line(kept["round"], kept["published_objective"])
+    chart.hline(before, colour=ORANGE, label="no incentives")
     text = (
         f"This protocol lowers the published objective, which goes from {before:.4f} to {after:.4f} but is "
         f"not what anyone pays. The cheapest personal offers would score {result.unsettled_objective:.4f}. "
@@ -185,7 +183,7 @@ def _personal_offers(result: NegotiationResult) -> Part | None:
     )
     if result.spread_payments is not None:
         text += f" Another {number(result.spread_payments)}, left of the published bound, was shared out."
-    return Part("Personal offers", text, pictures=[Picture(figure, "The published objective by round.")])
+    return Part("Personal offers", text, pictures=[Picture(chart, "The published objective by round.")])
 
 
 def _traffic(result: NegotiationResult) -> Part:

@@ -1,20 +1,25 @@
 """One self-contained HTML page. All text is escaped."""
 
 import base64
+import hashlib
 import io
-import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import polars as pl
-from jinja2 import Environment, PackageLoader, StrictUndefined
-from matplotlib.figure import Figure
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
 
 from distroute.io.results import Result
+from distroute.report.numbers import number
+
+__all__ = ["Part", "Picture", "Tile", "number", "render_page"]
 
 MAX_ROWS = 40
+_HERE = Path(__file__).parent
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Tile:
 
 @dataclass(frozen=True)
 class Picture:
-    figure: Figure
+    figure: Any  # a chart, a map or anything else with `html()`, or a Matplotlib figure
     caption: str
 
 
@@ -44,29 +49,28 @@ class Part:
 
 def render_page(result: Result, title: str, lead: str, tiles: Sequence[Tile], parts: Sequence[Part]) -> str:
     """The page adds the result's status, warnings and settings by itself."""
-    pages = Environment(
-        loader=PackageLoader("distroute.report", ""), autoescape=True, undefined=StrictUndefined
-    )
-    pages.filters.update(number=number, image=_image)
+    pages = Environment(loader=FileSystemLoader(_HERE), autoescape=True, undefined=StrictUndefined)
+    pages.filters.update(number=number, drawn=_drawn)
+    script = (_HERE / "map.js").read_text(encoding="utf-8")
     return pages.get_template("page.html").render(
-        summary=result.summary, title=title, lead=lead, tiles=tiles, parts=parts, max_rows=MAX_ROWS
+        summary=result.summary,
+        title=title,
+        lead=lead,
+        tiles=tiles,
+        parts=parts,
+        max_rows=MAX_ROWS,
+        script=Markup(script),
+        # The page's policy lets this one script run, and nothing load.
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
 
 
-def number(value: Any) -> str:
-    """A figure for reading: four significant digits, but whole numbers in full."""
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, int) or (isinstance(value, float) and 1000 <= abs(value) < 1e13):
-        return f"{value:,.0f}"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
-
-
-def _image(figure: Figure) -> str:
+def _drawn(picture: Picture) -> Markup:
+    if hasattr(picture.figure, "html"):
+        return picture.figure.html()
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # labels may be in any script
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+        picture.figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return Markup('<img src="{}" alt="{}" style="max-width:100%">').format(source, picture.caption)

@@ -4,8 +4,9 @@ import numpy as np
 import polars as pl
 
 from distroute.pricing.result import PricingResult
+from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
-from distroute.report.pictures import BLUE, GREY, ORANGE, link_map, new_axes
+from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
 from distroute.report.pricing_policy import policy_pictures
 
 _NAMES = {
@@ -65,13 +66,11 @@ def _tiles(result: PricingResult) -> list[Tile]:
 
 def _alternatives(result: PricingResult) -> Part:
     scores = result.scores.sort("tstt", maintain_order=True).with_columns(pl.col("policy").replace(_NAMES))
-    figure, axes = new_axes("expected total travel time a day", size=(7.5, 1.2 + 0.45 * len(scores)))
+    chart = Chart("expected total travel time a day", Axis(categories=scores["policy"].to_list()))
     colours = [BLUE if name == _NAMES["policy"] else GREY for name in scores["policy"]]
-    bars = axes.barh(scores["policy"].to_list(), scores["tstt"].to_list(), color=colours)
-    axes.bar_label(bars, [f"{v:,.6g}" if abs(v) < 1e5 else number(v) for v in scores["tstt"]], padding=4)
-    axes.axvline(result.system_optimum_tstt, color=ORANGE, linestyle="--")
-    axes.invert_yaxis()
-    axes.margins(x=0.18)
+    texts = [f"{value:,.6g}" if abs(value) < 1e5 else number(value) for value in scores["tstt"]]
+    chart.bars(range(len(scores)), scores["tstt"], colour=colours, texts=texts)
+    chart.vline(result.system_optimum_tstt, colour=ORANGE)
     text = "Long-run averages; tolls are no part of travel time. " + (
         "Lower and upper are certain bounds."
         if result.scoring == "exact"
@@ -82,7 +81,7 @@ def _alternatives(result: PricingResult) -> Part:
             text += f" The {name} tolls are {', '.join(number(round(toll, 6)) for toll in tolls)}."
     table = scores.with_columns(pl.col("revenue").round(8) + 0.0).rename(lambda name: name.replace("_", " "))
     caption = "The dashed line is the best single day, which chance keeps any policy from holding."
-    return Part("Against the alternatives", text, [table], [Picture(figure, caption)])
+    return Part("Against the alternatives", text, [table], [Picture(chart, caption)])
 
 
 def _mixing_text(result: PricingResult) -> str:
@@ -102,27 +101,24 @@ def _mixing(result: PricingResult) -> Picture | None:
         return None
     distances = np.maximum(result.tv_distance_from_day_1, 1e-16)
     days = np.arange(len(distances)) + 1
-    figure, axes = new_axes("day", "total variation distance")
-    axes.semilogy(days, distances, "o-", color=BLUE, markersize=4, label="from the worst start")
+    chart = Chart(Axis("day", integer=True), Axis("total variation distance", log=True))
+    chart.line(days, distances, markers=True, label="from the worst start")
     if result.spectral_gap is not None and result.spectral_gap < 1:
-        axes.semilogy(
-            days, (1 - result.spectral_gap) ** days / 2, color=GREY, label="least that the gap allows"
+        chart.line(
+            days, (1 - result.spectral_gap) ** days / 2, colour=GREY, label="least that the gap allows"
         )
-    axes.axhline(result.settings.mixing_threshold, color=ORANGE, linestyle="--", label="threshold")
-    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.legend(frameon=False)
-    return Picture(figure, "Distance from the long-run distribution under the policy.")
+    chart.hline(result.settings.mixing_threshold, colour=ORANGE, label="threshold")
+    return Picture(chart, "Distance from the long-run distribution under the policy.")
 
 
 def _days(result: PricingResult) -> Picture | None:
     if result.days is None:
         return None
     days = result.days.head(_DAYS_SHOWN)
-    figure, axes = new_axes("day", "travellers")
+    chart = Chart(Axis("day", integer=True), "travellers")
     for route in result.routes["route"].head(10):
-        axes.plot(days["day"], days[f"count_{route}"], linewidth=1.1, label=f"route {route}")
-    figure.legend(frameon=False, ncols=5, loc="outside upper center")
-    return Picture(figure, "The first days of one simulated run.")
+        chart.line(days["day"], days[f"count_{route}"], width=1.1, label=f"route {route}")
+    return Picture(chart, "The first days of one simulated run.")
 
 
 def _routes_text(result: PricingResult) -> str:

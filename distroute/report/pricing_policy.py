@@ -1,17 +1,19 @@
 """Pictures of a toll policy over the simplex of route counts."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from markupsafe import Markup
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.pricing.policy import Policy
 from distroute.pricing.problem import Pair
 from distroute.pricing.result import PricingResult
-from distroute.report.page import Picture
-from distroute.report.pictures import GREY, ORANGE, new_axes
+from distroute.report import svg
+from distroute.report.charts import Axis, Chart
+from distroute.report.page import Picture, number
+from distroute.report.svg import BLUE, GREY, ORANGE
 
 _PIXELS = 360
 _HEIGHT = np.sqrt(3) / 2
@@ -58,13 +60,10 @@ def _line(policy: Policy, pair: Pair, usual: Ints, note: str) -> Picture:
         list(pair.routes),
     )
     tolls = _tolls_at(policy, routes, np.array([first, pair.travellers - first]), usual)
-    figure, axes = new_axes(f"travellers on route {routes[0] + 1} today", "toll tomorrow")
-    for route, toll, style in zip(routes, tolls, ("-", "--"), strict=True):
-        marker = "o" if len(first) < 40 else ""
-        axes.step(first, toll, style, where="mid", marker=marker, label=f"route {route + 1}")
-    axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.legend(frameon=False)
-    return Picture(figure, f"Tomorrow's tolls, averaged where they are drawn at random.{note}")
+    chart = Chart(Axis(f"travellers on route {routes[0] + 1} today", integer=True), "toll tomorrow")
+    for route, toll, dashed in zip(routes, tolls, (False, True), strict=True):
+        chart.line(first, toll, step=True, dashed=dashed, markers=len(first) < 40, label=f"route {route + 1}")
+    return Picture(chart, f"Tomorrow's tolls, averaged where they are drawn at random.{note}")
 
 
 def _triangles(result: PricingResult, routes: list[int], usual: Ints, note: str) -> Iterator[Picture]:
@@ -74,47 +73,49 @@ def _triangles(result: PricingResult, routes: list[int], usual: Ints, note: str)
     counts = _rounded(weights[:, inside], int(usual[routes].sum()))
     tolls = _tolls_at(result.rule, routes, counts, usual)
     posted = result.rule.actions.tolls[:, :-1]
+    mean = result.routes["mean_count"].to_numpy()[routes]
     for route, toll in zip(routes, tolls, strict=True):
-        figure, axes = _simplex(routes, inside, toll, "toll", "Blues", (posted.min(), posted.max()))
-        mean = result.routes["mean_count"].to_numpy()[routes]
-        axes.plot((mean[1] + mean[2] / 2) / mean.sum(), _HEIGHT * mean[2] / mean.sum(), "o", color=ORANGE)
         yield Picture(
-            figure,
+            _Simplex(routes, inside, toll, "toll", BLUE, (posted.min(), posted.max()), mean / mean.sum()),
             f"Tomorrow's toll on route {route + 1}, by today's counts. The dot is the average day.{note}",
         )
     space = result.rule.space
     if result.distribution is not None and space.route_count == 3:
         mass = result.distribution["probability"].to_numpy().reshape(space.day_count, -1).sum(axis=1)
-        figure, _ = _simplex(
-            routes, inside, mass[space.locate(counts)], "probability", "Oranges", (0, mass.max())
-        )
+        figure = _Simplex(routes, inside, mass[space.locate(counts)], "probability", ORANGE, (0, mass.max()))
         yield Picture(figure, "Where the days fall in the long run.")
 
 
-def _simplex(
-    routes: list[int],
-    inside: Flags,
-    values: Floats,
-    label: str,
-    colours: str,
-    limits: tuple[float, float],
-) -> tuple[Figure, Axes]:
-    image = np.full(inside.shape, np.nan)
-    image[inside] = values
-    figure, axes = new_axes(size=(5.6, 4.2))
-    low, high = limits[0], limits[1] if limits[1] > limits[0] else limits[0] + 1
-    drawn = axes.imshow(
-        image,
-        colours,
-        vmin=low,
-        vmax=high,
-        origin="lower",
-        extent=(0, 1, 0, _HEIGHT),
-        interpolation="nearest",
-    )
-    axes.plot([0, 1, 0.5, 0], [0, 0, _HEIGHT, 0], color=GREY, linewidth=1.2, clip_on=False)
-    for route, place in zip(routes, ((0.08, -0.06), (0.92, -0.06), (0.5, _HEIGHT + 0.025)), strict=True):
-        axes.text(*place, f"all on route {route + 1}", ha="center")
-    axes.set_axis_off()
-    figure.colorbar(drawn, label=label, shrink=0.75)
-    return figure, axes
+@dataclass(frozen=True)
+class _Simplex:
+    """A triangle whose corners put everyone on one route, shaded by `values` at the pixels `inside`."""
+
+    routes: list[int]
+    inside: Flags
+    values: Floats
+    label: str
+    colour: str
+    limits: tuple[float, float]
+    dot: Floats | None = None  # as the three routes' shares
+
+    def html(self) -> Markup:
+        low, high = self.limits[0], self.limits[1] if self.limits[1] > self.limits[0] else self.limits[0] + 1
+        shades, pixels = ["#f4f7fa", self.colour], np.zeros((*self.inside.shape, 4), np.uint8)
+        pixels[self.inside, :3] = svg.blend(shades, (self.values - low) / (high - low))
+        pixels[self.inside, 3] = 255
+        left, top, height = 80, 26, _PIXELS * _HEIGHT
+        corners = np.array([[0, height], [_PIXELS, height], [_PIXELS / 2, 0]]) + np.array([left, top])
+        outline = svg.segments(*corners.T, *np.roll(corners, 1, axis=0).T)
+        shapes = [
+            svg.image(pixels[::-1], left, top, _PIXELS, height),
+            svg.element("path", d=outline, stroke=GREY),
+        ]
+        for route, (x, y), shift in zip(self.routes, corners, (14, 14, -14), strict=True):
+            shapes.append(svg.text(f"all on route {route + 1}", x, y + shift))
+        if self.dot is not None:
+            x, y = self.dot @ corners
+            shapes.append(svg.element("circle", cx=x, cy=y, r=4.5, fill=ORANGE))
+        shapes.append(
+            svg.colour_scale(shades, [number(low), number(high)], self.label, 140, top + height + 20)
+        )
+        return svg.drawing(2 * left + _PIXELS, top + height + 74, *shapes)

@@ -3,8 +3,9 @@
 import polars as pl
 
 from distroute.negotiation.scaling import PARTS, ScaleResult
+from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
-from distroute.report.pictures import new_axes
+from distroute.report.svg import PALETTE
 
 _NAMES = dict(zip(PARTS, ("users", "OD groups", "RSUs", "coordinator", "transport"), strict=True))
 
@@ -51,19 +52,16 @@ def render(result: ScaleResult) -> str:
 
 
 def _by_workers(points: pl.DataFrame, column: str, label: str, *, log: bool) -> Picture:
-    figure, axes = new_axes("users", label)
+    chart = Chart(Axis("users", log=True), Axis(label, log=log, limits=(None if log else 0, None)))
     for (workers,), runs in points.group_by("workers", maintain_order=True):
-        axes.plot(runs["users"], runs[column], marker="o", label=f"workers: {workers}")
-    axes.set(xscale="log", **({"yscale": "log"} if log else {"ylim": (0, None)}))
-    axes.legend(frameon=False)
-    return Picture(figure, f"{label.capitalize()}, by users and workers.")
+        chart.line(runs["users"], runs[column], markers=True, label=f"workers: {workers}")
+    return Picture(chart, f"{label.capitalize()}, by users and workers.")
 
 
 def _by_part(runs: pl.DataFrame, prefix: str, label: str, caption: str) -> Picture:
-    figure, axes = new_axes("users", label)
-    for index, (part, name) in enumerate(_NAMES.items()):
+    chart = Chart(Axis("users", log=True), Axis(label, log=True))
+    for (part, name), colour in zip(_NAMES.items(), PALETTE, strict=False):
         some = runs.filter(pl.col(f"{prefix}_{part}") > 0)
         if some.height:
-            axes.loglog(some["users"], some[f"{prefix}_{part}"], marker="o", color=f"C{index}", label=name)
-    axes.legend(frameon=False)
-    return Picture(figure, caption)
+            chart.line(some["users"], some[f"{prefix}_{part}"], markers=True, colour=colour, label=name)
+    return Picture(chart, caption)

@@ -139,7 +139,7 @@ def test_solve_reads_what_fit_writes(run, tmp_path):
     assert (
         run("capacity", "fit", NGUYEN, "--gamma", 0, "--out", tmp_path / "fit", "--workers", 0).exit_code == 0
     )
-    assert (tmp_path / "fit/report.html").read_text().count("<img") == 6
+    assert (tmp_path / "fit/report.html").read_text().count("<figure") == 6
     again = distroute.capacity_solve(
         NGUYEN, interactions_file=str(tmp_path / "fit/interactions.csv"), workers=0
     )

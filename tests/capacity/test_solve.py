@@ -105,7 +105,7 @@ def test_the_command_reports_a_proof_and_a_stop(run, tmp_path):
         "capacity", "solve", NGUYEN, "--max-iterations", 2, "--out", tmp_path / "out", "--workers", 0
     )
     assert stopped.exit_code == 4 and "stalled" in stopped.stdout
-    assert (tmp_path / "out/report.html").read_text().count("<img") == 3
+    assert (tmp_path / "out/report.html").read_text().count("<figure") == 3
 
 
 @pytest.mark.parametrize(

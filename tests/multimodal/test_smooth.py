@@ -167,7 +167,7 @@ def test_the_report_of_a_plan(run, tmp_path):
     words = ["--method", "optimise", "--boarding-fare-bounds", "0,8", "--starts", 2, "--workers", 0]
     assert run("multimodal", CITY, *words, "--out", tmp_path / "out").exit_code == 0
     page = (tmp_path / "out/report.html").read_text()
-    assert "a local optimum" in page and "Fares changed" in page and page.count("<img") == 2
+    assert "a local optimum" in page and "Fares changed" in page and page.count("<figure") == 2
 
 
 @pytest.mark.parametrize(

@@ -50,7 +50,7 @@ def test_the_report_works_offline_in_a_browser(demo):
         assert (
             page.locator("section", has_text="Three guarantees").get_by_role("cell", name="yes").count() == 3
         )
-        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        widths = [figure.bounding_box()["width"] for figure in page.locator("figure > :first-child").all()]
         assert len(widths) == 5, "the map, two Lorenz curves and two of convergence"
         assert min(widths) > 400
         page.set_viewport_size({"width": 380, "height": 700})
