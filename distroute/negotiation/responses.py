@@ -6,6 +6,18 @@ import numpy as np
 from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
+from distroute.numerics.simd import (
+    LANES,
+    exp_to_one,
+    larger,
+    load,
+    load_from,
+    log_from_one,
+    spread,
+    store,
+    total,
+    where_positive,
+)
 
 
 @dataclass(frozen=True)
@@ -43,68 +55,97 @@ class Sums:
         return slice(self.routes + self.couples, self.routes + 2 * self.couples)
 
 
-@njit(cache=True, inline="always")
-def _logit(offer: Floats, time: Floats, row: int, beta: float, preference: Floats) -> tuple[float, float]:
-    """Fill in the preferences. The log-sum is the first value plus the logarithm of the second."""
-    best = -np.inf
-    for p in range(len(preference)):
-        preference[p] = offer[row, p] - beta * time[row, p]
-        best = max(best, preference[p])
-    total = 0.0
-    for p in range(len(preference)):
-        preference[p] = np.exp(preference[p] - best)
-        total += preference[p]
-    scale = 1.0 / total
-    for p in range(len(preference)):
-        preference[p] *= scale
-    return best, total
-
-
 def sum_responses(start: Ints, beta: Floats, offer: Floats, time: Floats, at_site: Flags) -> Floats:
     """Row w of `Sums` over the users `start[w]:start[w + 1]`, who all see `offer[w]` and `time[w]`."""
-    return _respond(start, beta, offer, time, at_site, False)[0]
+    return _respond(*map(_plain, (start, beta, offer, time, at_site)), False)[0]
 
 
 def survey_responses(
     start: Ints, beta: Floats, offer: Floats, time: Floats, at_site: Flags
 ) -> tuple[Floats, float]:
     """The sums, and the surplus: the total of log-sum / beta, whose gradient in time is minus the flow."""
-    return _respond(start, beta, offer, time, at_site, True)
+    return _respond(*map(_plain, (start, beta, offer, time, at_site)), True)
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    """Numba compiles a kernel anew for each layout, and for read-only arrays."""
+    return np.require(array, requirements="CW")
 
 
 @njit(cache=True, error_model="numpy")
 def _respond(
     start: Ints, beta: Floats, offer: Floats, time: Floats, at_site: Flags, with_surplus: bool
 ) -> tuple[Floats, float]:
+    """Eight users at a time. Each lane has its own sums, so their order is the same on every processor."""
     rows, routes = offer.shape
     couples = routes * (routes - 1) // 2
-    sums = np.zeros((rows, 3 * routes + 2 * couples))
-    f, surplus = np.empty(routes), np.zeros(rows)
+    width = 3 * routes + 2 * couples
+    sums, surplus = np.zeros((rows, width)), 0.0
+    f, partial, rest = np.empty((routes, LANES)), np.zeros((width, LANES)), np.zeros((2, LANES))
+    zero = spread(0.0)
     for w in range(rows):
-        quickest = time[w].min()
-        for user in range(start[w], start[w + 1]):
-            best, total = _logit(offer, time, w, beta[user], f)
-            if with_surplus and beta[user] > 0:
-                surplus[w] += (best + np.log(total)) / beta[user]
-            elif with_surplus:
-                for p in range(routes):
-                    surplus[w] -= f[p] * time[w, p]
+        quickest, gain = np.inf, zero
+        for p in range(routes):
+            quickest = min(quickest, time[w, p])
+        for first in range(start[w], start[w + 1], LANES):
+            if first + LANES <= start[w + 1]:
+                b, present = load_from(beta, first), spread(1.0)
+            else:
+                for lane in range(LANES):
+                    rest[0, lane] = beta[min(first + lane, start[w + 1] - 1)]
+                    rest[1, lane] = first + lane < start[w + 1]
+                b, present = load(rest, 0), load(rest, 1)
+
+            best, weight, trip = spread(-np.inf), zero, zero
+            for p in range(routes):
+                store(f, p, spread(offer[w, p]) - b * spread(time[w, p]))
+                best = larger(best, load(f, p))
+            for p in range(routes):
+                store(f, p, exp_to_one(load(f, p) - best))
+                weight = weight + load(f, p)
+            scale = present / weight
+            for p in range(routes):
+                store(f, p, load(f, p) * scale)
+                trip = trip + load(f, p) * spread(time[w, p] - quickest)
+            if with_surplus:
+                logsum = best + log_from_one(weight)
+                gain = gain + present * where_positive(b, logsum / b, spread(-quickest) - trip)
+
             column = routes
             for p in range(routes):
-                sums[w, p] += f[p]
+                store(partial, p, load(partial, p) + load(f, p))
                 for q in range(p + 1, routes):
-                    sums[w, column] += f[p] * f[q]
-                    sums[w, column + couples] += beta[user] * f[p] * f[q]
+                    both = load(f, p) * load(f, q)
+                    store(partial, column, load(partial, column) + both)
+                    store(partial, column + couples, load(partial, column + couples) + b * both)
                     column += 1
             if at_site[w]:
-                trip = 0.0
                 for p in range(routes):
-                    trip += f[p] * (time[w, p] - quickest)
-                for p in range(routes):
-                    pull = trip * f[p] * (time[w, p] - quickest - trip)
-                    sums[w, column + couples + p] += pull
-                    sums[w, column + couples + routes + p] -= beta[user] * pull
-    return sums, surplus.sum()
+                    pull, at = (
+                        trip * load(f, p) * (spread(time[w, p] - quickest) - trip),
+                        column + couples + p,
+                    )
+                    store(partial, at, load(partial, at) + pull)
+                    store(partial, at + routes, load(partial, at + routes) - b * pull)
+        surplus += total(gain)
+        for column in range(width if at_site[w] else routes + 2 * couples):
+            sums[w, column] = total(load(partial, column))
+            store(partial, column, zero)
+    return sums, surplus
+
+
+@njit(cache=True)
+def sum_by_pair(start: Ints, rows: Floats) -> Floats:
+    """Add up the users' own rows in the order of `sum_responses`, so that both give the same bytes."""
+    sums, partial = np.zeros((len(start) - 1, rows.shape[1])), np.zeros((rows.shape[1], LANES))
+    for w in range(len(sums)):
+        for user in range(start[w], start[w + 1]):
+            for column in range(rows.shape[1]):
+                partial[column, (user - start[w]) % LANES] += rows[user, column]
+        for column in range(rows.shape[1]):
+            sums[w, column] = total(load(partial, column))
+            store(partial, column, spread(0.0))
+    return sums
 
 
 @njit(cache=True)

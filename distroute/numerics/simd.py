@@ -1,7 +1,7 @@
-"""Eight numbers at once, one for each destination of a batch, for use inside Numba kernels.
+"""Eight numbers at once, such as one for each of eight users or destinations, for use inside Numba kernels.
 
 Numba leaves a loop over eight lanes as scalar code, so these functions emit LLVM's vector type directly.
-Lanes have +, - and *. An array of lanes comes from `lane_array`; `load` and `store` do not check the row.
+Lanes have +, -, * and /. An array of lanes comes from `lane_array`; `load` and `store` do not check the row.
 Every operation is plain IEEE arithmetic in a fixed order, whatever vector unit the processor has.
 """
 
@@ -84,6 +84,17 @@ def load(typing: Any, array: Any, row: Any) -> Any:
 
 
 @_intrinsic
+def load_from(typing: Any, array: Any, first: Any) -> Any:
+    """The entries `first` to `first + LANES` of a contiguous vector."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        return builder.load(builder.bitcast(builder.gep(data, [arguments[1]]), _REALS.as_pointer()), align=8)
+
+    return (_LANES(array, types.intp), build) if array.layout == "C" else None
+
+
+@_intrinsic
 def store(typing: Any, array: Any, row: Any, lanes: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _row(context, builder, signature, arguments), align=8)
@@ -118,6 +129,14 @@ def total(typing: Any, lanes: Any) -> Any:
 @_intrinsic
 def larger(typing: Any, left: Any, right: Any) -> Any:
     return _LANES(_LANES, _LANES), lambda _, builder, __, pair: _larger(builder, *pair)
+
+
+@_intrinsic
+def where_positive(typing: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", arguments[0], _all(0.0)), *arguments[1:])
+
+    return _LANES(_LANES, _LANES, _LANES), build
 
 
 @_intrinsic
@@ -170,3 +189,4 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
