@@ -129,7 +129,7 @@ def _network(network: Network) -> dict[str, Any]:
         "head": network.head,
         "through": network.through,
         "coordinates": network.coordinates,
-    }
+    } | ({} if network.banned_turns is None else {"banned_turns": network.banned_turns})
 
 
 def _costs(costs: LinkCosts) -> dict[str, Any]:

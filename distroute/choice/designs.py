@@ -13,6 +13,7 @@ from distroute.errors import InputError
 from distroute.io.network_frames import link_frame, node_frame
 from distroute.io.network_reader import read_network
 from distroute.io.scenario import Scenario
+from distroute.io.turn_bans import turn_ban_tables
 
 _TURNS = {"left_turn": -0.1, "right_turn": -0.05, "u_turn": -0.3}
 _STEP = 0.01
@@ -108,6 +109,7 @@ def _sioux_falls(scenario: Scenario, options: ExperimentSettings) -> list[Design
     tables = {
         "links": link_frame(network, capacity=capacity / capacity.max(), time=time),
         "nodes": node_frame(network),
+        **turn_ban_tables(network),
     }
     if (turns := scenario.optional("turns")) is not None:
         tables["turns"] = turns.frame

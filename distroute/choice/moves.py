@@ -6,7 +6,7 @@ from difflib import get_close_matches
 import numpy as np
 from scipy.sparse import csr_array
 
-from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
+from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.errors import InputError
 from distroute.io.network_reader import read_network
 from distroute.io.scenario import Scenario
@@ -106,11 +106,9 @@ class Attributes:
         return not of_links
 
     def _all_turns(self) -> tuple[Ints, Ints, Ints]:
-        network = self.network
-        links = np.flatnonzero(network.through[network.head])
-        nodes = network.head[links]
-        target = network.leaving.links[members(network.leaving.start, nodes)]
-        return np.repeat(links, np.diff(network.leaving.start)[nodes]), target, np.arange(0)
+        source, target = self.network.turns()
+        allowed = ~self.network.is_banned(source, target)
+        return source[allowed], target[allowed], np.arange(0)
 
     def _listed_turns(self, turns: Table) -> tuple[Ints, Ints, Ints]:
         network = self.network
@@ -123,6 +121,7 @@ class Attributes:
         repeated = ~np.isin(np.arange(len(turns)), rows)
         turns.reject(repeated, "to_link_id", "is listed twice after this from_link_id; keep one row")
         rows = rows[network.through[network.head[source[rows]]]]
+        rows = rows[~network.is_banned(source[rows], target[rows])]
         return source[rows], target[rows], rows
 
     def _flag(self, name: str) -> Floats:

@@ -10,10 +10,12 @@ import tomli_w
 
 from distroute.errors import InputError
 from distroute.io.file_settings import setting
+from distroute.io.formats.gmns_movements import movement_frame
 from distroute.io.network_frames import plain_frame
 from distroute.io.network_reader import read_demand, read_network
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
+from distroute.io.turn_bans import turn_ban_tables
 from distroute.io.units import METERS, METERS_AN_HOUR, Units
 
 GMNS_VERSION = "0.96"
@@ -45,6 +47,8 @@ def plain_tables(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[st
     """Every table, in the plain layout. Columns that distroute does not know are carried along."""
     network, frames = read_network(scenario), {}
     for name, kind in kinds.items():
+        if kind in ("turn_bans", "movement"):
+            continue
         if kind is None and scenario.layout.format == "GMNS":
             if name not in ("config", "use_group", "use_definition"):
                 scenario.reading.note(f"left out the table {name}, which no command reads")
@@ -58,7 +62,7 @@ def plain_tables(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[st
             scenario.reading.note(f"left out {error}")
         if kind == "demand":
             read_demand(scenario, network, name)
-    return frames
+    return frames | turn_ban_tables(network)
 
 
 def carried_settings(scenario: Scenario, stored: dict[str, Any], to: str) -> dict[str, Any]:
@@ -97,6 +101,8 @@ def gmns_tables(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[str
     units = units._replace(
         speed=units.speed or {"mile": "mph", "foot": "mph", None: None}.get(units.length, "km/h")
     )
+    if network.banned_turns is not None:  # turn_bans.csv stays: GMNS cannot ban every turn at a node
+        frames["movement"] = movement_frame(network)
     first = ("node_id", "x_coord", "y_coord", "zone_id")
     return {
         "link": _gmns_links(links, units),

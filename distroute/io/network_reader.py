@@ -13,6 +13,7 @@ from distroute.io.diagnostics import listing
 from distroute.io.scenario import Scenario
 from distroute.io.tables import numerals
 from distroute.io.tables.table import Table, locate, missing_id_mend, without_point
+from distroute.io.turn_bans import with_turn_bans
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand, pair_keys
 from distroute.network.graph import Network
@@ -36,9 +37,8 @@ def read_network(scenario: Scenario) -> Network:
             coordinates = np.full((len(node_ids), 2), np.nan)
             coordinates[rows] = known
     tail, head = (links.positions(end, node_ids, "node") for end in ("from_node_id", "to_node_id"))
-    return Network(
-        node_ids, tuple(links.labels("link_id", unique=True).to_list()), tail, head, through, coordinates
-    )
+    link_ids = tuple(links.labels("link_id", unique=True).to_list())
+    return with_turn_bans(scenario, Network(node_ids, link_ids, tail, head, through, coordinates))
 
 
 def _node_ids(columns: list[pl.Series], links: Table) -> tuple[str, ...]:
@@ -140,6 +140,10 @@ def read_link_sequences(table: Table, network: Network, column: str = "link_ids"
     reject(
         broken & (links[:-1] >= 0) & (links[1:] >= 0),
         lambda at: f"the route is broken: link {flat[at + 1]!r} does not start where link {flat[at]!r} ends",
+    )
+    reject(
+        (row[1:] == row[:-1]) & network.is_banned(links[:-1], links[1:]),
+        lambda at: f"the turn from link {flat[at]!r} onto link {flat[at + 1]!r} is banned; route it round",
     )
     return start, links
 

@@ -98,6 +98,10 @@ class Scenario:
             return None if table is None else self.layout.zones.at_nodes(table)
         return self.layout.links if name == "links" else self.layout.nodes
 
+    def as_written(self, name: str) -> Table | None:
+        """A table with all the rows of its file, also those that the network's format leaves out."""
+        return self._raw(name)
+
     def table(self, name: str, kind: str | None = None) -> Table:
         table = self.optional(name, kind)
         if table is not None:

@@ -94,6 +94,8 @@ def read_system(scenario: Scenario, settings: MultimodalSettings) -> System:
         raise InputError(
             f"{links.name}: no link has mode {ROAD!r}, only {found}; give that mode to the roads"
         )
+    if network.banned_turns is not None:
+        scenario.notes.append("riders keep to the turn bans, but empty vehicles do not: they have no routes")
     fare = links.numbers("fare", default=0.0)
     priced, bounds = _read_fare_bounds(links, np.array(modes) == BOARDING, settings)
     demand = read_demand(scenario, network)

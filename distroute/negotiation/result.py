@@ -12,6 +12,7 @@ from distroute.arrays import Floats, members, owners
 from distroute.io.network_frames import cost_frame, node_frame, node_labels, route_frame, route_labels
 from distroute.io.results import Result
 from distroute.io.tables import write_table
+from distroute.io.turn_bans import turn_ban_tables
 from distroute.negotiation.audit import Audit, Offers, gini, site_times
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
@@ -120,6 +121,7 @@ def scenario_tables(problem: Problem) -> dict[str, pl.DataFrame]:
     return {
         "links": cost_frame(network, problem.costs).with_columns(length),
         "nodes": node_frame(network),
+        **turn_ban_tables(network),
         "routes": route_frame(network, routes, **utility),
         "users": pl.DataFrame(
             {

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from distroute.arrays import Floats
+from distroute.arrays import Flags, Floats
 from distroute.errors import InputError
 from distroute.io.diagnostics import counted, listing
 from distroute.io.file_settings import setting
@@ -142,21 +142,26 @@ def _units(links: Table, nodes: Table | None, config: Table | None, *, timed: bo
     return units
 
 
-def _allowed(links: Table, groups: Table | None) -> Table:
-    """Leave out the links that are closed to the chosen use, such as footways."""
-    use = links.reading.options.use.lower()
-    if use == "any" or not links.has("allowed_uses"):
-        return links
+def allows_use(table: Table, groups: Table | None) -> Flags:
+    """Whether each link or movement is open to the chosen use."""
+    use = table.reading.options.use.lower()
+    if use == "any" or not table.has("allowed_uses"):
+        return np.ones(len(table), dtype=bool)
     wanted = {"all", use} | (_CAR_USES if use in _CAR_USES else set())
     members = (
         [] if groups is None else list(zip(groups.labels("use_group"), groups.labels("uses"), strict=True))
     )
     while grown := {name.lower() for name, uses in members if _uses(uses) & wanted - {"all"}} - wanted:
         wanted |= grown
-    cells = links.text("allowed_uses").fill_null("all")
-    allowed = cells.is_in([cell for cell in cells.unique() if _uses(cell) & wanted]).to_numpy()
-    mend = setting('use = "any"')
+    cells = table.text("allowed_uses").fill_null("all")
+    return cells.is_in([cell for cell in cells.unique() if _uses(cell) & wanted]).to_numpy()
+
+
+def _allowed(links: Table, groups: Table | None) -> Table:
+    """Leave out the links that are closed to the chosen use, such as footways."""
+    use, allowed, mend = links.reading.options.use.lower(), allows_use(links, groups), setting('use = "any"')
     if len(links) and not allowed.any():
+        cells = links.text("allowed_uses")
         raise InputError(
             f"{links.name}: no link allows {use!r}, only {listing(cells.unique().sort())}; {mend}"
         )

@@ -64,6 +64,8 @@ _ALIASES = {
     "sites": {"node_id": "node zone zoneid"},
     "trips": {"trip_id": "trip", "link_id": "link"},
     "turns": {"from_link_id": "fromlink iblinkid", "to_link_id": "tolink oblinkid"},
+    "turn_bans": {"from_link_id": "fromlink iblinkid", "to_link_id": "tolink oblinkid"},
+    "movement": {"ib_link_id": "fromlinkid", "ob_link_id": "tolinkid", "node_id": "node"},
     "interactions": {"capacity_link_id": "capacitylink", "flow_link_id": "flowlink"},
     "observed_capacities": {"link_id": "link"},
     "observed_links": {"link_id": "link"},
