@@ -7,6 +7,7 @@ import polars as pl
 
 from coordinator.checkpoints import open_checkpoints
 from coordinator.fingerprints import changed_settings, negotiation_identity
+from coordinator.jobs.choice_model import settings_and_choice_model
 from coordinator.negotiation.consensus.loop import negotiate_consensus
 from coordinator.negotiation.link_admm import negotiate_links
 from coordinator.negotiation.outcome import Outcome
@@ -14,7 +15,7 @@ from coordinator.session import open_session
 from distroute.assignment.route_sets import route_set_gap
 from distroute.io.network_frames import link_frame
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath, load_settings, stored_settings
+from distroute.io.settings import ConfigPath, stored_settings
 from distroute.negotiation.audit import audit
 from distroute.negotiation.city import generate_city
 from distroute.negotiation.consensus.admission import admit
@@ -44,8 +45,8 @@ def negotiate(
     """
     progress("reading")
     source = open_scenario(scenario, config)
-    options = load_settings(NegotiateSettings, source.folder, config, settings)
-    problem, intake = read_problem(source, options, progress=progress)
+    options, choice_model = settings_and_choice_model(source, config, settings)
+    problem, intake = read_problem(source, options, progress=progress, choice_model=choice_model)
     coverage = cover(problem, options)
     if options.protocol == "consensus-admm":
         admit(problem, options, coverage)
@@ -138,7 +139,7 @@ def _result(
         trip_times=after.trip_time,
         baseline_trip_times=before.trip_time,
         trace=outcome.ledger.trace,
-        sources=(source.folder,),
+        sources=(source.folder, options.choice_model),
         report=_render,
     )
 

@@ -73,12 +73,28 @@ def add_quicker_routes(
     return grown
 
 
+def admissible_routes(
+    network: Network, routes: RouteSet, admissible: Admissible, time: Floats | None = None
+) -> RouteSet:
+    """The set without the routes that are not admissible, which may leave a pair with none.
+
+    With link times, such a pair gets the first admissible one of its ten quickest routes, if there is one.
+    """
+    kept = _selected(routes, np.flatnonzero(admissible(routes)))
+    empty = np.flatnonzero(np.diff(kept.pair_start) == 0)
+    if time is None or not len(empty):
+        return kept
+    found = shortest_routes(network, time, routes.origin[empty], routes.destination[empty], _FALLBACK_ROUTES)
+    found = _first_of_each(found, admissible(found))
+    return _merged(kept, found, empty[found.pair])[0]
+
+
 def least_times(routes: RouteSet, time: Floats) -> Floats:
     """The time of each pair's quickest route within the set."""
     return np.minimum.reduceat(route_totals(routes, time), routes.pair_start[:-1])
 
 
-def selected_routes(routes: RouteSet, chosen: Ints) -> RouteSet:
+def _selected(routes: RouteSet, chosen: Ints) -> RouteSet:
     """The same pairs with only the routes `chosen`, which are listed pair by pair."""
     return replace(
         routes,
@@ -99,9 +115,14 @@ def _quicker_routes(
     found = shortest_routes(network, time, *ends, 1, executor)
     if admissible is not None and len(pair) and not admissible(found).all():
         found = shortest_routes(network, time, *ends, _FALLBACK_ROUTES, executor)
-        fit = np.flatnonzero(admissible(found) & (route_totals(found, time) < to_beat[pair][found.pair]))
-        found = selected_routes(found, fit[np.unique(found.pair[fit], return_index=True)[1]])
+        quick = route_totals(found, time) < to_beat[pair][found.pair]
+        found = _first_of_each(found, admissible(found) & quick)
     return found, pair[found.pair]
+
+
+def _first_of_each(routes: RouteSet, fit: Flags) -> RouteSet:
+    chosen = np.flatnonzero(fit)
+    return _selected(routes, chosen[np.unique(routes.pair[chosen], return_index=True)[1]])
 
 
 def _merged(routes: RouteSet, found: RouteSet, pair: Ints) -> tuple[RouteSet, Ints]:
@@ -114,7 +135,7 @@ def _merged(routes: RouteSet, found: RouteSet, pair: Ints) -> tuple[RouteSet, In
     order, both = np.argsort(owner, kind="stable"), joined([routes, found])
     merged = replace(
         routes,
-        pair_start=offsets(np.bincount(owner)),
+        pair_start=offsets(np.bincount(owner, minlength=routes.pair_count)),
         route_start=offsets(np.diff(both.route_start)[order]),
         links=both.links[members(both.route_start, order)],
         route_ids=None if both.route_ids is None else tuple(both.route_ids[r] for r in order.tolist()),

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -47,6 +48,18 @@ class Site:
     nodes: Ints
 
 
+class ChoiceModel(Protocol):
+    """What a negotiation needs of an estimated model; `choice.route_utility` has it."""
+
+    @property
+    def time_weight(self) -> float: ...
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+    def utility(self, routes: RouteSet) -> Floats: ...
+    def admissible(self, routes: RouteSet) -> Flags: ...
+    def write(self, folder: Path) -> None: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """User v's utility of route p is logit_scale (participates_v offer_p - beta_v t_p) + fixed_utility_p."""
@@ -64,6 +77,7 @@ class Problem:
     hedge: tuple[float, ...] = ()  # further factors on logit_scale
     route_utility: Floats = field(default_factory=lambda: np.zeros(0))  # as given; zeros if left out
     link_length: Floats = field(default_factory=lambda: np.zeros(0))  # free-flow time if left out
+    choice_model: ChoiceModel | None = None  # already in logit_scale and route_utility; judges added routes
 
     def __post_init__(self) -> None:
         if not self.route_utility.any():

@@ -13,7 +13,8 @@ from distroute.executor import IN_PROCESS, Executor
 from distroute.io.network_reader import read_costs, read_demand, read_network, read_pairs
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
-from distroute.negotiation.problem import Problem, Site, Users
+from distroute.negotiation.problem import ChoiceModel, Problem, Site, Users
+from distroute.negotiation.route_sets import with_choice_model
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.demand import Demand, distinct_pairs
 from distroute.network.graph import Network
@@ -38,6 +39,7 @@ def read_problem(
     settings: NegotiateSettings,
     executor: Executor = IN_PROCESS,
     progress: Progress = silent,
+    choice_model: ChoiceModel | None = None,
 ) -> tuple[Problem, Intake]:
     network, costs = read_network(scenario), read_costs(scenario)
     sites = _read_sites(scenario, network, settings)
@@ -84,6 +86,9 @@ def read_problem(
         route_utility=_read_utility(scenario, routes),
         link_length=_read_lengths(scenario.table("links"), notes) if settings.path_size else np.zeros(0),
     )
+    if choice_model:
+        problem, changes = with_choice_model(problem, choice_model, float(users.beta.mean()))
+        notes += changes
     if settings.protocol == "consensus-admm":
         _refuse_programme_columns(problem)
     if not users.participates.any():

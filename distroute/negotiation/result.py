@@ -101,6 +101,8 @@ class NegotiationResult(Result):
         scenario.mkdir()
         for name, table in scenario_tables(self.problem).items():
             write_table(table, scenario / f"{name}.csv")
+        if self.problem.choice_model:
+            self.problem.choice_model.write(scenario / "choice_model")
         settings = self.settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
         settings["logit_scale"] = self.problem.logit_scale  # a choice model may have set it
         (scenario / "scenario.toml").write_text(tomli_w.dumps({"negotiate": settings}), encoding="utf-8")

@@ -1,0 +1,44 @@
+"""The setting `choice_model`, which joins two models that do not import each other."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from distroute.io.results import Result
+from distroute.io.scenario import Scenario
+from distroute.io.settings import ConfigPath, load_settings
+from distroute.negotiation.problem import ChoiceModel
+from distroute.negotiation.settings import NegotiateSettings
+
+STORED = "choice_model"  # the folder in a result's scenario/
+
+
+def settings_and_choice_model(
+    source: Scenario, config: ConfigPath, given: Mapping[str, Any]
+) -> tuple[NegotiateSettings, ChoiceModel | None]:
+    """`choice_model` is an estimate in memory or a folder; a settings file names it relative to itself."""
+    estimate: Any = given.get("choice_model")
+    if isinstance(estimate, Result) and estimate.command == "choice estimate":
+        given = {**given, "choice_model": "(in memory)"}
+    options = load_settings(NegotiateSettings, source.folder, config, given)
+    if options.choice_model is None:
+        return options, None
+    from distroute.choice.route_utility import read_route_utility  # slow to load
+
+    if estimate is None:
+        folder = Path(config).parent if config else source.folder or Path()
+        options = options.model_copy(update={"choice_model": folder / options.choice_model})
+    return options, read_route_utility(
+        estimate if isinstance(estimate, Result) else options.choice_model, source
+    )
+
+
+def stored_choice_model(result: Path) -> ChoiceModel | None:
+    """The model that a stored negotiation used, if any, from the copy in its scenario."""
+    folder = result / "scenario" / STORED
+    if not folder.is_dir():
+        return None
+    from distroute.choice.route_utility import read_route_utility  # slow to load
+
+    return replace(read_route_utility(folder, Scenario(folder)), notes=())
