@@ -14,7 +14,7 @@ import distroute
 from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_process
 from coordinator.session import open_executor
 from distroute.choice.estimate import read_estimate
-from distroute.choice.fitting import FULL
+from distroute.choice.estimation.stages import FULL
 from distroute.choice.settings import ChoiceSettings
 
 BORLANGE = DATA / "cases" / "route-choice" / "borlange"

@@ -10,9 +10,10 @@ from scipy.sparse import csr_array
 
 import distroute
 from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_process
-from distroute.capacity.newton import objective, solve_dual
-from distroute.capacity.problem import Problem, read_supply
+from distroute.capacity.problem import Problem, objective
+from distroute.capacity.reading import read_supply
 from distroute.capacity.settings import CapacitySettings
+from distroute.capacity.solvers.dual_newton import solve_dual
 from distroute.io.network_reader import read_demand
 from distroute.network.enumeration import RouteSearch
 

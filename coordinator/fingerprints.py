@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from distroute.network.graph import Network
     from distroute.network.routes import RouteSet
     from distroute.pricing.corridor import Corridor
+    from distroute.pricing.mdp.policy import Policy
     from distroute.pricing.plan import Plan
-    from distroute.pricing.policy import Policy
     from distroute.pricing.problem import Problem as PricingProblem
 
 Identity = tuple[Any, ...]
@@ -98,15 +98,15 @@ def estimate_identity(problem: EstimateProblem) -> Identity:
         "absorb": model.absorb,
         "rules": [
             {
-                "constraint": rule.constraint,
-                "grain": rule.grain,
-                "cost": rule.cost,
-                "first_cost": rule.first_cost,
-                "resets": rule.resets,
-                "rounded": rule.rounded,
-                "credit": rule.credit,
+                "constraint": resource.constraint,
+                "grain": resource.grain,
+                "cost": resource.cost,
+                "first_cost": resource.first_cost,
+                "resets": resource.resets,
+                "rounded": resource.rounded,
+                "credit": resource.credit,
             }
-            for rule in model.rules
+            for resource in model.resources
         ],
     }
     observed = {

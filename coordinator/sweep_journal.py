@@ -9,6 +9,7 @@ from typing import Any
 
 from coordinator.checkpoints import discard_checkpoints, open_checkpoints
 from coordinator.fingerprints import fingerprint
+from distroute.checkpoint import Journal
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
 from distroute.io.settings import ResumableSettings, Settings
@@ -16,7 +17,7 @@ from distroute.sweeps.result import Outcome, read_records
 from distroute.version import __version__
 
 
-class Journal:
+class FinishedPoints:
     """Keeps finished points in `folder`, and knows those of the stored sweep `earlier`."""
 
     def __init__(self, folder: Path | None, earlier: Path | None, resume: bool):
@@ -25,15 +26,15 @@ class Journal:
         stored = bool(resume and folder and any(folder.glob("checkpoint-*")))
         options = ResumableSettings(checkpoint=folder, checkpoint_seconds=0, resume=stored)
         try:
-            self._checkpoints = open_checkpoints(options, "sweep")
+            checkpoints = open_checkpoints(options, "sweep")
         except InputError:  # damaged, or another command's: the points are computed again
-            self._checkpoints = open_checkpoints(options.model_copy(update={"resume": False}), "sweep")
-        self._new = self._checkpoints.load() or {}
-        self.outcomes |= {key: Outcome(**record) for key, record in self._new.items()}
+            checkpoints = open_checkpoints(options.model_copy(update={"resume": False}), "sweep")
+        self._journal = Journal(checkpoints)
+        self.outcomes |= {key: Outcome(**record) for key, record in self._journal.entries.items()}
 
     def add(self, key: str, outcome: Outcome) -> None:
-        self.outcomes[key], self._new[key] = outcome, asdict(outcome)
-        self._checkpoints.offer(lambda: self._new)
+        self.outcomes[key] = outcome
+        self._journal.record(key, asdict(outcome))
         if folder := self.point_folder(key):
             discard_checkpoints(folder)
 

@@ -22,3 +22,8 @@ def members(start: Ints, runs: Ints) -> Ints:
     """The entries of the given runs, run after run."""
     sizes = start[runs + 1] - start[runs]
     return np.repeat(start[runs] - offsets(sizes)[:-1], sizes) + np.arange(sizes.sum())
+
+
+def sum_by(labels: Ints, values: Floats, count: int) -> Floats:
+    """The total of the values under each label below `count`."""
+    return np.asarray(np.bincount(labels, values, count), dtype=float)

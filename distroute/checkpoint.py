@@ -1,10 +1,12 @@
 """How a long solver keeps its state, without knowing where."""
 
 from collections.abc import Callable
-from typing import Any, Protocol
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
 # Plain data: numbers, text, lists, dictionaries with text keys, and NumPy arrays.
 State = dict[str, Any]
+T = TypeVar("T")
 
 
 class Checkpoints(Protocol):
@@ -24,3 +26,44 @@ class NoCheckpoints:
 
 
 NO_CHECKPOINTS = NoCheckpoints()
+
+
+class Journal:
+    """Finished work by name, all in one checkpoint. A resumed run starts again and finds its answers here."""
+
+    def __init__(self, checkpoints: Checkpoints = NO_CHECKPOINTS):
+        self._checkpoints = checkpoints
+        self.entries: State = dict(checkpoints.load() or {})
+
+    def record(self, name: str, value: Any) -> None:
+        """The value is plain data."""
+        self.entries[name] = value
+        self._checkpoints.offer(lambda: self.entries)
+
+    def recall(self, name: str, kind: Callable[..., T], compute: Callable[[], T]) -> T:
+        """The recorded outcome, or else that of `compute`.
+
+        `kind` is a dataclass of plain data, and the names of its fields are part of the checkpoint format.
+        """
+        if name in self.entries:
+            return kind(**self.entries[name])
+        value = compute()
+        self.entries.pop(f"{name} in hand", None)
+        self.record(name, vars(value))
+        return value
+
+    def unfinished(self, name: str) -> Checkpoints:
+        """Where the solver that computes `name` keeps its state until it has finished."""
+        return _Entry(self, f"{name} in hand")
+
+
+@dataclass(frozen=True)
+class _Entry:
+    journal: Journal
+    name: str
+
+    def load(self) -> State | None:
+        return self.journal.entries.get(self.name)
+
+    def offer(self, state: Callable[[], State]) -> None:
+        self.journal.record(self.name, state())

@@ -45,7 +45,7 @@ def run():
 def pytest_collection_modifyitems(items):
     """In parallel runs a folder stays in one process, so its kernels compile once and clusters take turns."""
     for item in items:
-        item.add_marker(pytest.mark.xdist_group(item.path.parent.name))
+        item.add_marker(pytest.mark.xdist_group(item.path.relative_to(Path(__file__).parent).parts[0]))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -4,13 +4,15 @@ from pkgutil import resolve_name
 from typing import Any
 
 from coordinator.session import open_executor
-from distroute.capacity.forward import describe, solve
-from distroute.capacity.layers import build_layers
-from distroute.capacity.observations import read_free_entries, read_observations
-from distroute.capacity.problem import Problem, find_routes, read_supply
-from distroute.capacity.records import read_neighbours, read_trips, read_zones
+from distroute.capacity.building.layers import build_layers
+from distroute.capacity.building.trip_records import read_neighbours, read_trips, read_zones
+from distroute.capacity.inverse.observations import read_free_entries, read_observations
+from distroute.capacity.outputs import describe
+from distroute.capacity.problem import Problem
+from distroute.capacity.reading import find_routes, read_supply
 from distroute.capacity.result import CapacityBuildResult, CapacityFitResult, CapacityResult
 from distroute.capacity.settings import BuildSettings, CapacitySettings
+from distroute.capacity.solvers.forward import solve
 from distroute.io.network_reader import read_demand
 from distroute.io.results import Result
 from distroute.io.scenario import ScenarioLike, open_scenario
@@ -62,7 +64,7 @@ def capacity_fit(
     **settings: Any,
 ) -> CapacityFitResult:
     """Estimate the scenario's `free_entries` of the interaction matrix from its `observed_routes`."""
-    from distroute.capacity.inverse import fit  # slow to load, and `capacity solve` does without it
+    from distroute.capacity.inverse.fit import fit
 
     source = open_scenario(scenario, config)
     options = load_settings(CapacitySettings, source.folder, config, settings)

@@ -6,11 +6,11 @@ from coordinator.checkpoints import open_checkpoints
 from coordinator.fingerprints import estimate_identity
 from coordinator.session import open_executor
 from distroute.choice.estimate import estimate, read_estimate
+from distroute.choice.inputs.model_file import load_choice_settings
 from distroute.choice.predict import predict, read_predict
 from distroute.choice.result import ChoiceEstimate, ChoicePrediction, ChoiceSimulation
 from distroute.choice.settings import ChoiceSettings
 from distroute.choice.simulate import read_simulate, simulate
-from distroute.choice.stored import load_choice_settings
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath
@@ -38,7 +38,7 @@ def choice_predict(
     problem = read_predict(source, options)
     with open_executor(workers, cluster, worthwhile=problem.seconds > WORTH_RAY_SECONDS) as executor:
         fields = predict(problem, executor, progress)
-    return ChoicePrediction(**_completed(fields, source, options, notes, problem.loading.network))
+    return ChoicePrediction(**_completed(fields, source, options, notes, problem.demand.network))
 
 
 def choice_simulate(
@@ -56,7 +56,7 @@ def choice_simulate(
     problem = read_simulate(source, options)
     with open_executor(workers, cluster, worthwhile=problem.seconds > WORTH_RAY_SECONDS) as executor:
         fields = simulate(problem, executor, progress)
-    return ChoiceSimulation(**_completed(fields, source, options, notes, problem.loading.network))
+    return ChoiceSimulation(**_completed(fields, source, options, notes, problem.demand.network))
 
 
 def choice_estimate(

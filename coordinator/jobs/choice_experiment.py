@@ -3,8 +3,8 @@
 from typing import Any
 
 from coordinator.session import open_executor
-from distroute.choice.designs import read_designs
-from distroute.choice.experiments import run_experiment
+from distroute.choice.experiments.designs import read_designs
+from distroute.choice.experiments.trials import run_experiment
 from distroute.choice.result import ChoiceExperiment
 from distroute.choice.settings import ExperimentSettings
 from distroute.io.scenario import ScenarioLike, open_scenario

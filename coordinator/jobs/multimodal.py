@@ -6,7 +6,8 @@ from coordinator.session import open_executor
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.multimodal.methods import solve
-from distroute.multimodal.problem import Problem, System, find_routes, read_system
+from distroute.multimodal.problem import Problem, System
+from distroute.multimodal.reading import find_routes, read_system
 from distroute.multimodal.result import MultimodalResult
 from distroute.multimodal.settings import MultimodalSettings
 from distroute.progress import Progress, silent

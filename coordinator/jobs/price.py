@@ -8,10 +8,10 @@ from typing import Any
 from distroute.executor import IN_PROCESS
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
-from distroute.pricing.posting import Counts, Posting, posting
+from distroute.pricing.mdp.policy import Counts, Posting, post_tolls
+from distroute.pricing.policy_files import load_policy
 from distroute.pricing.result import PricingResult
 from distroute.pricing.settings import PriceSettings
-from distroute.pricing.stored import load_policy
 from distroute.progress import Progress, silent
 
 
@@ -30,10 +30,9 @@ def price(
     from coordinator.fingerprints import pricing_identity
     from coordinator.session import local_cores, open_executor
     from distroute.pricing import outputs
-    from distroute.pricing.corridor import read_corridor
-    from distroute.pricing.inline import inline_problem
     from distroute.pricing.plan import make_plan
-    from distroute.pricing.study import Study
+    from distroute.pricing.reading import inline_problem, read_corridor
+    from distroute.pricing.run import PricingRun
 
     source = Scenario() if scenario is None else open_scenario(scenario, config)
     options = load_settings(PriceSettings, source.folder, config, settings)
@@ -46,12 +45,12 @@ def price(
         executor = stack.enter_context(open_executor(workers, cluster, worthwhile=plan.repays_ray))
         if corridor:
             problem, notes = corridor.loaded(options.background_gap, executor, progress)
-        study = Study(problem, plan, executor, checkpoints, progress)
-        found = study.find_policy()
+        run = PricingRun(problem, plan, executor, checkpoints, progress)
+        found = run.find_policy()
         if executor is not IN_PROCESS and not plan.scores_on_workers:
             stack.close()  # scoring needs the most memory, so the workers give theirs back first
             stack.enter_context(open_executor(0, None, worthwhile=False))
-        study.assess(found, local_cores(workers))
+        run.assess(found, local_cores(workers))
     status = found.optimum.status if found.optimum else "scored"
     return PricingResult(
         status=status,
@@ -75,7 +74,7 @@ def tolls(result: PricingResult | str | PathLike[str], counts: Counts, *, seed: 
     tolls are drawn afresh on each call unless `seed` is given.
     """
     policy = result.rule if isinstance(result, PricingResult) else load_policy(Path(result))
-    return posting(policy, counts, seed)
+    return post_tolls(policy, counts, seed)
 
 
 def _render(result: PricingResult) -> str:

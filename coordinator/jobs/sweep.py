@@ -11,7 +11,7 @@ from typing import Any
 
 from coordinator.commands import SWEEPABLE, Command
 from coordinator.session import lazy_session, session
-from coordinator.sweep_journal import Journal, point_key, scenario_key
+from coordinator.sweep_journal import FinishedPoints, point_key, scenario_key
 from distroute.errors import DistrouteError, InputError, NoSolutionError
 from distroute.io.results import plain
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
@@ -53,8 +53,10 @@ def sweep(
     grid = make_grid(job.schema, vary, settings)
     check_names(job.schema, settings)
     source = None if scenario is None else open_scenario(scenario, config)
-    journal = Journal(Path(checkpoint) if checkpoint else None, Path(reuse) if reuse else None, resume)
-    runner = _Runner(job, source, config, workers, journal, resume, scenario_key(job.name, source))
+    finished = FinishedPoints(
+        Path(checkpoint) if checkpoint else None, Path(reuse) if reuse else None, resume
+    )
+    runner = _Runner(job, source, config, workers, finished, resume, scenario_key(job.name, source))
     points, outcomes = grid.points(), []
     # A cluster that cannot be joined is the sweep's fault and not a point's, so that is found out first.
     with session(workers, cluster) if cluster else lazy_session(workers, None):
@@ -85,7 +87,7 @@ class _Runner:
     source: Scenario | None
     config: ConfigPath
     workers: int | None
-    journal: Journal
+    finished: FinishedPoints
     resume: bool
     scenario: str  # its fingerprint
     records: dict[str, Outcome] = field(default_factory=dict)
@@ -102,15 +104,15 @@ class _Runner:
         try:
             options = load_settings(self.job.schema, self.folder, self.config, settings)
             key = point_key(self.scenario, options, self.folder)
-            if key in self.journal.outcomes:
+            if key in self.finished.outcomes:
                 self.reused += 1
             else:
-                self.journal.add(key, self._solve(settings | self._keeping(key), progress))
+                self.finished.add(key, self._solve(settings | self._keeping(key), progress))
         except Exception as error:
             self.errors.append(error)
             message = str(error) if isinstance(error, DistrouteError) else f"{type(error).__name__}: {error}"
             return Outcome(FAILED, wall_seconds=time.perf_counter() - start, message=message)
-        self.records[key] = self.journal.outcomes[key]
+        self.records[key] = self.finished.outcomes[key]
         return self.records[key]
 
     def _solve(self, settings: dict[str, Any], progress: Progress) -> Outcome:
@@ -126,7 +128,7 @@ class _Runner:
     def _keeping(self, key: str) -> dict[str, Any]:
         if not issubclass(self.job.schema, ResumableSettings):
             return {}
-        folder = self.journal.point_folder(key)
+        folder = self.finished.point_folder(key)
         started = bool(self.resume and folder and any(folder.glob("checkpoint-*")))
         return {"checkpoint": folder, "resume": started}
 

@@ -8,8 +8,10 @@ import polars as pl
 from scipy.special import ndtr, ndtri
 
 from distroute.arrays import Floats
-from distroute.checkpoint import Checkpoints
-from distroute.choice.fitting import (
+from distroute.checkpoint import Checkpoints, Journal
+from distroute.choice.estimation.cross_validation import cross_validate, held_out_count, summarise
+from distroute.choice.estimation.maximiser import Fit, Limits
+from distroute.choice.estimation.stages import (
     FULL,
     UNCONSTRAINED,
     Estimation,
@@ -18,15 +20,13 @@ from distroute.choice.fitting import (
     improvement,
     plan_stages,
 )
-from distroute.choice.journal import Journal
-from distroute.choice.model import link_flows, read_model
-from distroute.choice.moves import Attributes
-from distroute.choice.optimise import Fit, Limits
-from distroute.choice.plan import Solver
+from distroute.choice.inputs.attributes import Attributes
+from distroute.choice.inputs.model_file import fitted_model
+from distroute.choice.inputs.trips import CheckedTrips, check_trips, read_trips
+from distroute.choice.problem import link_flows
+from distroute.choice.reading import read_model
 from distroute.choice.settings import SCALE_PREFIX, ChoiceSettings
-from distroute.choice.stored import fitted_model
-from distroute.choice.trips import CheckedTrips, check_trips, read_trips
-from distroute.choice.validation import cross_validate, held_out_count, summarise
+from distroute.choice.solvers.plan import Solver
 from distroute.errors import InputError
 from distroute.executor import Executor
 from distroute.io.network_frames import link_frame
@@ -99,7 +99,7 @@ def estimate(
         "converged": fit.converged,
         "warnings": (*problem.notes, *_warnings(fits, options, splits)),
         "method": estimation.plans[FULL].method,
-        "rounded_costs": sum(rule.rounded for rule in estimation.model.rules),
+        "rounded_costs": sum(resource.rounded for resource in estimation.model.resources),
         "n_trips": count,
         "dropped_trips": len(checked.reasons),
         "log_likelihood_at_start": fits.at_start.value,
@@ -160,8 +160,8 @@ def _warnings(fits: Fits, options: ChoiceSettings, splits: pl.DataFrame | None) 
 
 
 def _comparison_status(fits: Fits) -> str:
-    outcome = fits.failures.get(UNCONSTRAINED) or fits.by_stage.get(UNCONSTRAINED)
-    return outcome.status if outcome else "converged"
+    solution = fits.failures.get(UNCONSTRAINED) or fits.by_stage.get(UNCONSTRAINED)
+    return solution.status if solution else "converged"
 
 
 def _coefficient_table(fit: Fit, names: tuple[str, ...]) -> pl.DataFrame:

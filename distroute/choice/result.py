@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import polars as pl
 
 from distroute.arrays import Floats
-from distroute.choice.stored import write_model
+from distroute.choice.inputs.model_file import write_model
 from distroute.io.results import Result
 from distroute.network.graph import Network
 

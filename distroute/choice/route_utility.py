@@ -13,12 +13,13 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Flags, Floats, Ints, owners
-from distroute.choice.model import Model, read_model
-from distroute.choice.moves import LINK_COUNT, Attributes
+from distroute.choice.inputs.attributes import LINK_COUNT, Attributes
+from distroute.choice.inputs.model_file import read_stored_model, write_model
+from distroute.choice.inputs.trips import Trips, check_trips
+from distroute.choice.problem import RecursiveLogit
+from distroute.choice.reading import read_model
 from distroute.choice.result import ChoiceEstimate
 from distroute.choice.settings import ChoiceSettings
-from distroute.choice.stored import read_stored_model, write_model
-from distroute.choice.trips import Trips, check_trips
 from distroute.errors import InputError
 from distroute.io.network_frames import link_frame, node_frame, node_labels
 from distroute.io.network_reader import read_pairs
@@ -41,7 +42,7 @@ class RouteUtility:
     time_weight: float
     notes: tuple[str, ...]
     network: Network
-    model: Model
+    model: RecursiveLogit
     move_utility: Floats  # of all terms but time
     pair_budgets: dict[str, tuple[Ints, Floats]]  # for each budget that names a column: pair keys, values
     fitted: dict[str, Any]
@@ -56,9 +57,9 @@ class RouteUtility:
 
     def admissible(self, routes: RouteSet) -> Flags:
         """Which routes meet the constraints, and make only the turns that the model allows."""
-        budgets = np.zeros((routes.route_count, len(self.model.rules)))
-        for column, rule in enumerate(self.model.rules):
-            budget = rule.constraint.budget
+        budgets = np.zeros((routes.route_count, len(self.model.resources)))
+        for column, resource in enumerate(self.model.resources):
+            budget = resource.constraint.budget
             if isinstance(budget, str):
                 keys, values = self.pair_budgets[budget]
                 wanted = pair_keys(routes.origin, routes.destination)

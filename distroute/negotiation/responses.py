@@ -7,15 +7,15 @@ from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.numerics.simd import (
-    LANES,
-    exp_to_one,
-    larger,
+    WIDTH,
+    broadcast,
+    exp_nonpositive,
     load,
     load_from,
-    log_from_one,
-    spread,
+    log_at_least_one,
+    maximum,
     store,
-    total,
+    vector_sum,
     where_positive,
 )
 
@@ -81,35 +81,35 @@ def _respond(
     couples = routes * (routes - 1) // 2
     width = 3 * routes + 2 * couples
     sums, surplus = np.zeros((rows, width)), 0.0
-    f, partial, rest = np.empty((routes, LANES)), np.zeros((width, LANES)), np.zeros((2, LANES))
-    zero = spread(0.0)
+    f, partial, rest = np.empty((routes, WIDTH)), np.zeros((width, WIDTH)), np.zeros((2, WIDTH))
+    zero = broadcast(0.0)
     for w in range(rows):
         quickest, gain = np.inf, zero
         for p in range(routes):
             quickest = min(quickest, time[w, p])
-        for first in range(start[w], start[w + 1], LANES):
-            if first + LANES <= start[w + 1]:
-                b, present = load_from(beta, first), spread(1.0)
+        for first in range(start[w], start[w + 1], WIDTH):
+            if first + WIDTH <= start[w + 1]:
+                b, present = load_from(beta, first), broadcast(1.0)
             else:
-                for lane in range(LANES):
+                for lane in range(WIDTH):
                     rest[0, lane] = beta[min(first + lane, start[w + 1] - 1)]
                     rest[1, lane] = first + lane < start[w + 1]
                 b, present = load(rest, 0), load(rest, 1)
 
-            best, weight, trip = spread(-np.inf), zero, zero
+            best, weight, trip = broadcast(-np.inf), zero, zero
             for p in range(routes):
-                store(f, p, spread(offer[w, p]) - b * spread(time[w, p]))
-                best = larger(best, load(f, p))
+                store(f, p, broadcast(offer[w, p]) - b * broadcast(time[w, p]))
+                best = maximum(best, load(f, p))
             for p in range(routes):
-                store(f, p, exp_to_one(load(f, p) - best))
+                store(f, p, exp_nonpositive(load(f, p) - best))
                 weight = weight + load(f, p)
             scale = present / weight
             for p in range(routes):
                 store(f, p, load(f, p) * scale)
-                trip = trip + load(f, p) * spread(time[w, p] - quickest)
+                trip = trip + load(f, p) * broadcast(time[w, p] - quickest)
             if with_surplus:
-                logsum = best + log_from_one(weight)
-                gain = gain + present * where_positive(b, logsum / b, spread(-quickest) - trip)
+                logsum = best + log_at_least_one(weight)
+                gain = gain + present * where_positive(b, logsum / b, broadcast(-quickest) - trip)
 
             column = routes
             for p in range(routes):
@@ -122,14 +122,14 @@ def _respond(
             if at_site[w]:
                 for p in range(routes):
                     pull, at = (
-                        trip * load(f, p) * (spread(time[w, p] - quickest) - trip),
+                        trip * load(f, p) * (broadcast(time[w, p] - quickest) - trip),
                         column + couples + p,
                     )
                     store(partial, at, load(partial, at) + pull)
                     store(partial, at + routes, load(partial, at + routes) - b * pull)
-        surplus += total(gain)
+        surplus += vector_sum(gain)
         for column in range(width if at_site[w] else routes + 2 * couples):
-            sums[w, column] = total(load(partial, column))
+            sums[w, column] = vector_sum(load(partial, column))
             store(partial, column, zero)
     return sums, surplus
 
@@ -137,14 +137,14 @@ def _respond(
 @njit(cache=True)
 def sum_by_pair(start: Ints, rows: Floats) -> Floats:
     """Add up the users' own rows in the order of `sum_responses`, so that both give the same bytes."""
-    sums, partial = np.zeros((len(start) - 1, rows.shape[1])), np.zeros((rows.shape[1], LANES))
+    sums, partial = np.zeros((len(start) - 1, rows.shape[1])), np.zeros((rows.shape[1], WIDTH))
     for w in range(len(sums)):
         for user in range(start[w], start[w + 1]):
             for column in range(rows.shape[1]):
-                partial[column, (user - start[w]) % LANES] += rows[user, column]
+                partial[column, (user - start[w]) % WIDTH] += rows[user, column]
         for column in range(rows.shape[1]):
-            sums[w, column] = total(load(partial, column))
-            store(partial, column, spread(0.0))
+            sums[w, column] = vector_sum(load(partial, column))
+            store(partial, column, broadcast(0.0))
     return sums
 
 

@@ -8,11 +8,11 @@ import polars as pl
 from distroute.arrays import Floats
 from distroute.io.network_frames import link_frame, route_frame
 from distroute.pricing.corridor import Corridor
+from distroute.pricing.evaluation.simulation import SimulatedRuns, interval
 from distroute.pricing.plan import Plan
+from distroute.pricing.policy_files import policy_frame, state_columns
 from distroute.pricing.problem import Problem
-from distroute.pricing.simulation import Runs, interval
-from distroute.pricing.stored import policy_frame, state_columns
-from distroute.pricing.study import Findings
+from distroute.pricing.run import Findings
 
 
 def figures(problem: Problem, plan: Plan, found: Findings) -> dict[str, Any]:
@@ -141,7 +141,7 @@ def _routes(
     return head.hstack(pl.DataFrame({"link_ids": words, "mean_count": flows}))
 
 
-def _days(problem: Problem, runs: Runs) -> pl.DataFrame:
+def _days(problem: Problem, runs: SimulatedRuns) -> pl.DataFrame:
     columns: dict[str, Any] = {"day": np.arange(len(runs.counts)) + 1}
     for word, values in (("count", runs.counts), ("toll", runs.tolls)):
         columns |= {f"{word}_{route}": column for route, column in enumerate(values.T, 1)}

@@ -8,13 +8,14 @@ import numpy as np
 
 from distroute.arrays import Ints
 from distroute.errors import InputError
-from distroute.pricing.actions import Actions, distinct_actions
-from distroute.pricing.policy import Policy
+from distroute.pricing.effort import MOST_STATES, Effort, cell_seconds, exact_effort, fitting_delta
+from distroute.pricing.mdp.actions import Actions, distinct_actions
+from distroute.pricing.mdp.policy import Policy
+from distroute.pricing.mdp.states import StateSpace
+from distroute.pricing.mdp.transitions.interpolated import interpolates
+from distroute.pricing.policy_files import read_policy
 from distroute.pricing.problem import Problem, checked_state
 from distroute.pricing.settings import PriceSettings
-from distroute.pricing.sizing import MOST_STATES, Effort, cell_seconds, exact_effort, fitting_delta, tabulates
-from distroute.pricing.states import Space
-from distroute.pricing.stored import read_policy
 
 _SUGGESTED_SECONDS = 30.0
 _COMPARISON_SECONDS = 30.0  # what an exact solve may take when it is only there to judge an approximation
@@ -47,7 +48,7 @@ def make_plan(problem: Problem, options: PriceSettings) -> Plan:
                 f"{name} = {getattr(options, name)}: too large; tolls are in units of travel time"
             )
     actions = distinct_actions(problem, options.toll_levels or [0.0], options.tolled_links, highest=budgeted)
-    states, effort = Space(problem.pairs, problem.memory).size, exact_effort(problem, actions)
+    states, effort = StateSpace(problem.pairs, problem.memory).size, exact_effort(problem, actions)
     limit = options.max_minutes * 60
     needs_exact = optimises and options.delta is None
     if needs_exact and effort.total > limit:
@@ -77,7 +78,7 @@ def make_plan(problem: Problem, options: PriceSettings) -> Plan:
         exact,
         solves,
         shared > _RAY_PAYS_SECONDS,
-        exact and not tabulates(Space(problem.pairs, problem.memory)),
+        exact and not interpolates(StateSpace(problem.pairs, problem.memory)),
     )
 
 
@@ -117,7 +118,7 @@ def _scores_exactly(options: PriceSettings, states: int, effort: Effort, needs_e
 def _check_cells(problem: Problem, actions: Actions, options: PriceSettings) -> float:
     seconds = cell_seconds(problem, actions, options.delta or 1)
     if seconds > options.max_minutes * 60:
-        cells = Space(problem.pairs, problem.memory, options.delta).size
+        cells = StateSpace(problem.pairs, problem.memory, options.delta).size
         raise InputError(
             f"delta = {options.delta} makes {count_text(cells)} cell states with {actions.count:,} toll "
             f"vectors each, which {_cost_text(seconds, options)}; {_suggestion(problem, actions, options)}"

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, softmax
 
 from distroute.arrays import Floats, Ints
 from distroute.errors import InputError
 from distroute.executor import blocks_of
 from distroute.network.costs import LinkCosts
-from distroute.pricing.choice import logit, probit
+
+_PROBIT_REACH = 8.0  # standard deviations
 
 
 class Pair(NamedTuple):
@@ -58,10 +60,11 @@ class Problem:
         return times
 
     def tstt(self, flows: Floats | Ints) -> Floats:
+        """Total system travel time, T(x) = sum_i x_i t_i(x)."""
         return (flows * self.times(flows)).sum(axis=0)
 
     def shares(self, cost: Floats) -> Floats:
-        """Each route's share of its pair, given remembered time plus toll."""
+        """q_i, proportional within a pair to exp(-theta cost_i), where cost is remembered time plus toll."""
         if len(self.pairs) == 1:
             return self._choose(cost)
         shares = np.empty_like(cost)
@@ -70,11 +73,11 @@ class Problem:
         return shares
 
     def revenue(self, shares: Floats, tolls: Floats) -> Floats:
-        """The expected takings of one day."""
+        """The expected revenue of one day, b = n sum_i q_i u_i."""
         return np.tensordot(self.demand, shares * tolls, 1)
 
     def _choose(self, cost: Floats) -> Floats:
-        return probit(cost, self.sigma) if self.sigma else logit(cost, self.theta or 0.0)
+        return probit(cost, self.sigma) if self.sigma else softmax(-(self.theta or 0.0) * cost, axis=0)
 
 
 def checked_state(pairs: tuple[Pair, ...], counts: list[int], name: str) -> Ints:
@@ -93,3 +96,17 @@ def checked_state(pairs: tuple[Pair, ...], counts: list[int], name: str) -> Ints
                 f"they must add up to the {pair.travellers} travellers"
             )
     return np.array(counts, dtype=np.int64)
+
+
+def probit(cost: Floats, sigma: float) -> Floats:
+    """The chance that each route is the cheapest, under independent normal noise."""
+    excess = np.minimum((cost - cost.min(axis=0)) / sigma, 25.0)
+    if len(cost) == 2:
+        return ndtr((excess[::-1] - excess) / np.sqrt(2))
+    # Integrate over the least noisy cost. On so smooth an integrand the trapezoid rule is good to 1e-11.
+    weight = np.zeros_like(excess)
+    for least in np.arange(-_PROBIT_REACH, _PROBIT_REACH, 0.8 / np.sqrt(len(cost))):
+        margin = excess - least
+        dearer = ndtr(margin)
+        weight += np.exp(-0.5 * margin**2) / dearer * dearer.prod(axis=0)
+    return weight / weight.sum(axis=0)

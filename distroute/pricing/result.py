@@ -8,10 +8,9 @@ import polars as pl
 
 from distroute.io.results import Result
 from distroute.network.graph import Network
-from distroute.pricing.policy import Policy
-from distroute.pricing.posting import Counts, Posting, posting
+from distroute.pricing.mdp.policy import Counts, Policy, Posting, post_tolls
+from distroute.pricing.policy_files import write_header
 from distroute.pricing.settings import PriceSettings
-from distroute.pricing.stored import write_header
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -111,7 +110,7 @@ class PricingResult(Result):
 
     def tolls(self, counts: Counts, *, seed: int | None = None) -> Posting:
         """Tomorrow's tolls, given today's route counts (under memory, each day's, the latest first)."""
-        return posting(self.rule, counts, seed)
+        return post_tolls(self.rule, counts, seed)
 
     def write_files(self, folder: Path) -> None:
         write_header(self.rule, folder)

@@ -7,7 +7,7 @@ import numpy as np
 from markupsafe import Markup
 
 from distroute.arrays import Flags, Floats, Ints
-from distroute.pricing.policy import Policy
+from distroute.pricing.mdp.policy import Policy
 from distroute.pricing.problem import Pair
 from distroute.pricing.result import PricingResult
 from distroute.report import svg

@@ -12,8 +12,8 @@ import tomli_w
 from polars.testing import assert_frame_equal
 
 import distroute
-from distroute.pricing import study
-from distroute.pricing.aside import aside
+from distroute.pricing import run as pricing_run
+from distroute.pricing.evaluation.background_thread import background_thread
 from tests.pricing.oracle import BRAESS
 
 EXAMPLE = Path(__file__).parents[2] / "examples/braess-pricing"
@@ -174,7 +174,9 @@ def test_workers_do_not_change_the_result(ray_session, changes):
 
 def test_scoring_on_two_threads_gives_the_same_result(monkeypatch):
     started = []
-    monkeypatch.setattr(study, "aside", lambda work: started.append(work) or aside(work))
+    monkeypatch.setattr(
+        pricing_run, "background_thread", lambda work: started.append(work) or background_thread(work)
+    )
     monkeypatch.setattr(os, "cpu_count", lambda: 2)
     alone = distroute.price(EXAMPLE, travellers=450, days=20, toll_levels=[0, 8], workers=0)
     assert not started
@@ -187,11 +189,11 @@ def test_work_set_aside_ends_with_its_caller_and_passes_on_its_errors():
         while True:
             progress("working")
 
-    with aside(endless) as result:
+    with background_thread(endless) as result:
         pass
     with pytest.raises(CancelledError):
         result()
-    with aside(lambda progress: 1 / 0) as result, pytest.raises(ZeroDivisionError):
+    with background_thread(lambda progress: 1 / 0) as result, pytest.raises(ZeroDivisionError):
         result()
 
 

@@ -1,0 +1,1 @@
+"""A layered network from zones and trip records."""

@@ -1,0 +1,1 @@
+"""The inverse model, which estimates the interactions from observed flows."""

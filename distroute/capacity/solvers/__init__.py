@@ -1,0 +1,1 @@
+"""The equilibrium: by Newton on the dual or by Frank-Wolfe, or the proof that there is none."""

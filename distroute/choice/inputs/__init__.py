@@ -1,0 +1,1 @@
+"""Attributes, observed trips and saved models, read and checked."""

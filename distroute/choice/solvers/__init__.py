@@ -1,0 +1,1 @@
+"""The value function and the expected flows. `plan` picks the method that suits a model."""

@@ -1,0 +1,1 @@
+"""The threshold rule as a mixed-integer linear program."""

@@ -1,0 +1,1 @@
+"""The Markov decision process: its states, actions, objective, policies and Bellman operator."""

@@ -1,0 +1,1 @@
+"""The law of tomorrow's state: summed directly, interpolated in a table, or aggregated to cells."""

@@ -1,0 +1,1 @@
+"""The optimal policy: by policy or value iteration, and under a floor on revenue."""
