@@ -25,7 +25,7 @@ _HOMES = {
     "choice_predict": "coordinator.jobs.choice",
     "choice_simulate": "coordinator.jobs.choice",
     "choice_estimate": "coordinator.jobs.choice",
-    "choice_experiment": "coordinator.jobs.choice_experiment",
+    "choice_experiment": "coordinator.jobs.choice",
     "capacity_solve": "coordinator.jobs.capacity",
     "capacity_fit": "coordinator.jobs.capacity",
     "capacity_build": "coordinator.jobs.capacity",
@@ -46,9 +46,9 @@ if TYPE_CHECKING:
     from coordinator.jobs.capacity import capacity_solve as capacity_solve
     from coordinator.jobs.check import check as check
     from coordinator.jobs.choice import choice_estimate as choice_estimate
+    from coordinator.jobs.choice import choice_experiment as choice_experiment
     from coordinator.jobs.choice import choice_predict as choice_predict
     from coordinator.jobs.choice import choice_simulate as choice_simulate
-    from coordinator.jobs.choice_experiment import choice_experiment as choice_experiment
     from coordinator.jobs.compare import compare as compare
     from coordinator.jobs.convert import convert as convert
     from coordinator.jobs.negotiate import demo as demo

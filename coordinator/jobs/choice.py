@@ -1,4 +1,4 @@
-"""Route choice: predict, simulate and estimate."""
+"""Route choice: predict, simulate, estimate, and the experiments."""
 
 from typing import Any
 
@@ -6,18 +6,21 @@ from coordinator.checkpoints import open_checkpoints
 from coordinator.fingerprints import estimate_identity
 from coordinator.session import open_executor
 from distroute.choice.estimate import estimate, read_estimate
+from distroute.choice.experiments.designs import read_designs
+from distroute.choice.experiments.trials import run_experiment
 from distroute.choice.inputs.model_file import load_choice_settings
 from distroute.choice.predict import predict, read_predict
-from distroute.choice.result import ChoiceEstimate, ChoicePrediction, ChoiceSimulation
-from distroute.choice.settings import ChoiceSettings
+from distroute.choice.result import ChoiceEstimate, ChoiceExperiment, ChoicePrediction, ChoiceSimulation
+from distroute.choice.settings import ChoiceSettings, ExperimentSettings
 from distroute.choice.simulate import read_simulate, simulate
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath
+from distroute.io.settings import ConfigPath, load_settings
 from distroute.network.graph import Network
 from distroute.progress import Progress, silent
 
 WORTH_RAY_SECONDS = 20.0
+_TRIALS_WORTH_RAY = 500
 
 
 def choice_predict(
@@ -78,6 +81,30 @@ def choice_estimate(
     return ChoiceEstimate(**_completed(fields, source, options, notes, problem.network))
 
 
+def choice_experiment(
+    name: str,
+    network: ScenarioLike | None = None,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> ChoiceExperiment:
+    """Run `deadline`, `recharge`, or `sioux-falls`, which needs that network."""
+    source = None if network is None else open_scenario(network, config)
+    folder = source.folder if source else None
+    options = load_settings(ExperimentSettings, folder, config, settings)
+    designs = read_designs(name, source, options)
+    with open_executor(
+        workers, cluster, worthwhile=len(designs) * options.trials > _TRIALS_WORTH_RAY
+    ) as executor:
+        fields = run_experiment(designs, options, executor, progress)
+    return ChoiceExperiment(
+        **fields, experiment=name, settings=options, sources=(folder,), report=_render_experiment
+    )
+
+
 def _completed(
     fields: dict[str, Any], source: Scenario, options: ChoiceSettings, notes: list[str], network: Network
 ) -> dict[str, Any]:
@@ -92,5 +119,11 @@ def _completed(
 
 def _render(result: Result) -> str:
     from distroute.report.choice import render
+
+    return render(result)
+
+
+def _render_experiment(result: ChoiceExperiment) -> str:
+    from distroute.report.choice_experiment import render
 
     return render(result)
