@@ -12,6 +12,7 @@ _HOMES = {
     "NoSolutionError": "distroute.errors",
     "ClusterError": "distroute.errors",
     "Result": "distroute.io.results",
+    "load": "distroute.io.saved_result",
     "Scenario": "distroute.io.scenario",
     "session": "coordinator.session",
     "demo": "coordinator.jobs.negotiate",
@@ -66,6 +67,7 @@ if TYPE_CHECKING:
     from distroute.io.export import export as export
     from distroute.io.export import to_networkx as to_networkx
     from distroute.io.results import Result as Result
+    from distroute.io.saved_result import load as load
     from distroute.io.scenario import Scenario as Scenario
     from distroute.negotiation.trace import read_trace as read_trace
 

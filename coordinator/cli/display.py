@@ -60,7 +60,8 @@ def finish(result: "Result", out: Path | None, *, as_json: bool) -> None:
     """Show the summary and where it was saved, then leave with the result's exit code."""
     show_result(result, as_json=as_json)
     if out:
-        click.echo(f"wrote {out / 'report.html'}", err=True)
+        page = out / "report.html"
+        click.echo(f"wrote {page if page.exists() else out}", err=True)
     click.get_current_context().exit(result.exit_code)
 
 

@@ -8,7 +8,7 @@ import click
 
 from coordinator.cli.display import show_result
 from coordinator.cli.flags import given_settings, setting_flags
-from coordinator.cli.run import CONFIG, JSON, OUT, TABLE_FORMAT
+from coordinator.cli.run import CONFIG, JSON, OUT, REPORT, TABLE_FORMAT
 from coordinator.commands import COMMANDS
 from distroute.io.file_settings import FileSettings
 
@@ -18,18 +18,32 @@ _SHOWN_PROBLEMS = 20  # of one column
 _UNUSED = [
     click.Option([flag], hidden=True, expose_value=False) for flag in ("--workers", "--cluster", "--seed")
 ]
-_SHARED = [click.Argument(["scenario"]), CONFIG, JSON, TABLE_FORMAT, *setting_flags(FileSettings), *_UNUSED]
+_SHARED = [
+    click.Argument(["scenario"]),
+    CONFIG,
+    JSON,
+    TABLE_FORMAT,
+    REPORT,
+    *setting_flags(FileSettings),
+    *_UNUSED,
+]
 
 
 @click.command("check", help=COMMANDS["check"].help, params=[OUT, *_SHARED])
 def check(
-    scenario: str, out: Path | None, config: Path | None, as_json: bool, table_format: str, **flags: Any
+    scenario: str,
+    out: Path | None,
+    config: Path | None,
+    as_json: bool,
+    table_format: str,
+    report: bool,
+    **flags: Any,
 ) -> None:
     from coordinator.jobs.check import check as run_check
 
     result = run_check(scenario, config=config, **given_settings(flags))
     if out:
-        result.save(out, table_format=table_format)
+        result.save(out, table_format=table_format, report=report)
     if not as_json:
         click.echo("".join(f"{fact}\n" for fact in result.facts))
     show_result(result, as_json=as_json)
@@ -58,12 +72,13 @@ def convert(
     config: Path | None,
     as_json: bool,
     table_format: str,
+    report: bool,
     **flags: Any,
 ) -> None:
     from coordinator.jobs.convert import convert as run_convert
 
     result = run_convert(scenario, to=to, config=config, **given_settings(flags))
-    result.save(out, table_format=table_format)
+    result.save(out, table_format=table_format, report=report)
     show_result(result, as_json=as_json)
     click.echo(f"wrote {out}", err=True)
 

@@ -27,6 +27,7 @@ JSON = click.Option(["--json", "as_json"], is_flag=True, callback=_remember_json
 TABLE_FORMAT = click.Option(
     ["--table-format"], type=click.Choice(["csv", "parquet"]), default="csv", help="Format of result tables."
 )
+REPORT = click.Option(["--report/--no-report"], default=True, help="Draw report.html; on by default.")
 
 
 def job_command(command: Command) -> click.Command:
@@ -37,6 +38,7 @@ def job_command(command: Command) -> click.Command:
         cluster: str | None,
         as_json: bool,
         table_format: str,
+        report: bool,
         scenario: str | None = None,
         leading: tuple[str, ...] = (),  # arguments before the scenario, which are no paths
         **flags: Any,
@@ -51,7 +53,9 @@ def job_command(command: Command) -> click.Command:
             if "checkpoint" in settings and Path(settings["checkpoint"]).resolve().is_relative_to(
                 out.resolve()
             ):
-                raise InputError(f"{out}: is replaced as a whole; give --checkpoint a folder outside it")
+                raise InputError(
+                    f"{out}: appears only when the run ends; give --checkpoint a folder outside it"
+                )
             if issubclass(command.schema, ResumableSettings) and "checkpoint" not in settings:
                 checkpoint = settings["checkpoint"] = Path(f"{out.resolve()}.checkpoint")
         with live_progress() as progress:
@@ -66,7 +70,7 @@ def job_command(command: Command) -> click.Command:
             )
             if out:
                 progress("writing")
-                result.save(out, table_format=table_format)
+                result.save(out, table_format=table_format, report=report)
         if checkpoint and result.converged:
             from coordinator.checkpoints import discard_checkpoints
 
@@ -74,6 +78,6 @@ def job_command(command: Command) -> click.Command:
         finish(result, out, as_json=as_json)
 
     scenario = [click.Argument(["scenario"])] if command.takes_scenario else []
-    common = [OUT, CONFIG, WORKERS, CLUSTER, JSON, TABLE_FORMAT]
+    common = [OUT, CONFIG, WORKERS, CLUSTER, JSON, TABLE_FORMAT, REPORT]
     params = [*scenario, *common, *setting_flags(command.schema)]
     return click.Command(command.name.split()[-1], params=params, callback=run, help=command.help)

@@ -7,7 +7,7 @@ import click
 
 from coordinator.cli.display import finish, live_progress, show_table
 from coordinator.cli.flags import given_settings, setting_flags
-from coordinator.cli.run import CLUSTER, CONFIG, JSON, OUT, TABLE_FORMAT
+from coordinator.cli.run import CLUSTER, CONFIG, JSON, OUT, REPORT, TABLE_FORMAT
 from distroute.negotiation.settings import NegotiateSettings
 
 
@@ -33,9 +33,12 @@ _SHOWN = ("users", "workers", "rounds", "round_seconds", "seconds", "peak_bytes"
 
 
 @click.command(
-    "scale", params=[click.Argument(["scenario"]), *_GRID, OUT, CONFIG, CLUSTER, JSON, TABLE_FORMAT, *_FLAGS]
+    "scale",
+    params=[click.Argument(["scenario"]), *_GRID, OUT, CONFIG, CLUSTER, JSON, TABLE_FORMAT, REPORT, *_FLAGS],
 )
-def command(scenario: str, out: Path | None, as_json: bool, table_format: str, **given: Any) -> None:
+def command(
+    scenario: str, out: Path | None, as_json: bool, table_format: str, report: bool, **given: Any
+) -> None:
     """Measure a negotiation's time, bytes and memory by the number of users and of workers."""
     from distroute.io.results import check_destination
 
@@ -47,7 +50,7 @@ def command(scenario: str, out: Path | None, as_json: bool, table_format: str, *
 
         result = scale(scenario, progress=progress, **given, **settings)
         if out:
-            result.save(out, table_format=table_format)
+            result.save(out, table_format=table_format, report=report)
     if not as_json:
         show_table(result.points.select(_SHOWN))
     finish(result, out, as_json=as_json)

@@ -10,7 +10,7 @@ import click
 
 from coordinator.cli.display import finish, live_progress, show_table
 from coordinator.cli.flags import given_settings, setting_flags
-from coordinator.cli.run import CLUSTER, CONFIG, JSON, OUT, TABLE_FORMAT, WORKERS
+from coordinator.cli.run import CLUSTER, CONFIG, JSON, OUT, REPORT, TABLE_FORMAT, WORKERS
 from coordinator.commands import COMMANDS, GROUPS, SWEEPABLE, Command
 from distroute.errors import InputError
 
@@ -66,7 +66,9 @@ def _sweep_of(job: Command) -> click.Command:
     own = {option.name for option in _OPTIONS}
     flags = [flag for flag in setting_flags(job.schema) if flag.name not in own]
 
-    def run(out: Path | None, as_json: bool, table_format: str, vary: tuple[str, ...], **given: Any) -> None:
+    def run(
+        out: Path | None, as_json: bool, table_format: str, report: bool, vary: tuple[str, ...], **given: Any
+    ) -> None:
         from coordinator.sweep_journal import discard_journal
         from distroute.io.results import check_destination
 
@@ -80,14 +82,14 @@ def _sweep_of(job: Command) -> click.Command:
             result = sweep(job.name, vary=parse_vary(vary), reuse=out, progress=progress, **given, **settings)
             if out:
                 progress("writing")
-                result.save(out, table_format=table_format)
+                result.save(out, table_format=table_format, report=report)
                 discard_journal(given["checkpoint"])
         if not as_json:
             show_table(result.points.select(*result.keys, "status", *result.plotted[:_SHOWN_FIGURES]))
         finish(result, out, as_json=as_json)
 
     scenario = [click.Argument(["scenario"])] if job.takes_scenario else []
-    params = [*scenario, *_OPTIONS, OUT, CONFIG, WORKERS, CLUSTER, JSON, TABLE_FORMAT, *flags]
+    params = [*scenario, *_OPTIONS, OUT, CONFIG, WORKERS, CLUSTER, JSON, TABLE_FORMAT, REPORT, *flags]
     text = f"Run `{job.name}` over a grid of settings. Its own flags fix a setting at every point."
     return click.Command(job.name.split()[-1], params=params, callback=run, help=text)
 

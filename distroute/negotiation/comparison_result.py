@@ -54,7 +54,11 @@ class ComparisonResult(Result):
     negotiation: NegotiationResult = field(repr=False)
 
     def write_files(self, folder: Path) -> None:
-        self.negotiation.save(folder / "negotiation")
+        self.negotiation.save(folder / "negotiation", report=False)
+
+    def write_report(self, folder: Path) -> None:
+        super().write_report(folder)
+        self.negotiation.write_report(folder / "negotiation")
 
 
 def describe(comparison: Comparison) -> dict[str, Any]:

@@ -78,7 +78,8 @@ class Chart:
         self._stroke(x, y, lambda x, y: svg.segments(x[0], y[0], x[1], y[1]), colour, label, width, False)
 
     def hline(self, y: float, *, colour: str = GREY, label: str = "", dashed: bool = True) -> None:
-        self._stroke(_NOWHERE, *_numbers([y, y]), _polyline, colour, label, 1.2, dashed)
+        (at,) = _numbers([y, y])
+        self._stroke(_NOWHERE, at, _polyline, colour, label, 1.2, dashed)
 
     def vline(self, x: float, *, colour: str = GREY, label: str = "", dashed: bool = True) -> None:
         (at,) = _numbers([x, x])
@@ -113,7 +114,7 @@ class Chart:
 
         def draw(x: Floats, y: Floats) -> Markup:
             shapes = []
-            for k in np.flatnonzero(np.isfinite(x[1] + y[1])):
+            for k in np.flatnonzero(np.isfinite(x[1] + y[1])).tolist():
                 # A logarithmic axis has no zero, so there a bar starts outside the plot.
                 x0, y0 = np.nan_to_num(x[0, k], nan=-1), np.nan_to_num(y[0, k], nan=1e4)
                 x1, y1 = x[1, k], y[1, k]

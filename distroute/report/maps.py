@@ -50,7 +50,7 @@ class LinkMap:
         assert network.coordinates is not None
         self.network, self.label, self.signed, self.points = network, label, signed, points
         self.figures = {label: values, **figures}
-        placed = np.isfinite(network.coordinates).all(axis=1)
+        placed = np.isfinite(network.coordinates.sum(axis=1))
         shown = np.flatnonzero(placed[network.tail] & placed[network.head] & np.isfinite(values))
         self.links = shown[np.argsort(np.abs(values[shown]), kind="stable")]  # the heaviest on top
         if not len(shown):
@@ -67,11 +67,9 @@ class LinkMap:
         self._fit(network.coordinates[np.r_[network.tail[shown], network.head[shown]]])
         self.nodes = self._pixels(network.coordinates)
 
-    def html(self, *, explorable: bool = True) -> Markup:
-        """The still picture and its key, with the data for `map.js` if it is `explorable`."""
+    def html(self) -> Markup:
+        """The still picture and its key, with the data for `map.js`."""
         still = svg.drawing(_WIDTH, self.height, *self._link_shapes(), *self._point_shapes())
-        if not explorable:
-            return still + self._key()
         # Inside a script element, only a "<" could end the data early.
         data = json.dumps(self._data(), separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
         script = element("script", Markup(data), type="application/json")

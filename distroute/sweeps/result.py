@@ -113,6 +113,9 @@ class SweepResult(Result):
         records = {key: asdict(outcome) for key, outcome in self.records.items()}
         text = json.dumps({"format_version": RECORDS_VERSION, "points": records})
         (folder / RECORDS_FILE).write_text(text + "\n", encoding="utf-8")
+
+    def write_report(self, folder: Path) -> None:
+        super().write_report(folder)
         self.write_pictures(self, folder)
 
 

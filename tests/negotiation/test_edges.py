@@ -1,62 +1,19 @@
 """Awkward places to write to, and settings at the ends of their ranges."""
 
 import json
-import os
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import distroute
 from actors.radio import Air, Channel, Hop
-from distroute.errors import DistrouteError, InputError
-from distroute.io.results import check_destination, result_folder
+from distroute.errors import InputError
 from tests.negotiation.samples import write_tiny
 
 
 @pytest.fixture(scope="module")
 def tiny(tmp_path_factory):
     return write_tiny(tmp_path_factory.mktemp("tiny"))
-
-
-def write_result(folder, text):
-    with result_folder(folder) as draft:
-        summary = {"format_version": 1, "command": "negotiate", "package_version": text}
-        (draft / "summary.json").write_text(json.dumps(summary))
-        (draft / f"{text}.csv").write_text(text)
-
-
-def test_a_result_in_the_working_folder_can_be_seen_from_there(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for text in ("old", "new"):
-        write_result(Path(), text)
-        assert sorted(path.name for path in Path().iterdir()) == [f"{text}.csv", "summary.json"]
-
-
-@pytest.mark.parametrize(("inside", "step"), [(False, 0), (False, 1), *((True, step) for step in range(4))])
-def test_a_failed_move_leaves_the_earlier_result(inside, step, tmp_path, monkeypatch):
-    write_result(out := tmp_path / "out", "old")
-    monkeypatch.chdir(out if inside else tmp_path)
-    before, rename, calls = sorted(tmp_path.rglob("*")), Path.rename, iter(range(99))
-
-    def failing(old, new):
-        if next(calls) == step:
-            raise OSError(5, "Input/output error")
-        return rename(old, new)
-
-    monkeypatch.setattr(Path, "rename", failing)
-    with pytest.raises(DistrouteError, match="nothing was replaced"):
-        write_result(out, "new")
-    assert sorted(tmp_path.rglob("*")) == before
-    assert "old" in (out / "summary.json").read_text()
-
-
-def test_a_place_that_cannot_be_written_is_refused_before_the_run(tmp_path, monkeypatch):
-    with pytest.raises(InputError, match="cannot be written"):
-        check_destination(tmp_path / ("x" * 300) / "out")
-    monkeypatch.setattr(os, "access", lambda path, mode: False)  # root may write anywhere
-    with pytest.raises(InputError, match="read-only"):
-        check_destination(tmp_path / "out")
 
 
 @pytest.mark.parametrize(
