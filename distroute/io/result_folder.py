@@ -204,7 +204,9 @@ def _clear_abandoned_stages(target: Path) -> None:
                 old = [name for name, unchanged in written_files(earlier).items() if unchanged]
                 for name in old:
                     (earlier / name).unlink()
-                _remove_emptied_folders(stage, [f"earlier/{name}" for name in (*old, SUMMARY)])
+                for path, _, _ in os.walk(earlier, topdown=False):
+                    with suppress(OSError):
+                        Path(path).rmdir()
             stage.rmdir()
 
 
