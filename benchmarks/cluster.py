@@ -57,7 +57,7 @@ def refusals() -> None:
         refusal("an unreachable head", f"{LOOPBACK}:{closed.getsockname()[1]}")
         refusal("a wrong token", address, patch.dict(os.environ, RAY_AUTH_TOKEN="wrong"))
         refusal("another Python", address, patch.object(platform, "python_version", lambda: "3.0.0"))
-        refusal("another distroute on a node", address, patch.object(distroute, "__version__", "0"))
+        refusal("another distroute on a node", address, patch("distroute.version.__version__", "0"))
         refusal("too few CPUs", address, workers=8)
 
 

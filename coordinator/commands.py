@@ -15,6 +15,7 @@ class Command:
     cli: str | None = None
     takes_scenario: bool = True
     job: str | None = None  # its module in coordinator.jobs, if that is not the first word of its name
+    keywords: str | None = None  # the schema of its function's keywords, if it has no `settings`
 
     @property
     def function(self) -> Any:
@@ -26,8 +27,14 @@ class Command:
     def schema(self) -> Any:
         return resolve_name(self.settings) if self.settings else None
 
+    def documented(self, function: Any) -> Any:
+        from coordinator.docstrings import documented
+
+        return documented(function, resolve_name(self.keywords) if self.keywords else self.schema)
+
 
 _NEGOTIATE = "distroute.negotiation.settings:NegotiateSettings"
+_FILES = "distroute.io.file_settings:FileSettings"
 _CHOICE = "distroute.choice.settings:ChoiceSettings"
 _CAPACITY = "distroute.capacity.settings:CapacitySettings"
 
@@ -59,7 +66,12 @@ COMMANDS = {
         Command("choice predict", "Route probabilities, values and link flows.", _CHOICE),
         Command("choice simulate", "Draw trips from a model.", _CHOICE),
         Command("choice estimate", "Fit coefficients to observed trips.", _CHOICE),
-        Command("choice experiment", "Rerun a published experiment.", cli="coordinator.cli.choice:command"),
+        Command(
+            "choice experiment",
+            "Rerun a published experiment.",
+            cli="coordinator.cli.choice:command",
+            keywords="distroute.choice.settings:ExperimentSettings",
+        ),
         Command("capacity solve", "Solve for flows, capacities and delays.", _CAPACITY),
         Command("capacity fit", "Estimate capacity interactions from observations.", _CAPACITY),
         Command(
@@ -73,9 +85,24 @@ COMMANDS = {
             "distroute.multimodal.settings:MultimodalSettings",
         ),
         Command("sweep", "Run a command over a grid of settings.", cli="coordinator.cli.sweep:command"),
-        Command("scale", "Measure a negotiation by users and workers.", cli="coordinator.cli.scale:command"),
-        Command("check", "Show how a scenario is read, and its problems.", cli="coordinator.cli.files:check"),
-        Command("convert", "Write a scenario as plain CSV or GMNS.", cli="coordinator.cli.files:convert"),
+        Command(
+            "scale",
+            "Measure a negotiation by users and workers.",
+            cli="coordinator.cli.scale:command",
+            keywords=_NEGOTIATE,
+        ),
+        Command(
+            "check",
+            "Show how a scenario is read, and its problems.",
+            cli="coordinator.cli.files:check",
+            keywords=_FILES,
+        ),
+        Command(
+            "convert",
+            "Write a scenario as plain CSV or GMNS.",
+            cli="coordinator.cli.files:convert",
+            keywords=_FILES,
+        ),
         Command(
             "export", "Write a result as GeoJSON links or OMX skims.", cli="coordinator.cli.files:export"
         ),

@@ -73,7 +73,10 @@ if TYPE_CHECKING:
 
 
 def _load(name: str) -> Any:
-    return getattr(import_module(_HOMES[name]), name)
+    from coordinator.commands import COMMANDS
+
+    found, command = getattr(import_module(_HOMES[name]), name), COMMANDS.get(name.replace("_", " "))
+    return command.documented(found) if command else found
 
 
 def __getattr__(name: str) -> Any:

@@ -8,13 +8,8 @@ import click
 from coordinator.cli.run import job_command
 from coordinator.commands import COMMANDS
 
-_job = job_command(
-    replace(
-        COMMANDS["choice experiment"],
-        settings="distroute.choice.settings:ExperimentSettings",
-        takes_scenario=False,
-    )
-)
+_entry = COMMANDS["choice experiment"]
+_job = job_command(replace(_entry, settings=_entry.keywords, takes_scenario=False))
 
 
 @click.command("experiment", params=list(_job.params))

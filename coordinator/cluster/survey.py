@@ -63,15 +63,15 @@ def _describer() -> Callable[[], dict[str, str]]:
     # A nested function travels as code, so it runs on a node that has no distroute.
     def describe() -> dict[str, str]:
         import hashlib
-        from importlib import import_module
         from pathlib import Path
 
         try:
-            distroute = import_module("distroute")  # the node's own, of whatever release
-            found = {"distroute": distroute.__version__} | {name: version(name) for name in libraries}
+            import distroute.version as own
+
+            found = {"distroute": own.__version__} | {name: version(name) for name in libraries}
         except (ImportError, AttributeError) as error:
             return {"missing": str(error)}
-        root, digest = Path(str(distroute.__file__)).parents[1], hashlib.sha256()
+        root, digest = Path(own.__file__).parents[1], hashlib.sha256()
         for package in ("actors", "coordinator", "distroute"):
             for path in sorted((root / package).rglob("*.py")):
                 digest.update(path.read_bytes().replace(b"\r\n", b"\n"))

@@ -34,7 +34,15 @@ def capacity_solve(
 ) -> CapacityResult:
     """The logit equilibrium under capacities that depend on the flows.
 
-    If no flows fit, raises NoSolutionError, whose `details` hold the proof and a rho that would help.
+    The scenario needs `links` with `cost` and `capacity`, `demand`, and optionally `interactions`.
+
+    Returns:
+        A `CapacityResult`, with `link_flows` (capacities, multipliers) and `route_flows` (shares, delays).
+        `converged` is false if the solver stalled.
+
+    Raises:
+        InputError: A file or setting is wrong, or the routes exceed `max_routes`.
+        NoSolutionError: No flows fit. Its `details` hold the proof and a `feasible_rho`, if there is one.
     """
     source = open_scenario(scenario, config)
     options = load_settings(CapacitySettings, source.folder, config, settings)
@@ -63,7 +71,16 @@ def capacity_fit(
     progress: Progress = silent,
     **settings: Any,
 ) -> CapacityFitResult:
-    """Estimate the scenario's `free_entries` of the interaction matrix from its `observed_routes`."""
+    """Estimate the scenario's `free_entries` of the interaction matrix from its `observed_routes`.
+
+    Returns:
+        A `CapacityFitResult`, with the `estimates`, the whole matrix as `interactions`, and the errors of
+        the flows that it reproduces. The status is `optimal` only if `objective` meets `lower_bound`.
+
+    Raises:
+        InputError: A file or setting is wrong.
+        NoSolutionError: No entries within their bounds can carry the observed flows.
+    """
     from distroute.capacity.inverse.fit import fit
 
     source = open_scenario(scenario, config)
@@ -88,7 +105,14 @@ def capacity_build(
     progress: Progress = silent,
     **settings: Any,
 ) -> CapacityBuildResult:
-    """Make a scenario for `capacity_solve` from `zones`, `neighbours` and `trip_records`, in process."""
+    """Make a walk layer and a ride layer from `zones`, `neighbours` and `trip_records`, in this process.
+
+    Returns:
+        A `CapacityBuildResult`. Its `scenario`, or the folder that it is saved to, suits `capacity_solve`.
+
+    Raises:
+        InputError: A file or setting is wrong.
+    """
     source = open_scenario(scenario, config)
     options = load_settings(BuildSettings, source.folder, config, settings)
     zones = read_zones(source)

@@ -32,9 +32,17 @@ def choice_predict(
     progress: Progress = silent,
     **settings: Any,
 ) -> ChoicePrediction:
-    """Values, link flows and route probabilities, for one pair or the scenario's demand.
+    """Link flows, values and route probabilities under recursive logit, for one pair or the demand.
 
-    `model` may be an estimation's result, or the folder that it was saved to.
+    Set `beta`, or give as `model` an estimation's result or the folder that it was saved to.
+
+    Returns:
+        A `ChoicePrediction`, with `link_flows`, `pairs`, the expected maximum utility as `value`, and for a
+        small demand the likeliest `routes`.
+
+    Raises:
+        InputError: A file or setting is wrong, or the states would exceed `memory_limit`.
+        NoSolutionError: Its `status` is `diverges`, `no_feasible_route` or `infeasible_trips`.
     """
     source = open_scenario(scenario, config)
     options, notes = load_choice_settings(source.folder, config, settings)
@@ -53,7 +61,15 @@ def choice_simulate(
     progress: Progress = silent,
     **settings: Any,
 ) -> ChoiceSimulation:
-    """Draw trips for one pair or the scenario's demand; a seed gives the same trips on any workers."""
+    """Draw trips from a recursive logit model, set by `beta` or `model`, for one pair or the demand.
+
+    Returns:
+        A `ChoiceSimulation`, whose `trips` have a row for each link travelled, as `choice_estimate` reads.
+
+    Raises:
+        InputError: A file or setting is wrong, or the trips or states are too many.
+        NoSolutionError: Its `status` is `diverges`, `no_feasible_route` or `infeasible_trips`.
+    """
     source = open_scenario(scenario, config)
     options, notes = load_choice_settings(source.folder, config, settings)
     problem = read_simulate(source, options)
@@ -71,7 +87,17 @@ def choice_estimate(
     progress: Progress = silent,
     **settings: Any,
 ) -> ChoiceEstimate:
-    """Fit the `free` coefficients to the scenario's trips; with `free=[]`, only evaluate the likelihood."""
+    """Fit the `free` coefficients of a recursive logit model to the scenario's trips, by maximum likelihood.
+
+    Returns:
+        A `ChoiceEstimate`, with `estimates`, `std_errors`, `log_likelihood` and the table `coefficients`.
+        `converged` is false if the search stopped early. It serves as `model` in the other functions.
+
+    Raises:
+        InputError: A file or setting is wrong, or the states would exceed `memory_limit`.
+        NoSolutionError: Its `status` is `diverges`, `infeasible_trips` or `not_identified`, and its
+            `details` name the trips or the attributes.
+    """
     source = open_scenario(scenario, config)
     options, notes = load_choice_settings(source.folder, config, settings)
     problem = read_estimate(source, options)
@@ -91,7 +117,19 @@ def choice_experiment(
     progress: Progress = silent,
     **settings: Any,
 ) -> ChoiceExperiment:
-    """Run `deadline`, `recharge`, or `sioux-falls`, which needs that network."""
+    """Rerun a published experiment: draw trips under a constraint, and fit them with and without it.
+
+    Args:
+        name: `deadline`, `recharge` or `sioux-falls`.
+        network: The Sioux Falls scenario, for the last; the others draw their own graphs.
+
+    Returns:
+        A `ChoiceExperiment`, with every fit in `trials` and the averages by setting in `means`.
+
+    Raises:
+        InputError: The name, the network or a setting is wrong.
+        NoSolutionError: No setting leaves a choice of routes.
+    """
     source = None if network is None else open_scenario(network, config)
     folder = source.folder if source else None
     options = load_settings(ExperimentSettings, folder, config, settings)

@@ -22,7 +22,18 @@ def multimodal(
     progress: Progress = silent,
     **settings: Any,
 ) -> MultimodalResult:
-    """Riders' choices among on-demand vehicles and fixed-time modes, and the empty vehicles they cause."""
+    """Riders' logit choices among on-demand vehicles and fixed-time modes, and the empty vehicles they cause.
+
+    The scenario needs `links` with `mode` and `free_flow_time`, and `demand`.
+
+    Returns:
+        A `MultimodalResult`, with `passenger_minutes`, `vehicles`, `mode_shares`, `link_flows` (empty flows,
+        fares) and `route_flows`. `converged` is false if the method stalled or ran out of time.
+
+    Raises:
+        InputError: A file or setting is wrong, or the problem is too large for the method.
+        NoSolutionError: Empty vehicles cannot return, the fleet is too small, or no shares obey the rule.
+    """
     source = open_scenario(scenario, config)
     options = load_settings(MultimodalSettings, source.folder, config, settings)
     system = read_system(source, options)

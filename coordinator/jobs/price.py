@@ -24,7 +24,20 @@ def price(
     progress: Progress = silent,
     **settings: Any,
 ) -> PricingResult:
-    """Find the toll policy of least long-run cost, and score it. An inline problem needs no scenario."""
+    """Find the day-to-day toll policy of least long-run cost, and score it beside static tolls.
+
+    Set `theta` and `toll_levels`. The routes are a corridor of the scenario, or are written inline as `links`
+    and `routes` with `travellers`, which needs no scenario.
+
+    Returns:
+        A `PricingResult`. `optimal_tstt` is the least long-run total travel time, `optimal_tstt_bounds` its
+        certified bounds, `policy` the tolls of each state, and `tolls(counts)` looks one up. `converged` is
+        false if the bounds did not close.
+
+    Raises:
+        InputError: A file or setting is wrong, or the model is too large; the message then names a `delta`.
+        NoSolutionError: No policy earns `min_revenue`; `details["max_revenue"]` is the most that one can.
+    """
     # Imported here so that `tolls` starts without the solvers.
     from coordinator.checkpoints import open_checkpoints
     from coordinator.fingerprints import pricing_identity
@@ -68,10 +81,18 @@ def price(
 
 
 def tolls(result: PricingResult | str | PathLike[str], counts: Counts, *, seed: int | None = None) -> Posting:
-    """Tomorrow's tolls under a result's policy, given today's route counts.
+    """Tomorrow's tolls under a policy, given today's route counts.
 
-    A policy with memory takes the counts of each day, the latest first. Where the policy randomises, the
-    tolls are drawn afresh on each call unless `seed` is given.
+    Args:
+        result: What `price` returned, or the folder that it was saved to.
+        counts: The travellers on each route. A policy with memory takes a list a day, the latest first.
+        seed: Fixes the draw where the policy randomises; without it each call draws afresh.
+
+    Returns:
+        The `tolls` by route, the `link_tolls` by tolled link, and the `options` that they were drawn from.
+
+    Raises:
+        InputError: The folder holds no policy, or the counts do not add up to its travellers.
     """
     policy = result.rule if isinstance(result, PricingResult) else load_policy(Path(result))
     return post_tolls(policy, counts, seed)
