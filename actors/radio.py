@@ -77,11 +77,11 @@ class Channel:
         """The round in which what is held was sent. Kept only under emulation."""
         return self._stamp
 
-    def open(self, attempt: int, payload: Payload) -> None:
-        """Begin a start. Its first messages are acknowledged, so they all arrive."""
+    def open(self, attempt: int, payload: Payload, round: int = 0) -> None:
+        """Begin anew in `round`. The first messages are acknowledged, so they all arrive."""
         self._attempt, self._delayed = attempt, []
         self.held = {name: rows.copy() for name, rows in payload.items()} if self.emulated else payload
-        self._stamp = np.zeros(len(self.agents) if self.emulated else 0, dtype=np.int64)
+        self._stamp = np.full(len(self.agents) if self.emulated else 0, round, dtype=np.int64)
 
     def count(self, round: int, payload: Payload) -> None:
         """Account for a round without emulation. One row of each array is enough, unless it has owners."""

@@ -54,7 +54,10 @@ def changed_settings(options: BaseModel, ignored: set[str], **earlier_defaults: 
 def negotiation_identity(problem: NegotiationProblem, settings: Mapping[str, Any]) -> Identity:
     sites = [{"name": site.name, "weight": site.weight, "nodes": site.nodes} for site in problem.sites]
     traffic = _network(problem.network), _costs(problem.costs), _routes(problem.routes)
-    return *traffic, sites, problem.users.start, problem.users.alpha, problem.users.beta, settings
+    users = problem.users
+    programme = [] if users.participates.all() else [users.participates]
+    programme += [problem.fixed_utility] if problem.fixed_utility.any() else []
+    return *traffic, sites, users.start, users.alpha, users.beta, settings, *programme
 
 
 def pricing_identity(problem: PricingProblem, plan: Plan, corridor: Corridor | None) -> Identity:

@@ -1,4 +1,4 @@
-"""What the parties of link-admm say. Arrays have a row for each pair, or a value for each link."""
+"""What the parties of link-admm say. `distroute.negotiation.group_block` explains the groups' fields."""
 
 from dataclasses import dataclass
 
@@ -10,23 +10,24 @@ from distroute.arrays import Floats, Ints
 class Survey(Message):
     """What would users do under these offers and route times? It changes no one's state."""
 
-    offer: Floats
-    time: Floats
+    offer: Floats  # (pairs, routes), in money
+    time: Floats  # (views, pairs, routes)
 
 
 @dataclass(frozen=True, eq=False)
 class Census(Message):
     """The answer to a survey."""
 
-    sums: Floats
-    surplus: float
+    sums: Floats  # (views, segments, pairs, width), in units of utility
+    surplus: Floats  # by view
 
 
 @dataclass(frozen=True, eq=False)
 class Offer(Message):
-    """From groups to their users. Round 0 opens the start numbered `attempt`."""
+    """From groups to their users. An `opening` is acknowledged, and ends what was on the air before."""
 
     attempt: int
+    opening: bool
     offer: Floats
     time: Floats
 
@@ -43,32 +44,36 @@ class Response(Message):
 class GroupOpening(Message):
     attempt: int
     offer: Floats
-    time: Floats  # by link
+    time: Floats
+    price: Floats
+    budget_price: float
+    view_weight: Floats
     site_weight: Floats
     site_mean: Floats
-    sensitivity: float
-    stiffness: float
+    sensitivity: Floats
+    penalty_factor: float
 
 
 @dataclass(frozen=True, eq=False)
 class GroupConsensus(Message):
-    price: Floats  # by link
     time: Floats
+    price: Floats
+    budget_price: float
+    view_weight: Floats
     site_weight: Floats
     site_mean: Floats
-    stiffness: float  # a factor on every penalty
-    unrest: float  # the change per user and round above which a group's oscillation matters
+    penalty_factor: float
+    notable_change: float
+    refresh: bool
 
 
 @dataclass(frozen=True, eq=False)
 class GroupProposal(Message):
-    """A block of groups' proposals, summed onto the block's links."""
-
     flow: Floats
     pull: Floats
-    totals: Floats  # payments, multipliers times gaps, gaps, changes
-    site_moments: Floats  # by site group: users, their time, its squares
-    # Upper triangles of the projection's matrices; empty between refreshes.
+    totals: Floats
+    spending: Floats
+    site_moments: Floats
     flow_cells: Ints
     flow_values: Floats
     time_cells: Ints
@@ -80,27 +85,30 @@ class OfferRequest(Message):
     """Asks groups for their offers, and is answered with an `Offer`."""
 
 
+# An RSU's values are by view and link, flattened: it treats each view as further links.
+
+
 @dataclass(frozen=True, eq=False)
 class RoadOpening(Message):
     attempt: int
     flow: Floats
+    price: Floats
+    time_gradient: Floats
     reach: Floats
-    site_totals: Floats  # by site group: users, their time
-    stiffness: float
+    penalty_factor: float
 
 
 @dataclass(frozen=True, eq=False)
 class RoadConsensus(Message):
     price: Floats
     time: Floats
-    site_totals: Floats
-    stiffness: float
+    penalty_factor: float
+    refresh: bool
 
 
 @dataclass(frozen=True, eq=False)
 class RoadProposal(Message):
     terms: Floats  # (2, links): a flow, and a pull on the time
     metric: Floats  # (2, links)
-    site_mean: Floats
-    lagrangian: float
+    lagrangian: Floats
     silence: int  # rounds since the quietest unit was last heard

@@ -13,24 +13,18 @@ from coordinator.negotiation.post import share_out
 from distroute.arrays import Ints, members, offsets
 from distroute.negotiation.blocks import PairBlock, block_work, pair_block, pair_blocks
 from distroute.negotiation.coverage import Coverage
+from distroute.negotiation.group_block import GroupBlock, Terms
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.schedule import Churn
 from distroute.negotiation.settings import NegotiateSettings
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
-    """What one party of RSUs speaks for."""
-
-    links: Ints
-    sites: Ints
-
-
-@dataclass(frozen=True, eq=False)
 class Placement:
     groups: dict[str, PairBlock]  # by address
-    roadside: dict[str, Stretch]
+    roadside: dict[str, Ints]  # the links that each speaks for
     homes: list[list[Party]]  # one list an actor
+    segments: int
 
 
 def place(
@@ -38,7 +32,7 @@ def place(
 ) -> Placement:
     air = Air(settings.radio, settings.seed)
     used = np.flatnonzero(np.bincount(problem.routes.links, minlength=problem.network.link_count))
-    units = np.unique(np.r_[coverage.link_unit[used], coverage.site_unit])
+    units = np.unique(coverage.link_unit[used])
     separate = settings.placement == "separate"
     singly = separate and len(problem.users) + problem.routes.pair_count + len(units) <= settings.max_actors
     every_pair = np.arange(problem.routes.pair_count)
@@ -46,20 +40,13 @@ def place(
 
     teams = [_team(problem, block, f"{index + 1}", air, churn, singly) for index, block in enumerate(blocks)]
     stretches = {
-        f"rsus/{index + 1}": Stretch(
-            used[np.isin(coverage.link_unit[used], some)], np.flatnonzero(np.isin(coverage.site_unit, some))
-        )
+        f"rsus/{index + 1}": used[np.isin(coverage.link_unit[used], some)]
         for index, some in enumerate(units[:, None] if singly else [units])
     }
+    in_views = {address: np.tile(links, len(problem.view_scales)) for address, links in stretches.items()}
     roadside: list[Party] = [
-        Roadside(
-            address,
-            costs=problem.costs.take(stretch.links),
-            link_unit=coverage.link_unit[stretch.links],
-            site_unit=coverage.site_unit[stretch.sites],
-            air=air,
-        )
-        for address, stretch in stretches.items()
+        Roadside(address, costs=problem.costs.take(links), link_unit=coverage.link_unit[links], air=air)
+        for address, links in in_views.items()
     ]
     work = [block_work(block) for block in blocks]
     if singly:
@@ -70,8 +57,15 @@ def place(
     else:
         homes = [*share_out(teams, work, workers), roadside]
     return Placement(
-        {team[0].address: block for team, block in zip(teams, blocks, strict=True)}, stretches, homes
+        {team[0].address: block for team, block in zip(teams, blocks, strict=True)},
+        stretches,
+        homes,
+        _segments(problem),
     )
+
+
+def _segments(problem: Problem) -> int:
+    return 1 if problem.users.participates.all() else 2
 
 
 def _team(
@@ -82,6 +76,8 @@ def _team(
     crowds = (
         [(one, np.arange(2)) for one in numbers[:, None]] if singly else [(numbers, offsets(block.sizes))]
     )
+    segments = _segments(problem)
+    budget = None if problem.budget is None else problem.budget / len(problem.users)
     users = [
         Users(
             f"users/{name}.{index + 1}",
@@ -89,8 +85,9 @@ def _team(
             numbers=some,
             start=start,
             beta=problem.users.beta[some],
-            at_site=block.at_site,
-            routes=block.routes.shape[1],
+            segments=[problem.users.participates[some] == inside for inside in (True, False)][:segments],
+            block=block,
+            scales=problem.view_scales,
             air=air,
             churn=churn.take(some) if churn else None,
         )
@@ -99,9 +96,9 @@ def _team(
     groups = Groups(
         address,
         [party.address for party in users],
-        block=block,
+        groups=GroupBlock(block, Terms(problem.value_of_time, problem.view_scales, budget)),
         link_count=problem.network.link_count,
-        value_of_time=problem.value_of_time,
+        segments=segments,
         air=air,
     )
     return [groups, *users]

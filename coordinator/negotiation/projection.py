@@ -36,16 +36,18 @@ def assemble(parts: Parts, diagonal: Floats) -> csc_array:
     order = np.argsort(rows.astype(np.min_scalar_type(len(every))), kind="stable")
     upper = csr_array((values[order], columns[order], starts), shape=(len(every),) * 2).tocsc()
     upper.sum_duplicates()
+    # An unused link, or a site group of no weight, takes part in no equation.
+    last = upper.indptr[1:] - 1
+    upper.data[last[upper.data[last] == 0]] = 1.0
     return upper
 
 
 class Projection:
     """The two halves. Every worker waits for them, so large ones run side by side."""
 
-    def __init__(self, flow_matrix: csc_array, time_matrix: csc_array):
+    def __init__(self, flow_matrix: csc_array, time_matrix: csc_array, views: int):
         self.matrices = (flow_matrix, time_matrix)
-        self._flows = _System(flow_matrix)
-        self._times = _System(time_matrix)
+        self._flows, self._times = _Views(flow_matrix, views), _Views(time_matrix, views)
         if flow_matrix.nnz < _WORTH_A_THREAD:
             self._aside = None
         else:
@@ -54,23 +56,35 @@ class Projection:
             weakref.finalize(self, _release, self._aside, self._times).atexit = False
 
     @classmethod
-    def of(cls, flows: Parts, times: Parts, metric: Floats) -> Self:
-        """From the groups' parts of each matrix, and the RSUs' (2, links) penalties."""
+    def of(cls, flows: Parts, times: Parts, diagonals: Floats, views: int) -> Self:
+        """From the groups' parts of each matrix, and the RSUs' diagonals."""
         with ThreadPoolExecutor(2) as pool:
-            return cls(*pool.map(assemble, (flows, times), (1 / metric[0], metric[1])))
+            return cls(*pool.map(assemble, (flows, times), diagonals), views)
 
     def solve(self, excess: Floats, pull: Floats, price: Floats, time: Floats) -> tuple[Floats, Floats]:
-        """The links' new prices and times; the last ones are a first guess."""
+        """The new prices and times, with a row for each view; the last ones are a first guess."""
         if self._aside is None:
             return self._flows.solve(excess, price), self._times.solve(pull, time)
         times = self._aside.submit(self._times.solve, pull, time)
         return self._flows.solve(excess, price), times.result()
 
 
-def _release(thread: ThreadPoolExecutor, system: "_System") -> None:
+def _release(thread: ThreadPoolExecutor, system: "_Views") -> None:
     with suppress(RuntimeError):  # the interpreter is shutting down
         thread.submit(vars(system).clear)
     thread.shutdown(wait=False)
+
+
+class _Views:
+    """The views share no cell, so each has its own system."""
+
+    def __init__(self, upper: csc_array, views: int):
+        size = upper.shape[0] // views
+        cuts = [slice(view * size, (view + 1) * size) for view in range(views)]
+        self._systems = [_System(upper[cut, cut] if views > 1 else upper) for cut in cuts]
+
+    def solve(self, right: Floats, guess: Floats) -> Floats:
+        return np.array(list(map(_System.solve, self._systems, right, guess)))
 
 
 class _System:

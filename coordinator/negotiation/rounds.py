@@ -12,47 +12,51 @@ from actors.party import Mail
 from coordinator.negotiation.placement import Placement
 from coordinator.negotiation.post import Post
 from coordinator.negotiation.projection import Projection
-from distroute.arrays import Floats
-from distroute.negotiation.problem import Costs, Objective, Problem
+from distroute.arrays import Floats, Ints
+from distroute.negotiation.adjoint import Prices
+from distroute.negotiation.link_step import link_reach
+from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.responses import Sums
-from distroute.negotiation.schedule import is_refresh
+from distroute.negotiation.search import Guidance, Reading
 from distroute.negotiation.settlement import Settlement, inequity_of, settle
-
-
-@dataclass(frozen=True)
-class Reading:
-    """Where a round left things."""
-
-    objective: float  # the Lagrangian, which is J up to the square of the residual
-    residual: float
-    change: float  # the part of the residual that is movement of the consensus
-    silence: int
 
 
 @dataclass(eq=False)
 class _Consensus:
-    price: Floats
-    time: Floats
-    site_mean: Floats
+    price: Floats  # (views, links + site groups); a site group's is 0
+    time: Floats  # likewise; a site group's is the mean time of its members
+    budget_price: float
     site_moments: Floats
 
 
 class Rounds:
     def __init__(self, problem: Problem, placement: Placement, post: Post):
         self._problem, self._post = problem, post
-        self._groups, self._roadside = placement.groups, placement.roadside
-        self._consensus = _Consensus(*[np.zeros(0)] * 4)
+        self._groups, self._roadside, self._segments = (
+            placement.groups,
+            placement.roadside,
+            placement.segments,
+        )
+        self._links, self._views = problem.network.link_count, len(problem.view_scales)
+        self._shape = self._views, self._links + len(problem.sites)
+        sites = np.arange(self._links, self._shape[1])
+        # Where each party's values belong in the flattened consensus.
+        self._cells = {
+            address: self._flat(np.r_[block.links, sites]) for address, block in self._groups.items()
+        }
+        self._cells |= {address: self._flat(links) for address, links in self._roadside.items()}
+        self._consensus = _Consensus(np.zeros(0), np.zeros(0), 0.0, np.zeros(0))
         self._projection: Projection | None = None
 
     @property
     def link_time(self) -> Floats:
         """As last agreed."""
-        return self._consensus.time
+        return self._consensus.time[:, : self._links]
 
     def settle(self, round: int, offers: Floats, near: Floats | None = None) -> Settlement:
         """The equilibrium of the users who are present in `round`, by surveys."""
 
-        def survey(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, float]]:
+        def survey(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, Floats]]:
             mail: Mail = list(zip(self._groups, map(say.Survey, offers, times), strict=True))
             return [
                 (census.sums, census.surplus) for census in self._post.exchange(round, mail, self._expected)
@@ -69,47 +73,43 @@ class Rounds:
             offers[block.routes] = answer.offer
         return offers
 
-    def open(self, attempt: int, first: Settlement, objective: Objective, stiffness: float) -> None:
-        routes, state, moments = self._problem.routes, first.equilibrium, first.site_moments
-        could_use = routes.incidence.T @ self._problem.users.counts[routes.pair]
-        reach = first.sensitivity * (state.flow + 0.05 * could_use)
-        sites = self._site_weight(objective, moments), moments[:, 1] / np.maximum(moments[:, 0], 1e-9)
+    def open(self, attempt: int, round: int, point: Settlement, prices: Prices, guidance: Guidance) -> None:
+        weights, factor = prices.weights, guidance.penalty_factor
+        common = point.time, prices.link, prices.budget, weights.view, weights.site, weights.site_mean
         mail: Mail = [
             (
                 address,
-                say.GroupOpening(
-                    attempt, first.offers[block.routes], state.time, *sites, first.sensitivity, stiffness
-                ),
+                say.GroupOpening(attempt, point.offers[block.routes], *common, point.sensitivity, factor),
             )
             for address, block in self._groups.items()
         ]
+        by_link = (
+            point.flow,
+            prices.link,
+            prices.time_gradient,
+            link_reach(self._problem, point.flow, point.sensitivity),
+        )
         mail += [
-            (
-                address,
-                say.RoadOpening(
-                    attempt, state.flow[its.links], reach[its.links], moments[its.sites, :2], stiffness
-                ),
-            )
-            for address, its in self._roadside.items()
+            (address, say.RoadOpening(attempt, *(values[:, links].ravel() for values in by_link), factor))
+            for address, links in self._roadside.items()
         ]
-        self._consensus = _Consensus(np.zeros_like(state.time), state.time, sites[1], moments)
-        self._ask_and_project(0, mail, objective)
+        price, time = np.hstack([prices.link, 0 * weights.site]), np.hstack([point.time, weights.site_mean])
+        self._consensus = _Consensus(price, time, prices.budget, point.site_moments)
+        self._ask_and_project(round, mail, guidance)
 
-    def advance(self, round: int, objective: Objective, stiffness: float, unrest: float) -> Reading:
-        now = self._consensus
-        weight = self._site_weight(objective, now.site_moments)
-        to_groups = say.GroupConsensus(now.price, now.time, weight, now.site_mean, stiffness, unrest)
+    def advance(self, round: int, guidance: Guidance) -> Reading:
+        now, links = self._consensus, self._links
+        weights, (_, factor, notable, refresh) = guidance.objective.weights(now.site_moments), guidance
+        agreed = now.time[:, :links], now.price[:, :links], now.budget_price
+        to_groups = say.GroupConsensus(
+            *agreed, weights.view, weights.site, now.time[:, links:], factor, notable, refresh
+        )
         mail: Mail = [(address, to_groups) for address in self._groups]
         mail += [
-            (
-                address,
-                say.RoadConsensus(
-                    now.price[its.links], now.time[its.links], now.site_moments[its.sites, :2], stiffness
-                ),
-            )
-            for address, its in self._roadside.items()
+            (address, say.RoadConsensus(now.price[:, own].ravel(), now.time[:, own].ravel(), factor, refresh))
+            for address, own in self._roadside.items()
         ]
-        return self._ask_and_project(round, mail, objective)
+        return self._ask_and_project(round, mail, guidance)
 
     def state(self) -> dict[str, Any]:
         assert self._projection
@@ -118,65 +118,75 @@ class Rounds:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._consensus = _Consensus(**state["consensus"])
-        self._projection = Projection(*(csc_array(tuple(matrix)) for matrix in state["matrices"]))
+        flows, times = (csc_array(tuple(matrix)) for matrix in state["matrices"])
+        self._projection = Projection(flows, times, self._views)
         self._post.restore(state["post"])
 
-    def _site_weight(self, objective: Objective, moments: Floats) -> Floats:
-        """What a member's squared gap to its group's mean time costs, in travel time."""
-        return objective.time_per_inequity * self._problem.site_weights * 2 * moments[:, 0]
+    def _flat(self, columns: Ints) -> Ints:
+        return (self._shape[1] * np.arange(self._views)[:, None] + columns).ravel()
 
-    def _ask_and_project(self, round: int, mail: Mail, objective: Objective) -> Reading:
+    def _ask_and_project(self, round: int, mail: Mail, guidance: Guidance) -> Reading:
         answers = self._post.exchange(round, mail, self._expected)
-        groups = list(zip(self._groups.values(), answers, strict=False))
-        roads = list(zip(self._roadside.values(), answers[len(groups) :], strict=True))
-        links, sites = self._problem.network.link_count, len(self._problem.sites)
+        placed = list(zip(self._cells.values(), answers, strict=True))
+        groups, roads = placed[: len(self._groups)], placed[len(self._groups) :]
+        now, budget = self._consensus, self._problem.budget
 
-        excess, pull, site_mean = np.zeros(links), np.zeros(links), np.zeros(sites)
-        for block, proposal in groups:
-            excess[block.links] += proposal.flow
-            pull[block.links] += proposal.pull
-        for stretch, proposal in roads:
-            excess[stretch.links] -= proposal.terms[0]
-            pull[stretch.links] += proposal.terms[1]
-            site_mean[stretch.sites] = proposal.site_mean
-        if is_refresh(round):
-            metric = np.ones((2, links))
-            for stretch, proposal in roads:
-                metric[:, stretch.links] = proposal.metric
+        excess, pull, lagrangian = np.zeros((3, now.time.size))
+        for cells, proposal in groups:
+            excess[cells] += proposal.flow.ravel()
+            pull[cells] += proposal.pull.ravel()
+        for cells, proposal in roads:
+            excess[cells] -= proposal.terms[0]
+            pull[cells] += proposal.terms[1]
+            lagrangian[cells] = proposal.lagrangian
+        if guidance.refresh:
+            diagonals = np.zeros((2, now.time.size))
+            for cells, proposal in roads:
+                diagonals[:, cells] = 1 / proposal.metric[0], proposal.metric[1]
             self._projection = None  # frees the old factors first
-            flows = [(block.links, its.flow_cells, its.flow_values) for block, its in groups]
-            times = [(block.links, its.time_cells, its.time_values) for block, its in groups]
-            self._projection = Projection.of(flows, times, metric)
-        moments = np.sum([proposal.site_moments for _, proposal in groups], axis=0)
+            flows = [(cells, its.flow_cells, its.flow_values) for cells, its in groups]
+            times = [(cells, its.time_cells, its.time_values) for cells, its in groups]
+            self._projection = Projection.of(flows, times, diagonals, self._views)
+        moments, totals, (wanted, compliance) = (
+            np.sum([getattr(proposal, name) for _, proposal in groups], axis=0)
+            for name in ("site_moments", "totals", "spending")
+        )
         assert self._projection
-        price, time = self._projection.solve(excess, pull, self._consensus.price, self._consensus.time)
-        self._consensus = _Consensus(price, time, site_mean, moments)
+        price, time = self._projection.solve(
+            excess.reshape(self._shape), pull.reshape(self._shape), now.price, now.time
+        )
+        budget_price = max(float((wanted - budget) / compliance), 0.0) if budget else 0.0
+        self._consensus = _Consensus(price, time, budget_price, moments)
 
-        paid, owed, gap, change = np.sum([proposal.totals for _, proposal in groups], axis=0).tolist()
-        travel_time = owed + sum(proposal.lagrangian for _, proposal in roads)
-        estimate = objective(Costs(travel_time, paid, inequity_of(moments, self._problem.site_weights)))
-        users, silence = len(self._problem.users), max(proposal.silence for _, proposal in roads)
-        return Reading(estimate, max(gap, change) / users, change / users, silence)
+        paid, owed, gap, change = totals.T
+        travel_time = owed + lagrangian.reshape(self._shape).sum(axis=1)
+        inequity = [inequity_of(own, self._problem.site_weights) for own in moments]
+        estimate = guidance.objective(tuple(map(Costs, travel_time.tolist(), paid.tolist(), inequity)))
+        users, silence = self._problem.users.start[-1], max(proposal.silence for _, proposal in roads)
+        return Reading(estimate, float(max(*gap, *change) / users), float(change.max() / users), silence)
 
     def _expected(self, envelope: Envelope) -> Shapes | None:
-        message, block = envelope.message, self._groups.get(envelope.sender)
-        if isinstance(message, say.RoadProposal) and (its := self._roadside.get(envelope.sender)):
-            by_link = (2, len(its.links))
-            return {"terms": by_link, "metric": by_link, "site_mean": its.sites.shape}
+        message, block, views = envelope.message, self._groups.get(envelope.sender), self._views
+        if isinstance(message, say.RoadProposal) and envelope.sender in self._roadside:
+            size = len(self._cells[envelope.sender])
+            return {"terms": (2, size), "metric": (2, size), "lagrangian": (size,)}
         if block is None:
             return None
         match message:
             case say.GroupProposal():
+                sites = len(self._problem.sites)
                 return {
-                    "flow": block.links.shape,
-                    "pull": block.links.shape,
-                    "totals": (4,),
-                    "site_moments": (len(self._problem.sites), 3),
+                    "flow": (views, len(block.links) + sites),
+                    "pull": (views, len(block.links) + sites),
+                    "totals": (views, 4),
+                    "spending": (2,),
+                    "site_moments": (views, sites, 3),
                     "flow_cells": (2, message.flow_values.size),
                     "time_cells": (2, message.time_values.size),
                 }
             case say.Census():
-                return {"sums": (len(block.pairs), Sums(block.routes.shape[1]).width)}
+                width = Sums(block.routes.shape[1]).width
+                return {"sums": (views, self._segments, len(block.pairs), width), "surplus": (views,)}
             case say.Offer():
                 return {"offer": block.routes.shape}
         return None

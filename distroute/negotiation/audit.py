@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Floats, Ints, members, offsets
+from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.negotiation.problem import Costs, Problem
 
 TOLERANCE = 1e-6  # of the logit and no-envy guarantees
@@ -47,12 +47,29 @@ def cell_start(problem: Problem) -> Ints:
     return offsets(problem.users.counts * np.diff(problem.routes.pair_start))
 
 
-def shared_offers(problem: Problem, offers: Floats, link_time: Floats) -> Offers:
-    """The cells when everyone in a pair gets the same offer, given by route, and meets these times."""
+def shared_offers(
+    problem: Problem, offers: Floats, link_time: Floats, correction: Floats | None = None
+) -> Offers:
+    """The cells when all participants of a pair get the same offer, given by route, and meet these times.
+
+    `correction` is that of an `Equilibrium` far above capacity.
+    """
     routes, users = problem.routes, problem.users
-    incentive = _repeat(users.start, routes.pair_start, offers, cell_start(problem)[-1])
-    time = routes.incidence @ link_time
-    return Offers(_logit_cells(users.start, routes.pair_start, users.beta, time, incentive), incentive)
+    incentive = _repeat(users.start, routes.pair_start, offers, users.participates, cell_start(problem)[-1])
+    preference = _logit(problem, routes.incidence @ link_time, incentive)
+    if correction is not None:
+        pair, rise = owners(users.start), routes.incidence @ correction
+        user = np.repeat(np.arange(len(pair)), np.diff(routes.pair_start)[pair])
+        mean = _trip_times(users.start, routes.pair_start, preference, rise)
+        preference *= 1 - problem.logit_scale * users.beta[user] * (
+            rise[members(routes.pair_start, pair)] - mean[user]
+        )
+    return Offers(preference, incentive)
+
+
+def _logit(problem: Problem, route_time: Floats, incentive: Floats) -> Floats:
+    users, behaviour = problem.users, (problem.logit_scale, problem.fixed_utility)
+    return _logit_cells(users.start, problem.routes.pair_start, users.beta, route_time, incentive, *behaviour)
 
 
 def audit(problem: Problem, offers: Offers) -> Audit:
@@ -63,7 +80,7 @@ def audit(problem: Problem, offers: Offers) -> Audit:
     link_time = problem.costs.time(link_flow)
     time = routes.incidence @ link_time
     trip_time = _trip_times(*layout, offers.preference, time)
-    error = _logit_cells(*layout, users.beta, time, offers.incentive)
+    error = _logit(problem, time, offers.incentive)
     error -= offers.preference
     costs = Costs(float(trip_time.sum()), float(route_paid.sum()), inequity(problem, trip_time))
     return Audit(
@@ -103,24 +120,29 @@ def gini(values: Floats) -> float:
 
 
 def _greatest_envy(problem: Problem, incentive: Floats, route_time: Floats) -> float:
-    """Only a pair with more than one offer can hold envy."""
+    """Only a pair with more than one offer among its participants can hold envy, which is in money."""
     users, pair_start, cells = problem.users, problem.routes.pair_start, cell_start(problem)
     envy = 0.0
-    for pair in _unequal_pairs(cells, pair_start, incentive):
-        time = route_time[pair_start[pair] : pair_start[pair + 1]]
-        own = incentive[cells[pair] : cells[pair + 1]].reshape(-1, len(time))
-        beta = users.beta[users.start[pair] : users.start[pair + 1]]
-        envy = max(envy, _envy(own, np.unique(own, axis=0), beta, time))
+    for pair in _unequal_pairs(users.start, pair_start, cells, users.participates, incentive):
+        routes, who = slice(*pair_start[pair : pair + 2]), slice(*users.start[pair : pair + 2])
+        inside, scale = users.participates[who], problem.logit_scale
+        own = incentive[cells[pair] : cells[pair + 1]].reshape(len(inside), -1)[inside]
+        own, beta = scale * own + problem.fixed_utility[routes], scale * users.beta[who][inside]
+        envy = max(envy, _envy(own, np.unique(own, axis=0), beta, route_time[routes]) / scale)
     return envy
 
 
 @njit(cache=True)
-def _unequal_pairs(cells: Ints, pair_start: Ints, incentive: Floats) -> Ints:
+def _unequal_pairs(user_start: Ints, pair_start: Ints, cells: Ints, inside: Flags, incentive: Floats) -> Ints:
     unequal = np.zeros(len(cells) - 1, dtype=np.bool_)
     for pair in range(len(unequal)):
-        width = pair_start[pair + 1] - pair_start[pair]
-        for cell in range(cells[pair] + width, cells[pair + 1]):
-            unequal[pair] |= incentive[cell] != incentive[cell - width]
+        width, first = pair_start[pair + 1] - pair_start[pair], -1
+        for user in range(user_start[pair], user_start[pair + 1]):
+            if inside[user]:
+                cell = cells[pair] + (user - user_start[pair]) * width
+                first = cell if first < 0 else first
+                for p in range(width):
+                    unequal[pair] |= incentive[cell + p] != incentive[first + p]
     return np.flatnonzero(unequal)
 
 
@@ -131,25 +153,35 @@ def _envy(own: Floats, distinct: Floats, beta: Floats, time: Floats) -> float:
 
 
 @njit(cache=True)
-def _repeat(user_start: Ints, pair_start: Ints, by_route: Floats, size: int) -> Floats:
+def _repeat(user_start: Ints, pair_start: Ints, by_route: Floats, inside: Flags, size: int) -> Floats:
     cells, cell = np.empty(size), 0
     for pair in range(len(pair_start) - 1):
-        for _ in range(user_start[pair], user_start[pair + 1]):
+        for user in range(user_start[pair], user_start[pair + 1]):
             for route in range(pair_start[pair], pair_start[pair + 1]):
-                cells[cell] = by_route[route]
+                cells[cell] = by_route[route] if inside[user] else 0.0
                 cell += 1
     return cells
 
 
 @njit(cache=True)
-def _logit_cells(user_start: Ints, pair_start: Ints, beta: Floats, time: Floats, incentive: Floats) -> Floats:
+def _logit_cells(
+    user_start: Ints,
+    pair_start: Ints,
+    beta: Floats,
+    time: Floats,
+    incentive: Floats,
+    scale: float,
+    fixed: Floats,
+) -> Floats:
     share, first = np.empty(len(incentive)), 0
     for pair in range(len(pair_start) - 1):
         route, width = pair_start[pair], pair_start[pair + 1] - pair_start[pair]
         for user in range(user_start[pair], user_start[pair + 1]):
             best, total = -np.inf, 0.0
             for p in range(width):
-                share[first + p] = incentive[first + p] - beta[user] * time[route + p]
+                share[first + p] = (
+                    scale * (incentive[first + p] - beta[user] * time[route + p]) + fixed[route + p]
+                )
                 best = max(best, share[first + p])
             for cell in range(first, first + width):
                 share[cell] = np.exp(share[cell] - best)

@@ -25,6 +25,7 @@ class PairBlock:
     incidence: csr_array  # (pairs * routes, len(links))
     membership: csr_array  # (site groups, pairs)
     sizes: Ints  # users in each pair
+    fixed_utility: Floats  # (pairs, routes)
 
     @cached_property
     def at_site(self) -> Flags:
@@ -34,6 +35,10 @@ class PairBlock:
     def _transposed(self) -> csr_array:
         return self.incidence.T
 
+    @cached_property
+    def _by_pair(self) -> csr_array:
+        return self.membership.T.tocsr()
+
     def along_routes(self, link_values: Floats) -> Floats:
         """Sum network-wide link values along each route."""
         return (self.incidence @ link_values[self.links]).reshape(self.routes.shape)
@@ -41,6 +46,27 @@ class PairBlock:
     def onto_links(self, route_values: Floats) -> Floats:
         """Sum route values on each of the block's own links."""
         return self._transposed @ route_values.ravel()
+
+    # The methods below have a row for each pair and view: pair w has the rows w * views + v.
+
+    def rows_along_routes(self, link_values: Floats) -> Floats:
+        """Sum network-wide (views, links) values along each route."""
+        sums = [self.along_routes(values) for values in link_values]
+        return sums[0] if len(sums) == 1 else np.stack(sums, axis=1).reshape(-1, self.routes.shape[1])
+
+    def rows_onto_links(self, rows: Floats) -> Floats:
+        """(views, the block's links): the sums of route values."""
+        views = len(rows) // len(self.pairs)
+        return np.array([self.onto_links(rows[view::views]) for view in range(views)])
+
+    def rows_over_sites(self, site_values: Floats) -> Floats:
+        """Sum (views, site groups) values over the groups that each pair belongs to."""
+        return (self._by_pair @ site_values.T).ravel()
+
+    def rows_onto_sites(self, rows: Floats) -> Floats:
+        """(views, site groups, columns): the sums over each group's pairs."""
+        views, sums = len(rows) // len(self.pairs), self.membership @ rows.reshape(len(self.pairs), -1)
+        return np.ascontiguousarray(sums.reshape(len(sums), views, rows.shape[1]).swapaxes(0, 1))
 
 
 def pair_block(problem: Problem, pairs: Ints) -> PairBlock:
@@ -51,8 +77,9 @@ def pair_block(problem: Problem, pairs: Ints) -> PairBlock:
     column = (np.cumsum(used, dtype=np.int32) - 1)[rows.indices]
     incidence = csr_array((rows.data, column, rows.indptr.astype(np.int32)), shape=(len(routes), used.sum()))
     membership, sizes = problem.membership[:, pairs], problem.users.counts[pairs]
+    routes = routes.reshape(len(pairs), -1)
     return PairBlock(
-        pairs, routes.reshape(len(pairs), -1), np.flatnonzero(used), incidence, membership, sizes
+        pairs, routes, np.flatnonzero(used), incidence, membership, sizes, problem.fixed_utility[routes]
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.group_metric import LEAST_PENALTY, PENALTY_DECAY, PENALTY_PER_BEND
 from distroute.negotiation.group_step import RELAXATION
+from distroute.negotiation.problem import Problem
 from distroute.network.costs import LinkCosts
 
 _NEWTON_STEPS = 3
@@ -28,11 +29,10 @@ class LinkState:
     metric: Floats
 
     @classmethod
-    def at(cls, costs: LinkCosts, flow: Floats) -> Self:
-        """Prices start at marginal cost, which is where they would end if only travel time counted."""
-        own, nothing = np.stack([flow, costs.time(flow)]), np.zeros_like(flow)
-        multiplier = np.stack([-own[1] - flow * costs.slope(flow), nothing])
-        return cls(own, own.copy(), multiplier, np.zeros_like(own))
+    def at(cls, costs: LinkCosts, flow: Floats, price: Floats, time_gradient: Floats) -> Self:
+        """In agreement with the consensus, with the multipliers of `adjoint.Prices` and no metric yet."""
+        own = np.stack([flow, costs.time(flow)])
+        return cls(own, own.copy(), np.stack([-price, time_gradient]), np.zeros_like(own))
 
     @property
     def proposed(self) -> Floats:
@@ -56,13 +56,19 @@ def finish_projection(state: LinkState, links: Flags, price: Floats, time: Float
     np.copyto(state.agreed, agreed, where=links)
 
 
-def choose_metric(state: LinkState, costs: LinkCosts, reach: Floats, stiffness: float) -> Floats:
-    """`reach` is the flow that a unit of time could divert from each link."""
+def link_reach(problem: Problem, flow: Floats, sensitivity: Floats) -> Floats:
+    """(views, links): the flow that a unit of time could divert from each link."""
+    could_use = problem.routes.incidence.T @ problem.users.counts[problem.routes.pair]
+    return sensitivity[:, None] * (flow + 0.05 * could_use)
+
+
+def choose_metric(state: LinkState, costs: LinkCosts, reach: Floats, factor: float) -> Floats:
+    """`factor` multiplies the penalties."""
     flow = np.maximum(state.own[0], 1e-3)
     slope = np.maximum(costs.slope(flow), _LEAST_SLOPE / reach)
     bend = np.abs((flow + state.multiplier[1]) * costs.curvature(flow)) / slope
     before = np.sqrt(state.metric[0] * state.metric[1])
-    penalty = np.maximum(stiffness * (LEAST_PENALTY + PENALTY_PER_BEND * bend), PENALTY_DECAY * before)
+    penalty = np.maximum(factor * (LEAST_PENALTY + PENALTY_PER_BEND * bend), PENALTY_DECAY * before)
     return np.stack([penalty * slope, penalty / slope])
 
 

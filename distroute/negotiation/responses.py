@@ -1,6 +1,8 @@
 """Users' logit responses to an offer, and the sums of them that an OD group works from."""
 
+import math
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numba import njit
@@ -33,6 +35,10 @@ class Sums:
     """
 
     routes: int
+
+    @classmethod
+    def of_width(cls, width: int) -> Self:
+        return cls(math.isqrt(width + 1) - 1)
 
     @property
     def couples(self) -> int:
@@ -163,14 +169,20 @@ def shifted(shift: Floats, change: Floats) -> Floats:
     return gain
 
 
-def carried_forward(sums: Floats, offer_change: Floats, time_change: Floats) -> Floats:
-    """The sums, with their flows moved to first order to a later offer, but never below 0."""
+def carried_forward(
+    sums: Floats, offer_change: Floats, time_change: Floats, time: Floats, at_site: Flags
+) -> Floats:
+    """Rows of one user's sums each, with the flows moved to first order to a later offer and `time`.
+
+    The other columns follow the moved flows, since a pair's spread is a small difference of them.
+    """
     at = Sums(offer_change.shape[1])
     move = shifted(sums[:, at.offer_shift], offer_change) - shifted(sums[:, at.time_shift], time_change)
     overshoot = (-move / np.maximum(sums[:, at.flow], 1e-300)).max(axis=1, keepdims=True)
-    later = sums.copy()
-    later[:, at.flow] = np.maximum(sums[:, at.flow] + move / np.maximum(overshoot, 1.0), 0.0)
-    return later
+    flow = np.maximum(sums[:, at.flow] + move / np.maximum(overshoot, 1.0), 1e-300)
+    beta = sums[:, at.time_shift].sum(axis=1) / np.maximum(sums[:, at.offer_shift].sum(axis=1), 1e-300)
+    later = sum_responses(np.arange(len(sums) + 1), beta, np.log(flow) + beta[:, None] * time, time, at_site)
+    return later * sums[:, at.flow].any(axis=1, keepdims=True)
 
 
 @njit(cache=True)

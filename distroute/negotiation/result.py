@@ -30,6 +30,7 @@ class NegotiationResult(Result):
     headline: ClassVar[tuple[str, ...]] = (
         "objective",
         "baseline_objective",
+        "hedged_objective",
         "published_objective",
         "travel_time",
         "incentive_cost",
@@ -70,6 +71,7 @@ class NegotiationResult(Result):
     seconds: float  # from the parties' placement to the settled offers
     seconds_per_round: dict[str, float]
     party_bytes: dict[str, int]
+    hedged_objective: float | None = None  # the mean of J over the views of `hedge`
     # Under consensus-admm only:
     published_objective: float | None = None
     baseline_published_objective: float | None = None

@@ -1,4 +1,4 @@
-"""What happens in which round. Every party knows this beforehand."""
+"""What happens in which round."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ import numpy as np
 from distroute.arrays import Flags, Ints
 from distroute.negotiation.settings import RadioSettings
 
-_HELD_STEPS = 6
 REVIEW_ROUNDS = 25
 
 _NEVER = np.iinfo(np.int32).max
@@ -25,13 +24,8 @@ def pace(radio: RadioSettings | None) -> float:
     return 1 + 2 * (radio.loss / (1 - radio.loss) + lateness)
 
 
-def held_rounds(radio: RadioSettings | None) -> int:
-    """Offers stay put while prices form; before that, a group would see only its own interest."""
-    return min(round(_HELD_STEPS * pace(radio) ** 2), 200)
-
-
 def is_refresh(round: int) -> bool:
-    """Whether penalties are set anew, which costs the coordinator two factorisations."""
+    """Whether penalties are set anew so many rounds after an opening, at the cost of two factorisations."""
     return round in (0, 3, 6, 12) or round % (REVIEW_ROUNDS if round <= 200 else 2 * REVIEW_ROUNDS) == 0
 
 

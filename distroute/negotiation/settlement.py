@@ -1,33 +1,42 @@
-"""The state that shared offers lead to, once preferences and times agree."""
+"""The equilibrium that shared offers lead to, in every view of the travellers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distroute.arrays import Floats, members, offsets
+from distroute.negotiation.adjoint import BlockResponse, Responses
 from distroute.negotiation.audit import Offers, shared_offers
 from distroute.negotiation.blocks import PairBlock, pair_blocks
 from distroute.negotiation.problem import Costs, Problem
-from distroute.negotiation.responses import Sums, shifted, sum_responses, survey_responses, time_moments
+from distroute.negotiation.responses import Sums, sum_responses
+from distroute.negotiation.views import Response, UserBlock, as_rows, by_view, utility_terms
 from distroute.network.equilibrium import Equilibrium, Loading, logit_equilibrium
 
-# Given each block's offers and route times, each block's sums over users and their surplus.
-Survey = Callable[[list[Floats], list[Floats]], list[tuple[Floats, float]]]
+# Given each block's offers and (views, pairs, routes) times, each block's answer: see `UserBlock.survey`.
+Survey = Callable[[list[Floats], list[Floats]], list[tuple[Floats, Floats]]]
 
 _UTILITY_TOLERANCE = 1e-10
 _ROUGH_UTILITY = 1e-2
+_LEAST_SPREAD = 0.01  # the standard deviation of times to a site group, over their mean
 _CROWDED = 100  # users a pair
 
 
 @dataclass(frozen=True, eq=False)
 class Settlement:
     offers: Floats  # by route
-    equilibrium: Equilibrium
-    costs: Costs
-    site_moments: Floats  # by site group: users, their time, its squares
-    sensitivity: float  # a typical weight of time in utility, as the responses show it
+    equilibrium: Equilibrium  # of the first view
+    flow: Floats  # (views, links)
+    time: Floats
+    view_costs: tuple[Costs, ...]
+    site_moments: Floats  # (views, site groups, 3): users, their time, its squares
+    sensitivity: Floats  # by view: a typical weight of time in utility, as the responses show it
+    responses: Responses
+
+    @property
+    def costs(self) -> Costs:
+        return self.view_costs[0]
 
 
 def settle(
@@ -38,75 +47,101 @@ def settle(
     start: Floats | None = None,
     near: Floats | None = None,
 ) -> Settlement:
-    """The logit equilibrium under one offer a route. It learns about users only through `survey`.
+    """The logit equilibrium of each view under one offer a route. It knows users only through `survey`.
 
     It begins at the link flows `start`, else at the response to the link times `near`, else at free flow.
+    Either may be by link, or by view and link.
     """
-    block_offers = [offers[block.routes] for block in blocks]
-    answers: list[tuple[PairBlock, Floats, Floats]] = []  # the last loading's sums and route times
-
-    def on_links(route_values: Callable[[PairBlock, Floats, Sums], Floats]) -> Floats:
-        total = np.zeros(problem.network.link_count)
-        for block, sums, time in answers:
-            total[block.links] += block.onto_links(route_values(block, sums, Sums(time.shape[1])))
-        return total
-
-    def diversion(rise: Floats) -> Floats:
-        return on_links(lambda block, sums, at: shifted(sums[:, at.time_shift], block.along_routes(rise)))
-
-    def load(link_time: Floats, ask: Survey = survey) -> Loading:
-        times = [block.along_routes(link_time) for block in blocks]
-        sums, surplus = zip(*ask(block_offers, times), strict=True)
-        answers[:] = zip(blocks, sums, times, strict=True)
-        return Loading(on_links(lambda block, sums, at: sums[:, at.flow]), sum(surplus), diversion)
-
-    tolerance = _UTILITY_TOLERANCE / max(problem.users.beta.max(), 1e-12)
-    cold = start is None and near is None
-    if start is None:
-        start = load(problem.costs.time(0.0) if near is None else near).flow
-    if cold and len(problem.users) >= _CROWDED * problem.routes.pair_count:
+    loader = _Loader(problem, blocks, offers, survey)
+    costs, shape = loader.costs, loader.shape
+    if start is not None:
+        flow = np.broadcast_to(start, shape).ravel()
+        loader.load(costs.time(flow))
+    else:
+        flow = loader.load(costs.time(0.0) if near is None else np.broadcast_to(near, shape).ravel()).flow
+    tolerance = _UTILITY_TOLERANCE / loader.sensitivity().max()
+    if start is None and near is None and loader.users() >= _CROWDED * problem.routes.pair_count:
         # The long way from free flow is much cheaper with one typical user for each pair.
-        typical = partial(load, ask=_typical_survey([(sums, time.shape[1]) for _, sums, time in answers]))
+        typical = _Loader(problem, blocks, offers, _typical_survey(blocks, loader.sums, problem.view_scales))
         rough = _ROUGH_UTILITY / _UTILITY_TOLERANCE * tolerance
-        start = logit_equilibrium(problem.costs, typical, start=start, tolerance=rough).flow
-    equilibrium = logit_equilibrium(problem.costs, load, start=start, tolerance=tolerance)
+        flow = logit_equilibrium(costs, typical.load, start=flow, tolerance=rough).flow
+    found = logit_equilibrium(costs, loader.load, start=flow, tolerance=tolerance)
+    loader.load(found.time)
 
-    moments, totals = np.zeros((len(problem.sites), 3)), np.zeros(3)
-    for (block, sums, time), offer in zip(answers, block_offers, strict=True):
-        at = Sums(time.shape[1])
-        moments += block.membership @ time_moments(sums, time)
-        totals += [
-            np.vdot(sums[:, at.flow], offer),
-            sums[:, at.time_shift].sum(),
-            sums[:, at.offer_shift].sum(),
-        ]
-    paid, by_time, by_offer = totals.tolist()
-    travel_time = float(equilibrium.flow @ equilibrium.time)
-    costs = Costs(travel_time, paid, inequity_of(moments, problem.site_weights))
-    # Where users hardly weigh time, or never hesitate between routes, the trip time sets the scale.
-    sensitivity = max(by_time / (by_offer or 1.0), 0.2 * len(problem.users) / (travel_time or 1.0))
-    return Settlement(offers, equilibrium, costs, moments, sensitivity)
+    flow, time, responses = found.flow.reshape(shape), found.time.reshape(shape), loader.responses
+    moments, paid = responses.site_moments(), responses.totals()[:, 0].tolist()
+    view_costs = tuple(
+        Costs(float(flow[view] @ time[view]), paid[view], inequity_of(moments[view], problem.site_weights))
+        for view in range(shape[0])
+    )
+    correction = None if found.correction is None else found.correction[: shape[1]]
+    first = replace(found, flow=flow[0], time=time[0], correction=correction)
+    return Settlement(offers, first, flow, time, view_costs, moments, loader.sensitivity(), responses)
 
 
-def _typical_survey(census: Sequence[tuple[Floats, int]]) -> Survey:
-    """Answers as if all of a pair's users had the weight of time that its sums show."""
-    crowds = []
-    for sums, routes in census:
-        at = Sums(routes)
-        size, by_time, by_offer = (
-            sums[:, part].sum(axis=1) for part in (at.flow, at.time_shift, at.offer_shift)
+class _Loader:
+    """Treats the views as copies of the network side by side, so that one survey serves them all."""
+
+    def __init__(self, problem: Problem, blocks: Sequence[PairBlock], offers: Floats, survey: Survey):
+        self._blocks, self._survey, self._scales = blocks, survey, problem.view_scales
+        self._offers = [offers[block.routes] for block in blocks]
+        self.shape = views, links = len(self._scales), problem.network.link_count
+        self.costs = problem.costs.take(np.tile(np.arange(links), views))
+        self.sums: Sequence[Floats] = ()  # of the last loading, as are the responses
+        self.responses = Responses((), self.shape)
+        self._last: tuple[Floats, Loading] | None = None
+
+    def load(self, link_time: Floats) -> Loading:
+        if self._last and np.array_equal(link_time, self._last[0]):
+            return self._last[1]
+        views, shape = self.shape[0], self.shape
+        times = [by_view(block.rows_along_routes(link_time.reshape(shape)), views) for block in self._blocks]
+        self.sums, surplus = zip(*self._survey(self._offers, times), strict=True)
+        answers = zip(self._blocks, self._offers, times, self.sums, strict=True)
+        self.responses = responses = Responses(
+            [
+                BlockResponse(b, offer, as_rows(t), Response.of(sums, self._scales))
+                for b, offer, t, sums in answers
+            ],
+            shape,
         )
-        crowds.append((size[:, None], np.maximum(by_time / np.maximum(by_offer, 1e-300), 1e-6)))
+        loading = Loading(
+            responses.flow().ravel(),
+            float(np.sum(np.array(surplus) / self._scales)),
+            lambda rise: responses.diversion(rise.reshape(shape)).ravel(),
+        )
+        self._last = link_time, loading
+        return loading
 
-    def survey(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, float]]:
-        answers = []
-        for (size, beta), offer, time in zip(crowds, offers, times, strict=True):
-            sums = sum_responses(np.arange(len(size) + 1), beta, offer, time, np.zeros(len(size), dtype=bool))
-            surplus = size[:, 0] @ (np.logaddexp.reduce(offer - beta[:, None] * time, axis=1) / beta)
-            answers.append((size * sums, float(surplus)))
-        return answers
+    def users(self) -> float:
+        return float(sum(its.response.flow.sum() for its in self.responses.blocks)) / self.shape[0]
 
-    return survey
+    def sensitivity(self) -> Floats:
+        """Where users hardly weigh time, or never hesitate between routes, the trip time sets the scale."""
+        assert self._last
+        _, by_time, overlap = self.responses.totals().T
+        spent = (self._last[0] * self._last[1].flow).reshape(self.shape).sum(axis=1)
+        least = 0.2 * max(self.users(), 1.0) / np.where(spent > 0, spent, 1.0)
+        return np.maximum(by_time / np.where(overlap > 0, overlap, 1.0), least)
+
+
+def _typical_survey(blocks: Sequence[PairBlock], census: Sequence[Floats], scales: Floats) -> Survey:
+    """Answers as if all users of a pair and segment had the weight of time that their sums show."""
+
+    def answer(block: PairBlock, known: Floats, offer: Floats, time: Floats) -> tuple[Floats, Floats]:
+        at, rows = Sums(offer.shape[1]), known.reshape(-1, known.shape[-1])
+        size, by_time, overlap = (
+            rows[:, part].sum(axis=1) for part in (at.flow, at.time_shift, at.offer_shift)
+        )
+        beta = np.maximum(by_time / np.maximum(overlap, 1e-300), 1e-6)
+        utility, time = utility_terms(offer, time, scales, block.fixed_utility)
+        utility = utility[:, : known.shape[1]].reshape(-1, at.routes)
+        time = np.repeat(time, known.shape[1], axis=0).reshape(-1, at.routes)
+        sums = sum_responses(np.arange(len(size) + 1), beta, utility, time, np.zeros(len(size), dtype=bool))
+        surplus = size * np.logaddexp.reduce(utility - beta[:, None] * time, axis=1) / beta
+        return (size[:, None] * sums).reshape(known.shape), surplus.reshape(len(scales), -1).sum(axis=1)
+
+    return lambda offers, times: list(map(answer, blocks, census, offers, times))
 
 
 def inequity_of(moments: Floats, weights: Floats) -> float:
@@ -116,22 +151,42 @@ def inequity_of(moments: Floats, weights: Floats) -> float:
     return float(2 * weights @ np.where(spread > 1e-12 * users * squares, spread, 0.0))
 
 
+def spread_warnings(problem: Problem, moments: Floats) -> tuple[str, ...]:
+    """J divides by the baseline's inequity, however small. `moments` are the baseline's, by site group."""
+    users, total, _ = moments.T
+    scale = 2 * problem.site_weights @ total**2
+    if not (problem.equity_weight and scale and users.max() > 1.5):
+        return ()
+    spread = (inequity_of(moments, problem.site_weights) / scale) ** 0.5
+    if not spread:
+        return (
+            "Travel times to each site group are equal at the baseline, so the objective leaves equity out.",
+        )
+    if spread >= _LEAST_SPREAD:
+        return ()
+    return (
+        "The baseline's spread of travel times to the site groups is too small to matter: "
+        f"{100 * spread:.2g}% of the mean. The objective measures inequity against it, so the offers may "
+        "give up time for a fairness that no one would notice; consider --equity-weight 0.",
+    )
+
+
 def response_to(problem: Problem, offers: Floats) -> Offers:
     """Every user's preferences at the equilibrium under one offer a route, solved in this process."""
+    problem = replace(problem, hedge=()) if problem.hedge else problem
     blocks = pair_blocks(problem)
-    time = settle(problem, blocks, offers, direct_survey(problem, blocks)).equilibrium.time
-    return shared_offers(problem, offers, time)
+    found = settle(problem, blocks, offers, direct_survey(problem, blocks)).equilibrium
+    return shared_offers(problem, offers, found.time, found.correction)
 
 
 def direct_survey(problem: Problem, blocks: Sequence[PairBlock]) -> Survey:
     """Asks the users in this process, with no parties between."""
-    users = problem.users
-    crowds = [(offsets(block.sizes), users.beta[members(users.start, block.pairs)]) for block in blocks]
-
-    def survey(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, float]]:
-        return [
-            survey_responses(*crowd, offer, time, block.at_site)
-            for block, crowd, offer, time in zip(blocks, crowds, offers, times, strict=True)
-        ]
-
-    return survey
+    users, crowds = problem.users, []
+    for block in blocks:
+        own = members(users.start, block.pairs)
+        inside = users.participates[own]
+        segments = UserBlock.split(
+            offsets(block.sizes), users.beta[own], [inside, ~inside][: 2 - inside.all()]
+        )
+        crowds.append(UserBlock(segments, problem.view_scales, block.fixed_utility, block.at_site))
+    return lambda offers, times: list(map(UserBlock.survey, crowds, offers, times))

@@ -43,7 +43,7 @@ def test_resuming_with_fewer_starts_than_were_begun_is_refused(tiny, tmp_path):
 
 
 def test_a_run_cut_short_does_not_claim_that_nothing_pays(tiny, tmp_path):
-    folder = distroute.negotiate(tiny, workers=0, max_rounds=1).save(tmp_path)
+    folder = distroute.negotiate(tiny, workers=0, max_rounds=1, radio={"loss": 0.999}).save(tmp_path)
     assert "stopped before it found" in (folder / "report.html").read_text()
     # The report's savings rest on the baseline, so verify must check that too.
     summary = json.loads((folder / "summary.json").read_text())

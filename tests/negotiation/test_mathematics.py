@@ -13,16 +13,18 @@ import distroute
 from benchmarks.central import Central
 from coordinator.negotiation import projection
 from distroute.io.network_reader import read_network
-from distroute.negotiation import group_step, settlement
+from distroute.negotiation import settlement
 from distroute.negotiation.audit import gini
 from distroute.negotiation.blocks import pair_blocks
 from distroute.negotiation.bounded_qp import minimise_above
 from distroute.negotiation.city import generate_city
 from distroute.negotiation.coverage import cover_links
-from distroute.negotiation.group_metric import Metric, link_matrices
+from distroute.negotiation.group_metric import link_matrices
+from distroute.negotiation.group_step import Copies, GroupState, LocalProblem, Metric, local_model
 from distroute.negotiation.reading import read_problem, spread_users
 from distroute.negotiation.responses import Sums, shifted, sum_responses, survey_responses, time_moments
 from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.views import Response, UserBlock
 from tests.negotiation.samples import PlainModel, random_scenario
 
 seeds = st.integers(0, 10**6)
@@ -72,27 +74,32 @@ def test_users_derivatives_agree_with_finite_differences(seed):
 @given(seeds)
 def test_a_groups_gradient_agrees_with_finite_differences(seed):
     random, beta, offer, time = one_pair(seed)
-    routes, value_of_time, equity, target = len(time), 0.4, 0.03, 9.0
-    state = group_step.GroupState.at(offer[None], time[None], sums_of(beta, offer, time))
-    for array in (state.flow_multiplier, state.time_multiplier, state.agreed_flow, state.agreed_time):
-        array += random.normal(size=routes)
-    state.weight[:], state.penalty[:], state.level[:] = random.uniform(0.1, 1, routes), 3.0, 2.0
-    g = state.weight[0]
+    routes, inside, scales = len(time), np.arange(7) < 5, np.array([1.7])
+    fixed, g = random.normal(size=routes), random.uniform(0.1, 1, routes)
+    segments = UserBlock.split(np.array([0, 7]), beta, [inside, ~inside])
+    sums = UserBlock(segments, scales, fixed[None], np.array([True])).respond(offer[None], time[None, None])
+    agreed, multiplier = (Copies(*random.normal(size=(2, 1, routes)), random.random(1)) for _ in range(2))
+    centre = (time - agreed.time[0]).mean(keepdims=True)  # where the times' common level is at rest
+    state = GroupState(offer[None], time[None], centre, *np.zeros((3, 1)))
+    metric = Metric(g[None], *np.array([[3.0], [2.0], [0.6], [0.03], [0.42]]))
+    local = LocalProblem(
+        state, Response.of(sums, scales), metric, agreed, multiplier, scales, np.ones(1), 0.4
+    )
     on_time = 3 * (np.diag(g) - np.outer(g, g) / g.sum()) + 2 * np.outer(g, g) / g.sum() ** 2
 
     def lagrangian(point):
         offer, time = point[:routes], point[routes:]
-        chosen = softmax(offer - np.outer(beta, time), axis=1)
-        flow, late = chosen.sum(axis=0), time - state.agreed_time[0]
-        own = flow @ offer / value_of_time + equity * ((chosen @ time - target) ** 2).sum()
-        penalties = 3 * ((flow - state.agreed_flow[0]) ** 2 / g).sum() + late @ on_time @ late
-        return own + state.flow_multiplier[0] @ flow + state.time_multiplier[0] @ time + penalties / 2
+        chosen = softmax(1.7 * (np.outer(inside, offer) - np.outer(beta, time)) + fixed, axis=1)
+        flow, trip, paid = chosen.sum(axis=0), chosen @ time, (chosen[inside] @ offer).sum()
+        gaps = flow - agreed.flow[0], time - trip.mean() - agreed.time[0], paid - agreed.paid[0]
+        own = paid / 0.4 + 0.03 * ((trip - trip.mean()) ** 2).sum()
+        penalties = 3 * (gaps[0] ** 2 / g).sum() + gaps[1] @ on_time @ gaps[1] + gaps[2] ** 2 / 0.6
+        return own + sum(np.vdot(*both) for both in zip(multiplier, gaps, strict=True)) + penalties / 2
 
     gradient, hessian = np.empty(2 * routes), np.empty((2 * routes, 2 * routes))
-    scratch = np.empty((2 * routes, routes)), np.empty(2 * routes)
-    group_step.local_model(state, 0, equity, target, value_of_time, gradient, hessian, *scratch)
+    local_model(local, 0, 0, gradient, hessian, np.empty((2 * routes, routes)), np.empty((2, 2 * routes)))
     assert gradient == pytest.approx(differences(lagrangian, np.r_[offer, time]), abs=1e-5)
-    assert np.linalg.eigvalsh(hessian).min() > 0
+    assert np.linalg.eigvalsh(hessian, "L").min() > 0
 
 
 @given(seeds)
@@ -112,15 +119,25 @@ def test_sparse_projection_matrices_equal_the_dense_formulas(seed):
     random = np.random.default_rng(seed)
     for block in pair_blocks(read_problem(random_scenario(seed), NegotiateSettings())[0]):
         pairs, routes = block.routes.shape
-        metric = Metric(
-            random.uniform(1, 2, (pairs, routes)), random.uniform(1, 9, pairs), 3.0 * block.at_site
-        )
-        flow = time = 0
-        for a, g, k, level in zip(block.incidence.toarray().reshape(pairs, routes, -1), *metric, strict=True):
-            core = a.T @ (np.diag(g) - np.outer(g, g) / g.sum()) @ a
-            flow, time = flow + core / k, time + k * core + level * np.outer(g @ a, g @ a) / g.sum() ** 2
-        for sparse, dense in zip(link_matrices(block, metric), (flow, time), strict=True):
-            assert sparse.toarray() == pytest.approx(np.triu(dense), abs=1e-12)
+        sites, links = random.uniform(1, 2, (1, 2)), len(block.links)
+        within = block.rows_over_sites(sites)
+        weights = random.uniform(1, 2, (pairs, routes)), random.uniform(1, 9, pairs)
+        metric = Metric(*weights, 3.0 * block.at_site, np.zeros(pairs), within, 2 * within * block.sizes)
+        # Over links, site means and the pairs' own mean times, which the sparse form has eliminated.
+        flow, time = np.zeros((2, links + 2 + pairs, links + 2 + pairs))
+        unit = np.eye(len(time))
+        for w, a in enumerate(block.incidence.toarray().reshape(pairs, routes, -1) @ unit[:links]):
+            g, k, mean = metric.weight[w], metric.penalty[w], unit[links + 2 + w]
+            core, gap = a.T @ (np.diag(g) - np.outer(g, g) / g.sum()) @ a, g @ a / g.sum() - mean
+            flow += core / k
+            time += k * core + (3 * np.outer(gap, gap) if block.at_site[w] else np.outer(mean, mean))
+            for site in np.flatnonzero(block.membership.toarray()[:, w]):
+                gap = mean - unit[links + site]
+                time += 2 * sites[0, site] * block.sizes[w] * np.outer(gap, gap)
+        kept, own = slice(links + 2), slice(links + 2, None)
+        time = time[kept, kept] - time[kept, own] @ np.linalg.solve(time[own, own], time[own, kept])
+        for sparse, dense in zip(link_matrices(block, metric, sites), (flow[kept, kept], time), strict=True):
+            assert sparse.toarray() == pytest.approx(np.triu(dense), abs=1e-10)
 
 
 @pytest.mark.parametrize("seed", range(18))
