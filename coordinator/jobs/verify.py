@@ -1,38 +1,73 @@
 """`distroute verify`."""
 
+import math
+from dataclasses import fields
 from os import PathLike
 from pathlib import Path
 
-from distroute.io.results import read_summary
-from distroute.io.scenario import Scenario
-from distroute.io.settings import load_settings
-from distroute.negotiation.reading import read_problem
-from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.verification import Verification, recompute
+from coordinator.jobs.choice_model import stored_choice_model
+from distroute.negotiation.coverage import LINKS_PER_RSU, cover_links
+from distroute.negotiation.verification import checks
+from distroute.negotiation.verification.figures import Between, recompute
+from distroute.negotiation.verification.result import Verification
+from distroute.negotiation.verification.stored import read_negotiation
 
 
 def verify(result: str | PathLike[str]) -> Verification:
-    """Recompute a stored negotiation's guarantees and figures from its files; see `valid` and `failures`."""
+    """Recompute a stored negotiation's guarantees, figures and tables from its files.
+
+    It uses a second implementation of the model, and runs no code that the result names.
+
+    Args:
+        result: A folder that `negotiate` or `demo` wrote.
+
+    Returns:
+        `valid`, the `failures` as sentences, the names of the figures that are `not_checked`, and the main
+        figures as recomputed.
+
+    Raises:
+        InputError: The folder is no result of a negotiation, or its scenario or offers cannot be read.
+    """
     folder = Path(result)
-    summary = read_summary(folder, "negotiate")
-    scenario = Scenario(folder / "scenario")
-    for name in ("users", "routes"):
-        scenario.table(name)  # a missing one must not be sampled or generated in its stead
-    settings = load_settings(NegotiateSettings, None, folder / "scenario" / "scenario.toml", {})
-    figures = recompute(folder, read_problem(scenario, settings)[0], summary)
-    status = "valid" if figures["valid"] else "invalid"
-    return Verification(status=status, **figures, settings=settings, sources=(folder,), report=_render)
+    stored = read_negotiation(folder, stored_choice_model(folder))
+    found, network = recompute(stored), stored.model.network
+    rsu = cover_links(network, stored.settings.rsus or math.ceil(network.link_count / LINKS_PER_RSU)) + 1
+    found.tables["link_flows"] = found.tables["link_flows"].with_columns(rsu=rsu)
+    failures = (
+        *checks.broken_guarantees(stored, found),
+        *checks.misstated_figures(stored, found),
+        *checks.misstated_tables(stored, found),
+    )
+    own = {item.name for item in fields(Verification)}
+    figures = {
+        name: sum(value) / 2 if isinstance(value, Between) else value
+        for name, value in (found.figures | found.programme_figures).items()
+        if name in own
+    }
+    return Verification(
+        status="invalid" if failures else "valid",
+        valid=not failures,
+        failures=failures,
+        not_checked=checks.unchecked_figures(stored, found),
+        **figures,
+        settings=stored.settings,
+        sources=(folder,),
+        report=_render,
+    )
 
 
 def _render(result: Verification) -> str:
     from distroute.report.page import Part, Tile, number, render_page
 
-    tiles = [Tile(name.replace("_", " "), number(getattr(result, name))) for name in result.headline]
+    figures = {name: getattr(result, name) for name in result.headline if name != "not_checked"}
+    tiles = [
+        Tile(name.replace("_", " "), number(value)) for name, value in figures.items() if value is not None
+    ]
     lead = (
-        "Every guarantee holds, and the summary agrees with the files."
+        "Every guarantee holds, and the summary and the tables agree with the files."
         if result.valid
         else "The result fails."
     )
-    return render_page(
-        result, "Audit of a negotiation", lead, tiles, [Part("Failure", f) for f in result.failures]
-    )
+    parts = [Part("Failure", failure) for failure in result.failures]
+    parts.append(Part("Not checked", f"The files cannot confirm {', '.join(result.not_checked)}."))
+    return render_page(result, "Audit of a negotiation", lead, tiles, parts)

@@ -56,6 +56,13 @@ def random_scenario(seed, users=40):
     return distroute.Scenario(links=links, users=pl.DataFrame(people), sites=pl.DataFrame(sites))
 
 
+def link_times(costs, flow):
+    """From the parameters alone."""
+    total = np.maximum(flow + costs.background, 0)
+    polynomial = sum(term * total**power for power, term in enumerate(costs.polynomial.T))
+    return costs.free_flow_time * (1 + costs.alpha * (total / costs.capacity) ** costs.beta) + polynomial
+
+
 class PlainModel:
     """Section by section from the model's statement, with dense arrays and a general root finder."""
 
@@ -78,7 +85,7 @@ class PlainModel:
 
     def costs(self, offers, guess=None):
         def route_time(flow):
-            return self.incidence @ self.problem.costs.time(flow)
+            return self.incidence @ link_times(self.problem.costs, flow)
 
         def excess(flow):
             return flow - self.choices(offers, route_time(flow)).sum(axis=0) @ self.incidence

@@ -1,0 +1,127 @@
+"""Where what a result states differs from what its files give."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from distroute.errors import InputError
+from distroute.io.tables import Table, locate, read_result_table
+from distroute.negotiation.verification.figures import Between, Recomputed
+from distroute.negotiation.verification.stored import StoredNegotiation
+
+GUARANTEE = 1e-6  # of the logit, no-envy and budget guarantees
+_RELATIVE, _ABSOLUTE = 1e-7, 2e-8  # of a figure; preferences and times agree to about 1e-8
+_NOT_FIGURES = ("format_version", "package_version", "command", "status", "converged", "warnings", "settings")
+_SETTINGS = ("value_of_time", "equity_weight", "time_unit", "path_size", "budget", "hedge", "currency")
+
+
+def broken_guarantees(stored: StoredNegotiation, found: Recomputed) -> Iterator[str]:
+    figures, budget, slack = found.figures, stored.settings.budget, GUARANTEE + 10 * found.round_off
+    if not figures["least_incentive"] >= 0:
+        yield f"an incentive is negative ({figures['least_incentive']:.3g})"
+    if not figures["max_logit_error"] <= slack:
+        yield f"a preference is {figures['max_logit_error']:.3g} from its logit"
+    if not figures["max_envy"] <= slack:
+        yield f"a user envies another's offer by {figures['max_envy']:.3g}"
+    if found.offered_to_others:
+        yield f"a user who does not take part is offered {found.offered_to_others:.3g}"
+    if budget is not None and not figures["incentive_cost"] <= budget * (1 + GUARANTEE):
+        yield f"the payments of {figures['incentive_cost']:.8g} are above the budget of {budget:.8g}"
+    for name in found.unsolved:
+        yield f"the equilibrium of {name} was not found, so what rests on it is unconfirmed"
+
+
+def misstated_figures(stored: StoredNegotiation, found: Recomputed) -> Iterator[str]:
+    summary, figures = stored.summary, found.figures
+    if states_programme(stored, found):
+        figures = figures | found.programme_figures
+    total = figures["baseline_travel_time"]
+    # Differences of large totals keep fewer digits, and E is a difference of squares.
+    slack = dict.fromkeys(("inequity", "baseline_inequity"), 1e-13 * total**2)
+    slack["max_logit_error"] = 10 * found.round_off
+    if cost := figures.get("cost_per_hour_saved"):
+        slack["cost_per_hour_saved"] = cost * 1e-9 / figures["share_saved"]
+    for name, value in (figures | _logged_figures(stored)).items():
+        if not _agrees(summary.get(name), value, _RELATIVE + 10 * found.round_off, slack.get(name, 0.0)):
+            shown = (value.low + value.high) / 2 if isinstance(value, Between) else value
+            yield f"the summary gives {name} as {summary.get(name)}, but the files give {shown}"
+    stated, used = summary.get("settings"), stored.settings.model_dump(mode="json")
+    for name in _SETTINGS:
+        if isinstance(stated, dict) and stated.get(name, used[name]) != used[name]:
+            yield f"the summary gives the setting {name} as {stated[name]}, but scenario.toml as {used[name]}"
+
+
+def unchecked_figures(stored: StoredNegotiation, found: Recomputed) -> tuple[str, ...]:
+    """What only the run itself could measure, such as its timings."""
+    checked = {*found.figures, *found.programme_figures, *_logged_figures(stored), *_NOT_FIGURES}
+    return tuple(name for name in stored.summary if name not in checked)
+
+
+def states_programme(stored: StoredNegotiation, found: Recomputed) -> bool:
+    """False for a result of the first release, which has neither these figures nor `pair_offers`."""
+    return any(name in stored.summary for name in found.programme_figures)
+
+
+def misstated_tables(stored: StoredNegotiation, found: Recomputed) -> Iterator[str]:
+    for name, expected in found.tables.items():
+        optional = not states_programme(stored, found) or stored.settings.protocol != "link-admm"
+        if name == "pair_offers" and optional and not any(stored.folder.glob("pair_offers.*")):
+            continue
+        try:
+            yield from _differences(read_result_table(stored.folder, name), expected, 10 * found.round_off)
+        except InputError as error:
+            yield str(error)
+    if not stored.shared and any(stored.folder.glob("pair_offers.*")):
+        yield "pair_offers gives one offer a pair, but the users of some pair have different ones"
+
+
+def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iterator[str]:
+    """The first wrong cell of each column. Rows are matched by the first column, so their order is free."""
+    key = expected.columns[0]
+    row = locate(table.labels(key, unique=True), expected[key].to_list()) if len(table) else np.zeros(0, int)
+    if len(table) != len(expected) or (row < 0).any():
+        odd = min(set(expected[key]) ^ set(table.labels(key)))
+        cause = "has no row" if odd in expected[key] else "does not belong there"
+        yield f"{table.name}: {key} {odd!r} {cause}"
+        return
+    for column in expected[row].iter_columns():
+        if column.dtype == pl.String:
+            wrong = (table.labels(column.name) != column).to_numpy()
+        else:
+            values = column.to_numpy()
+            slack = _ABSOLUTE * max(1.0, np.abs(values).max(initial=0.0) * ("flow" in column.name))
+            wrong = ~np.isclose(
+                table.floats(column.name), values, rtol=10 * (_RELATIVE + round_off), atol=slack
+            )
+        if wrong.any():
+            at = int(wrong.argmax())
+            cause = f"{column.name} is {table.shown(column.name, at)}, but the other files give {column[at]}"
+            yield str(table.error(at, cause))
+
+
+def _logged_figures(stored: StoredNegotiation) -> dict[str, Any]:
+    """The figures that sum up the logs of the run. The logs themselves cannot be recomputed."""
+    summary, figures = stored.summary, dict[str, Any]()
+    parts = [summary.get(name) for name in ("demand_used", "demand_intrazonal")]
+    if all(isinstance(part, int | float) for part in parts):
+        figures["demand_read"] = sum(parts)  # type: ignore[arg-type]
+    if summary.get("rounds"):
+        rounds, traffic = (read_result_table(stored.folder, name) for name in ("rounds", "traffic"))
+        kept = rounds.floats("start") == summary.get("best_start")
+        sent = traffic.floats("bytes")[traffic.floats("start") == summary.get("best_start")].sum()
+        figures |= {
+            "rounds": int(kept.sum()),
+            "bytes_per_user": sent / sum(len(b.pair) for b in stored.model.users()),
+        }
+        figures["residual"] = rounds.floats("residual")[kept][-1] if kept.any() else None
+    return figures
+
+
+def _agrees(stated: Any, value: Between | float | None, relative: float, slack: float) -> bool:
+    if value is None or not isinstance(stated, int | float):
+        return stated is None and value is None
+    low, high = value if isinstance(value, Between) else (value, value)
+    return math.isclose(stated, min(max(stated, low), high), rel_tol=relative, abs_tol=_ABSOLUTE + slack)

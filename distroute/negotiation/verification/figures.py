@@ -1,0 +1,240 @@
+"""The figures and tables of a negotiation, recomputed from its scenario, offers and preferences."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+from scipy.special import logsumexp
+
+from distroute.arrays import Floats, Ints, members, offsets
+from distroute.io.network_frames import link_frame, route_frame
+from distroute.negotiation.settings import MINUTES_IN
+from distroute.negotiation.verification.equilibrium import (
+    State,
+    equilibrium,
+    open_network,
+    quicker_routes,
+    shares_saved,
+)
+from distroute.negotiation.verification.model import Choices, Model, UserBlock
+from distroute.negotiation.verification.stored import StoredNegotiation
+from distroute.network.paths import pair_costs
+
+
+class Between(NamedTuple):
+    """A figure that round-off leaves uncertain."""
+
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Recomputed:
+    figures: dict[str, Any]  # those of every release
+    programme_figures: dict[str, Any]  # those that the first release did not give
+    tables: dict[str, pl.DataFrame]
+    offered_to_others: float  # the largest incentive of a user who does not take part
+    round_off: float  # in a utility
+    unsolved: list[str]  # the equilibria that were not found
+
+
+def recompute(stored: StoredNegotiation) -> Recomputed:
+    model, settings = stored.model, stored.settings
+    before = equilibrium(model, stored.link_column("baseline_flow"), with_offers=False)
+    after = _stated_state(stored)
+    users = _compare_users(stored, before, after)
+    inequity, baseline_inequity = (_inequity(stored, times) for times in (users.after, users.before))
+    objective = _objective(stored, before, after, baseline_inequity, inequity)
+    figures = {
+        "objective": objective,
+        "baseline_objective": 1 + settings.equity_weight * bool(baseline_inequity),
+        "travel_time": after.travel_time,
+        "baseline_travel_time": before.travel_time,
+        "incentive_cost": after.incentive_cost,
+        "inequity": inequity,
+        "baseline_inequity": baseline_inequity,
+        "least_incentive": float(stored.incentive.min()),
+        "max_logit_error": users.logit_error,
+        "max_envy": 0.0 if stored.shared else _greatest_envy(stored, after.route_time),
+        "users": int(users.by_pair.sum()),
+        "pairs": model.routes.pair_count,
+        "route_set_gap": _route_set_gap(model, after, users.by_pair),
+    }
+
+    saved, net = shares_saved(before, after, settings.value_of_time)
+    opened = open_network(model, before, after)
+    net_open = shares_saved(*opened, settings.value_of_time)[1]
+    doubt = 0.02 * abs(net_open - net)  # of two routes that are as quick, either may be added
+    hours = (before.travel_time - after.travel_time) * MINUTES_IN[settings.time_unit] / 60
+    views = list(_hedge_views(stored, before, after))
+    grew = quicker_routes(model, before.time, after.time).grew
+    programme = {
+        "share_saved": saved,
+        "share_saved_net": net,
+        "share_saved_net_open": Between(net_open - doubt, net_open + doubt),
+        "share_with_a_quicker_route": float(users.by_pair[grew].sum() / figures["users"]),
+        "cost_per_hour_saved": after.incentive_cost / hours if hours > 0 else None,
+        "windfall_share": users.windfall / after.incentive_cost if after.incentive_cost > 0 else None,
+        "share_worse_off": Between(*(users.worse_off / figures["users"]).tolist()),
+        "hedged_objective": float(np.mean([objective, *(value for value, _ in views)])) if views else None,
+    }
+    solved = {
+        "the baseline": before.converged,
+        "the open network": all(state.converged for state in opened),
+        "a view of hedge": all(converged for _, converged in views),
+    }
+    return Recomputed(
+        figures,
+        programme,
+        _tables(stored, before, after, users),
+        users.offered_to_others,
+        users.round_off,
+        [name for name, converged in solved.items() if not converged],
+    )
+
+
+def _stated_state(stored: StoredNegotiation) -> State:
+    """The flows that the stated preferences add up to, and their times."""
+    model, totals = stored.model, stored.model.no_totals()
+    route = np.concatenate([members(model.routes.pair_start, block.pair) for block in model.users()])
+    totals.flow[:] = np.bincount(route, stored.preference, len(totals.flow))
+    totals.paid[:] = np.bincount(route, stored.preference * stored.incentive, len(totals.flow))
+    time = model.links.time(flow := totals.flow @ model.uses)
+    return State(flow, time, model.uses @ time, totals, True)
+
+
+@dataclass(eq=False)
+class _Users:
+    """What a pass over the users gathers."""
+
+    by_pair: Ints
+    before: list[list[Floats]]  # by site group and block: the members' expected times
+    after: list[list[Floats]]
+    worse_off: Ints  # beyond doubt, and at most
+    logit_error: float = 0.0
+    windfall: float = 0.0
+    offered_to_others: float = 0.0
+    round_off: float = 0.0
+
+
+def _compare_users(stored: StoredNegotiation, before: State, after: State, stated: bool = True) -> _Users:
+    """With `stated`, preferences under the offers are the result's own."""
+    model, routes, first = stored.model, stored.model.routes, 0
+    users = _Users(
+        np.zeros(routes.pair_count, int), *([[] for _ in stored.sites] for _ in "ab"), np.zeros(2, int)
+    )
+    for block in model.users():
+        route, sizes = members(routes.pair_start, block.pair), np.diff(routes.pair_start)[block.pair]
+        then, now = _choices(model, block, before, False), _choices(model, block, after, True)
+        cells, first = slice(first, first + len(route)), first + len(route)
+        share, incentive = stored.preference[cells] if stated else now.share, stored.incentive[cells]
+        users.by_pair += np.bincount(block.pair, minlength=routes.pair_count)
+        users.logit_error = max(users.logit_error, float(np.abs(share - now.share).max()))
+        users.windfall += float(incentive @ np.minimum(share, then.share))
+        others = np.abs(incentive[np.repeat(~block.participates, sizes)]).max(initial=0.0)
+        users.offered_to_others = max(users.offered_to_others, float(others))
+        round_off = float(np.finfo(float).eps * model.scale * block.beta.max() * after.route_time.max())
+        users.round_off, loss = max(users.round_off, round_off), then.logsum - now.logsum
+        users.worse_off += [(loss > 2e-6 + 1e3 * round_off).sum(), (loss > 1e-11 - 1e2 * round_off).sum()]
+        for times, shares, state in ((users.before, then.share, before), (users.after, share, after)):
+            trip_time = np.add.reduceat(shares * state.route_time[route], offsets(sizes)[:-1])
+            for site, own in zip(stored.sites, times, strict=True):
+                own.append(trip_time[np.isin(routes.destination, site.nodes)[block.pair]])
+    return users
+
+
+def _choices(model: Model, block: UserBlock, state: State, with_offers: bool) -> Choices:
+    paid = block.participates & with_offers
+    return model.choose(block, state.route_time, paid, np.ones(len(paid)), model.no_totals())
+
+
+def _inequity(stored: StoredNegotiation, site_times: list[list[Floats]]) -> float:
+    total = 0.0
+    for site, times in zip(stored.sites, map(np.concatenate, site_times), strict=True):
+        spread = float(((times - times.mean()) ** 2).sum()) if len(times) else 0.0
+        if spread > 1e-12 * (times @ times):  # less is the round-off of equal times
+            total += site.weight * 2 * len(times) * spread
+    return total
+
+
+def _objective(
+    stored: StoredNegotiation, before: State, after: State, baseline_inequity: float, inequity: float
+) -> float:
+    equity = stored.settings.equity_weight * inequity / baseline_inequity if baseline_inequity else 0.0
+    return 1 - shares_saved(before, after, stored.settings.value_of_time)[1] + equity
+
+
+def _hedge_views(stored: StoredNegotiation, before: State, after: State) -> Iterator[tuple[float, bool]]:
+    """J at each further factor on the logit scale, and whether its equilibria were found."""
+    for factor in stored.settings.hedge:
+        view = replace(stored, model=replace(stored.model, scale=factor * stored.model.scale))
+        then = equilibrium(view.model, before.flow, with_offers=False)
+        now = equilibrium(view.model, after.flow, with_offers=True)
+        users = _compare_users(view, then, now, stated=False)
+        inequities = _inequity(view, users.before), _inequity(view, users.after)
+        yield _objective(view, then, now, *inequities), then.converged and now.converged
+
+
+def _greatest_envy(stored: StoredNegotiation, route_time: Floats) -> float:
+    """Among the participants of a pair, in money. Offers are personal here, so all users are at hand."""
+    model, envy = stored.model, 0.0
+    (block,) = model.users()
+    inside = np.flatnonzero(block.participates)
+    inside = inside[np.argsort(block.pair[inside], kind="stable")]
+    for who in np.split(inside, np.flatnonzero(np.diff(block.pair[inside])) + 1):
+        own = np.arange(*model.routes.pair_start[block.pair[who[0]] :][:2])
+        offers = model.scale * model.offers[block.first_offer[who, None] + np.arange(len(own))]
+        rest = model.fixed_utility[own] - model.scale * np.outer(block.beta[who], route_time[own])
+        best = np.max([logsumexp(other + rest, axis=1) for other in np.unique(offers, axis=0)], axis=0)
+        envy = max(envy, float((best - logsumexp(offers + rest, axis=1)).max()) / model.scale)
+    return envy
+
+
+def _route_set_gap(model: Model, state: State, users: Ints) -> float:
+    routes = model.routes
+    within = np.minimum.reduceat(state.route_time, routes.pair_start[:-1])
+    least = pair_costs(model.network, state.time, routes.origin, routes.destination)
+    return float(users @ np.maximum(within - least, 0.0) / (users @ within or 1.0))
+
+
+def _gini(times: Floats) -> float:
+    """One less twice the area under the Lorenz curve."""
+    reached = np.cumsum(np.sort(times))
+    return float(1 - (2 * reached.sum() - reached[-1]) / (len(times) * reached[-1])) if reached[-1] else 0.0
+
+
+def _tables(stored: StoredNegotiation, before: State, after: State, users: _Users) -> dict[str, pl.DataFrame]:
+    network, routes, totals = stored.model.network, stored.model.routes, after.totals
+    by_route = route_frame(
+        network,
+        routes,
+        flow=totals.flow,
+        time=after.route_time,
+        incentive=totals.paid / np.maximum(totals.flow, 1e-300),
+        baseline_flow=before.totals.flow,
+        baseline_time=before.route_time,
+    )
+    groups = zip(
+        stored.sites, map(np.concatenate, users.before), map(np.concatenate, users.after), strict=True
+    )
+    sites = [
+        (site.name, site.weight, len(now), now.mean(), then.mean(), _gini(now), _gini(then))
+        for site, then, now in groups
+        if len(now)
+    ]
+    figures = ("weight", "users", "mean_time", "baseline_mean_time", "gini", "baseline_gini")
+    tables = {
+        "link_flows": link_frame(
+            network, flow=after.flow, time=after.time, baseline_flow=before.flow, baseline_time=before.time
+        ),
+        "route_flows": by_route,
+        "site_groups": pl.DataFrame(
+            sites, {"group": pl.String} | dict.fromkeys(figures, pl.Float64), orient="row"
+        ),
+    }
+    if stored.shared:
+        offers = pl.Series("incentive", stored.model.offers)
+        tables["pair_offers"] = by_route.select("route_id", "origin", "destination", offers, "flow")
+    return tables

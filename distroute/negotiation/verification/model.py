@@ -1,0 +1,178 @@
+"""Link times and logit choice, written a second time from the model's statement."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.sparse import csr_array
+
+from distroute.arrays import Flags, Floats, Ints, members, offsets
+from distroute.negotiation.problem import ChoiceModel
+from distroute.network.graph import Network
+from distroute.network.routes import RouteSet
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    """Each link's time is the sum of `factor * (load / capacity) ** power` over its terms."""
+
+    factor: Floats  # (terms, links)
+    power: Floats  # (terms, links)
+    capacity: Floats
+    background: Floats
+
+    def time(self, flow: Floats | float) -> Floats:
+        return (self.factor * self._load(flow) ** self.power).sum(axis=0)
+
+    def slope(self, flow: Floats) -> Floats:
+        load = np.maximum(self._load(flow), 1e-12)
+        return (self.factor * self.power * load ** (self.power - 1)).sum(axis=0) / self.capacity
+
+    def _load(self, flow: Floats | float) -> Floats:
+        return np.maximum(flow + self.background, 0.0) / self.capacity
+
+
+class UserBlock(NamedTuple):
+    pair: Ints
+    beta: Floats
+    participates: Flags
+    first_offer: Ints  # where each user's offers start in `Model.offers`
+
+
+class Choices(NamedTuple):
+    """One block's response. Cells run user after user, each with the routes of its pair."""
+
+    share: Floats  # by cell
+    logsum: Floats  # by user
+
+
+class Totals(NamedTuple):
+    """Sums over all users."""
+
+    flow: Floats  # by route
+    paid: Floats  # by route
+    diversion: Floats  # each pair's square of the fall in route flow with route time, row after row
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """utility = scale * (participates * offer - beta * time) + utility + path_size * ln(path size)"""
+
+    network: Network
+    links: Links
+    routes: RouteSet
+    users: Callable[[], Iterable[UserBlock]]  # they may be too many to hold at once
+    offers: Floats
+    offered: Ints  # by pair: how many of its routes, the first, have an offer
+    scale: float
+    utility: Floats  # by route
+    path_size: float
+    length: Floats  # by link
+    choice_model: ChoiceModel | None
+    # What a stress test changes:
+    demand: float = 1.0  # trips for each user
+    beta_factor: float = 1.0
+    uptake: tuple[float, float] = (0.0, 1.0)  # the share who get offers: of the others, of the participants
+
+    @cached_property
+    def uses(self) -> csr_array:
+        """(routes, links)"""
+        return self.routes.incidence
+
+    @cached_property
+    def fixed_utility(self) -> Floats:
+        if not self.path_size:
+            return self.utility
+        routes, every = self.routes, np.arange(self.routes.route_count)
+        of_pair = csr_array((np.ones(len(every)), (routes.pair, every)))
+        cells = self.uses.tocoo()
+        sharing = (of_pair @ self.uses)[routes.pair[cells.row], cells.col]
+        own = np.bincount(cells.row, cells.data * self.length[cells.col] / sharing, len(every))
+        whole = self.uses @ self.length
+        return self.utility + self.path_size * np.log(
+            np.where(whole > 0, own, 1) / np.where(whole > 0, whole, 1)
+        )
+
+    @cached_property
+    def row_start(self) -> Ints:
+        """Where each route's row starts in `Totals.diversion`."""
+        return offsets(np.diff(self.routes.pair_start)[self.routes.pair])
+
+    def no_totals(self) -> Totals:
+        count = self.routes.route_count
+        return Totals(np.zeros(count), np.zeros(count), np.zeros(self.row_start[-1]))
+
+    def diversion_matrix(self, totals: Totals) -> csr_array:
+        columns = members(self.routes.pair_start, self.routes.pair)
+        return csr_array((totals.diversion, columns, self.row_start), shape=(self.routes.route_count,) * 2)
+
+    def choose(
+        self, block: UserBlock, route_time: Floats, paid: Flags, weight: Floats, totals: Totals
+    ) -> Choices:
+        """A block's choices, added to `totals` by `weight`. Only those `paid` see their offers."""
+        start = self.routes.pair_start.astype(np.int64)
+        choices = Choices(np.empty(np.diff(start)[block.pair].sum()), np.empty(len(block.pair)))
+        _choose(
+            (block.pair.astype(np.int64), self.beta_factor * block.beta, weight),
+            (np.array(self.offers), block.first_offer.astype(np.int64), self.offered[block.pair] * paid),
+            (start, np.array(self.row_start), np.array(route_time), np.array(self.fixed_utility)),
+            float(self.scale),
+            choices,
+            totals,
+        )
+        return choices
+
+    def respond(self, route_time: Floats, *, with_offers: bool) -> Totals:
+        totals = self.no_totals()
+        for block in self.users():
+            uptake = np.where(block.participates, self.uptake[1], self.uptake[0]) * with_offers
+            self.choose(
+                block, route_time, uptake > 0, self.demand * np.where(uptake > 0, uptake, 1.0), totals
+            )
+            if (rest := (uptake > 0) * (1 - uptake)).any():
+                self.choose(block, route_time, np.zeros(len(rest), bool), self.demand * rest, totals)
+        return totals
+
+
+@njit(cache=True)
+def _choose(
+    users: tuple[Ints, Floats, Floats],
+    offers: tuple[Floats, Ints, Ints],
+    routes: tuple[Ints, Ints, Floats, Floats],
+    scale: float,
+    choices: Choices,
+    totals: Totals,
+) -> None:
+    (pair, beta, weight), (offer, first_offer, offered), (start, row_start, time, fixed) = (
+        users,
+        offers,
+        routes,
+    )
+    (share, logsum), (flow, paid, diversion), cell = choices, totals, 0
+    for user in range(len(pair)):
+        first, count = start[pair[user]], start[pair[user] + 1] - start[pair[user]]
+        best, total = -np.inf, 0.0
+        for p in range(count):
+            money = offer[first_offer[user] + p] if p < offered[user] else 0.0
+            # Times are taken from the first route's, so that long ones cost no digits.
+            share[cell + p] = (
+                scale * (money - beta[user] * (time[first + p] - time[first])) + fixed[first + p]
+            )
+            best = max(best, share[cell + p])
+        for p in range(count):
+            share[cell + p] = np.exp(share[cell + p] - best)
+            total += share[cell + p]
+        logsum[user] = best + np.log(total) - scale * beta[user] * time[first]
+        for p in range(count):
+            share[cell + p] /= total
+        for p in range(count):
+            trips, row = weight[user] * share[cell + p], row_start[first + p]
+            flow[first + p] += trips
+            if p < offered[user]:
+                paid[first + p] += trips * offer[first_offer[user] + p]
+            for q in range(count):
+                diversion[row + q] += scale * beta[user] * trips * ((p == q) - share[cell + q])
+        cell += count

@@ -1,0 +1,42 @@
+"""The result of `verify`."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from distroute.io.results import Result
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Verification(Result):
+    """The figures are recomputed. `not_checked` names the stated figures that the files cannot confirm."""
+
+    command: ClassVar[str] = "verify"
+    headline: ClassVar[tuple[str, ...]] = (
+        "least_incentive",
+        "max_logit_error",
+        "max_envy",
+        "objective",
+        "share_saved_net",
+        "share_saved_net_open",
+        "users",
+        "not_checked",
+    )
+
+    valid: bool
+    failures: tuple[str, ...]
+    not_checked: tuple[str, ...]
+    least_incentive: float
+    max_logit_error: float | None
+    max_envy: float | None
+    objective: float
+    baseline_objective: float
+    travel_time: float
+    incentive_cost: float
+    inequity: float
+    share_saved_net: float
+    share_saved_net_open: float | None
+    users: int
+
+    @property
+    def exit_code(self) -> int:
+        return 0 if self.valid else 3
