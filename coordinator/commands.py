@@ -56,6 +56,11 @@ COMMANDS = {
         Command("negotiate", "Negotiate fair route incentives.", _NEGOTIATE),
         Command("verify", "Recompute a negotiation's guarantees.", cli="coordinator.cli.verify:command"),
         Command(
+            "stress",
+            "Test a negotiation's saving in a changed world.",
+            cli="coordinator.cli.stress:command",
+        ),
+        Command(
             "compare",
             "Compare doing nothing, tolls, incentives and the optimum.",
             _NEGOTIATE,

@@ -18,6 +18,7 @@ _HOMES = {
     "demo": "coordinator.jobs.negotiate",
     "negotiate": "coordinator.jobs.negotiate",
     "verify": "coordinator.jobs.verify",
+    "stress": "coordinator.jobs.stress",
     "read_trace": "distroute.negotiation.trace",
     "assign": "coordinator.jobs.assign",
     "compare": "coordinator.jobs.compare",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from coordinator.jobs.price import price as price
     from coordinator.jobs.price import tolls as tolls
     from coordinator.jobs.scale import scale as scale
+    from coordinator.jobs.stress import stress as stress
     from coordinator.jobs.sweep import sweep as sweep
     from coordinator.jobs.verify import verify as verify
     from coordinator.session import session as session

@@ -1,10 +1,12 @@
 """What the terminal shows: live progress on stderr, the summary on stdout."""
 
 import json
+import textwrap
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -19,7 +21,8 @@ if TYPE_CHECKING:
     from distroute.io.results import Result
 
 _SECONDS_BETWEEN_LOG_LINES = 2.0
-_SHOWN_ROWS = 40
+_SHOWN_ROWS, _WIDTH = 40, 100
+_OPENINGS = {"negotiate": "about_negotiation", "stress": "about_stress", "compare": "about_comparison"}
 
 
 @contextmanager
@@ -44,21 +47,26 @@ def live_progress() -> Iterator[Progress]:
         yield show
 
 
-def show_result(result: "Result", *, as_json: bool) -> None:
+def show_result(result: "Result", *, as_json: bool, table: "pl.DataFrame | None" = None) -> None:
     summary = result.summary
     for warning in result.warnings:
         click.echo(f"warning: {warning}", err=True)
     if as_json:
         click.echo(json.dumps(summary))
         return
+    if opening := _OPENINGS.get(result.command):
+        sentences = resolve_name(f"distroute.report.sentences:{opening}")(result)
+        click.echo(textwrap.fill(" ".join(sentences), _WIDTH, break_on_hyphens=False) + "\n")
+    if table is not None:
+        show_table(table)
     names = [name for name in ("status", *result.headline) if name in summary]
     for name in names:
         click.echo(f"{name:<{max(map(len, names))}}  {_format(summary[name])}")
 
 
-def finish(result: "Result", out: Path | None, *, as_json: bool) -> None:
+def finish(result: "Result", out: Path | None, *, as_json: bool, table: "pl.DataFrame | None" = None) -> None:
     """Show the summary and where it was saved, then leave with the result's exit code."""
-    show_result(result, as_json=as_json)
+    show_result(result, as_json=as_json, table=table)
     if out:
         page = out / "report.html"
         click.echo(f"wrote {page if page.exists() else out}", err=True)

@@ -8,6 +8,7 @@ from distroute.report.assignment import route_set_part
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
+from distroute.report.sentences import about_comparison
 
 _NAMES = {
     "nothing": "Do nothing",
@@ -35,15 +36,6 @@ _DEFINITIONS = {
 def render(result: ComparisonResult) -> str:
     time, worse = result.travel_time, result.share_worse_off
     change = {name: time[name] / time["nothing"] - 1 if time["nothing"] else 0.0 for name in _NAMES}
-    refunded = result.policies.filter(policy="tolls")["share_worse_off_balanced"].item()
-    lead = (
-        f"For {result.users:,} users, negotiated incentives {_verb(change['incentives'])}, pay them "
-        f"{number(result.paid_to_travellers['incentives'])} and leave {worse['incentives']:.0%} worse off. "
-        f"Marginal-cost tolls {_verb(change['tolls'])}, charge them "
-        f"{number(result.paid_by_travellers['tolls'])} and leave {worse['tolls']:.0%} worse off, or "
-        f"{refunded:.0%} if the money is refunded in equal shares. "
-        f"Directing everyone would {_verb(change['optimum'])}."
-    )
     tiles = [Tile(_NAMES["nothing"], number(time["nothing"]), "total travel time")]
     tiles += [
         Tile(_NAMES[n], f"{change[n]:+.1%}", f"travel time; {worse[n]:.0%} worse off") for n in _COLOURS
@@ -57,13 +49,7 @@ def render(result: ComparisonResult) -> str:
         route_set_part(result.route_set),
         Part("Definitions", tables=[definitions]),
     ]
-    return render_page(result, "Policies compared", lead, tiles, parts)
-
-
-def _verb(change: float) -> str:
-    if abs(change) < 0.0005:
-        return "leave total travel time as it is"
-    return f"{'cut' if change < 0 else 'raise'} total travel time by {abs(change):.1%}"
+    return render_page(result, "Policies compared", " ".join(about_comparison(result)), tiles, parts)
 
 
 def _policies(result: ComparisonResult) -> pl.DataFrame:

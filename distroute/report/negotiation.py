@@ -9,50 +9,47 @@ from distroute.negotiation.result import NegotiationResult
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
+from distroute.report.sentences import about_negotiation, amount, percent
 
 _MOST_LORENZ_CURVES = 8
+_PROGRAMME = {
+    "share_saved": "travel time saved, as a share of that with no incentives",
+    "share_saved_net": "the same, less the payments at the value of time",
+    "share_saved_net_open": "the net saving once travellers may take any quicker route",
+    "share_with_a_quicker_route": "travellers who have a route outside their set that is over 1% quicker",
+    "cost_per_hour_saved": "the payments over the hours saved",
+    "windfall_share": "the part of the payments that goes to choices made anyway",
+    "share_worse_off": "travellers whose expected utility is lower than with no incentives",
+    "budget": "the most that the expected payments may be",
+    "hedged_objective": "the mean objective over the logit scales that were hedged against",
+}
 _PARTIES = {"users": "users", "groups": "OD groups", "rsus": "roadside units", "coordinator": "coordinator"}
 
 
 def render(result: NegotiationResult) -> str:
-    parts = [_guarantees(result), _flows(result), _fairness(result), _convergence(result)]
+    parts = [_programme(result), _guarantees(result), _flows(result), _fairness(result), _convergence(result)]
     parts += [_personal_offers(result), _traffic(result)]
     title = f"Route incentives for {result.users:,} travellers"
-    return render_page(result, title, _lead(result), _tiles(result), [part for part in parts if part])
+    return render_page(
+        result, title, " ".join(about_negotiation(result)), _tiles(result), [part for part in parts if part]
+    )
 
 
 def _share(after: float, before: float) -> str:
-    return f"{abs(after / before - 1):.1%}" if before else "0.0%"
-
-
-def _lead(result: NegotiationResult) -> str:
-    if not result.incentive_cost and not result.converged:
-        return "The negotiation stopped before it found an incentive that pays, so nothing is offered."
-    if not result.incentive_cost:
-        return "No incentive was found that pays for itself, so nothing is offered and travel stays as it is."
-    unit, saved = result.settings.time_unit, result.baseline_travel_time - result.travel_time
-    share = _share(result.travel_time, result.baseline_travel_time)
-    lead = (
-        f"Paying {number(result.incentive_cost)} in incentives {'saves' if saved >= 0 else 'adds'} "
-        f"{number(abs(saved))} {unit} of travel, {share} of the total"
-    )
-    if result.baseline_inequity:
-        verb = "cuts" if result.inequity <= result.baseline_inequity else "raises"
-        lead += f", and {verb} inequity of access by {_share(result.inequity, result.baseline_inequity)}"
-    fair = " No one is charged, and no one would rather have another's offer."
-    return f"{lead}.{fair if result.max_envy <= TOLERANCE else ''}"
+    return percent(abs(after / before - 1) if before else 0.0)
 
 
 def _tiles(result: NegotiationResult) -> list[Tile]:
     unit, users = result.settings.time_unit, result.users
     before, after = result.baseline_travel_time, result.travel_time
+    paid, currency = result.incentive_cost, result.settings.currency or ""
+    net = (before - after - paid / result.settings.value_of_time) / (before or 1.0)
     trips = f"the mean trip goes from {number(before / users)} to {number(after / users)} {unit}"
     tiles = [
         Tile("Time saved" if after <= before else "Time added", _share(after, before), trips),
+        Tile("Money paid", f"{amount(paid)} {currency}".strip(), f"{amount(paid / users)} a traveller"),
         Tile(
-            "Money paid",
-            number(result.incentive_cost),
-            f"{number(result.incentive_cost / users)} a traveller",
+            "Net saving" if net >= 0 else "Net loss", percent(abs(net)), "of travel time, after the payments"
         ),
     ]
     if result.baseline_inequity:
@@ -61,6 +58,24 @@ def _tiles(result: NegotiationResult) -> list[Tile]:
         tiles.append(Tile(label, _share(result.inequity, result.baseline_inequity), note))
     note = f"{result.baseline_objective:.4f} with no incentives; lower is better"
     return [*tiles, Tile("Objective", f"{result.objective:.4f}", note)]
+
+
+def _programme(result: NegotiationResult) -> Part:
+    summary, settings = result.summary | {"budget": result.settings.budget}, result.settings
+    rows = [
+        (name, percent(summary[name]) if "share" in name else number(summary[name]), meaning)
+        for name, meaning in _PROGRAMME.items()
+        if summary.get(name) is not None
+    ]
+    text = (
+        "This saving has not been stressed: it holds if the demand, the roads and the travellers' choices "
+        "are as assumed. Run distroute stress on this result's folder to see what is left when they are not."
+    )
+    if settings.hedge:
+        factors = ", ".join(f"{factor:g}" for factor in settings.hedge)
+        text += f" The offers were hedged against a logit scale of {factors} times the stated one."
+    tables = [pl.DataFrame(rows, ["figure", "value", "meaning"], orient="row")] if rows else []
+    return Part("How far the saving can be trusted", text, tables)
 
 
 def _guarantees(result: NegotiationResult) -> Part:

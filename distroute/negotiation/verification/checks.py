@@ -22,9 +22,9 @@ def broken_guarantees(stored: StoredNegotiation, found: Recomputed) -> Iterator[
     figures, budget, slack = found.figures, stored.settings.budget, GUARANTEE + 10 * found.round_off
     if not figures["least_incentive"] >= 0:
         yield f"an incentive is negative ({figures['least_incentive']:.3g})"
-    if not figures["max_logit_error"] <= slack:
+    if not figures.get("max_logit_error", 0.0) <= slack:
         yield f"a preference is {figures['max_logit_error']:.3g} from its logit"
-    if not figures["max_envy"] <= slack:
+    if not figures.get("max_envy", 0.0) <= slack:
         yield f"a user envies another's offer by {figures['max_envy']:.3g}"
     if found.offered_to_others:
         yield f"a user who does not take part is offered {found.offered_to_others:.3g}"
@@ -62,12 +62,12 @@ def unchecked_figures(stored: StoredNegotiation, found: Recomputed) -> tuple[str
 
 def states_programme(stored: StoredNegotiation, found: Recomputed) -> bool:
     """False for a result of the first release, which has neither these figures nor `pair_offers`."""
-    return any(name in stored.summary for name in found.programme_figures)
+    return any(name in stored.summary for name in found.programme_figures if name != "hedged_objective")
 
 
 def misstated_tables(stored: StoredNegotiation, found: Recomputed) -> Iterator[str]:
     for name, expected in found.tables.items():
-        optional = not states_programme(stored, found) or stored.settings.protocol != "link-admm"
+        optional = not states_programme(stored, found) or stored.settings.protocol == "consensus-admm"
         if name == "pair_offers" and optional and not any(stored.folder.glob("pair_offers.*")):
             continue
         try:
@@ -114,7 +114,7 @@ def _logged_figures(stored: StoredNegotiation) -> dict[str, Any]:
         sent = traffic.floats("bytes")[traffic.floats("start") == summary.get("best_start")].sum()
         figures |= {
             "rounds": int(kept.sum()),
-            "bytes_per_user": sent / sum(len(b.pair) for b in stored.model.users()),
+            "bytes_per_user": sent / stored.user_count,
         }
         figures["residual"] = rounds.floats("residual")[kept][-1] if kept.any() else None
     return figures

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,8 @@ from distroute.negotiation.verification.equilibrium import (
     quicker_routes,
     shares_saved,
 )
-from distroute.negotiation.verification.model import Choices, Model, UserBlock
-from distroute.negotiation.verification.stored import StoredNegotiation
+from distroute.negotiation.verification.model import Choices, Model, Totals, UserBlock
+from distroute.negotiation.verification.stored import Cells, StoredNegotiation, read_route_column
 from distroute.network.paths import pair_costs
 
 
@@ -41,68 +42,106 @@ class Recomputed:
 
 
 def recompute(stored: StoredNegotiation) -> Recomputed:
-    model, settings = stored.model, stored.settings
-    before = equilibrium(model, stored.link_column("baseline_flow"), with_offers=False)
-    after = _stated_state(stored)
-    users = _compare_users(stored, before, after)
-    inequity, baseline_inequity = (_inequity(stored, times) for times in (users.after, users.before))
-    objective = _objective(stored, before, after, baseline_inequity, inequity)
+    if not stored.logit:
+        return _without_logit(stored)
+    model, settings, cells = stored.model, stored.settings, stored.cells
+    before = equilibrium(model, stored.flows["baseline_flow"], with_offers=False)
+    after = (
+        _state_of_cells(model, cells) if cells else equilibrium(model, stored.flows["flow"], with_offers=True)
+    )
+    users = _compare_users(stored, before, after, cells)
+    figures, programme = _figures(stored, before, after, users, _inequity(stored, users.before))
+
+    opened = open_network(model, before, after)
+    net_open = shares_saved(*opened, settings.value_of_time)[1]
+    doubt = 0.02 * abs(net_open - programme["share_saved_net"])  # of two routes as quick, either may be added
+    views = list(_hedge_views(stored, before, after))
+    objectives = [figures["objective"], *(value for value, _ in views)]
+    programme |= {
+        "share_saved_net_open": Between(net_open - doubt, net_open + doubt),
+        "windfall_share": users.windfall / after.incentive_cost if after.incentive_cost > 0 else None,
+        "share_worse_off": Between(*(users.worse_off / stored.user_count).tolist()),
+        "hedged_objective": float(np.mean(objectives)) if views else None,
+    }
+    solved = {
+        "the baseline": before.converged,
+        "the offers": after.converged,
+        "the open network": all(state.converged for state in opened),
+        "a view of hedge": all(converged for _, converged in views),
+    }
+    unsolved = [name for name, converged in solved.items() if not converged]
+    tables = _tables(stored, before, after, users)
+    return Recomputed(figures, programme, tables, users.offered_to_others, users.round_off, unsolved)
+
+
+def _without_logit(stored: StoredNegotiation) -> Recomputed:
+    """Under another behaviour the choices are taken as stated, and only what follows from them is found."""
+    model, cells = stored.model, stored.cells
+    stated = partial(read_route_column, stored.folder, "route_flows", routes=model.routes)
+    before = _state_of_routes(model, stated("baseline_flow"), 0.0)
+    after = (
+        _state_of_cells(model, cells)
+        if cells
+        else _state_of_routes(model, stated("flow"), stated("incentive"))
+    )
+    users = _compare_users(stored, before, after, cells)
+    figures, programme = _figures(
+        stored, before, after, users, stored.summary.get("baseline_inequity") or 0.0
+    )
+    unknown = {"max_logit_error", "baseline_inequity", "baseline_mean_time", "baseline_gini"}
+    unknown |= set() if stored.shared else {"max_envy"}
+    unknown |= set() if cells or not stored.sites else {"objective", "inequity", "mean_time", "gini"}
+    tables = {
+        name: table.drop(unknown, strict=False)
+        for name, table in _tables(stored, before, after, users).items()
+    }
+    figures = {name: value for name, value in figures.items() if name not in unknown}
+    return Recomputed(figures, programme, tables, users.offered_to_others, users.round_off, [])
+
+
+def _figures(
+    stored: StoredNegotiation, before: State, after: State, users: "_Users", baseline_inequity: float
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What needs no further equilibrium: the figures of every release, then those of the programme."""
+    model, settings, inequity = stored.model, stored.settings, _inequity(stored, users.after)
     figures = {
-        "objective": objective,
+        "objective": _objective(stored, before, after, baseline_inequity, inequity),
         "baseline_objective": 1 + settings.equity_weight * bool(baseline_inequity),
         "travel_time": after.travel_time,
         "baseline_travel_time": before.travel_time,
         "incentive_cost": after.incentive_cost,
         "inequity": inequity,
         "baseline_inequity": baseline_inequity,
-        "least_incentive": float(stored.incentive.min()),
+        "least_incentive": users.least_incentive,
         "max_logit_error": users.logit_error,
         "max_envy": 0.0 if stored.shared else _greatest_envy(stored, after.route_time),
-        "users": int(users.by_pair.sum()),
+        "users": stored.user_count,
         "pairs": model.routes.pair_count,
         "route_set_gap": _route_set_gap(model, after, users.by_pair),
     }
-
     saved, net = shares_saved(before, after, settings.value_of_time)
-    opened = open_network(model, before, after)
-    net_open = shares_saved(*opened, settings.value_of_time)[1]
-    doubt = 0.02 * abs(net_open - net)  # of two routes that are as quick, either may be added
     hours = (before.travel_time - after.travel_time) * MINUTES_IN[settings.time_unit] / 60
-    views = list(_hedge_views(stored, before, after))
     grew = quicker_routes(model, before.time, after.time).grew
-    programme = {
+    return figures, {
         "share_saved": saved,
         "share_saved_net": net,
-        "share_saved_net_open": Between(net_open - doubt, net_open + doubt),
-        "share_with_a_quicker_route": float(users.by_pair[grew].sum() / figures["users"]),
-        "cost_per_hour_saved": after.incentive_cost / hours if hours > 0 else None,
-        "windfall_share": users.windfall / after.incentive_cost if after.incentive_cost > 0 else None,
-        "share_worse_off": Between(*(users.worse_off / figures["users"]).tolist()),
-        "hedged_objective": float(np.mean([objective, *(value for value, _ in views)])) if views else None,
+        "share_with_a_quicker_route": float(users.by_pair[grew].sum() / stored.user_count),
+        "cost_per_hour_saved": after.incentive_cost / hours if hours > 0 and after.incentive_cost else None,
     }
-    solved = {
-        "the baseline": before.converged,
-        "the open network": all(state.converged for state in opened),
-        "a view of hedge": all(converged for _, converged in views),
-    }
-    return Recomputed(
-        figures,
-        programme,
-        _tables(stored, before, after, users),
-        users.offered_to_others,
-        users.round_off,
-        [name for name, converged in solved.items() if not converged],
-    )
 
 
-def _stated_state(stored: StoredNegotiation) -> State:
+def _state_of_cells(model: Model, cells: Cells) -> State:
     """The flows that the stated preferences add up to, and their times."""
-    model, totals = stored.model, stored.model.no_totals()
     route = np.concatenate([members(model.routes.pair_start, block.pair) for block in model.users()])
-    totals.flow[:] = np.bincount(route, stored.preference, len(totals.flow))
-    totals.paid[:] = np.bincount(route, stored.preference * stored.incentive, len(totals.flow))
-    time = model.links.time(flow := totals.flow @ model.uses)
-    return State(flow, time, model.uses @ time, totals, True)
+    flow, paid = (np.bincount(route, weight * cells.preference) for weight in (1.0, cells.incentive))
+    return _state_of_routes(model, flow, paid / np.maximum(flow, 1e-300))
+
+
+def _state_of_routes(model: Model, route_flow: Floats, mean_incentive: Floats | float) -> State:
+    time = model.links.time(flow := route_flow @ model.uses)
+    return State(
+        flow, time, model.uses @ time, Totals(route_flow, route_flow * mean_incentive, np.zeros(0)), True
+    )
 
 
 @dataclass(eq=False)
@@ -113,14 +152,15 @@ class _Users:
     before: list[list[Floats]]  # by site group and block: the members' expected times
     after: list[list[Floats]]
     worse_off: Ints  # beyond doubt, and at most
+    least_incentive: float = np.inf
     logit_error: float = 0.0
     windfall: float = 0.0
     offered_to_others: float = 0.0
     round_off: float = 0.0
 
 
-def _compare_users(stored: StoredNegotiation, before: State, after: State, stated: bool = True) -> _Users:
-    """With `stated`, preferences under the offers are the result's own."""
+def _compare_users(stored: StoredNegotiation, before: State, after: State, stated: Cells | None) -> _Users:
+    """Preferences under the offers are those `stated`, or without them the logit's."""
     model, routes, first = stored.model, stored.model.routes, 0
     users = _Users(
         np.zeros(routes.pair_count, int), *([[] for _ in stored.sites] for _ in "ab"), np.zeros(2, int)
@@ -129,11 +169,14 @@ def _compare_users(stored: StoredNegotiation, before: State, after: State, state
         route, sizes = members(routes.pair_start, block.pair), np.diff(routes.pair_start)[block.pair]
         then, now = _choices(model, block, before, False), _choices(model, block, after, True)
         cells, first = slice(first, first + len(route)), first + len(route)
-        share, incentive = stored.preference[cells] if stated else now.share, stored.incentive[cells]
+        share = stated.preference[cells] if stated else now.share
+        inside = np.repeat(block.participates, sizes)
+        incentive = stored.cells.incentive[cells] if stored.cells else model.offers[route] * inside
+        users.least_incentive = min(users.least_incentive, float(incentive.min()))
         users.by_pair += np.bincount(block.pair, minlength=routes.pair_count)
         users.logit_error = max(users.logit_error, float(np.abs(share - now.share).max()))
         users.windfall += float(incentive @ np.minimum(share, then.share))
-        others = np.abs(incentive[np.repeat(~block.participates, sizes)]).max(initial=0.0)
+        others = np.abs(incentive[~inside]).max(initial=0.0)
         users.offered_to_others = max(users.offered_to_others, float(others))
         round_off = float(np.finfo(float).eps * model.scale * block.beta.max() * after.route_time.max())
         users.round_off, loss = max(users.round_off, round_off), then.logsum - now.logsum
@@ -172,7 +215,7 @@ def _hedge_views(stored: StoredNegotiation, before: State, after: State) -> Iter
         view = replace(stored, model=replace(stored.model, scale=factor * stored.model.scale))
         then = equilibrium(view.model, before.flow, with_offers=False)
         now = equilibrium(view.model, after.flow, with_offers=True)
-        users = _compare_users(view, then, now, stated=False)
+        users = _compare_users(view, then, now, None)
         inequities = _inequity(view, users.before), _inequity(view, users.after)
         yield _objective(view, then, now, *inequities), then.converged and now.converged
 

@@ -26,16 +26,17 @@ class Verification(Result):
     failures: tuple[str, ...]
     not_checked: tuple[str, ...]
     least_incentive: float
-    max_logit_error: float | None
-    max_envy: float | None
-    objective: float
     baseline_objective: float
     travel_time: float
     incentive_cost: float
-    inequity: float
     share_saved_net: float
-    share_saved_net_open: float | None
     users: int
+    # None where another behaviour than logit leaves them unknown:
+    max_logit_error: float | None = None
+    max_envy: float | None = None
+    objective: float | None = None
+    inequity: float | None = None
+    share_saved_net_open: float | None = None
 
     @property
     def exit_code(self) -> int:

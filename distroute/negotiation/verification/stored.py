@@ -1,9 +1,10 @@
 """A stored negotiation, read into the second implementation."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -17,11 +18,21 @@ from distroute.io.scenario import Scenario
 from distroute.io.settings import load_settings
 from distroute.io.tables import Table, locate, read_result_table
 from distroute.negotiation.problem import ChoiceModel, Site
+from distroute.negotiation.reading import draw_participants
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.verification.model import Links, Model, UserBlock
 from distroute.network.demand import distinct_pairs
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
+
+_BLOCK_USERS = 250_000
+
+
+class Cells(NamedTuple):
+    """As stated: user after user, each with the routes of its pair."""
+
+    preference: Floats
+    incentive: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,53 +41,93 @@ class StoredNegotiation:
     summary: dict[str, Any]
     settings: NegotiateSettings
     model: Model
+    user_count: int
     sites: tuple[Site, ...]
+    flows: dict[str, Floats]  # the stated link flows, `flow` and `baseline_flow`: only ever a first guess
     shared: bool  # whether all of a pair's participants have one offer; `model.offers` is then by route
-    incentive: Floats  # by cell, as stated
-    preference: Floats  # by cell, as stated
-
-    def link_column(self, column: str) -> Floats:
-        """A column of `link_flows` as a first guess: zero where it is damaged."""
-        values = np.zeros(self.model.network.link_count)
-        table = read_result_table(self.folder, "link_flows")
-        link = locate(table.labels("link_id"), self.model.network.link_ids)
-        values[link[link >= 0]] = np.nan_to_num(table.floats(column), posinf=0)[link >= 0]
-        return np.maximum(values, 0.0)
+    cells: Cells | None  # None if the result has no table of users
+    logit: bool  # whether the users chose by logit, and not by a behaviour of the researcher's own
 
 
 def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNegotiation:
     summary, scenario = read_summary(folder, "negotiate"), Scenario(folder / "scenario")
     settings = load_settings(NegotiateSettings, None, folder / "scenario" / "scenario.toml", {})
-    network, links, users = read_network(scenario), scenario.table("links"), scenario.table("users")
+    network, links, listed = read_network(scenario), scenario.table("links"), scenario.table("routes")
+    sampled = settings.users is not None and scenario.optional("users") is None
+    users = scenario.table("demand" if sampled else "users")
     origin, destination, pair = distinct_pairs(*read_pairs(users, network))
-    routes = read_routes(listed := scenario.table("routes"), network, origin, destination)
-    sizes, participates = np.diff(routes.pair_start), users.flags("participates", default=True)
-    first_cell = offsets(sizes[pair])
-    preference, incentive = _read_offers(read_result_table(folder, "offers"), users, pair, routes, first_cell)
-
-    route, counted = members(routes.pair_start, pair), np.repeat(participates, sizes[pair])
-    by_route = np.zeros(routes.route_count)
-    by_route[route[counted]] = incentive[counted]
-    shared = bool((by_route[route] == incentive)[counted].all())
-    first_offer = routes.pair_start[pair] if shared else first_cell[:-1]
-    block = UserBlock(pair, users.numbers("beta", minimum=0), participates, first_offer)
-    costs = _read_links(links)
-    length = links.numbers("length", default=0.0) if links.has("length") else costs.factor[0]
+    routes = read_routes(listed, network, origin, destination)
+    if sampled:
+        start = offsets(np.bincount(pair, users.numbers("volume", minimum=0)).round().astype(np.int64))
+        blocks, count = partial(_sampled_blocks, settings, start, routes.pair_start), int(start[-1])
+        offers, shared, cells = read_route_column(folder, "pair_offers", "incentive", routes), True, None
+    else:
+        cells, count = _read_cells(read_result_table(folder, "offers"), users, pair, routes), len(pair)
+        block, offers, shared = _listed_block(users, pair, routes, cells.incentive)
+        blocks = partial(list, [block])
+    costs, row = _read_links(links), _places(listed.labels("route_id"), route_labels(routes))
     model = Model(
         network,
         costs,
         routes,
-        partial(list, [block]),
-        by_route if shared else incentive,
-        sizes,
+        blocks,
+        offers,
+        np.diff(routes.pair_start),
         settings.logit_scale,
-        listed.numbers("utility", default=0.0)[_places(listed.labels("route_id"), route_labels(routes))],
+        listed.numbers("utility", default=0.0)[row],
         settings.path_size,
-        length,
+        links.numbers("length", default=0.0) if links.has("length") else costs.factor[0],
         choice_model,
     )
     sites = _read_sites(scenario.optional("sites"), network)
-    return StoredNegotiation(folder, summary, settings, model, sites, shared, incentive, preference)
+    flows = _read_flows(read_result_table(folder, "link_flows"), network)
+    stated = summary.get("settings")
+    logit = not isinstance(stated, dict) or stated.get("behaviour", "logit") == "logit"
+    return StoredNegotiation(folder, summary, settings, model, count, sites, flows, shared, cells, logit)
+
+
+def read_route_column(folder: Path, name: str, column: str, routes: RouteSet) -> Floats:
+    table = read_result_table(folder, name)
+    row = _places(table.labels("route_id", unique=True), labels := route_labels(routes))
+    if (row < 0).any():
+        raise InputError(f"{table.name}: route {labels[int(row.argmin())]!r} has no row")
+    return table.numbers(column)[row]
+
+
+def _listed_block(
+    users: Table, pair: Ints, routes: RouteSet, incentive: Floats
+) -> tuple[UserBlock, Floats, bool]:
+    """The users, their offers, and whether those are shared."""
+    sizes, participates = np.diff(routes.pair_start)[pair], users.flags("participates", default=True)
+    route, counted = members(routes.pair_start, pair), np.repeat(participates, sizes)
+    by_route = np.zeros(routes.route_count)
+    by_route[route[counted]] = incentive[counted]
+    shared = bool((by_route[route] == incentive)[counted].all())
+    first_offer = routes.pair_start[pair] if shared else offsets(sizes)[:-1]
+    block = UserBlock(pair, users.numbers("beta", minimum=0), participates, first_offer)
+    return block, by_route if shared else incentive, shared
+
+
+def _sampled_blocks(settings: NegotiateSettings, start: Ints, pair_start: Ints) -> Iterator[UserBlock]:
+    """The users drawn again. The seed's stream holds one draw, then every alpha, then every beta."""
+    count, stream = int(start[-1]), np.random.PCG64(settings.seed)
+    random = np.random.Generator(stream.advance(1 + count))
+    for first in range(0, count, _BLOCK_USERS):
+        numbers = np.arange(first, min(first + _BLOCK_USERS, count))
+        pair = np.searchsorted(start, numbers, side="right") - 1
+        participates = draw_participants(numbers, settings.participation, settings.seed)
+        yield UserBlock(
+            pair, random.uniform(*settings.beta_range, len(numbers)), participates, pair_start[pair]
+        )
+
+
+def _read_flows(table: Table, network: Network) -> dict[str, Floats]:
+    """Zero where the table is damaged, which its check will report."""
+    link, flows = locate(table.labels("link_id"), network.link_ids), {}
+    for column in ("flow", "baseline_flow"):
+        values = np.nan_to_num(table.floats(column), posinf=0) if table.has(column) else np.zeros(len(link))
+        flows[column] = np.bincount(link[link >= 0], np.maximum(values, 0.0)[link >= 0], network.link_count)
+    return flows
 
 
 def _read_links(links: Table) -> Links:
@@ -100,9 +151,8 @@ def _read_sites(table: Table | None, network: Network) -> tuple[Site, ...]:
     return tuple(Site(name, float(weight[own][0]), node[own]) for name, own in rows.items())
 
 
-def _read_offers(
-    table: Table, users: Table, pair: Ints, routes: RouteSet, first_cell: Ints
-) -> tuple[Floats, Floats]:
+def _read_cells(table: Table, users: Table, pair: Ints, routes: RouteSet) -> Cells:
+    first_cell = offsets(np.diff(routes.pair_start)[pair])
     ids = users.labels("user_id", unique=True)
     user, route = (
         _places(ids, table.labels("user_id")),
@@ -119,7 +169,7 @@ def _read_offers(
         raise InputError(f"{table.name}: user {ids[short]!r} lacks a row for some route")
     preference, incentive = np.empty(len(cell)), np.empty(len(cell))
     preference[cell], incentive[cell] = table.numbers("preference"), table.numbers("incentive")
-    return preference, incentive
+    return Cells(preference, incentive)
 
 
 def _places(known: pl.Series, labels: pl.Series) -> Ints:

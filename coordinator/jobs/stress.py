@@ -1,0 +1,117 @@
+"""`distroute stress`."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+from pkgutil import resolve_name
+
+import polars as pl
+
+from coordinator.jobs.choice_model import stored_choice_model
+from coordinator.session import open_executor
+from distroute.errors import InputError
+from distroute.io.results import Result
+from distroute.io.settings import ConfigPath, load_settings
+from distroute.negotiation.stress.cases import most_delayed_link, require_known_links, run_case
+from distroute.negotiation.stress.result import LOSS, StressResult
+from distroute.negotiation.stress.settings import StressSettings, changes_of
+from distroute.negotiation.verification.checks import GUARANTEE
+from distroute.negotiation.verification.stored import StoredNegotiation, read_negotiation
+from distroute.progress import Progress, silent
+
+_USUAL_HEDGE = (0.5, 2.0, 4.0)
+_WORTH_RAY = 2_000_000  # cases times the users and ten times the routes: about ten seconds
+
+
+def stress(
+    result: str | PathLike[str] | Result,
+    cases: str | Sequence[str] | None = None,
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+) -> StressResult:
+    """Hold a negotiation's offers fixed, change the world, and measure what is left of the saving.
+
+    Each case is one task, with its own baseline and closed route sets.
+
+    Args:
+        result: A result of `negotiate` or `demo`, or the folder that it was saved to.
+        cases: What to change. `scale`, `demand`, `participation`, `beta` and `capacity` take a factor, as in
+            `"demand x1.2"`. `"incident"` halves the capacity of the link with most delay, and
+            `"incident LINK x0.3"` names the link and the factor. `" + "` joins changes into one case.
+
+    Returns:
+        The table `stress`, with a row for each case; the `losing_cases`; and, if there are any, a
+        `suggested_hedge` to negotiate with.
+
+    Raises:
+        InputError: The folder is no result of a negotiation, or a case is not understood.
+    """
+    options = load_settings(StressSettings, None, config, {} if cases is None else {"cases": cases})
+    progress("reading")
+    stored, changes = _read(result), {case: changes_of(case) for case in options.cases}
+    model, settings = stored.model, stored.settings
+    for case, its in changes.items():
+        require_known_links(model, case, its)
+    flows = stored.flows["baseline_flow"], stored.flows["flow"]
+    link, work = (
+        most_delayed_link(model, flows[0]),
+        len(changes) * (stored.user_count + 10 * model.routes.route_count),
+    )
+    with open_executor(workers, cluster, worthwhile=work > _WORTH_RAY) as executor:
+        common, outcomes = (executor.share(model), flows, link, settings.value_of_time), []
+        for outcome in executor.map(run_case, [[], *changes.values()], *common):
+            progress("stressing", case=len(outcomes), of=len(changes))
+            outcomes.append(outcome)
+
+    table = pl.DataFrame(
+        [{"case": case} | row._asdict() for case, row in zip(changes, outcomes[1:], strict=True)]
+    )
+    worst = table.sort("share_saved_net", maintain_order=True).row(0, named=True)
+    losing = table.filter(pl.col("share_saved_net") < LOSS)["case"].to_list()
+    limit = float("inf") if settings.budget is None else settings.budget * (1 + GUARANTEE)
+    unsolved = table.filter(~pl.col("converged"))["case"].to_list()
+    warnings = [f"{case}: the equilibrium was not found, so its figures are rough" for case in unsolved]
+    if not stored.logit:
+        warnings.append("the negotiation's users had another behaviour, but here they choose by logit")
+    converged = all(outcome.converged for outcome in outcomes)
+    incident = any(c.kind == "incident" and c.link is None for its in changes.values() for c in its)
+    return StressResult(
+        status="converged" if converged else "stalled",
+        converged=converged,
+        warnings=tuple(warnings),
+        share_saved_net_open=outcomes[0].share_saved_net,
+        worst_case=worst["case"],
+        worst_share_saved_net=worst["share_saved_net"],
+        losing_cases=tuple(losing),
+        over_budget_cases=tuple(table.filter(pl.col("incentive_cost") > limit)["case"]),
+        suggested_hedge=tuple(sorted({*settings.hedge, *_hedge_for(losing)})) if losing else None,
+        incident_link=link if incident else None,
+        stress=table.drop("converged"),
+        currency=settings.currency,
+        settings=options,
+        sources=() if isinstance(result, Result) else (Path(result),),
+        report=_render,
+    )
+
+
+def _read(result: str | PathLike[str] | Result) -> StoredNegotiation:
+    if not isinstance(result, Result):
+        return read_negotiation(Path(result), stored_choice_model(Path(result)))
+    if result.command != "negotiate":
+        raise InputError(f"this is a result of {result.command!r}; give one of 'negotiate'")
+    with tempfile.TemporaryDirectory() as folder:
+        return _read(result.save(Path(folder) / "result", table_format="parquet"))
+
+
+def _hedge_for(losing: list[str]) -> Iterator[float]:
+    """The usual factors, and any other logit scale at which the offers lose."""
+    yield from _USUAL_HEDGE
+    yield from (c.factor for case in losing for c in changes_of(case) if c.kind == "scale" and c.factor != 1)
+
+
+def _render(result: StressResult) -> str:
+    return resolve_name("distroute.report.stress:render")(result)

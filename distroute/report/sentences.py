@@ -1,0 +1,152 @@
+"""The plain sentences that open a summary, in the terminal and on the page."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from distroute.negotiation.settings import MINUTES_IN
+
+if TYPE_CHECKING:
+    from distroute.negotiation.comparison_result import ComparisonResult
+    from distroute.negotiation.result import NegotiationResult
+    from distroute.negotiation.stress.result import StressResult
+
+TINY_SAVING = 0.002  # of travel time, net; errors in demand and capacity are far larger
+
+
+def percent(share: float) -> str:
+    """Two significant digits or more, so that a small share does not read as none."""
+    if abs(share) < 5e-7:
+        return "0%"
+    if 0.995 <= share < 1:
+        return "over 99%"
+    return f"{share:.{sum(abs(share) < limit for limit in (0.1, 0.01, 0.001, 0.0001))}%}"
+
+
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
+def money(value: float, currency: str | None) -> str:
+    return f"{amount(value)} {currency or 'units of money'}"
+
+
+def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
+    if result.incentive_cost:
+        yield from _costs_and_benefits(result)
+        yield from _who_gains(result)
+    elif not result.converged:
+        yield "The negotiation stopped before it found an incentive that pays, so nothing is offered."
+    elif result.settings.budget == 0 or result.settings.participation == 0:
+        yield "There is no budget or no participant, so nothing is offered and travel stays as it is."
+    else:
+        yield "No incentive was found that pays for itself, so nothing is offered and travel stays as it is."
+    yield from _sample(result)
+
+
+def _hours_saved(result: "NegotiationResult") -> float:
+    return (result.baseline_travel_time - result.travel_time) * MINUTES_IN[result.settings.time_unit] / 60
+
+
+def _costs_and_benefits(result: "NegotiationResult") -> Iterator[str]:
+    settings, summary, paid, hours = (
+        result.settings,
+        result.summary,
+        result.incentive_cost,
+        _hours_saved(result),
+    )
+    currency, total = settings.currency, result.baseline_travel_time or 1.0
+    saved, hour_worth = (
+        1 - result.travel_time / total,
+        settings.value_of_time * 60 / MINUTES_IN[settings.time_unit],
+    )
+    benefit = hours * hour_worth - paid
+    net = benefit / settings.value_of_time / total
+    yield (
+        f"The offers {'save' if hours >= 0 else 'add'} {amount(abs(hours))} hours of travel, "
+        f"{percent(abs(saved))} of the total, and pay {money(paid, currency)}."
+    )
+    yield (
+        f"At {money(hour_worth, currency)} an hour, the net {'benefit' if net >= 0 else 'loss'} is "
+        f"{money(abs(benefit), currency)}, or {percent(abs(net))} of travel time."
+    )
+    if hours > 0:
+        yield f"Each hour saved costs {money(paid / hours, currency)}."
+    if 0 <= net < TINY_SAVING:
+        yield "That net saving is tiny: an error in the demand or in how travellers choose could undo it."
+    opened = summary.get("share_saved_net_open")
+    if opened is not None and opened < net - max(0.05 * abs(net), 2e-4):
+        left = f"a net saving of {percent(opened)}" if opened >= 0 else f"a net loss of {percent(-opened)}"
+        yield f"Once travellers may take quicker routes outside their sets, what is left is {left}."
+    if result.baseline_inequity:
+        change = result.inequity / result.baseline_inequity - 1
+        yield f"Inequity of access {'falls' if change <= 0 else 'rises'} by {percent(abs(change))}."
+
+
+def _who_gains(result: "NegotiationResult") -> Iterator[str]:
+    windfall, worse = (result.summary.get(name) for name in ("windfall_share", "share_worse_off"))
+    if windfall is not None:
+        yield f"Of the money, {percent(windfall)} is windfall: it pays for what travellers did anyway."
+    if worse:
+        yield f"No one is charged, but slower routes leave {percent(worse)} of the travellers worse off."
+    elif worse is not None:
+        yield "No traveller is worse off."
+
+
+def _sample(result: "NegotiationResult") -> Iterator[str]:
+    users, demand = result.users, result.demand_used
+    if result.settings.users is None or abs(users - demand) <= 1:
+        yield f"The figures are for all {users:,} travellers, over the period of the demand."
+        return
+    yield f"The figures are for a sample of {users:,} travellers, who stand for {amount(demand)} trips."
+    if result.incentive_cost:
+        hours = demand / users * _hours_saved(result)
+        yield (
+            f"For all of those, about {amount(abs(hours))} hours are {'saved' if hours >= 0 else 'added'} and "
+            f"{money(demand / users * result.incentive_cost, result.settings.currency)} paid."
+        )
+
+
+def about_stress(result: "StressResult") -> Iterator[str]:
+    count, losing, net = len(result.stress), result.losing_cases, result.share_saved_net_open
+    if not result.stress["incentive_cost"].max() and abs(net) < 1e-9:
+        yield "The negotiation offers nothing, so there is no saving to stress."
+        return
+    yield f"With nothing changed, the offers {_net(net)}."
+    worst = f"the worst, {result.worst_case}, they {_net(result.worst_share_saved_net)}."
+    if not losing:
+        yield f"They lose money in no case of {count}. In {worst}"
+    else:
+        yield f"They lose money in {len(losing)} of {count} cases: {', '.join(losing)}. In {worst}"
+        hedge = ",".join(f"{factor:g}" for factor in result.suggested_hedge or ())
+        yield f"For offers that also suit sharper or vaguer choosers, negotiate with --hedge {hedge}."
+        if not all("scale" in case for case in losing):
+            yield "Hedging covers only that; a lower --budget limits what the other cases can lose."
+    if result.over_budget_cases:
+        yield f"The payments exceed the budget in {', '.join(result.over_budget_cases)}."
+
+
+def _net(share: float) -> str:
+    return f"{'save' if share >= 0 else 'lose'} {percent(abs(share))} of travel time, net of payments"
+
+
+def about_comparison(result: "ComparisonResult") -> Iterator[str]:
+    time, worse, currency = result.travel_time, result.share_worse_off, result.negotiation.settings.currency
+
+    def effect(policy: str) -> str:
+        change = time[policy] / time["nothing"] - 1 if time["nothing"] else 0.0
+        if abs(change) < 5e-6:
+            return "leave total travel time as it is"
+        return f"{'cut' if change < 0 else 'raise'} total travel time by {percent(abs(change))}"
+
+    refunded = result.policies.filter(policy="tolls")["share_worse_off_balanced"].item()
+    yield (
+        f"For {result.users:,} users, negotiated incentives {effect('incentives')}, pay them "
+        f"{money(result.paid_to_travellers['incentives'], currency)} and leave "
+        f"{percent(worse['incentives'])} worse off."
+    )
+    yield (
+        f"Marginal-cost tolls {effect('tolls')}, charge them "
+        f"{money(result.paid_by_travellers['tolls'], currency)} and leave {percent(worse['tolls'])} worse "
+        f"off, or {percent(refunded)} if the money is refunded in equal shares."
+    )
+    yield f"Directing everyone would {effect('optimum')}."

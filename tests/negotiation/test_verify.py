@@ -1,0 +1,111 @@
+"""`verify` passes what a negotiation wrote, and fails whatever is then altered."""
+
+import json
+import shutil
+
+import polars as pl
+import pytest
+
+import distroute
+from distroute.io.tables import write_table
+from distroute.network.costs import LinkCosts
+from tests.negotiation.samples import random_scenario, write_tiny
+
+PROGRAMME = {"participation": 0.7, "logit_scale": 1.5, "path_size": 0.5, "hedge": [2], "budget": 6}
+TABLES = ("link_flows", "route_flows", "site_groups", "pair_offers")
+
+
+@pytest.fixture(scope="module")
+def negotiated():
+    settings = {"route_method": "shortest", "routes": 2, "max_rounds": 40}
+    return distroute.negotiate(random_scenario(3), workers=0, **settings, **PROGRAMME)
+
+
+@pytest.fixture(scope="module", params=["csv", "parquet"])
+def stored(request, negotiated, tmp_path_factory):
+    return negotiated.save(tmp_path_factory.mktemp("stored"), table_format=request.param, report=False)
+
+
+def failures_with(folder, name, content):
+    """The failures while a file holds something else."""
+    kept = (folder / name).read_bytes()
+    write_table(content, folder / name) if isinstance(content, pl.DataFrame) else (folder / name).write_text(
+        content
+    )
+    try:
+        return " ".join(distroute.verify(folder).failures)
+    finally:
+        (folder / name).write_bytes(kept)
+
+
+def test_a_programme_with_every_setting_is_valid(negotiated, stored):
+    audit = distroute.verify(stored)
+    assert audit.failures == () and negotiated.incentive_cost > 0
+    assert audit.objective == pytest.approx(negotiated.objective)
+    assert "seconds" in audit.not_checked
+    assert not any(
+        word in name for name in audit.not_checked for word in ("share", "cost", "objective", "envy")
+    )
+
+
+def test_every_altered_figure_fails(negotiated, stored):
+    summary = json.loads((stored / "summary.json").read_text())
+    skipped = ("format_version", "converged", *distroute.verify(stored).not_checked)
+    altered = {
+        n: v * 1.01 + 0.03 for n, v in summary.items() if isinstance(v, int | float) and n not in skipped
+    }
+    assert {"max_envy", "hedged_objective", "baseline_inequity", "route_set_gap"} <= set(altered)
+    found = failures_with(stored, "summary.json", json.dumps(summary | altered))
+    assert [name for name in altered if f"gives {name} as" not in found] == []
+
+
+def test_every_altered_column_and_every_lost_row_fails(negotiated, stored):
+    for name, table in negotiated.tables.items():
+        if name not in TABLES:
+            continue
+        (file,) = (path.name for path in stored.glob(f"{name}.*"))
+        last = pl.int_range(pl.len()) == pl.len() - 1
+        changes = {
+            column.name: pl.when(last)
+            .then(pl.lit("x") if column.dtype == pl.String else pl.col(column.name) * 1.001 + 0.001)
+            .otherwise(column.name)
+            for column in table[:, 1:]
+        }
+        found = failures_with(stored, file, table.with_columns(**changes))
+        assert [column for column in changes if f": {column} is" not in found] == []
+        assert "has no row" in failures_with(stored, file, table.head(-1))
+        assert failures_with(stored, file, table.reverse()) == ""
+
+
+def test_the_budget_and_those_who_stay_out_are_checked(negotiated, tmp_path):
+    folder = negotiated.save(tmp_path, report=False)
+    settings = (folder / "scenario/scenario.toml").read_text()
+    assert "above the budget" in failures_with(
+        folder, "scenario/scenario.toml", settings.replace("budget = 6.0", "budget = 0.01")
+    )
+    outsider = pl.read_csv(folder / "scenario/users.csv").filter(~pl.col("participates"))["user_id"][0]
+    offers = negotiated.offers.with_columns(pl.col("incentive") + 1e-9 * (pl.col("user_id") == str(outsider)))
+    assert "does not take part" in failures_with(folder, "offers.csv", offers)
+
+
+def test_a_fault_in_the_solvers_link_times_is_found(tmp_path, monkeypatch):
+    true_time = LinkCosts.time
+    monkeypatch.setattr(LinkCosts, "time", lambda self, flow: true_time(self, 1.01 * flow))
+    folder = distroute.negotiate(write_tiny(tmp_path / "in"), workers=0).save(tmp_path / "out", report=False)
+    assert "travel_time as" in " ".join(distroute.verify(folder).failures)
+
+
+@pytest.mark.parametrize("load", [10, 100])
+def test_a_negotiation_far_above_capacity_is_valid(load, tmp_path):
+    folder = write_tiny(tmp_path / "in")
+    links = pl.read_csv(folder / "links.csv").with_columns(pl.col("capacity") / load)
+    result = distroute.negotiate(distroute.Scenario(folder, links=links), workers=0, max_rounds=30)
+    assert distroute.verify(result.save(tmp_path / "out", report=False)).failures == ()
+
+
+@pytest.mark.parametrize("name", ["link-admm", "link-admm-parquet", "consensus-admm"])
+def test_results_of_the_first_release_are_valid_until_altered(data, name, tmp_path):
+    folder = shutil.copytree(data / "releases/9c9a50a/stored" / name, tmp_path / name)
+    assert distroute.verify(folder).valid
+    summary = json.loads((folder / "summary.json").read_text())
+    assert "max_envy" in failures_with(folder, "summary.json", json.dumps(summary | {"max_envy": 0.1}))
