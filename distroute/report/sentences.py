@@ -101,8 +101,8 @@ def _sample(result: "NegotiationResult") -> Iterator[str]:
     if result.incentive_cost:
         hours = demand / users * _hours_saved(result)
         yield (
-            f"For all of those, about {amount(abs(hours))} hours are {'saved' if hours >= 0 else 'added'} and "
-            f"{money(demand / users * result.incentive_cost, result.settings.currency)} paid."
+            f"For all of those, about {amount(abs(hours))} hours are {'saved' if hours >= 0 else 'added'} "
+            f"and {money(demand / users * result.incentive_cost, result.settings.currency)} paid."
         )
 
 

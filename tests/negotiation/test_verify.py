@@ -17,7 +17,7 @@ TABLES = ("link_flows", "route_flows", "site_groups", "pair_offers")
 
 @pytest.fixture(scope="module")
 def negotiated():
-    settings = {"route_method": "shortest", "routes": 2, "max_rounds": 40}
+    settings = {"route_method": "shortest", "routes": 2, "max_rounds": 40, "value_of_time": 5}
     return distroute.negotiate(random_scenario(3), workers=0, **settings, **PROGRAMME)
 
 
@@ -91,7 +91,9 @@ def test_the_budget_and_those_who_stay_out_are_checked(negotiated, tmp_path):
 def test_a_fault_in_the_solvers_link_times_is_found(tmp_path, monkeypatch):
     true_time = LinkCosts.time
     monkeypatch.setattr(LinkCosts, "time", lambda self, flow: true_time(self, 1.01 * flow))
-    folder = distroute.negotiate(write_tiny(tmp_path / "in"), workers=0).save(tmp_path / "out", report=False)
+    folder = distroute.negotiate(write_tiny(tmp_path / "in"), workers=0, max_rounds=5).save(
+        tmp_path / "out", report=False
+    )
     assert "travel_time as" in " ".join(distroute.verify(folder).failures)
 
 

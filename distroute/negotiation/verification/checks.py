@@ -36,8 +36,10 @@ def broken_guarantees(stored: StoredNegotiation, found: Recomputed) -> Iterator[
 
 def misstated_figures(stored: StoredNegotiation, found: Recomputed) -> Iterator[str]:
     summary, figures = stored.summary, found.figures
-    if states_programme(stored, found):
-        figures = figures | found.programme_figures
+    due = states_programme(stored, found)
+    figures = figures | {
+        name: value for name, value in found.programme_figures.items() if due or name in summary
+    }
     total = figures["baseline_travel_time"]
     # Differences of large totals keep fewer digits, and E is a difference of squares.
     slack = dict.fromkeys(("inequity", "baseline_inequity"), 1e-13 * total**2)
