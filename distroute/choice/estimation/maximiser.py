@@ -1,6 +1,7 @@
 """Maximum likelihood: BFGS in a trust region, judged and reported by the true information matrix.
 
-The search runs in natural units, each coefficient times a typical size of its attribute.
+The search runs in natural units, each coefficient times a typical size of its attribute. The steps are
+not SciPy's: `benchmarks/choice_optimisers.py` shows that those take more evaluations or more time.
 """
 
 from collections import deque
