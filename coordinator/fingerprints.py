@@ -17,13 +17,12 @@ from pydantic import BaseModel
 from distroute.wire import pack
 
 if TYPE_CHECKING:
-    from distroute.choice.estimate import EstimateProblem
+    from distroute.choice.estimation.stages import EstimateProblem
     from distroute.negotiation.problem import Problem as NegotiationProblem
     from distroute.network.costs import LinkCosts
     from distroute.network.graph import Network
     from distroute.network.routes import RouteSet
     from distroute.pricing.corridor import Corridor
-    from distroute.pricing.mdp.policy import Policy
     from distroute.pricing.plan import Plan
     from distroute.pricing.problem import Problem as PricingProblem
 
@@ -55,119 +54,52 @@ def negotiation_identity(problem: NegotiationProblem, settings: Mapping[str, Any
     sites = [{"name": site.name, "weight": site.weight, "nodes": site.nodes} for site in problem.sites]
     traffic = _network(problem.network), _costs(problem.costs), _routes(problem.routes)
     users = problem.users
-    programme = [] if users.participates.all() else [users.participates]
+    programme: list[Any] = [] if users.participates.all() else [users.participates]
     programme += [problem.fixed_utility] if problem.fixed_utility.any() else []
     return *traffic, sites, users.start, users.alpha, users.beta, settings, *programme
 
 
 def pricing_identity(problem: PricingProblem, plan: Plan, corridor: Corridor | None) -> Identity:
-    described = {
-        "pairs": problem.pairs,
-        "link_ids": problem.link_ids,
-        "costs": _costs(problem.costs),
-        "incidence": problem.incidence,
-        "theta": problem.theta,
-        "sigma": problem.sigma,
-        "memory_weights": problem.memory_weights,
-    }
-    traffic = None
+    described = _stored(problem, "pairs link_ids incidence theta sigma memory_weights")
+    policy = traffic = None
+    if given := plan.given:
+        policy = _stored(given, "state action probability toll_free")
+        policy["space"] = _stored(given.space, "pairs memory delta")
+        policy["actions"] = _stored(given.actions, "tolls link_ids link_tolls")
     if corridor:
-        demand = corridor.demand
-        trips = {"origin": demand.origin, "destination": demand.destination, "volume": demand.volume}
-        traffic = (
-            _network(corridor.network),
-            _costs(corridor.costs),
-            trips | {"intrazonal": demand.intrazonal},
-        )
+        demand = _stored(corridor.demand, "origin destination volume intrazonal")
+        traffic = _network(corridor.network), _costs(corridor.costs), demand
     settings = changed_settings(plan.options, {"max_iterations"})
-    return described, settings, plan.given and _policy(plan.given), traffic
+    return described | {"costs": _costs(problem.costs)}, settings, policy, traffic
 
 
 def estimate_identity(problem: EstimateProblem) -> Identity:
-    estimation, options = problem.estimation, problem.options
-    model, moves, trips = estimation.model, estimation.model.moves, estimation.trips
-    described = {
-        "moves": {
-            "start": moves.start,
-            "source": moves.source,
-            "target": moves.target,
-            "head": moves.head,
-            "inward": moves.inward,
-        },
-        "names": model.names,
-        "x": model.x,
-        "y": model.y,
-        "mu": model.mu,
-        "absorb": model.absorb,
-        "rules": [
-            {
-                "constraint": resource.constraint,
-                "grain": resource.grain,
-                "cost": resource.cost,
-                "first_cost": resource.first_cost,
-                "resets": resource.resets,
-                "rounded": resource.rounded,
-                "credit": resource.credit,
-            }
-            for resource in model.resources
-        ],
-    }
-    observed = {
-        "place": trips.place,
-        "destination": trips.destination,
-        "full": trips.full,
-        "left": trips.left,
-        "path_start": trips.path_start,
-        "path": trips.path,
-    }
+    estimation, options, model = problem.estimation, problem.options, problem.estimation.model
+    described = _stored(model, "names x y mu absorb")
+    described["moves"] = _stored(model.moves, "start source target head inward")
+    keys = "constraint grain cost first_cost resets rounded credit"
+    described["rules"] = [_stored(resource, keys) for resource in model.resources]
+    trips = _stored(estimation.trips, "place destination full left path_start path")
     search = options.tolerance, options.holdout, options.seed, options.compare
-    return described, observed, problem.checked.feasible, (estimation.start, estimation.free, *search)
+    return described, trips, problem.checked.feasible, (estimation.start, estimation.free, *search)
 
 
 def _network(network: Network) -> dict[str, Any]:
-    return {
-        "node_ids": network.node_ids,
-        "link_ids": network.link_ids,
-        "tail": network.tail,
-        "head": network.head,
-        "through": network.through,
-        "coordinates": network.coordinates,
-    } | ({} if network.banned_turns is None else {"banned_turns": network.banned_turns})
+    bans = {} if network.banned_turns is None else {"banned_turns": network.banned_turns}
+    return _stored(network, "node_ids link_ids tail head through coordinates") | bans
 
 
 def _costs(costs: LinkCosts) -> dict[str, Any]:
-    return {
-        "free_flow_time": costs.free_flow_time,
-        "capacity": costs.capacity,
-        "alpha": costs.alpha,
-        "beta": costs.beta,
-        "background": costs.background,
-        "polynomial": costs.polynomial,
-    }
+    return _stored(costs, "free_flow_time capacity alpha beta background polynomial")
 
 
 def _routes(routes: RouteSet) -> dict[str, Any]:
-    return {
-        "origin": routes.origin,
-        "destination": routes.destination,
-        "pair_start": routes.pair_start,
-        "route_start": routes.route_start,
-        "links": routes.links,
-        "link_count": routes.link_count,
-        "route_ids": routes.route_ids,
-    }
+    return _stored(routes, "origin destination pair_start route_start links link_count route_ids")
 
 
-def _policy(policy: Policy) -> dict[str, Any]:
-    space, actions = policy.space, policy.actions
-    return {
-        "space": {"pairs": space.pairs, "memory": space.memory, "delta": space.delta},
-        "actions": {"tolls": actions.tolls, "link_ids": actions.link_ids, "link_tolls": actions.link_tolls},
-        "state": policy.state,
-        "action": policy.action,
-        "probability": policy.probability,
-        "toll_free": policy.toll_free,
-    }
+def _stored(record: Any, keys: str) -> dict[str, Any]:
+    """The fields that still bear the names of their keys. A renamed one is added under its old key."""
+    return {key: getattr(record, key) for key in keys.split()}
 
 
 def _pieces(value: Any) -> Iterator[Any]:

@@ -1,5 +1,6 @@
 """Route choice: predict, simulate, estimate, and the experiments."""
 
+from pkgutil import resolve_name
 from typing import Any
 
 from coordinator.checkpoints import open_checkpoints
@@ -138,9 +139,7 @@ def choice_experiment(
         workers, cluster, worthwhile=len(designs) * options.trials > _TRIALS_WORTH_RAY
     ) as executor:
         fields = run_experiment(designs, options, executor, progress)
-    return ChoiceExperiment(
-        **fields, experiment=name, settings=options, sources=(folder,), report=_render_experiment
-    )
+    return ChoiceExperiment(**fields, experiment=name, settings=options, sources=(folder,), report=_render)
 
 
 def _completed(
@@ -156,12 +155,5 @@ def _completed(
 
 
 def _render(result: Result) -> str:
-    from distroute.report.choice import render
-
-    return render(result)
-
-
-def _render_experiment(result: ChoiceExperiment) -> str:
-    from distroute.report.choice_experiment import render
-
-    return render(result)
+    page = "choice_experiment" if isinstance(result, ChoiceExperiment) else "choice"
+    return resolve_name(f"distroute.report.{page}:render")(result)

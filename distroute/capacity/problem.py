@@ -42,6 +42,7 @@ class Supply:
         return rows
 
     def capacity(self, flow: Floats) -> Floats:
+        """s = s0 + F v."""
         return self.base + self.interactions @ flow
 
     def link_ids(self, rows: Ints) -> tuple[str, ...]:
@@ -74,5 +75,6 @@ class Solution:
 
 
 def objective(problem: Problem, route_flow: Floats) -> float:
+    """sum h (ln h - 1) + alpha T . h, for route flows h and route costs T."""
     cost = route_totals(problem.routes, problem.supply.cost)
     return float((xlogy(route_flow, route_flow) + route_flow * (problem.alpha * cost - 1)).sum())

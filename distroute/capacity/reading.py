@@ -30,12 +30,10 @@ def read_supply(scenario: Scenario, settings: CapacitySettings) -> Supply:
         scenario.notes.append(f"{links.name}: no link has a capacity, so this is plain logit loading")
     modes = tuple(links.text("mode").str.to_lowercase().fill_null("other")) if links.has("mode") else None
     supply = Supply(network, cost, modes, limited, base[limited], csr_array((len(limited), len(cost))))
-    named = settings.interactions_file
-    table = (
-        _named_table(scenario, named, "interactions_file", "interactions")
-        if named
-        else scenario.optional("interactions")
-    )
+    if named := settings.interactions_file:
+        table: Table | None = _named_table(scenario, named, "interactions_file", "interactions")
+    else:
+        table = scenario.optional("interactions")
     if table is None:
         return supply
     rows, columns = read_entries(table, supply)

@@ -1,4 +1,4 @@
-"""Constraints in whole units.
+"""The resources that constraints limit, such as time or a battery, in whole units.
 
 Everything counts the budget that is left, not the tally: then journeys with different budgets share states.
 """
@@ -91,7 +91,7 @@ class Resource:
 
 
 def with_credit(resource: Resource, moves: Moves, most_moves: int | None) -> Resource:
-    """Bound a tally that has no floor. `most_moves` is the longest route that other rules allow."""
+    """Bound a tally that has no floor. `most_moves` is the longest route that other resources allow."""
     if not resource.signed or resource.constraint.floor_at_zero:
         return resource
     lowest = np.zeros(moves.place_count, np.int64)

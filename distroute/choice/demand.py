@@ -26,7 +26,7 @@ class JourneyDemand:
     coefficients: Floats
     attributes: dict[str, Floats]  # of moves: those in the utility, and the costs
     journeys: Journeys
-    budgets: Floats  # (journeys, rules) as given
+    budgets: Floats  # (journeys, resources) as given
     volume: Floats
     notes: tuple[str, ...]
     intrazonal: float = 0.0
@@ -89,10 +89,8 @@ class JourneyDemand:
             short = least_costs(moves, resource.cost, own)[0] - own.left[0, j] if resource.monotone else 0
             if short > 0:
                 needed = (own.full[0, j] + short) * resource.unit
-                resources, mends = (
-                    (resource,),
-                    [f"raise the budget on {resource.constraint.cost} to {needed:.10g} or more"],
-                )
+                resources = (resource,)
+                mends = [f"raise the budget on {resource.constraint.cost} to {needed:.10g} or more"]
                 break
         mends = mends or [f"raise the budget on {resource.constraint.cost}" for resource in resources]
         return mends + [

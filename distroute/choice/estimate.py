@@ -1,6 +1,5 @@
 """`choice estimate`: from a scenario's trips to coefficients with their errors."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from distroute.choice.estimation.maximiser import Fit, Limits
 from distroute.choice.estimation.stages import (
     FULL,
     UNCONSTRAINED,
+    EstimateProblem,
     Estimation,
     Fits,
     fit_stages,
@@ -22,7 +22,7 @@ from distroute.choice.estimation.stages import (
 )
 from distroute.choice.inputs.attributes import Attributes
 from distroute.choice.inputs.model_file import fitted_model
-from distroute.choice.inputs.trips import CheckedTrips, check_trips, read_trips
+from distroute.choice.inputs.trips import check_trips, read_trips
 from distroute.choice.problem import link_flows
 from distroute.choice.reading import read_model
 from distroute.choice.settings import SCALE_PREFIX, ChoiceSettings
@@ -31,26 +31,9 @@ from distroute.errors import InputError
 from distroute.executor import Executor
 from distroute.io.network_frames import link_frame
 from distroute.io.scenario import Scenario
-from distroute.network.graph import Network
 from distroute.progress import Progress
 
 _Z95 = float(ndtri(0.975))
-
-
-@dataclass(frozen=True, eq=False)
-class EstimateProblem:
-    network: Network
-    options: ChoiceSettings  # with a coefficient for every free name
-    checked: CheckedTrips
-    estimation: Estimation
-    notes: list[str]
-
-    @property
-    def seconds(self) -> float:
-        """A rough guess at the work."""
-        free, options = len(self.estimation.free), self.options
-        runs = 1 + (options.splits if options.cross_validate else 0)
-        return sum(plan.seconds for plan in self.estimation.plans.values()) * (2 + 4 * free) * runs
 
 
 def read_estimate(scenario: Scenario, options: ChoiceSettings) -> EstimateProblem:
@@ -91,7 +74,7 @@ def estimate(
     fit, count, free = fits.by_stage[FULL], len(estimation.trips), len(estimation.free)
     splits = None
     if options.cross_validate:
-        splits = cross_validate(estimation, fits, checked.feasible, options, executor, journal, progress)
+        splits = cross_validate(problem, fits, executor, journal, progress)
     comparable = options.compare and _comparison_status(fits) == "converged"
     other = fits.by_stage.get(UNCONSTRAINED) if comparable else None
     trip_ids = checked.trips.ids.filter(pl.Series(checked.feasible))

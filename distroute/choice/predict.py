@@ -162,10 +162,8 @@ def _value_table(demand: JourneyDemand, journey: int, found: DestinationDetails)
 def _likeliest_table(demand: JourneyDemand, pairs: list[PairDetails]) -> pl.DataFrame:
     routes = [route for pair in pairs for route in pair.routes]
     journey = np.repeat(np.arange(len(pairs)), [len(pair.routes) for pair in pairs])
-    start, links = (
-        offsets([len(links) for links, _ in routes]),
-        np.concatenate([links for links, _ in routes]),
-    )
+    start = offsets([len(links) for links, _ in routes])
+    links = np.concatenate([links for links, _ in routes])
     log_probability = np.array([log_probability for _, log_probability in routes])
     return (
         demand.frame()[journey]

@@ -28,8 +28,8 @@ class Journeys:
 
     place: Ints
     destination: Ints
-    full: Ints  # (journeys, rules) the budgets, in units
-    left: Ints  # (journeys, rules) what remains of them at the start
+    full: Ints  # (journeys, resources) the budgets, in units
+    left: Ints  # (journeys, resources) what remains of them at the start
     path_start: Ints  # (journeys + 1,)
     path: Ints  # moves; none for demand
 
@@ -97,7 +97,7 @@ class RecursiveLogit:
         return utilities
 
     def journeys(self, place: Ints, destination: Ints, budgets: Floats) -> Journeys:
-        """`budgets` is (journeys, rules), in the units of the user."""
+        """`budgets` is (journeys, resources), in the units of the user."""
         full = np.zeros((len(place), len(self.resources)), np.int64)
         left = full.copy()
         for j, resource in enumerate(self.resources):

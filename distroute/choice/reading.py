@@ -107,10 +107,8 @@ def _single_pair(options: ChoiceSettings, network: Network, model: RecursiveLogi
 def _demand_rows(
     table: Table, network: Network, model: RecursiveLogit
 ) -> tuple[Ints, Ints, Floats, Floats, float]:
-    destination, volume = (
-        table.positions("destination", network.node_ids, "node"),
-        table.numbers("volume", minimum=0),
-    )
+    destination = table.positions("destination", network.node_ids, "node")
+    volume = table.numbers("volume", minimum=0)
     if not model.given:
         place = network.link_count + table.positions("origin", network.node_ids, "node")
     elif table.has("origin_link"):

@@ -12,10 +12,7 @@ from distroute.choice.problem import link_flows
 from distroute.choice.reading import read_demand
 from distroute.choice.settings import ChoiceSettings
 from distroute.choice.solvers.plan import Plan, make_plan
-from distroute.choice.solvers.sampling import (
-    FEWER_TRIPS,
-    draw_routes,
-)
+from distroute.choice.solvers.sampling import FEWER_TRIPS, draw_routes
 from distroute.errors import InputError
 from distroute.executor import Executor
 from distroute.io.network_frames import link_frame

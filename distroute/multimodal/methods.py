@@ -108,6 +108,5 @@ def _rebalanced(problem: Problem, plan: OperatingPlan) -> OperatingPlan:
 
 
 def _logit_shares(problem: Problem, time: Floats, fare: Floats) -> Floats:
-    return logit_shares(problem.routes.pair_start, route_totals(problem.routes, problem.utility(time, fare)))[
-        0
-    ]
+    utility = route_totals(problem.routes, problem.utility(time, fare))
+    return logit_shares(problem.routes.pair_start, utility)[0]

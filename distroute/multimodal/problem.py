@@ -71,6 +71,7 @@ class OperatingPlan:
     fare: Floats
 
     def objective(self, empty_weight: float) -> float:
+        """sum t (x + empty_weight z), in minutes an hour."""
         return float(self.time @ (self.flow + empty_weight * self.empty))
 
     def vehicles(self, road: Flags) -> float:

@@ -9,9 +9,7 @@ from typing import NamedTuple
 
 from distroute.pricing.mdp.actions import Actions
 from distroute.pricing.mdp.states import StateSpace
-from distroute.pricing.mdp.transitions.interpolated import (
-    interpolates,
-)
+from distroute.pricing.mdp.transitions.interpolated import interpolates
 from distroute.pricing.mdp.transitions.multinomial import MOST_STORED, can_tilt
 from distroute.pricing.mdp.transitions.nested_binomials import axis_steps
 from distroute.pricing.mdp.transitions.normal_cells import POINTS

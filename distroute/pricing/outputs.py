@@ -1,4 +1,4 @@
-"""A study's findings as the figures, tables and warnings of a result."""
+"""A run's findings as the figures, tables and warnings of a result."""
 
 from typing import Any
 

@@ -59,26 +59,22 @@ def make_plan(problem: Problem, options: PriceSettings) -> Plan:
         optimises and exact and options.baselines and effort.sweeps <= _COMPARISON_SECONDS
     )
     shared = aggregating + solves * effort.sweeps * (10 if budgeted else 1)
-    target = options.target_state or []
+    target, start = options.target_state or [], options.start_state
+    targets = _states(problem, [target] if np.ndim(target[:1]) == 1 and target else target, "target_state")
     return Plan(
-        options,
-        actions,
-        np.unique(
-            _states(problem, [target] if np.ndim(target[:1]) == 1 and target else target, "target_state"),
-            axis=1,
-        ),
-        _states(problem, options.state_order or [], "state_order"),
-        None
-        if options.start_state is None
-        else checked_state(problem.pairs, options.start_state, "start_state"),
-        _static(problem, options),
-        None if options.policy is None else read_policy(options.policy, problem.pairs, problem.memory),
-        states,
-        effort,
-        exact,
-        solves,
-        shared > _RAY_PAYS_SECONDS,
-        exact and not interpolates(StateSpace(problem.pairs, problem.memory)),
+        options=options,
+        actions=actions,
+        targets=np.unique(targets, axis=1),
+        listed=_states(problem, options.state_order or [], "state_order"),
+        start=None if start is None else checked_state(problem.pairs, start, "start_state"),
+        static=_static(problem, options),
+        given=None if options.policy is None else read_policy(options.policy, problem.pairs, problem.memory),
+        states=states,
+        effort=effort,
+        scores_exactly=exact,
+        solves_exactly=solves,
+        repays_ray=shared > _RAY_PAYS_SECONDS,
+        scores_on_workers=exact and not interpolates(StateSpace(problem.pairs, problem.memory)),
     )
 
 

@@ -20,7 +20,7 @@ from distroute.pricing.evaluation.static_tolls import BestStatic, best_static, f
 from distroute.pricing.evaluation.system_optimum import marginal_cost_tolls, nearby_least_tstt
 from distroute.pricing.mdp.objective import Objective
 from distroute.pricing.mdp.policy import Policy
-from distroute.pricing.mdp.process import DecisionProcess
+from distroute.pricing.mdp.process import DecisionProcess, Targets
 from distroute.pricing.plan import Plan
 from distroute.pricing.problem import Problem
 from distroute.pricing.solvers.optimum import Optimiser, Optimum
@@ -55,9 +55,8 @@ class PricingRun:
         least = nearby_least_tstt(problem) if self._exact is None else float(self._exact.tstt.min())
         self._objective = Objective(plan.options.objective, plan.targets, least)
         self._simulator = SimulatedScorer(problem, self._objective, plan.options, plan.start)
-        self._exact_scorer = (
-            ExactScorer(self._exact, self._objective) if self._exact and plan.scores_exactly else None
-        )
+        exact = self._exact if plan.scores_exactly else None
+        self._exact_scorer = exact and ExactScorer(exact, self._objective)
         self._scorer: Scorer = self._exact_scorer or self._simulator
 
     def assess(self, found: Findings, cores: int = 1) -> None:
@@ -81,10 +80,8 @@ class PricingRun:
             found.runs = self._simulator.runs(found.policy)
         self._progress("scoring")
         if self._exact_scorer:
-            found.policy, found.tstt = (
-                found.policy.on(self._exact_scorer.process.space),
-                self._exact_scorer.process.tstt,
-            )
+            process = self._exact_scorer.process
+            found.policy, found.tstt = found.policy.on(process.space), process.tstt
             values = found.optimum.values if found.optimum and self._objective.kind == "tstt" else None
             found.scores["policy"], found.stationary = self._exact_scorer.analyse(found.policy, values)
         elif found.runs:
@@ -94,15 +91,9 @@ class PricingRun:
             found.mixing = self._mixing(self._exact, found.policy, found.stationary)
 
     def _process(self, delta: int | None) -> DecisionProcess:
-        return DecisionProcess(
-            self._problem,
-            self._plan.actions,
-            self._executor,
-            delta=delta,
-            targets=self._plan.targets,
-            no_toll_at_target=self._options.no_toll_at_target,
-            progress=self._progress,
-        )
+        plan = self._plan
+        targets = Targets(plan.targets, self._options.no_toll_at_target)
+        return DecisionProcess(self._problem, plan.actions, self._executor, delta, targets, self._progress)
 
     def _optimum(self, process: DecisionProcess) -> Optimum:
         return Optimiser(process, self._objective, self._options, self._journal, self._progress).best()

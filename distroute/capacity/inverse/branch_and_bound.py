@@ -48,10 +48,8 @@ class _Incumbent:
     def __init__(self, model: InverseModel, executor: Executor, progress: Progress):
         self.model, self.executor, self.progress = model, executor, progress
         # A row that binds at no cost loses nothing by it.
-        self.forced, self.open = (
-            model.binding_cost == 0,
-            (model.binding_cost > 0) & np.isfinite(model.binding_cost),
-        )
+        self.forced = model.binding_cost == 0
+        self.open = ~self.forced & np.isfinite(model.binding_cost)
         self.pattern, self.best = self.forced, model.estimate(self.forced, model.binding_values)
         self.shared, self.solved = executor.share(model), 0
         self.seen: dict[bytes, float] = {}

@@ -65,14 +65,14 @@ class InverseModel:
         return np.maximum(extra, 0.0)
 
     def relax(self, pattern: Flags) -> Relaxation:
-        """A row's multiplier times its values ranges over the cone of its corners, so the fit is convex."""
+        """A row's multiplier times its values ranges over the cone of its vertices, so the fit is convex."""
         owner, vertices, columns = self._vertices
         kept = np.flatnonzero(pattern[owner])
         owner, vertices, columns = owner[kept], vertices[kept], columns[:, kept]
         wide = [i for i in np.flatnonzero(pattern).tolist() if len(self.rows[i].entries) > 2]
         for _ in range(_MOST_VERTEX_ROUNDS):
             weights, residual = _nonnegative_fit(columns, self.offset)
-            # Two corners span a row of two entries. Wider rows get theirs as the fit asks for them.
+            # Two vertices span a row of two entries. Wider rows get theirs as the fit asks for them.
             pull = residual @ self.by_entry
             more = self._columns([(i, self.rows[i].vertex(pull[self.rows[i].entries])) for i in wide])
             useful = residual @ more[2] < -1e-11 * np.linalg.norm(self.offset) * np.linalg.norm(
@@ -121,7 +121,7 @@ class InverseModel:
         return self._columns(found)
 
     def _columns(self, found: list[tuple[int, Floats]]) -> tuple[Ints, Floats, Floats]:
-        """The row of each corner, its values among all entries, and its column of the fit."""
+        """The row of each vertex, its values among all entries, and its column of the fit."""
         owner, vertices = np.array([i for i, _ in found], int), np.zeros((len(found), len(self.entry_row)))
         for vertex, (i, values) in zip(vertices, found, strict=True):
             vertex[self.rows[i].entries] = values

@@ -57,6 +57,7 @@ class Dual:
         )
 
     def hessian(self, point: DualPoint, rows: Ints) -> Floats:
+        """C diag(h) C' less each pair's (C h)(C h)' / volume, on some rows, where C = (I - F) A."""
         usage = self.usage[rows]
         links = np.unique(usage.indices)
         usage = usage[:, links]

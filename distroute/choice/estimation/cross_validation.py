@@ -8,8 +8,14 @@ import polars as pl
 from distroute.arrays import Flags, Floats
 from distroute.checkpoint import Journal
 from distroute.choice.estimation.maximiser import Maximiser
-from distroute.choice.estimation.stages import FULL, UNCONSTRAINED, Estimation, Fits, improvement
-from distroute.choice.settings import ChoiceSettings
+from distroute.choice.estimation.stages import (
+    FULL,
+    UNCONSTRAINED,
+    EstimateProblem,
+    Estimation,
+    Fits,
+    improvement,
+)
 from distroute.errors import InputError, NoSolutionError
 from distroute.executor import Executor
 from distroute.progress import Progress
@@ -25,15 +31,10 @@ def held_out_count(trips: int, share: float) -> int:
 
 
 def cross_validate(
-    problem: Estimation,
-    fits: Fits,
-    feasible: Flags,
-    options: ChoiceSettings,
-    executor: Executor,
-    journal: Journal,
-    progress: Progress,
+    problem: EstimateProblem, fits: Fits, executor: Executor, journal: Journal, progress: Progress
 ) -> pl.DataFrame:
     """Splits are drawn over all trips read, so that infeasible ones show in the count of each."""
+    options = problem.options
     starts = {
         stage: (fit.coefficients, fit.information * (1 - options.holdout))
         for stage, fit in fits.by_stage.items()
@@ -41,7 +42,13 @@ def cross_validate(
     }
     keys = [f"split {split} within {options.max_iterations}" for split in range(options.splits)]
     todo = [split for split, key in enumerate(keys) if key not in journal.entries]
-    common = executor.share(problem), starts, feasible, options.holdout, options.seed
+    common = (
+        executor.share(problem.estimation),
+        starts,
+        problem.checked.feasible,
+        options.holdout,
+        options.seed,
+    )
     for split, row in zip(todo, executor.map(_score_split, todo, *common), strict=True):
         journal.record(keys[split], row)
         progress("cross-validating", split=split + 1, of=options.splits)

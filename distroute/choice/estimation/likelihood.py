@@ -29,7 +29,7 @@ class Likelihood:
         self.counts = self.weight @ self._made
 
     def __call__(self, coefficients: Floats) -> Evaluation:
-        """Raises NoSolutionError where the model diverges."""
+        """L = sum of ln P(trip), and its gradient. Raises NoSolutionError where the model diverges."""
         model, source = self.model, self.model.moves.source
         utilities = model.at(coefficients)
         solution = self.solver(utilities, self.weight, paths=True)

@@ -47,7 +47,7 @@ class Fit:
         return self.status == "converged"
 
     def covariance(self, *, robust: bool = False) -> Floats:
-        """NaN unless the log-likelihood curves down in every direction."""
+        """H^-1, or if `robust` the sandwich H^-1 (sum of score score') H^-1; NaN unless H is positive."""
         size = np.sqrt(np.abs(np.diag(self.information))) + 1e-150
         scaled = self.information / np.outer(size, size)
         if not (np.isfinite(scaled).all() and (np.linalg.eigvalsh(scaled) > 1e-14).all()):
@@ -127,10 +127,8 @@ class Maximiser:
         scores = np.zeros((len(self.free), len(at.by_trip)))
         for j, (above, below, width) in enumerate(self._sides(point, whole=True)):
             scores[j] = (above.by_trip - below.by_trip) / width * self.size[j]
-        information, products = (
-            matrix * np.outer(self.size, self.size),
-            scores * self.likelihood.weight @ scores.T,
-        )
+        information = matrix * np.outer(self.size, self.size)
+        products = scores * self.likelihood.weight @ scores.T
         return Fit(point, self.free, at, information, products, status, decrement, history)
 
     def _moved(self, point: Floats, step: Floats) -> Floats:
@@ -231,13 +229,10 @@ def _trust_step(matrix: Floats, gradient: Floats, radius: float) -> tuple[Floats
     def excess(damping: float) -> float:
         return float(np.linalg.norm(along / (values + damping))) - radius
 
-    full = excess(0.0) <= 0
-    damping = (
-        0.0
-        if full
-        else brentq(excess, 0, 2 * np.linalg.norm(along) / radius, xtol=1e-30, rtol=1e-3, disp=False)
-    )
-    return vectors @ (along / (values + damping)), full
+    if excess(0.0) <= 0:
+        return vectors @ (along / values), True
+    damping = brentq(excess, 0, 2 * np.linalg.norm(along) / radius, xtol=1e-30, rtol=1e-3, disp=False)
+    return vectors @ (along / (values + damping)), False
 
 
 def _bfgs_update(matrix: Floats, step: Floats, drop: Floats) -> Floats:

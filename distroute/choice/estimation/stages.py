@@ -8,11 +8,14 @@ from distroute.arrays import Floats, Ints
 from distroute.checkpoint import Journal
 from distroute.choice.estimation.likelihood import Evaluation, Likelihood
 from distroute.choice.estimation.maximiser import Fit, Limits, Maximiser
+from distroute.choice.inputs.trips import CheckedTrips
 from distroute.choice.problem import Journeys, RecursiveLogit
+from distroute.choice.settings import ChoiceSettings
 from distroute.choice.solvers.log_domain import diverges
 from distroute.choice.solvers.plan import Plan, make_plan
 from distroute.errors import NoSolutionError
 from distroute.executor import IN_PROCESS, Executor
+from distroute.network.graph import Network
 from distroute.progress import Progress, silent
 
 PLAIN, UNCONSTRAINED, FULL = "fitting the plain model", "fitting without constraints", "fitting"
@@ -36,6 +39,22 @@ class Estimation:
         self, stage: str, executor: Executor = IN_PROCESS, weight: Floats | None = None
     ) -> Likelihood:
         return Likelihood(self.plans[stage], self.trips, executor, weight)
+
+
+@dataclass(frozen=True, eq=False)
+class EstimateProblem:
+    network: Network
+    options: ChoiceSettings  # with a coefficient for every free name
+    checked: CheckedTrips
+    estimation: Estimation
+    notes: list[str]
+
+    @property
+    def seconds(self) -> float:
+        """A rough guess at the work."""
+        free, options = len(self.estimation.free), self.options
+        runs = 1 + (options.splits if options.cross_validate else 0)
+        return sum(plan.seconds for plan in self.estimation.plans.values()) * (2 + 4 * free) * runs
 
 
 @dataclass(frozen=True, eq=False)

@@ -117,10 +117,8 @@ def _run_design(task: tuple[int, Design], options: ExperimentSettings) -> list[d
 def _fit(model: RecursiveLogit, trips: Journeys, weight: Floats, truth: Floats) -> dict[str, Any]:
     """From a start that knows nothing of the truth; a coefficient that is not identified is fixed there."""
     began = time.process_time()
-    likelihood, free = (
-        Likelihood(make_plan(model, trips, _MEMORY), trips, weight=weight),
-        np.arange(len(truth)),
-    )
+    likelihood = Likelihood(make_plan(model, trips, _MEMORY), trips, weight=weight)
+    free = np.arange(len(truth))
     while True:
         maximiser = Maximiser(likelihood, free)
         try:

@@ -22,7 +22,7 @@ class Trips:
     ids: pl.Series
     start: Ints  # (trips + 1,)
     links: Ints  # -1 where two nodes of a sequence have no link between them
-    budgets: Floats  # (trips, rules)
+    budgets: Floats  # (trips, resources)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class CheckedTrips:
 
 
 def read_budgets(table: Table | None, model: RecursiveLogit, count: int) -> Floats:
-    """(rows, rules): each constraint's number, or its column of the table."""
+    """(rows, resources): each constraint's number, or its column of the table."""
     budgets = np.zeros((count, len(model.resources)))
     for j, resource in enumerate(model.resources):
         budget = resource.constraint.budget

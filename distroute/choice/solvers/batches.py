@@ -29,15 +29,17 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Batch:
+    """Its destinations are solved together, each in one column of a SIMD vector."""
+
     members: Ints  # positions among all journeys
     journeys: Journeys
-    destinations: Ints  # (lanes,) distinct
+    destinations: Ints  # (columns,) distinct
     column: Ints  # (members,)
-    low: Ints  # (rules, places) with less budget left, no destination can be reached
-    high: Ints  # (rules, places) no journey arrives with more
+    low: Ints  # (resources, places) with less budget left, no destination can be reached
+    high: Ints  # (resources, places) no journey arrives with more
 
     def stop_columns(self, moves: Moves) -> Ints:
-        """The lane that may stop at each place; -1 where none may."""
+        """The column that may stop at each place; -1 where none may."""
         by_node = np.full(max(moves.head.max(), self.destinations.max()) + 1, -1, dtype=np.int8)
         by_node[self.destinations] = np.arange(len(self.destinations))
         return np.append(by_node[moves.head], np.full(moves.place_count - moves.link_count, -1, np.int8))
@@ -89,7 +91,7 @@ def may_arrive(model: RecursiveLogit, journeys: Journeys) -> Flags:
 
 
 def make_batches(model: RecursiveLogit, journeys: Journeys, width: int) -> list[Batch]:
-    """Up to `width` destinations a batch. Journeys of a batch have the same budget on anchored rules."""
+    """Up to `width` destinations a batch. Journeys of a batch have the same budget on anchored resources."""
     anchored = [j for j, resource in enumerate(model.resources) if resource.anchored]
     group = np.zeros(len(journeys), np.int64)
     if anchored:

@@ -1,4 +1,4 @@
-"""The extended states that a batch can reach: a place, and the budget left on each rule."""
+"""The extended states that a batch can reach: a place, and the budget left on each resource."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +26,7 @@ class States(NamedTuple):
     """
 
     place: Ints  # (states,)
-    left: Ints  # (states, rules)
+    left: Ints  # (states, resources)
     start: Ints  # (states + 1,)
     target: Ints  # (options,) a state
     move: Ints  # (options,)
@@ -62,8 +62,8 @@ class _StateKeys(NamedTuple):
 class _Resources(NamedTuple):
     start: Ints
     target: Ints
-    cost: Ints  # (rules, moves)
-    resets: Flags  # (rules, links)
+    cost: Ints  # (resources, moves)
+    resets: Flags  # (resources, links)
     full: Ints
     ceiling: Ints
     low: Ints
@@ -100,7 +100,7 @@ def _encode(model: RecursiveLogit, batch: Batch, memory: float) -> tuple[_StateK
     span = math.prod(size.tolist()) * moves.place_count
     if span >= _NO_CEILING:
         raise too_large(model, batch, memory)
-    # The last digit is the most significant: a bounding rule there makes key order topological.
+    # The last digit is the most significant: a bounding resource there makes key order topological.
     digits = np.argsort([resource.bounding for resource in model.resources], kind="stable")
     stride = np.empty(count, np.int64)
     stride[digits] = np.cumprod([1, *size[digits]])[:-1]
@@ -148,7 +148,7 @@ def _reachable(
 
 
 def too_large(model: RecursiveLogit, batch: Batch, memory: float) -> InputError:
-    """Name the size, and the step or budget of the finest rule that is sure to fit."""
+    """Name the size, and the step or budget of the finest resource that is sure to fit."""
     most, places = most_states(model, memory), model.moves.place_count
     gigabytes = batch.state_bound / max(most_states(model, 1e9), 1)
     size = f"up to {batch.state_bound:.3g} states ({gigabytes:.3g} GB)"

@@ -1,4 +1,4 @@
-"""The recursion itself, in the log domain, for one destination on an extended graph.
+"""The Bellman equation in the log domain, for one destination on an extended graph.
 
 It serves every model, cannot overflow, and has the last word on `diverges` and `no_feasible_route`.
 """

@@ -1,7 +1,7 @@
 """Which method solves a model for some journeys, and how the batches are handed out.
 
 The fast methods work on eight destinations at once. A batch that one of them cannot vouch for is redone
-by the recursion, destination by destination.
+in the log domain, destination by destination.
 """
 
 from collections.abc import Callable

@@ -93,11 +93,7 @@ class _RouteGraph:
     def route_counts(self, first: Ints) -> list[int | float]:
         """Count modulo several large numbers, and put the remainders together."""
         finite = ~self._reaches_cycle()
-        graph = (
-            self._graph.indptr.astype(np.int64),
-            self._graph.indices.astype(np.int64),
-            np.flatnonzero(finite),
-        )
+        graph = self._graph.indptr.astype(np.int64), self._graph.indices.astype(np.int64), finite.nonzero()[0]
         sizes = np.full(self._end + 1, -np.inf)
         sizes[-1] = 0.0
         while _count_in_logs(*graph, sizes):

@@ -125,7 +125,7 @@ class LuSolver:
         return Solution(np.log(sums), np.maximum(use, 0) * factors.weight)
 
     def _blocks(self, stops: list[Ints], starts: list[Ints]) -> list[tuple[Floats, Floats]]:
-        """G[S, S] and G[starts, S] of each lane."""
+        """G[S, S] and G[starts, S] of each destination."""
         blocks = [
             (np.empty((len(s),) * 2), np.empty((len(r), len(s)))) for s, r in zip(stops, starts, strict=True)
         ]

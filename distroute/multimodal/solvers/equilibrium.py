@@ -23,7 +23,7 @@ class RiderEquilibrium:
         self.loader = RouteLoader(problem.routes, problem.system.demand.volume, executor, base=base)
 
     def solve(self, fare: Floats, empty: Floats | None = None, progress: Progress = silent) -> Equilibrium:
-        """`empty` flows, if given, congest the roads."""
+        """Solve x = A h(t(x)) by Newton's method. `empty` flows, if given, congest the roads."""
         problem, settings = self.problem, self.problem.settings
         costs = problem.costs if empty is None else with_empty_flow(problem.costs, empty)
         if settings.beta_time == 0:

@@ -137,6 +137,7 @@ class OperatorProblem:
         return float(state.time @ counted), gradient + counted @ state.d_time
 
     def _differentiate(self, point: Floats) -> _Response:
+        """The equilibrium, and dx from (I + beta_time S D) dx = -S (beta_time D dz + beta_fare dp)."""
         problem, settings = self.problem, self.problem.settings
         empty, fare = np.maximum(self.d_empty @ point, 0.0), self.fixed_fare + self.d_fare @ point
         flow, settled = self._newton_from_last(point, empty, fare), True

@@ -64,20 +64,14 @@ class ExactScorer:
         if bounds[1] - bounds[0] > _PRECISION * scale / 10 and is_dense(chain):
             careful = stationary_by_elimination(chain)
             mass, doubtful = (mass, doubtful) if careful is None else (careful, False)
-        measures = (
-            tstt,
-            revenue,
-            process.hits,
-            self.objective.deviation(tstt),
-            self.objective.cost(tstt, process.hits),
-        )
-        mean, *others = (float(mass @ measure) for measure in measures)
-        return Score(mean, bounds, others[0], others[1], others[2], others[3], doubtful), mass
+        deviation, cost = self.objective.deviation(tstt), self.objective.cost(tstt, process.on_target)
+        means = [float(mass @ measure) for measure in (tstt, revenue, process.on_target, deviation, cost)]
+        return Score(means[0], bounds, means[1], means[2], means[3], means[4], doubtful), mass
 
     def exceeds(self, policy: Policy, cost: float) -> bool:
         """An average is no less than the least expectation over starting states, for a day or for two."""
         chain, _ = self.process.policy_chain(policy.on(self.process.space))
-        expected = self.objective.cost(self.process.tstt, self.process.hits)
+        expected = self.objective.cost(self.process.tstt, self.process.on_target)
         for _ in range(_MOST_BOUNDING_DAYS):
             expected, before = chain @ expected, expected
             if max(expected.min(), (expected + before).min() / 2) > cost:
@@ -103,18 +97,19 @@ class SimulatedScorer:
         def toll_rule(history: list[Ints], random: np.random.Generator) -> Floats:
             return policy.actions.tolls[:, policy.draw(history, random)]
 
-        return simulate(
-            self.problem, self.objective, toll_rule, options.runs, options.days, options.seed, self.start
-        )
+        size = options.runs, options.days
+        return simulate(self.problem, self.objective, toll_rule, size, options.seed, self.start)
 
     def exceeds(self, policy: Policy, cost: float) -> bool:
         return False
 
 
 def score_of(runs: SimulatedRuns) -> Score:
-    means = (float(each.mean()) for each in (runs.tstt, runs.revenue, runs.hits, runs.deviation, runs.cost))
-    tstt, revenue, hits, deviation, cost = means
-    return Score(tstt, interval(runs.tstt), revenue, hits, deviation, cost)
+    means = (
+        float(each.mean()) for each in (runs.tstt, runs.revenue, runs.on_target, runs.deviation, runs.cost)
+    )
+    tstt, revenue, on_target, deviation, cost = means
+    return Score(tstt, interval(runs.tstt), revenue, on_target, deviation, cost)
 
 
 def static_rule(tolls: Floats) -> TollRule:

@@ -19,7 +19,7 @@ class SimulatedRuns:
 
     tstt: Floats
     revenue: Floats
-    hits: Floats
+    on_target: Floats
     deviation: Floats
     cost: Floats
     flows: Floats  # (routes,), over all runs
@@ -31,13 +31,12 @@ def simulate(
     problem: Problem,
     objective: Objective,
     toll_rule: TollRule,
-    runs: int,
-    days: int,
+    size: tuple[int, int],
     seed: int,
     start: Ints | None = None,
 ) -> SimulatedRuns:
     """Unless they are given a start, runs begin all over the simplex, so that slow mixing shows as spread."""
-    random = np.random.default_rng(seed)
+    (runs, days), random = size, np.random.default_rng(seed)
     if start is None:
         counts = _draw_day(problem, random.exponential(size=(problem.route_count, runs)), random)
     else:
@@ -53,17 +52,17 @@ def simulate(
         history, times = [counts, *history[:-1]], [problem.times(counts), *times[:-1]]
         first_counts[day], first_tolls[day] = counts[:, 0], tolls[:, 0]
         if day >= warm_up:
-            tstt, hits = (counts * times[0]).sum(axis=0), objective.at_target(counts)
+            tstt, on_target = (counts * times[0]).sum(axis=0), objective.at_target(counts)
             totals += [
                 tstt,
                 (counts * tolls).sum(axis=0),
-                hits,
+                on_target,
                 objective.deviation(tstt),
-                objective.cost(tstt, hits),
+                objective.cost(tstt, on_target),
             ]
             flows += counts.mean(axis=1) / (days - warm_up)
-    tstt, revenue, hit_rate, deviation, mean_cost = totals / (days - warm_up)
-    return SimulatedRuns(tstt, revenue, hit_rate, deviation, mean_cost, flows, first_counts, first_tolls)
+    tstt, revenue, on_target, deviation, mean_cost = totals / (days - warm_up)
+    return SimulatedRuns(tstt, revenue, on_target, deviation, mean_cost, flows, first_counts, first_tolls)
 
 
 def interval(means: Floats) -> list[float]:

@@ -51,7 +51,7 @@ def best_static(
 def likeliest_first(problem: Problem, objective: Objective, actions: Actions, seed: int) -> Ints:
     """All actions, ranked by a brief simulation."""
     tolls = actions.tolls[:, :-1].repeat(_SCREENING_RUNS, axis=1)
-    runs = simulate(problem, objective, static_rule(tolls), tolls.shape[1], _SCREENING_DAYS, seed)
+    runs = simulate(problem, objective, static_rule(tolls), (tolls.shape[1], _SCREENING_DAYS), seed)
     return np.argsort(runs.cost.reshape(-1, _SCREENING_RUNS).mean(axis=1), kind="stable")
 
 
@@ -63,7 +63,7 @@ def finalists(
     while True:
         each = max(_RUNS // len(left), 2)
         tolls = actions.tolls[:, left.repeat(each)]
-        runs = simulate(problem, objective, static_rule(tolls), tolls.shape[1], _DAYS, seed + len(left))
+        runs = simulate(problem, objective, static_rule(tolls), (tolls.shape[1], _DAYS), seed + len(left))
         costs, revenue = runs.cost.reshape(-1, each), runs.revenue.reshape(-1, each).mean(axis=1)
         shortfall = np.zeros(len(left)) if floor is None else np.maximum(floor - revenue - 1e-9, 0)
         ranked = np.lexsort((costs.mean(axis=1), shortfall))

@@ -35,7 +35,7 @@ def bellman_update(
     revenue_weight: float,
     tie: float,
 ) -> BellmanUpdate:
-    """`block` is some states and their current actions."""
+    """(Bh)(x), the least expected value over the actions. `block` is some states and their actions."""
     span, current = block
     states = np.arange(span.start, span.stop)
     result = BellmanUpdate(np.empty(len(states)), np.empty_like(current), np.empty_like(current))

@@ -1,4 +1,4 @@
-"""What a day costs, under each objective."""
+"""The stage cost, or what a day costs, under each objective."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -1,7 +1,7 @@
 """The decision process on a state space, exact or aggregated."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,18 +21,21 @@ from distroute.progress import Progress, silent
 _CHUNKS_A_TASK = 32
 
 
+class Targets(NamedTuple):
+    counts: Ints  # (routes, target states)
+    toll_free: bool  # whether no toll may follow a day in one
+
+
 class DecisionProcess:
-    """`tstt` and `hits` tell, for each state, of its latest day."""
+    """`tstt` and `on_target` tell, for each state, of its latest day."""
 
     def __init__(
         self,
         problem: Problem,
         actions: Actions,
         executor: Executor,
-        *,
         delta: int | None = None,
-        targets: Ints | None = None,
-        no_toll_at_target: bool = False,
+        targets: Targets | None = None,
         progress: Progress = silent,
     ):
         self.problem, self.actions, self.executor = problem, actions, executor
@@ -44,10 +47,10 @@ class DecisionProcess:
         for lag, weight in enumerate(problem.memory_weights):
             self.times += weight * times[:, space.day_of(self.states, lag)]
         self.tstt = (flows * times).sum(axis=0).repeat(space.pasts)
-        hit_days = np.empty(0, int) if targets is None else space.locate(targets)
-        self.hits = np.isin(np.arange(space.day_count), hit_days).repeat(space.pasts)
+        target_days = np.empty(0, int) if targets is None else space.locate(targets.counts)
+        self.on_target = np.isin(np.arange(space.day_count), target_days).repeat(space.pasts)
         # A target is a speck in its cell, so there the rule is left to the lifted policy.
-        self.toll_free = self.hits & (no_toll_at_target and delta is None)
+        self.toll_free = self.on_target & bool(targets and targets.toll_free and delta is None)
         self.law = self._law(progress)
 
     def _law(self, progress: Progress) -> TransitionLaw:

@@ -35,6 +35,7 @@ def relative_values(
 
 
 def stationary_distribution(chain: TransitionMatrix) -> Floats:
+    """Solve pi = pi P with sum(pi) = 1."""
     size = chain.shape[0]
     mass = np.maximum(_solve(chain.T, 1.0, np.full(size, 1 / size), None, 1e-13 * size**0.25), 0.0)
     return mass / mass.sum()

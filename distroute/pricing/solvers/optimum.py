@@ -1,4 +1,4 @@
-"""From a plan to its policy: the solves that the settings call for, and their figures."""
+"""The best policy of one decision process: the solves that the settings call for, and their figures."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +10,7 @@ from distroute.pricing.mdp.policy import Policy
 from distroute.pricing.mdp.process import DecisionProcess
 from distroute.pricing.settings import PriceSettings
 from distroute.pricing.solvers.policy_iteration import Solution, StageCost, solve
-from distroute.pricing.solvers.revenue_floor import (
-    FloorSolution,
-    RevenueFloor,
-    greatest_revenue,
-)
+from distroute.pricing.solvers.revenue_floor import FloorSolution, RevenueFloor, greatest_revenue
 from distroute.progress import Progress
 
 
@@ -42,7 +38,7 @@ class Optimiser:
         self._process, self._objective, self._options = process, objective, options
         self._journal, self._progress = journal, progress
         self._name = "cells" if process.space.delta else "exact"
-        self._cost = objective.cost(process.tstt, process.hits)
+        self._cost = objective.cost(process.tstt, process.on_target)
         self._statuses: list[str] = []
 
     def best(self) -> Optimum:

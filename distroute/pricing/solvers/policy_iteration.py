@@ -46,7 +46,7 @@ class Solution:
     upper: float
     status: str  # optimal, stalled or iteration_limit
     bounds: list[list[float]]  # after each sweep
-    fineness: float  # that the kernel had reached
+    fineness: float  # that the transition law had reached
 
     @property
     def gain(self) -> float:
@@ -98,7 +98,7 @@ def solve(
 def _step(
     process: DecisionProcess, cost: StageCost, options: PriceSettings, now: _Iterate
 ) -> Solution | None:
-    """One sweep; then either the solution, or the next values in `now`."""
+    """One Bellman sweep and its bounds on the gain; then the solution, or the next values in `now`."""
     tomorrow = cost.state + cost.discount * now.values
     rounding = _ROUNDING * float(np.abs(tomorrow).max())
     tie = max(min(_TIE, _TOLERANCE_SHARE * options.tolerance) * now.scale, rounding)

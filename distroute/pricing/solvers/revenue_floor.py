@@ -36,7 +36,7 @@ class FloorSolution:
     multiplier: float  # the cost of one more unit of revenue
     binds: bool
     converged: bool
-    fineness: float  # that the kernel had reached
+    fineness: float  # that the transition law had reached
 
     def policy(self, process: DecisionProcess) -> Policy:
         return Policy(process.space, process.actions, self.state, self.action, self.probability)

@@ -1,4 +1,4 @@
-"""Forecasts read from a table over the shares, with a bound on their error."""
+"""Expectations interpolated in a table over the route shares, with a bound on their error."""
 
 from dataclasses import dataclass
 from math import inf, prod

@@ -1,4 +1,4 @@
-"""What the solver needs to know of tomorrow, however it is computed."""
+"""The interface of a transition law p(y | x, u), however it is computed."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,7 +25,7 @@ class RouteChoices:
 
     @cached_property
     def shares(self) -> Floats:
-        """(routes, actions, states). Forecasts that can do without them save most of a sweep."""
+        """(routes, actions, states). Expectations that can do without them save most of a sweep."""
         return self.problem.shares(np.add(self.times[:, None], self.tolls[:, :, None], order="C"))
 
     @property
@@ -43,7 +43,7 @@ class Expectation(Protocol):
 class TransitionLaw:
     """The law of tomorrow's state, given today's and the route shares."""
 
-    chunk: int  # how many states a forecast should be asked about at once
+    chunk: int  # how many states an expectation should be asked about at once
     fineness = 1.0
 
     def expectation(self, values: Floats) -> Expectation:
@@ -56,7 +56,7 @@ class TransitionLaw:
         raise NotImplementedError
 
     def error(self, values: Floats) -> float:
-        """A bound on the error of any forecast of these values, rounding aside."""
+        """A bound on the error of any expectation of these values, rounding aside."""
         return 0.0
 
     def refine(self, fineness: float) -> bool:

@@ -1,4 +1,4 @@
-"""Forecasts that sum over every possible day: for any number of routes, pairs and days of memory."""
+"""The multinomial law, summed over every possible day: for any routes, pairs and days of memory."""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -33,6 +33,8 @@ class DayDistribution(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Multinomial:
+    """p(y | q) = n! / prod(y_i!) prod(q_i ^ y_i), for each pair."""
+
     counts: Floats  # (routes, days)
     log_ways: Floats
 

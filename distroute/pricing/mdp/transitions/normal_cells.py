@@ -97,10 +97,8 @@ def _count_points(
             for later in range(route + 1, len(normals) + 1):
                 rest += shares[row, later]
             part = own / (own + rest)
-            deviation, noise = (
-                delta * np.sqrt(part * rest / travellers),
-                normals[min(route, len(normals) - 1)],
-            )
+            deviation = delta * np.sqrt(part * rest / travellers)
+            noise = normals[min(route, len(normals) - 1)]
             for point in range(points):
                 flow = left[point] * part + deviation * noise[point]
                 left[point] -= flow
