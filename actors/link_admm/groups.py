@@ -44,7 +44,10 @@ class Groups(Party):
                 return {**sums, "surplus": (views,)} if isinstance(message, say.Census) else None
             return {**sums, "answered": (pairs,)} if isinstance(message, say.Response) else None
         by_link, by_site = (views, self._link_count), (views, block.membership.shape[0])
-        common = {"time": by_link, "price": by_link, "site_weight": by_site, "site_mean": by_site}
+        common = dict.fromkeys(("time", "price", "curvature"), by_link) | {
+            "site_weight": by_site,
+            "site_mean": by_site,
+        }
         match message:
             case say.Survey():
                 return {"offer": by_route, "time": (views, *by_route)}
@@ -114,8 +117,8 @@ class Groups(Party):
                 request.attempt, groups.for_groups(memory, opening) | {"ack": np.array(memory.stepped)}, round
             )
             up.open(request.attempt, groups.propose(memory, total["answered"]), round)
-            return say.GroupProposal(*groups.summed(memory, up.held, opening.site_weight, True))
+            return say.GroupProposal(*groups.summed(memory, up.held, opening))
         word = Consensus(**vars(request))
         groups.take_answers(self._now, round, word, total["sums"])
         up.carry(round, groups.propose(self._now, total["answered"]))
-        return say.GroupProposal(*groups.summed(self._now, up.held, word.site_weight, word.refresh))
+        return say.GroupProposal(*groups.summed(self._now, up.held, word))

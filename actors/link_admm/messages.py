@@ -46,6 +46,7 @@ class GroupOpening(Message):
     offer: Floats
     time: Floats
     price: Floats
+    curvature: Floats
     budget_price: float
     view_weight: Floats
     site_weight: Floats
@@ -58,6 +59,7 @@ class GroupOpening(Message):
 class GroupConsensus(Message):
     time: Floats
     price: Floats
+    curvature: Floats
     budget_price: float
     view_weight: Floats
     site_weight: Floats
@@ -71,6 +73,7 @@ class GroupConsensus(Message):
 class GroupProposal(Message):
     flow: Floats
     pull: Floats
+    curvature: Floats
     totals: Floats
     spending: Floats
     site_moments: Floats
@@ -94,6 +97,7 @@ class RoadOpening(Message):
     flow: Floats
     price: Floats
     time_gradient: Floats
+    curvature: Floats
     reach: Floats
     penalty_factor: float
 
@@ -102,6 +106,7 @@ class RoadOpening(Message):
 class RoadConsensus(Message):
     price: Floats
     time: Floats
+    curvature: Floats  # of the groups' terms in the link's time
     penalty_factor: float
     refresh: bool
 
@@ -111,4 +116,5 @@ class RoadProposal(Message):
     terms: Floats  # (2, links): a flow, and a pull on the time
     metric: Floats  # (2, links)
     lagrangian: Floats
+    curvature: Floats  # what the groups' curvature comes to in the link's flow
     silence: int  # rounds since the quietest unit was last heard

@@ -33,7 +33,7 @@ class Roadside(Party):
     def __init__(self, address: str, *, costs: LinkCosts, link_unit: Ints, air: Air):
         """`link_unit` gives the RSU of each of the party's links, which come once for each view."""
         self._units, self._link_owner = np.unique(link_unit, return_inverse=True)
-        names = ("price", "time", "metric", "proposed", "multiplier", "lagrangian")
+        names = ("price", "time", "metric", "proposed", "multiplier", "lagrangian", "curvature")
         owners = dict.fromkeys(names, self._link_owner)
         down = Channel(air, Hop(COORDINATOR, "rsus", 0, 4), self._units, owners)
         super().__init__(
@@ -45,9 +45,11 @@ class Roadside(Party):
     def expected(self, envelope: Envelope) -> Shapes | None:
         match envelope.message if envelope.sender == COORDINATOR else None:
             case RoadOpening(reach=reach) if (reach > 0).all():
-                return dict.fromkeys(("flow", "price", "time_gradient", "reach"), self._link_owner.shape)
+                return dict.fromkeys(
+                    ("flow", "price", "time_gradient", "curvature", "reach"), self._link_owner.shape
+                )
             case RoadConsensus() if self._memory and envelope.round > 0:
-                return dict.fromkeys(("price", "time"), self._link_owner.shape)
+                return dict.fromkeys(("price", "time", "curvature"), self._link_owner.shape)
         return None
 
     def respond(self, envelope: Envelope) -> Mail:
@@ -65,7 +67,7 @@ class Roadside(Party):
         held, granted = up.held, self._now.granted
         terms = link_step.projection_terms(held["proposed"].T, held["multiplier"].T, granted)
         silence = round - int(up.stamp.min(initial=round))
-        return [(COORDINATOR, RoadProposal(terms, granted, held["lagrangian"], silence))]
+        return [(COORDINATOR, RoadProposal(terms, granted, held["lagrangian"], held["curvature"], silence))]
 
     def memory(self) -> dict[str, Any]:
         return vars(self._memory) | {"state": vars(self._memory.state)} if self._memory else {}
@@ -80,7 +82,9 @@ class Roadside(Party):
 
     def _open(self, round: int, opening: RoadOpening) -> None:
         state = LinkState.at(self._costs, opening.flow, opening.price, opening.time_gradient)
-        metric = link_step.choose_metric(state, self._costs, opening.reach, opening.penalty_factor)
+        metric = link_step.choose_metric(
+            state, self._costs, opening.reach, opening.curvature, opening.penalty_factor
+        )
         state.metric[:] = metric
         self._memory = _Memory(state, opening.reach, metric, metric, np.full(len(self._units), round))
         first = {
@@ -89,12 +93,12 @@ class Roadside(Party):
             "metric": metric.T,
             "ack": self._memory.stepped,
         }
-        self.channels["down"].open(opening.attempt, first, round)
+        self.channels["down"].open(opening.attempt, first | {"curvature": opening.curvature}, round)
 
     def _step(self, round: int, consensus: RoadConsensus) -> None:
         memory, down, up = self._now, self.channels["down"], self.channels["up"]
         payload: Payload = {"price": consensus.price, "time": consensus.time, "metric": memory.granted.T}
-        payload["ack"] = up.stamp if up.emulated else memory.stepped
+        payload |= {"curvature": consensus.curvature, "ack": up.stamp if up.emulated else memory.stepped}
         fresh = down.carry(round, payload, cut=silenced(self._radio, self._units, round))
         going = fresh & (down.held["ack"] >= memory.stepped)
         links = going[self._link_owner]
@@ -104,7 +108,7 @@ class Roadside(Party):
         memory.stepped[going] = round
         if consensus.refresh:
             memory.wanted = link_step.choose_metric(
-                memory.state, self._costs, memory.reach, consensus.penalty_factor
+                memory.state, self._costs, memory.reach, down.held["curvature"], consensus.penalty_factor
             )
 
     def _payload(self) -> Payload:
@@ -114,4 +118,7 @@ class Roadside(Party):
             "multiplier": state.multiplier.T,
             "metric": self._now.wanted.T,
             "lagrangian": state.lagrangian,
+            "curvature": link_step.flow_curvature(
+                self._costs, state.own[0], self.channels["down"].held["curvature"]
+            ),
         }

@@ -1,6 +1,7 @@
 """The coordinator's side of one round of link-admm: ask everyone, then project."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from coordinator.negotiation.post import Post
 from coordinator.negotiation.projection import Projection
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.adjoint import Prices
-from distroute.negotiation.link_step import link_reach
+from distroute.negotiation.link_step import flow_curvature, link_reach
 from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.responses import Sums
 from distroute.negotiation.search import Guidance, Reading
@@ -25,6 +26,7 @@ from distroute.negotiation.settlement import Settlement, inequity_of, settle
 class _Consensus:
     price: Floats  # (views, links + site groups); a site group's is 0
     time: Floats  # likewise; a site group's is the mean time of its members
+    curvature: Floats  # (2, views, links + site groups): in flows, and in times
     budget_price: float
     site_moments: Floats
 
@@ -45,7 +47,7 @@ class Rounds:
             address: self._flat(np.r_[block.links, sites]) for address, block in self._groups.items()
         }
         self._cells |= {address: self._flat(links) for address, links in self._roadside.items()}
-        self._consensus = _Consensus(np.zeros(0), np.zeros(0), 0.0, np.zeros(0))
+        self._consensus = _Consensus(np.zeros(0), np.zeros(0), np.zeros(0), 0.0, np.zeros(0))
         self._projection: Projection | None = None
 
     @property
@@ -75,7 +77,10 @@ class Rounds:
 
     def open(self, attempt: int, round: int, point: Settlement, prices: Prices, guidance: Guidance) -> None:
         weights, factor = prices.weights, guidance.penalty_factor
-        common = point.time, prices.link, prices.budget, weights.view, weights.site, weights.site_mean
+        steep = np.array(
+            list(map(partial(flow_curvature, self._problem.costs), point.flow, prices.curvature))
+        )
+        common = point.time, prices.link, steep, prices.budget, weights.view, weights.site, weights.site_mean
         mail: Mail = [
             (
                 address,
@@ -83,30 +88,33 @@ class Rounds:
             )
             for address, block in self._groups.items()
         ]
-        by_link = (
-            point.flow,
-            prices.link,
-            prices.time_gradient,
-            link_reach(self._problem, point.flow, point.sensitivity),
-        )
+        reach = link_reach(self._problem, point.flow, point.sensitivity)
+        by_link = point.flow, prices.link, prices.time_gradient, prices.curvature, reach
         mail += [
             (address, say.RoadOpening(attempt, *(values[:, links].ravel() for values in by_link), factor))
             for address, links in self._roadside.items()
         ]
         price, time = np.hstack([prices.link, 0 * weights.site]), np.hstack([point.time, weights.site_mean])
-        self._consensus = _Consensus(price, time, prices.budget, point.site_moments)
+        self._consensus = _Consensus(price, time, np.zeros(0), prices.budget, point.site_moments)
         self._ask_and_project(round, mail, guidance)
 
     def advance(self, round: int, guidance: Guidance) -> Reading:
         now, links = self._consensus, self._links
         weights, (_, factor, notable, refresh) = guidance.objective.weights(now.site_moments), guidance
-        agreed = now.time[:, :links], now.price[:, :links], now.budget_price
+        agreed = now.time[:, :links], now.price[:, :links], now.curvature[0, :, :links], now.budget_price
         to_groups = say.GroupConsensus(
             *agreed, weights.view, weights.site, now.time[:, links:], factor, notable, refresh
         )
         mail: Mail = [(address, to_groups) for address in self._groups]
         mail += [
-            (address, say.RoadConsensus(now.price[:, own].ravel(), now.time[:, own].ravel(), factor, refresh))
+            (
+                address,
+                say.RoadConsensus(
+                    *(values[:, own].ravel() for values in (now.price, now.time, now.curvature[1])),
+                    factor,
+                    refresh,
+                ),
+            )
             for address, own in self._roadside.items()
         ]
         return self._ask_and_project(round, mail, guidance)
@@ -132,13 +140,15 @@ class Rounds:
         now, budget = self._consensus, self._problem.budget
 
         excess, pull, lagrangian = np.zeros((3, now.time.size))
+        curvature = np.zeros((2, now.time.size))
         for cells, proposal in groups:
+            curvature[1, cells] += proposal.curvature.ravel()
             excess[cells] += proposal.flow.ravel()
             pull[cells] += proposal.pull.ravel()
         for cells, proposal in roads:
             excess[cells] -= proposal.terms[0]
             pull[cells] += proposal.terms[1]
-            lagrangian[cells] = proposal.lagrangian
+            lagrangian[cells], curvature[0, cells] = proposal.lagrangian, proposal.curvature
         if guidance.refresh:
             diagonals = np.zeros((2, now.time.size))
             for cells, proposal in roads:
@@ -156,7 +166,7 @@ class Rounds:
             excess.reshape(self._shape), pull.reshape(self._shape), now.price, now.time
         )
         budget_price = max(float((wanted - budget) / compliance), 0.0) if budget else 0.0
-        self._consensus = _Consensus(price, time, budget_price, moments)
+        self._consensus = _Consensus(price, time, curvature.reshape(2, *self._shape), budget_price, moments)
 
         paid, owed, gap, change = totals.T
         travel_time = owed + lagrangian.reshape(self._shape).sum(axis=1)
@@ -169,15 +179,14 @@ class Rounds:
         message, block, views = envelope.message, self._groups.get(envelope.sender), self._views
         if isinstance(message, say.RoadProposal) and envelope.sender in self._roadside:
             size = len(self._cells[envelope.sender])
-            return {"terms": (2, size), "metric": (2, size), "lagrangian": (size,)}
+            return {"terms": (2, size), "metric": (2, size), "lagrangian": (size,), "curvature": (size,)}
         if block is None:
             return None
         match message:
             case say.GroupProposal():
                 sites = len(self._problem.sites)
                 return {
-                    "flow": (views, len(block.links) + sites),
-                    "pull": (views, len(block.links) + sites),
+                    **dict.fromkeys(("flow", "pull", "curvature"), (views, len(block.links) + sites)),
                     "totals": (views, 4),
                     "spending": (2,),
                     "site_moments": (views, sites, 3),

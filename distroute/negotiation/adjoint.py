@@ -13,6 +13,7 @@ import numpy as np
 
 from distroute.arrays import Floats
 from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.group_step import spread_slopes
 from distroute.negotiation.responses import shifted
 from distroute.negotiation.views import Response
 from distroute.network.costs import LinkCosts
@@ -25,6 +26,16 @@ class Weights(NamedTuple):
     money: Floats  # by view: the travel time that a unit of payments is worth
     site: Floats  # (views, site groups): that of a member's squared gap to the group's mean time
     site_mean: Floats  # (views, site groups)
+
+
+def link_curvature(block: PairBlock, slopes: Floats) -> Floats:
+    """(views, the block's links): how steeply the spread within pairs bends in each link's time."""
+    views = len(slopes) // len(block.pairs)
+    if not slopes.any():
+        return np.zeros((views, len(block.links)))
+    return np.array(
+        [block.by_pair_and_link(slopes[view::views]).power(2).sum(axis=0) for view in range(views)]
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +75,10 @@ class BlockResponse:
         gradient -= shifted(response.time_shift, self.block.rows_along_routes(price) + level * above)
         direct = response.flow * above - shifted(response.overlap, above)
         return gradient + level * response.flow + equity * (direct + response.sums[:, -routes:])
+
+    def curvature(self, site_weight: Floats) -> Floats:
+        weight = self.block.rows_over_sites(site_weight)
+        return link_curvature(self.block, spread_slopes(self.response.sums, self.time, weight))
 
     def offer_gradient(self, weights: Weights, price: Floats) -> Floats:
         """(pairs, routes): the derivative of the whole objective, if `price` is the links' exact price."""
@@ -126,6 +141,9 @@ class Responses:
         parts = [its.block.rows_onto_links(its.time_gradient(weights, price)) for its in self.blocks]
         return self._on_links(parts)
 
+    def curvature(self, site_weight: Floats) -> Floats:
+        return self._on_links([block.curvature(site_weight) for block in self.blocks])
+
     def stationarity(self, weights: Weights, price: Floats, scales: Floats) -> Floats:
         return np.sum([block.stationarity(weights, price, scales) for block in self.blocks], axis=0)
 
@@ -157,6 +175,7 @@ class Prices(NamedTuple):
     weights: Weights  # without the budget's part
     link: Floats  # (views, links)
     time_gradient: Floats  # (views, links): that of the groups' terms, in link times
+    curvature: Floats  # (views, links): see `link_curvature`
     budget: float  # the travel time that a further unit of budget would save
     promised_gain: float  # in units of the first view's travel time
 
@@ -188,4 +207,6 @@ def exact_prices(
         if (bound_gain := bound_gain + share * unit * slack) < gain:
             price, multiplier, gain = fitted, share * unit, bound_gain
     time_gradient = responses.time_gradient(with_budget(weights, multiplier), price)
-    return Prices(weights, price, time_gradient, float(multiplier), float(gain))
+    return Prices(
+        weights, price, time_gradient, responses.curvature(weights.site), float(multiplier), float(gain)
+    )

@@ -47,6 +47,13 @@ class PairBlock:
         """Sum route values on each of the block's own links."""
         return self._transposed @ route_values.ravel()
 
+    def by_pair_and_link(self, route_values: Floats) -> csr_array:
+        """(pairs, the block's links): each pair's route values, summed on its links."""
+        cells = np.flatnonzero(route_values)
+        start = np.searchsorted(cells, self.routes.shape[1] * np.arange(len(self.pairs) + 1))
+        shape = len(self.pairs), self.routes.size
+        return csr_array((route_values.ravel()[cells], cells, start), shape=shape) @ self.incidence
+
     # The methods below have a row for each pair and view: pair w has the rows w * views + v.
 
     def rows_along_routes(self, link_values: Floats) -> Floats:

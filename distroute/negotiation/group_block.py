@@ -13,16 +13,22 @@ import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation import group_step
-from distroute.negotiation.adjoint import BlockResponse, Weights, with_budget
+from distroute.negotiation.adjoint import BlockResponse, Weights, link_curvature, with_budget
 from distroute.negotiation.blocks import PairBlock
-from distroute.negotiation.group_metric import Damping, choose_metric, link_matrices
-from distroute.negotiation.group_step import Copies, GroupState, LocalProblem, Metric
+from distroute.negotiation.group_metric import Damping, against_curvature, choose_metric, link_matrices
+from distroute.negotiation.group_step import Copies, GroupState, LocalProblem, Metric, spread_slopes
 from distroute.negotiation.schedule import REVIEW_ROUNDS
 from distroute.negotiation.views import Response, by_view
 
 Rows = dict[str, np.ndarray]  # each with a row for each group
 
-_OWN_METRIC = ("weight", "penalty", "level", "compliance")  # the gateway sets the equity weights
+_OWN_METRIC = (
+    "weight",
+    "penalty",
+    "time_penalty",
+    "level",
+    "compliance",
+)  # the gateway sets the equity weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,7 @@ class Opening(NamedTuple):
 
     time: Floats
     price: Floats
+    curvature: Floats  # of the objective in each link's flow, as far as it is steep
     budget_price: float
     view_weight: Floats
     site_weight: Floats  # (views, site groups)
@@ -52,6 +59,7 @@ class Consensus(NamedTuple):
 
     time: Floats
     price: Floats
+    curvature: Floats  # of the objective in each link's flow, as far as it is steep
     budget_price: float
     view_weight: Floats
     site_weight: Floats
@@ -66,6 +74,7 @@ class Proposal(NamedTuple):
 
     flow: Floats
     pull: Floats
+    curvature: Floats  # of the groups' terms in each link's time
     totals: Floats  # (views, 4): payments, multipliers times gaps, gaps, changes
     spending: Floats  # the payments at a budget price of 0, and their fall per unit of that price
     site_moments: Floats  # (views, site groups, 3): users, their time, its squares
@@ -143,7 +152,7 @@ class GroupBlock:
             -BlockResponse(block, offer, time, response).time_gradient(weights, opening.price),
             np.tile(weights.money - money, len(offer)),
         )
-        blank = Metric(0 * time, *(np.zeros(rows) for _ in range(5)))
+        blank = Metric(0 * time, *(np.zeros(rows) for _ in range(6)))
         blank = self._with_equity(blank, opening.site_weight, users)
         memory = GroupMemory(
             *(state, response, _copy(agreed), agreed, multiplier, blank, blank, blank),
@@ -184,7 +193,7 @@ class GroupBlock:
         if not word.refresh:
             return
         if round - memory.reviewed >= REVIEW_ROUNDS:
-            notable = word.notable_change * np.repeat(self.block.sizes, len(self.terms.scales))
+            notable = word.notable_change * np.repeat(self.block.sizes, len(self.terms.scales)).astype(float)
             memory.damping.review(memory.state, memory.agreed.flow, round - memory.reviewed, notable)
             memory.reviewed = round
         memory.wanted = self._wanted(memory, word.penalty_factor)
@@ -195,18 +204,20 @@ class GroupBlock:
         totals, moments = group_step.propose(memory.state, memory.response, memory.metric.level, *copies)
         memory.answered = answered / np.maximum(np.rint(moments[:: len(self.terms.scales), 0]), 1)
         rows = memory.proposed._asdict() | {"totals": totals, "moments": moments}
+        rows["slopes"] = spread_slopes(memory.response.sums, memory.state.time, memory.metric.within)
         rows |= {f"{name}_multiplier": values for name, values in memory.multiplier._asdict().items()}
         return self._by_group(rows | {name: getattr(memory.wanted, name) for name in _OWN_METRIC})
 
-    def summed(self, memory: GroupMemory, held: Rows, site_weight: Floats, refresh: bool) -> Proposal:
+    def summed(self, memory: GroupMemory, held: Rows, word: Consensus | Opening) -> Proposal:
         """The gateway's sum of the last proposals that it `held`. At a refresh it grants their penalties."""
         block, rows, views = self.block, self._by_row(memory, held), len(self.terms.scales)
         matrices: list[Any] = [np.zeros((2, 0), dtype=np.int32), np.zeros(0)] * 2
-        if refresh:
+        if isinstance(word, Opening) or word.refresh:
             asked = memory.granted._replace(**{name: rows[name].copy() for name in _OWN_METRIC})
-            memory.granted = self._with_equity(asked, site_weight, rows["moments"][:, 0])
-            memory.site_weight = site_weight
-            found = link_matrices(block, memory.granted, site_weight)
+            memory.granted = against_curvature(asked, block, word.curvature)
+            memory.granted = self._with_equity(memory.granted, word.site_weight, rows["moments"][:, 0])
+            memory.site_weight = word.site_weight
+            found = link_matrices(block, memory.granted, word.site_weight)
             matrices = [part for matrix in found for part in (np.stack(matrix.coords), matrix.data)]
         metric, proposed = memory.granted, Copies(*(rows[name] for name in Copies._fields))
         multiplier = Copies(*(rows[f"{name}_multiplier"] for name in Copies._fields))
@@ -219,6 +230,7 @@ class GroupBlock:
         return Proposal(
             np.hstack([block.rows_onto_links(flow), 0 * on_sites]),
             np.hstack([block.rows_onto_links(pull), memory.site_weight * on_sites]),
+            np.hstack([link_curvature(block, rows["slopes"]), 0 * on_sites]),
             np.einsum("wvc->vc", rows["totals"].reshape(-1, views, 4)),
             np.array(spending),
             block.rows_onto_sites(rows["moments"]),
@@ -241,7 +253,10 @@ class GroupBlock:
         return {name: values.reshape(len(self.block.pairs), -1) for name, values in rows.items()}
 
     def _by_row(self, memory: GroupMemory, rows: Rows) -> Rows:
-        count, wide = len(memory.state.time), ("price", "time", "flow", "weight", "totals", "moments")
+        count, wide = (
+            len(memory.state.time),
+            ("price", "time", "flow", "weight", "slopes", "totals", "moments"),
+        )
         return {
             name: values.reshape((count, -1) if name.removesuffix("_multiplier") in wide else count)
             for name, values in rows.items()

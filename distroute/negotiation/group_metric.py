@@ -8,11 +8,11 @@ from scipy.sparse import block_diag, bsr_array, coo_array, csr_array, diags_arra
 
 from distroute.arrays import Floats
 from distroute.negotiation.blocks import PairBlock
-from distroute.negotiation.group_step import GroupState, LocalProblem, Metric
+from distroute.negotiation.group_step import GroupState, LocalProblem, Metric, spread_slopes
 
 LEAST_PENALTY = 6.0
 PENALTY_PER_BEND = 2.0  # a penalty must outweigh the local term's negative curvature
-PENALTY_DECAY = 0.8  # the most that a penalty falls to in one refresh
+PENALTY_PER_CURVATURE = 0.5
 _FLOW_FLOOR = 0.05  # of a pair's users, added to each route's weight so that an empty route can fill
 _LEVEL_SHARE = 1.0
 _COMPLIANCE = 3.0
@@ -39,6 +39,25 @@ class Damping:
         state.path[:] = 0.0
 
 
+def eased(wanted: Floats, before: Floats) -> Floats:
+    """A penalty rises at once, but falls only half of the way, in its logarithm."""
+    return np.maximum(wanted, np.sqrt(wanted * before))
+
+
+def against_curvature(metric: Metric, block: PairBlock, curvature: Floats) -> Metric:
+    """Raise the penalties of rows whose detours cross links where the objective bends steeply in the flow."""
+    if not curvature.any():
+        return metric
+    views, total = len(curvature), metric.weight.sum(axis=1)
+    steepness = np.empty(len(total))
+    for view, own in enumerate(curvature[:, block.links]):
+        use = block.by_pair_and_link(metric.weight[view::views] / total[view::views, None])
+        use.data *= 1 - use.data
+        steepness[view::views] = use @ own
+    penalty = np.maximum(metric.penalty, PENALTY_PER_CURVATURE * total * steepness)
+    return metric._replace(penalty=penalty)
+
+
 def choose_metric(
     local: LocalProblem, block: PairBlock, sensitivity: Floats, factor: Floats, budget_per_user: float
 ) -> Metric:
@@ -60,7 +79,9 @@ def choose_metric(
     price = money[:, None] * offer + local.multiplier.flow + unfairness[:, None] * state.time
     deviation = price - (share * price).sum(axis=1, keepdims=True)
     bend = np.abs(unfairness) + beta * (np.sqrt((share * deviation**2).sum(axis=1)) + money / scale)
-    penalty = np.maximum(factor * (LEAST_PENALTY + PENALTY_PER_BEND * bend), PENALTY_DECAY * before.penalty)
+    penalty = eased(factor * (LEAST_PENALTY + PENALTY_PER_BEND * bend), before.penalty)
+    steepness = (spread_slopes(response.sums, state.time, before.within) ** 2 / weight).sum(axis=1)
+    time_penalty = np.maximum(penalty, PENALTY_PER_CURVATURE * steepness)
 
     # A level penalty as steep as the equity term would hold the group still.
     most = _LEVEL_SHARE * penalty * weight.sum(axis=1)
@@ -71,7 +92,9 @@ def choose_metric(
         compliance[::views] = (_COMPLIANCE * (paid + 0.3 * budget_per_user * sizes) / (money * factor))[
             ::views
         ]
-    return before._replace(weight=weight, penalty=penalty, level=level, compliance=compliance)
+    return before._replace(
+        weight=weight, penalty=penalty, time_penalty=time_penalty, level=level, compliance=compliance
+    )
 
 
 def link_matrices(block: PairBlock, metric: Metric, site_weight: Floats) -> tuple[coo_array, coo_array]:
@@ -103,9 +126,9 @@ def _view_matrices(block: PairBlock, metric: Metric, site_weight: Floats) -> tup
         detours.eliminate_zeros()
         detours.resize(detours.shape[0], size)
         core = metric.weight[:, 1:, None] * (np.eye(routes - 1) - share[:, None, 1:])
-        penalty, across = metric.penalty[:, None, None], detours.T.tocsr()
-        flow_matrix = across @ (_by_group(core / penalty) @ detours)
-        time_matrix = across @ (_by_group(core * penalty) @ detours)
+        across = detours.T.tocsr()
+        flow_matrix = across @ (_by_group(core / metric.penalty[:, None, None]) @ detours)
+        time_matrix = across @ (_by_group(core * metric.time_penalty[:, None, None]) @ detours)
     if len(tied := np.flatnonzero(metric.between)):
         level, between = metric.level[tied], metric.between[tied]
         sites = csr_array(block.membership[:, tied].T * site_weight / metric.within[tied, None])

@@ -19,6 +19,7 @@ from numba import njit
 
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.bounded_qp import minimise_above
+from distroute.negotiation.responses import Sums, shifted, time_moments
 from distroute.negotiation.views import Response
 from distroute.numerics.kernels import inner, kernel
 
@@ -38,6 +39,7 @@ class Metric(NamedTuple):
 
     weight: Floats  # g
     penalty: Floats  # k
+    time_penalty: Floats  # the k of Q
     level: Floats  # 0 unless the pair heads for a site
     compliance: Floats  # 0 unless a budget counts the row's payments
     within: Floats  # the weight of a user's squared gap to the mean time of its pair
@@ -89,6 +91,23 @@ def _trip_times(sums: Floats, time: Floats) -> tuple[float, float, float]:
     return users, mean, spread if spread > 1e-10 * squares else 0.0
 
 
+def spread_slopes(sums: Floats, time: Floats, weight: Floats) -> Floats:
+    """By row, the s for which s s' is the Gauss-Newton curvature of `weight` times the spread, in times."""
+    at, rows = Sums(time.shape[1]), np.flatnonzero(weight)
+    sums, above = sums[rows], time[rows] - time[rows].min(axis=1, keepdims=True)
+    users, total, squares = time_moments(sums, above).T[..., None]
+    mean = total / np.maximum(users, 0.5)
+    spread = squares - mean * total
+    half = sums[:, -at.routes :] + sums[:, at.flow] * (above - mean) - shifted(sums[:, at.offer_shift], above)
+    half += mean * shifted(sums[:, at.time_shift], above)
+    slopes, real = (
+        np.zeros_like(time),
+        spread > 1e-10 * (sums[:, at.flow] * above**2).sum(axis=1, keepdims=True),
+    )
+    slopes[rows] = half * np.sqrt(2 * weight[rows, None] / np.where(real, spread, np.inf))
+    return slopes
+
+
 @njit(cache=True, error_model="numpy")
 def propose(
     state: GroupState, response: Response, level: Floats, agreed: Copies, multiplier: Copies, out: Copies
@@ -130,7 +149,7 @@ def projection_terms(proposed: Copies, multiplier: Copies, metric: Metric) -> tu
         mean, total = _weighted_mean(weight, multiplier.flow[row])
         for p in range(routes):
             flow[row, p] = proposed.flow[row, p] + weight[p] * (multiplier.flow[row, p] - mean) / penalty
-        _add_time_penalty(weight, penalty, level, proposed.time[row], pull[row])
+        _add_time_penalty(weight, metric.time_penalty[row], level, proposed.time[row], pull[row])
         if level:
             # The pair's agreed mean time is eliminated, which passes part of the common pull to the site.
             common = 0.0
@@ -184,7 +203,7 @@ def finish_projection(
         for p in range(routes):
             agreed.time[row, p] = consensus.time[row, p] - state.agreed_mean[row]
             scratch[p] = proposed.time[row, p] - agreed.time[row, p]
-        _add_time_penalty(weight, penalty, level, scratch, multiplier.time[row])
+        _add_time_penalty(weight, metric.time_penalty[row], level, scratch, multiplier.time[row])
         price = consensus.paid[row] if metric.compliance[row] else 0.0
         agreed.paid[row] = proposed.paid[row] + metric.compliance[row] * (multiplier.paid[row] - price)
         multiplier.paid[row] = price
@@ -333,6 +352,7 @@ def _add_penalties(
         _add_square(jacobian[:, p], force, on_flow, gradient, hessian)
         gap[p] = local.state.time[row, p] - local.agreed.time[row, p] - local.state.agreed_mean[row]
         shift += gap[p]
+    penalty = local.metric.time_penalty[row]
     _add_time_penalty(weight, penalty, 0.0, gap, gradient[routes:])
     _, total = _weighted_mean(weight, gap)
     pin = penalty * total / routes**2

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from distroute.arrays import Flags, Floats
-from distroute.negotiation.group_metric import LEAST_PENALTY, PENALTY_DECAY, PENALTY_PER_BEND
+from distroute.negotiation.group_metric import LEAST_PENALTY, PENALTY_PER_BEND, PENALTY_PER_CURVATURE, eased
 from distroute.negotiation.group_step import RELAXATION
 from distroute.negotiation.problem import Problem
 from distroute.network.costs import LinkCosts
@@ -62,14 +62,22 @@ def link_reach(problem: Problem, flow: Floats, sensitivity: Floats) -> Floats:
     return sensitivity[:, None] * (flow + 0.05 * could_use)
 
 
-def choose_metric(state: LinkState, costs: LinkCosts, reach: Floats, factor: float) -> Floats:
-    """`factor` multiplies the penalties."""
+def choose_metric(
+    state: LinkState, costs: LinkCosts, reach: Floats, curvature: Floats, factor: float
+) -> Floats:
+    """`curvature` is that of the groups' terms in each link's time. `factor` multiplies the penalties."""
     flow = np.maximum(state.own[0], 1e-3)
     slope = np.maximum(costs.slope(flow), _LEAST_SLOPE / reach)
     bend = np.abs((flow + state.multiplier[1]) * costs.curvature(flow)) / slope
     before = np.sqrt(state.metric[0] * state.metric[1])
-    penalty = np.maximum(factor * (LEAST_PENALTY + PENALTY_PER_BEND * bend), PENALTY_DECAY * before)
-    return np.stack([penalty * slope, penalty / slope])
+    penalty = eased(factor * (LEAST_PENALTY + PENALTY_PER_BEND * bend), before)
+    steep = PENALTY_PER_CURVATURE * np.stack([flow_curvature(costs, flow, curvature), curvature])
+    return np.maximum(np.stack([penalty * slope, penalty / slope]), steep)
+
+
+def flow_curvature(costs: LinkCosts, flow: Floats, curvature: Floats) -> Floats:
+    """What a curvature in each link's time comes to in its flow."""
+    return curvature * costs.slope(np.maximum(flow, 1e-3)) ** 2
 
 
 def local_step(state: LinkState, costs: LinkCosts, links: Flags) -> None:

@@ -81,11 +81,11 @@ def test_a_groups_gradient_agrees_with_finite_differences(seed):
     agreed, multiplier = (Copies(*random.normal(size=(2, 1, routes)), random.random(1)) for _ in range(2))
     centre = (time - agreed.time[0]).mean(keepdims=True)  # where the times' common level is at rest
     state = GroupState(offer[None], time[None], centre, *np.zeros((3, 1)))
-    metric = Metric(g[None], *np.array([[3.0], [2.0], [0.6], [0.03], [0.42]]))
+    metric = Metric(g[None], *np.array([[3.0], [5.0], [2.0], [0.6], [0.03], [0.42]]))
     local = LocalProblem(
         state, Response.of(sums, scales), metric, agreed, multiplier, scales, np.ones(1), 0.4
     )
-    on_time = 3 * (np.diag(g) - np.outer(g, g) / g.sum()) + 2 * np.outer(g, g) / g.sum() ** 2
+    on_time = 5 * (np.diag(g) - np.outer(g, g) / g.sum()) + 2 * np.outer(g, g) / g.sum() ** 2
 
     def lagrangian(point):
         offer, time = point[:routes], point[routes:]
@@ -121,7 +121,7 @@ def test_sparse_projection_matrices_equal_the_dense_formulas(seed):
         pairs, routes = block.routes.shape
         sites, links = random.uniform(1, 2, (1, 2)), len(block.links)
         within = block.rows_over_sites(sites)
-        weights = random.uniform(1, 2, (pairs, routes)), random.uniform(1, 9, pairs)
+        weights = random.uniform(1, 2, (pairs, routes)), *random.uniform(1, 9, (2, pairs))
         metric = Metric(*weights, 3.0 * block.at_site, np.zeros(pairs), within, 2 * within * block.sizes)
         # Over links, site means and the pairs' own mean times, which the sparse form has eliminated.
         flow, time = np.zeros((2, links + 2 + pairs, links + 2 + pairs))
@@ -130,7 +130,9 @@ def test_sparse_projection_matrices_equal_the_dense_formulas(seed):
             g, k, mean = metric.weight[w], metric.penalty[w], unit[links + 2 + w]
             core, gap = a.T @ (np.diag(g) - np.outer(g, g) / g.sum()) @ a, g @ a / g.sum() - mean
             flow += core / k
-            time += k * core + (3 * np.outer(gap, gap) if block.at_site[w] else np.outer(mean, mean))
+            time += metric.time_penalty[w] * core + (
+                3 * np.outer(gap, gap) if block.at_site[w] else np.outer(mean, mean)
+            )
             for site in np.flatnonzero(block.membership.toarray()[:, w]):
                 gap = mean - unit[links + site]
                 time += 2 * sites[0, site] * block.sizes[w] * np.outer(gap, gap)
