@@ -2,7 +2,7 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import click
 
@@ -12,7 +12,16 @@ from coordinator.cli.run import CONFIG, JSON, OUT, REPORT, TABLE_FORMAT
 from coordinator.commands import COMMANDS
 from distroute.io.file_settings import FileSettings
 
+if TYPE_CHECKING:
+    from distroute.io.check import CheckResult
+
 _SHOWN_PROBLEMS = 20  # of one column
+_VERDICTS = {
+    "used": "used",
+    "harmless": "harmless ({})",
+    "unknown": "not used, and not known",
+    "warning": "not used, but may bear on {}",
+}
 
 # Scripts pass these to every command that takes a scenario; reading files has no use for them.
 _UNUSED = [
@@ -46,6 +55,7 @@ def check(
         result.save(out, table_format=table_format, report=report)
     if not as_json:
         click.echo("".join(f"{fact}\n" for fact in result.facts))
+        _show_columns(result)
     show_result(result, as_json=as_json)
     seen: Counter[tuple[str, str]] = Counter()
     for file, row, column, message in result.problems.iter_rows():
@@ -58,6 +68,21 @@ def check(
             more = f"{count - _SHOWN_PROBLEMS:,} more problems with {column}"
             click.echo(f"error: {file}: {more}; --out or --json lists them", err=True)
     click.get_current_context().exit(result.exit_code)
+
+
+def _show_columns(result: "CheckResult") -> None:
+    """By file, a line for the columns that share a status and a reason."""
+    groups: dict[str, dict[str, list[str]]] = {}
+    for file, column, status, reason in result.columns.iter_rows():
+        name, verdict = column if column.isprintable() else repr(column), _VERDICTS[status].format(reason)
+        groups.setdefault(file, {}).setdefault(verdict, []).append(
+            f"{name} {reason}".strip() if status == "used" else name
+        )
+    for file, verdicts in groups.items():
+        lines = [
+            f"  {verdict}: {', '.join(names)}" for verdict, names in sorted(verdicts.items(), reverse=True)
+        ]
+        click.echo("\n".join([file, *lines, ""]))
 
 
 @click.command("convert", help=COMMANDS["convert"].help, params=[*_SHARED])

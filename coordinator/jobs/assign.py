@@ -14,6 +14,7 @@ from distroute.assignment.route_sets import route_set_distance
 from distroute.assignment.settings import AssignSettings
 from distroute.assignment.solve import solve
 from distroute.assignment.solvers.stochastic import round_off_gap
+from distroute.io.plausibility import overload_warnings
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
@@ -80,6 +81,7 @@ def assign(
             progress("skimming")
             skims = skim_table(study, solution.flow, all_zones, executor)
         figures = describe(study, solution)
+    warnings += overload_warnings(problem.network, problem.costs, solution.flow)
     return AssignmentResult(
         **figures,
         model=options.model,

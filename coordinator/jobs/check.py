@@ -5,7 +5,7 @@ from typing import Any
 
 from coordinator.commands import COMMANDS
 from distroute.errors import InputError
-from distroute.io.check import CheckResult, inspect_scenario, problem_frame
+from distroute.io.check import CheckResult, column_frame, inspect_scenario, problem_frame
 from distroute.io.diagnostics import Problem
 from distroute.io.file_settings import named_demands
 from distroute.io.scenario import ScenarioLike, open_scenario
@@ -31,6 +31,7 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     return CheckResult(
         status="problems" if problems else "ok",
         problems=problem_frame(problems),
+        columns=column_frame(source),
         facts=tuple(source.reading.facts),
         warnings=tuple(source.notes),
         settings=source.reading.options,

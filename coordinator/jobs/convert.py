@@ -1,32 +1,51 @@
 """The `convert` command."""
 
+from pkgutil import resolve_name
 from typing import Any, Literal
 
 from distroute.errors import InputError
-from distroute.io.convert import ConvertResult, carried_settings, gmns_tables, plain_tables
+from distroute.io.convert import ConvertResult, carried_settings
 from distroute.io.file_settings import named_demands
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, stored_settings
+
+# Each takes the scenario and its tables' kinds, and gives the new tables and their `[files]` settings.
+WRITERS = {
+    "csv": ("plain", "distroute.io.convert:plain_scenario"),
+    "gmns": ("GMNS", "distroute.io.convert_gmns:gmns_tables"),
+}
 
 
 def convert(
     scenario: ScenarioLike, *, to: Literal["csv", "gmns"] = "csv", config: ConfigPath = None, **files: Any
 ) -> ConvertResult:
-    """The scenario as plain tables or GMNS, for `.save(folder)`. Keywords are `[files]` settings."""
-    if to not in ("csv", "gmns"):
-        raise InputError(f"to = {to!r} is unknown; use 'csv' or 'gmns'")
+    """Write a scenario anew, as plain tables or in another format.
+
+    Parameters:
+        scenario: A folder, a `Scenario`, or anything else that a command takes.
+        to: "csv" for the plain layout, or "gmns".
+        config: A settings file, in place of the folder's scenario.toml.
+        **files: Settings of the `[files]` table, such as `length_unit="km"`.
+
+    Returns:
+        The new tables and settings. `.save(folder)` writes them as a scenario.
+
+    Raises:
+        InputError: `to` is unknown, or a table or setting is wrong.
+    """
+    if to not in WRITERS:
+        raise InputError(f"to = {to!r} is unknown; use {' or '.join(map(repr, WRITERS))}")
     source = open_scenario(scenario, config, **files)
     _, stored = stored_settings(source.folder, config)
-    frames = (gmns_tables if to == "gmns" else plain_tables)(
-        source, source.table_kinds(named_demands(stored))
-    )
+    title, writer = WRITERS[to]
+    frames, file_settings = resolve_name(writer)(source, source.table_kinds(named_demands(stored)))
     return ConvertResult(
         status="converted",
         from_format=source.layout.format,
-        to_format="GMNS" if to == "gmns" else "plain",
+        to_format=title,
         rows={name: frame.height for name, frame in frames.items()},
         frames=frames,
-        toml=carried_settings(source, stored, to),
+        toml=carried_settings(stored, file_settings),
         warnings=tuple(source.notes),
         settings=source.reading.options,
         sources=(source.folder,),

@@ -7,8 +7,17 @@ from typing import Any, ClassVar
 import numpy as np
 import polars as pl
 
+from distroute.io.account import Entry, account
+from distroute.io.coordinates import coordinate_system
 from distroute.io.diagnostics import Problem, counted, listing
-from distroute.io.network_reader import checked_routes, read_costs, read_demand, read_network
+from distroute.io.network_reader import (
+    checked_routes,
+    read_costs,
+    read_demand,
+    read_network,
+    read_plain_columns,
+)
+from distroute.io.plausibility import note_overloaded_zones
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
 from distroute.io.tables.column_names import LINK_COLUMNS, NODE_COLUMNS, NUMBER_COLUMNS
@@ -35,18 +44,35 @@ _NOT_NEGATIVE = ("alpha", "beta", "weight", "flow", "length", "capacity", "free_
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CheckResult(Result):
-    """`problems` has the columns file, row, column and message. `facts` says how files were understood."""
+    """`problems` has the columns file, row, column and message. `facts` says how files were understood.
+
+    `columns` has a row for each column and metadata tag that was read: file, column, status and reason.
+    """
 
     command: ClassVar[str] = "check"
     headline: ClassVar[tuple[str, ...]] = (
-        *("format", "nodes", "links", "zones", "closed_zones", "pairs", "demand", "intrazonal_demand"),
-        *("unreachable_pairs", "unreachable_demand", "length_unit", "speed_unit", "crs", "rows"),
+        *(
+            "format",
+            "dialect",
+            "nodes",
+            "links",
+            "zones",
+            "closed_zones",
+            "pairs",
+            "demand",
+            "intrazonal_demand",
+        ),
+        *("unreachable_pairs", "unreachable_demand", "length_unit", "speed_unit", "time_unit"),
+        *("coordinate_unit", "crs", "models", "rows"),
     )
 
     problems: pl.DataFrame
+    columns: pl.DataFrame
     facts: tuple[str, ...]
     rows: dict[str, int]  # by table
+    models: tuple[str, ...] | None = None  # those whose own rules were applied
     format: str | None = None
+    dialect: str | None = None
     nodes: int | None = None
     links: int | None = None
     zones: int | None = None  # nodes at which demand starts or ends
@@ -58,6 +84,8 @@ class CheckResult(Result):
     unreachable_demand: float | None = None
     length_unit: str | None = None
     speed_unit: str | None = None
+    time_unit: str | None = None
+    coordinate_unit: str | None = None
     crs: str | None = None
 
     @property
@@ -66,7 +94,7 @@ class CheckResult(Result):
 
     @property
     def summary(self) -> dict[str, Any]:
-        return super().summary | {"problems": self.problems.to_dicts()}
+        return super().summary | {"problems": self.problems.to_dicts(), "columns": self.columns.to_dicts()}
 
 
 def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[str, Any]:
@@ -79,27 +107,38 @@ def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dic
         units = {
             "length_unit": layout.units.length,
             "speed_unit": layout.units.speed,
+            "time_unit": layout.units.time,
             "crs": layout.units.crs,
         }
-        figures |= {"format": layout.format, **units}
+        figures |= {"format": layout.format, "dialect": layout.dialect, **units}
         rows |= {name: len(table) for name in ("links", "nodes") if (table := scenario.optional(name))}
         _check_link_figures(scenario)
         network = read_network(scenario)
         figures |= _describe_network(network, layout.links, layout.nodes)
+        if network.coordinates is not None:
+            system = coordinate_system(scenario)
+            figures["coordinate_unit"] = system.unit
+            reading.fact(f"the unit of the coordinates is {system.unit or 'not known:'} {system.reason}")
     for name, kind in kinds.items():
         with reading.step():
             if kind in ("links", "nodes", None) or (table := scenario.optional(name, kind)) is None:
                 continue
             rows[name] = len(table)
-            reading.fact(f"{table.name}: the {name} table, with {listing(table.columns, 30)}")
+            reading.fact(f"{table.name}: the {name} table")
             if kind == "demand":
                 found = _check_demand(scenario, name, network)
                 figures |= found if name == "demand" else {}
             else:
-                _check_table(table, name, network)
+                _check_table(table.unwatched, name, network)
     if unread := scenario.files and [p.name for p in scenario.files.files if p not in scenario.files.used]:
         reading.fact(f"not read: {listing(unread, 20)}")
     return figures | {"rows": rows}
+
+
+def column_frame(scenario: Scenario) -> pl.DataFrame:
+    return pl.DataFrame(
+        account(scenario.reading), schema=dict.fromkeys(Entry._fields, pl.String), orient="row"
+    )
 
 
 def problem_frame(problems: list[Problem]) -> pl.DataFrame:
@@ -114,7 +153,7 @@ def problem_frame(problems: list[Problem]) -> pl.DataFrame:
 
 def _check_link_figures(scenario: Scenario) -> None:
     links, reading = scenario.table("links"), scenario.reading
-    reading.fact(f"{links.name}: the links table, with {listing(links.columns, 30)}")
+    read_plain_columns(links)
     with reading.step():
         timed = links.has("free_flow_time") or links.has("polynomial")
         if timed and not links.has("mode"):  # the fixed-time layers of a multimodal network need no capacity
@@ -125,7 +164,7 @@ def _check_link_figures(scenario: Scenario) -> None:
         elif not timed:
             say = reading.fact if links.has("time") or links.has("cost") else reading.note
             say(f"{links.name}: there is no free_flow_time or polynomial, which assign and negotiate need")
-    _check_numbers(links, ())
+    _check_numbers(links.unwatched, ())
 
 
 def _describe_times(links: Table, time: np.ndarray) -> None:
@@ -159,6 +198,7 @@ def _check_demand(scenario: Scenario, name: str, network: Network | None) -> dic
         table.numbers("volume", minimum=0)
         return {}
     read_demand(scenario, network, name)
+    table.mark_used("class")
     volume = table.floats("volume")
     origin, destination = (locate(table.labels(end), network.node_ids) for end in ("origin", "destination"))
     sound = (origin >= 0) & (destination >= 0) & (volume > 0) & np.isfinite(volume)
@@ -168,6 +208,9 @@ def _check_demand(scenario: Scenario, name: str, network: Network | None) -> dic
     if repeats and len(table.columns) == 3:  # a further column, such as class, may tell the rows apart
         table.reading.note(f"{table.name}: {counted(repeats, 'row')} with an earlier row's pair; added up")
     stranded = _check_reach(table, network, origin, destination)
+    links = scenario.table("links")
+    if not table.reading.problems and links.has("free_flow_time") and not links.has("mode"):
+        note_overloaded_zones(table, network, read_costs(scenario), demand)
     return {
         "zones": len(np.union1d(origin, destination)),
         "pairs": len(demand.volume),

@@ -1,6 +1,6 @@
 """What the tables of one scenario share while they are read."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
@@ -30,12 +30,28 @@ class Grid(NamedTuple):
     bare: bool = False  # known to hold no padding, quotes or apostrophes, so no cell needs tidying
 
 
+@dataclass(eq=False)
+class ColumnUse:
+    """What has become of one file's columns. Every table that is made from the file shares this."""
+
+    file: str
+    kind: str  # such as "links", or "metadata" for a file's tags
+    cells: pl.DataFrame
+    rows: Ints | None
+    headers: Mapping[str, str]  # the file's own name of each column that was renamed
+    used: set[str] = field(default_factory=set)
+    harmless: dict[str, str] = field(default_factory=dict)  # the reason, by column
+    kept_rows: Ints | None = None  # their numbers, if some rows were left out
+    verdicts: dict[str, tuple[str, str]] = field(default_factory=dict)  # remembered, as they read the cells
+
+
 @dataclass
 class Reading:
     options: FileSettings = field(default_factory=FileSettings)
     notes: list[str] = field(default_factory=list)  # assumptions and omissions, shown on every run
     facts: list[str] = field(default_factory=list)  # how files were understood, shown by `check`
     problems: list[Problem] | None = None  # if a list, bad rows are gathered here and reading goes on
+    column_uses: list[ColumnUse] = field(default_factory=list)
 
     def note(self, text: str) -> None:
         if text not in self.notes:

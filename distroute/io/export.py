@@ -35,10 +35,21 @@ def export(
     table: str | None = None,
     crs: str | None = None,
 ) -> tuple[str, ...]:
-    """Write a result's link_flows as `.geojson` or its skims as `.omx`, and return any warnings.
+    """Write a result's link flows as GeoJSON, or its skims as OMX. The file is written whole or not at all.
 
-    `scenario` gives the coordinates and GMNS zone ids, where the result does not know its own.
-    `table` names another of the result's tables.
+    Parameters:
+        result: A command's result, or the folder that it was saved to.
+        file: The file to write. Its ending, `.geojson` or `.omx`, chooses the format.
+        scenario: Where the coordinates and GMNS zone ids are, if the result does not know its own.
+        table: Another of the result's tables than `link_flows` or `skims`.
+        crs: The reference system of the scenario's coordinates, such as "EPSG:3735", if it names none.
+
+    Returns:
+        Any warnings.
+
+    Raises:
+        InputError: The result lacks the table, there are no coordinates, an extra is not installed, or
+            the file cannot be written.
     """
     path, source = Path(file), _scenario_of(result, scenario)
     if path.suffix.lower() == ".omx":
@@ -54,11 +65,23 @@ def export(
             write_geojson(draft, links, plain_frame(links), source)
     else:
         raise InputError(f"{path}: unknown format; end the name in .geojson for links or .omx for skims")
-    return tuple(source.notes) if source else ()
+    # The columns that a result rests on were accounted for when it was computed.
+    return tuple(note for note in source.notes if note not in source.unused) if source else ()
 
 
 def to_networkx(scenario: ScenarioLike, result: ResultLike | None = None) -> "networkx.MultiDiGraph":
-    """The network with ids as text and edges keyed by link id. Columns, and a result's, are attributes."""
+    """The network as a NetworkX graph.
+
+    Parameters:
+        scenario: A folder, a `Scenario`, or anything else that a command takes.
+        result: A result or its folder, whose `link_flows` are added to the edges.
+
+    Returns:
+        A graph whose nodes are ids as text and whose edge keys are link ids. Columns are attributes.
+
+    Raises:
+        InputError: The network cannot be read, or the result is of another network.
+    """
     import networkx
 
     source = open_scenario(scenario)

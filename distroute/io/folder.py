@@ -9,8 +9,10 @@ from distroute.io.diagnostics import Reading, listing
 from distroute.io.file_settings import setting
 
 # In order of preference, where one table was saved in several forms.
-_SUFFIXES = ("csv", "tsv", "parquet", "xlsx", "omx", "tntp", "txt", "geojson")
-_TABLE_FILE = re.compile(rf"(?P<stem>.+?)\.(?P<suffix>{'|'.join(_SUFFIXES)})(\.gz)?")
+_SUFFIXES = ("csv", "tsv", "parquet", "xlsx", "omx", "tntp", "txt", "gpkg", "shp", "geojson")
+GIS_SUFFIXES = ("gpkg", "shp", "geojson")
+_OTHER_SUFFIXES = ("graphml", "xml", "sqlite", "dbf", "sumocfg")  # of whole networks, and their parts
+_INPUT_FILE = re.compile(rf"(?P<stem>.+?)\.({'|'.join(_SUFFIXES + _OTHER_SUFFIXES)})(\.gz|\.zip)?")
 
 # Tried in turn on the whole name, in lower case and without .gz, if no file has the table's own name.
 _OTHER_NAMES = {
@@ -39,7 +41,7 @@ class Folder:
             entries = sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "~$")))
         except OSError as error:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-        self.files = [entry for entry in entries if _TABLE_FILE.fullmatch(entry.name.lower())]
+        self.files = [entry for entry in entries if _INPUT_FILE.fullmatch(entry.name.lower())]
 
     def find(self, name: str) -> Path | None:
         """`name` is a table's name, or a file's."""
@@ -78,29 +80,33 @@ class Folder:
         return [
             path
             for path in self.files
-            if tag and suffix(path) in ("tntp", "txt") and re.search(tag, _head(path))
+            if tag and suffix(path) in ("tntp", "txt") and re.search(tag, head(path))
         ]
 
     def _fits(self, name: str, path: Path) -> bool:
-        """GeoJSON is read only for the nodes of a TNTP network."""
-        return suffix(path) != "geojson" or (name == "nodes" and any(suffix(p) == "tntp" for p in self.files))
+        """A GIS file of links is a whole network, which is looked for where there is no table of them."""
+        if suffix(path) in GIS_SUFFIXES:
+            return name == "nodes" and not any(
+                stem(p) in ("node", "nodes") and suffix(p) in _SUFFIXES[:4] for p in self.files
+            )
+        return suffix(path) in _SUFFIXES
 
 
 def stem(path: Path) -> str:
-    parts = _TABLE_FILE.fullmatch(path.name.lower())
+    parts = _INPUT_FILE.fullmatch(path.name.lower())
     return parts["stem"] if parts else path.stem.lower()
 
 
 def suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix.lstrip(".")
+    return Path(path.name.lower().removesuffix(".gz").removesuffix(".zip")).suffix.lstrip(".")
 
 
 def holds_tntp(path: Path) -> bool:
     """Older copies of the collection end in .txt."""
-    return suffix(path) == "tntp" or (suffix(path) == "txt" and b"<NUMBER OF " in _head(path))
+    return suffix(path) == "tntp" or (suffix(path) == "txt" and b"<NUMBER OF " in head(path))
 
 
-def _head(path: Path) -> bytes:
+def head(path: Path) -> bytes:
     """The first bytes, without the zeros of UTF-16. A file that cannot be opened fails when it is read."""
     with suppress(OSError):
         if path.is_file():

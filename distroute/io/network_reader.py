@@ -9,7 +9,7 @@ import polars as pl
 from distroute import limits
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.errors import InputError
-from distroute.io.diagnostics import listing
+from distroute.io.plausibility import note_alike_ids
 from distroute.io.scenario import Scenario
 from distroute.io.tables import numerals
 from distroute.io.tables.table import Table, locate, missing_id_mend, without_point
@@ -50,12 +50,7 @@ def _node_ids(columns: list[pl.Series], links: Table) -> tuple[str, ...]:
         if widened:
             labels = labels.filter(locate(labels, ids.to_list()) < 0)
         ids = pl.concat([ids, labels]).unique(maintain_order=True)
-    bare = without_point(ids).str.strip_chars_start("0")
-    if (alike := bare.is_duplicated()).any():
-        twins = listing(map(repr, ids.filter(bare == bare.filter(alike)[0])))
-        links.reading.note(
-            f"{links.name}: ids are text, so {twins} are different nodes; spell one node one way"
-        )
+    note_alike_ids(ids, links)
     return tuple(ids.to_list())
 
 
@@ -78,6 +73,14 @@ def read_costs(scenario: Scenario) -> LinkCosts:
         links.reject((capacity == 0) & congests, "capacity", "must be above 0 on a link that congests")
     background = links.numbers("background_flow", default=0.0, minimum=0)
     return LinkCosts(time, np.where(capacity > 0, capacity, 1.0), alpha, beta, background, polynomial)
+
+
+def read_plain_columns(links: Table) -> None:
+    """Count as used what the plain layout defines, for a command that stands in for all the others."""
+    links.mark_used("free_flow_time", "capacity", "bpr_alpha", "bpr_beta", "polynomial", "background_flow")
+    links.mark_used("length", "toll")
+    if links.has("mode") or not links.has("free_flow_time"):
+        links.mark_used("mode", "time", "cost", "fare")
 
 
 def read_polynomials(links: Table) -> tuple[Floats, Flags]:

@@ -1,52 +1,53 @@
 """A scenario as named tables in the plain layout, whatever files they came from."""
 
-import re
+import logging
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
-import numpy as np
-import polars as pl
-
 from distroute import limits
 from distroute.errors import InputError
+from distroute.io.account import account_warnings
 from distroute.io.diagnostics import Reading, listing
 from distroute.io.file_settings import FileSettings, setting
-from distroute.io.folder import Folder, holds_tntp, stem, suffix
-from distroute.io.formats import gmns, tntp
-from distroute.io.formats.gmns_zones import Zones, closed_centroids, find_zones, with_centroids
+from distroute.io.folder import GIS_SUFFIXES, Folder, holds_tntp, stem, suffix
+from distroute.io.formats import gis, tntp
+from distroute.io.formats.gmns_zones import with_zones_closed, without_blank_volumes
+from distroute.io.formats.layout import Layout, NetworkTables
 from distroute.io.formats.networkx_graph import graph_tables, is_graph
 from distroute.io.formats.omx import read_omx
+from distroute.io.formats.registry import find_network_file, layout_of, network_file, read_network_file
 from distroute.io.formats.tntp_download import fetch_network
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.io.tables import Table, memory_table, read_table
 from distroute.io.tables.column_names import KINDS
-from distroute.io.units import METERS, Units, crs_named, unit_named
+from distroute.io.tables.table import without_point
+from distroute.io.units import crs_named
 
 if TYPE_CHECKING:
     import networkx
 
-
-@dataclass(frozen=True)
-class Layout:
-    """The network's tables, and what their format said about them."""
-
-    format: str
-    links: Table
-    nodes: Table | None
-    units: Units = field(default_factory=Units)
-    zones: Zones = field(default_factory=Zones)
+_LOG = logging.getLogger("distroute")
 
 
 class Scenario:
-    """Tables by name, from a folder, `tntp:NAME` or a NetworkX graph, and from memory: those in memory win.
+    """A network, its demand and further tables, which every command takes in place of a folder.
 
-    `Scenario(links=frame, demand=frame)`, `Scenario("SiouxFalls", sites=frame)` or
-    `Scenario(graph, demand={(1, 2): 100})`. A table is a polars or pandas frame, a dict of columns, a list
-    of dicts or a file's path. `files` holds settings of the `[files]` table, over those in scenario.toml.
+    For example `Scenario(links=frame, demand=frame)`, `Scenario("SiouxFalls", sites=frame)` or
+    `Scenario(graph, demand={(1, 2): 100})`. Tables are read when a command first needs them.
+
+    Parameters:
+        source: A folder, a file that holds a whole network, `tntp:NAME` or a NetworkX graph. It may be
+            left out if `tables` has everything.
+        files: Settings of the `[files]` table, which win over those in scenario.toml.
+        **tables: Tables by name, which win over the source's. Each is a polars or pandas frame, a dict of
+            columns, a list of dicts or a file's path. Demand may also be a dict by pair.
+
+    Raises:
+        InputError: The source does not exist or cannot be downloaded, or a setting is wrong.
     """
 
     def __init__(self, source: Any = None, /, *, files: Mapping[str, Any] | None = None, **tables: Any):
@@ -54,15 +55,22 @@ class Scenario:
         self._source, self._files = source, dict(files or {})
         self._given = {name: table for name, table in tables.items() if table is not None}
         self._read: dict[tuple[str, str], Table | None] = {}
-        self.folder = None if source is None or is_graph(source) else _folder_of(source, self.reading)
+        self.unused: list[str] = []  # the latest of `notes` on columns and files that were not used
+        place = None if source is None or is_graph(source) else _place_of(source, self.reading)
+        self._network_file = place if place and place.is_file() else None
+        self.folder = self._network_file.parent if self._network_file else place
         self.name = self.folder.resolve().name if self.folder else "scenario"
         self.reading.options = load_settings(FileSettings, self.folder, None, self._files)
         self.files = Folder(self.folder, self.reading) if self.folder else None
 
     @property
     def notes(self) -> list[str]:
-        """What the readers have assumed or left out so far, for the user to see."""
-        return self.reading.notes
+        """What the readers have assumed or left out so far, and the telling columns that nothing has used."""
+        notes = self.reading.notes
+        notes[:] = [note for note in notes if note not in self.unused]
+        self.unused = account_warnings(self.reading, self.files)
+        notes += self.unused
+        return notes
 
     def table_kinds(self, demands: Collection[str] = ()) -> dict[str, str | None]:
         """The tables that are there, with their kind: None if no command reads a table of that name.
@@ -91,12 +99,16 @@ class Scenario:
     def optional(self, name: str, kind: str | None = None) -> Table | None:
         """`kind` says what a table with a name of the user's choosing holds, such as "demand"."""
         kind = kind or ("demand" if name.lower().startswith("demand") else name)
-        if (name not in ("links", "nodes") and kind != "demand") or not self._has_network:
-            return self._raw(name, kind)
-        if kind == "demand":
-            table = self._raw(name, kind)
-            return None if table is None else self.layout.zones.at_nodes(table)
-        return self.layout.links if name == "links" else self.layout.nodes
+        if name in ("links", "nodes") and self._has_network:
+            return self.layout.links if name == "links" else self.layout.nodes
+        table = self._raw(name, kind)
+        if table is None and self._has_network_file:
+            return self.layout.tables.get(name)
+        if table is None or kind != "demand" or not self._has_network:
+            return table
+        return self.layout.zones.at_nodes(
+            without_blank_volumes(table) if self.layout.format == "GMNS" else table
+        )
 
     def as_written(self, name: str) -> Table | None:
         """A table with all the rows of its file, also those that the network's format leaves out."""
@@ -119,69 +131,117 @@ class Scenario:
     def layout(self) -> Layout:
         if not self._has_network:
             self.table("links")
-        options, path = self.reading.options, self._path("links")
+        layout, options = self._read_layout(), self.reading.options
+        units = layout.units._replace(
+            length=options.length_unit or layout.units.length,
+            time=options.time_unit or layout.units.time,
+            crs=crs_named(options.crs) or layout.units.crs or (layout.nodes and layout.nodes.crs),
+            coordinates=options.coordinate_unit or layout.units.coordinates,
+        )
+        if options.closed_zones is not None:
+            nodes = with_zones_closed(
+                layout.nodes, layout.links, self._zone_nodes(layout), options.closed_zones
+            )
+            layout = replace(layout, nodes=nodes)
+        read_as = f"{layout.links.name}: read as {layout.dialect or layout.format}"
+        self.reading.facts.insert(0, read_as)
+        _LOG.info(read_as)
+        return replace(layout, units=units)
+
+    def _read_layout(self) -> Layout:
+        path = self._path("links")
         if is_graph(self._source) and "links" not in self._given:
-            links, nodes, units = graph_tables(self._source, self.reading)
-            given = self._raw("nodes")
-            layout = Layout("NetworkX", links, nodes if given is None else given, units)
-        elif path and holds_tntp(path):
-            layout = self._tntp_layout(path)
-        elif self.files and (own := self.files.find("links")) and holds_tntp(own):
+            return self._interpreted(graph_tables(self._source, self.reading))
+        if path and holds_tntp(path):
+            return self._tntp_layout(path)
+        found = read_network_file(path, self.reading) if path else None
+        if isinstance(found, Layout):
+            return found
+        if found is not None:
+            limits.require_within(len(found.links), limits.LINKS, "links", found.links.name)
+            return self._interpreted(found)
+        links = self._raw("links")
+        assert links is not None
+        if self.files and (own := self.files.find("links")) and holds_tntp(own):
             # The links were replaced, but the closed zones are still those of the TNTP header.
             layout = self._tntp_layout(own)
-            layout = replace(layout, links=_plain_links(self._numbered_links()))
-        else:
-            layout = self._table_layout()
-        units = layout.units._replace(
-            length=options.length_unit or layout.units.length, crs=crs_named(options.crs) or layout.units.crs
-        )
-        return replace(layout, units=units)
+            self.reading.column_uses = [
+                use for use in self.reading.column_uses if use is not layout.links.use
+            ]
+            return replace(layout, links=layout_of(NetworkTables(links, None, dialect="plain")).links)
+        return self._interpreted(NetworkTables(links, None))
+
+    def _interpreted(self, tables: NetworkTables) -> Layout:
+        """A table of nodes wins over those that the network's own file holds."""
+        listed = self._raw("nodes")
+        tables = replace(tables, nodes=tables.nodes if listed is None else listed, beside=self._raw)
+        from_gis = (path := self._path("links")) and suffix(path) in GIS_SUFFIXES
+        return layout_of(gis.with_ends(tables) if from_gis else tables)
+
+    def _tntp_layout(self, path: Path) -> Layout:
+        points = self._path("nodes")
+        native = points is not None and suffix(points) in ("tntp", "txt")
+        nodes = tntp.read_tntp_nodes(points, self.reading) if points and native else self._raw("nodes")
+        layout = tntp.read_tntp_network(path, nodes, self.reading)
+        return replace(layout, units=layout.units._replace(crs=nodes and nodes.crs))
+
+    def _zone_nodes(self, layout: Layout) -> set[str]:
+        """The nodes that stand for zones, or at which trips or users start or end."""
+        zones = set(layout.zones.node.values())
+        for name in ("demand", "users"):
+            table = self._raw(name) or layout.tables.get(name)
+            if table is not None and not (name == "demand" and zones):
+                zones.update(
+                    *(without_point(table.unwatched.labels(end)) for end in ("origin", "destination"))
+                )
+        return zones
 
     @property
     def _has_network(self) -> bool:
         return is_graph(self._source) or "links" in self._given or self._path("links") is not None
+
+    @property
+    def _has_network_file(self) -> bool:
+        return (path := self._path("links")) is not None and network_file(path) is not None
 
     def _found(self, name: str) -> Path | None:
         with self.reading.step():
             return self._path(name)
         return None
 
-    def _tntp_layout(self, path: Path) -> Layout:
-        points = self._path("nodes")
-        native = points is not None and suffix(points) in ("tntp", "txt", "geojson")
-        network = tntp.read_tntp_network(path, points if native else None, self.reading)
-        nodes, listed = network.nodes, None if native else self._raw("nodes")
-        if listed is not None:
-            nodes = tntp.with_node_table(nodes, listed)
-        unit = unit_named(network.length_unit)
-        return Layout("TNTP", network.links, nodes, Units(unit if unit in METERS else None))
-
-    def _numbered_links(self) -> Table:
-        links = self._raw("links")
-        assert links is not None
-        if links.has("link_id"):
-            return links
-        self.reading.note(f"{links.name}: there is no link_id, so links are numbered from 1 in order")
-        return links.with_columns(link_id=np.arange(1, len(links) + 1))
-
-    def _table_layout(self) -> Layout:
-        links, nodes = self._numbered_links(), self._raw("nodes")
-        if not gmns.is_gmns(links):
-            return Layout("plain", _plain_links(links), nodes)
-        links, units = gmns.gmns_links(links, nodes, self._raw("config"), self._raw("use_group"))
-        links, zones = gmns.both_ways(links), Zones()
-        if nodes is not None:
-            nodes = closed_centroids(nodes)
-            with self.reading.step():
-                if (demand := self._raw("demand")) is not None:
-                    zones = find_zones(nodes, demand)
-            links, nodes = with_centroids(links, nodes, zones)
-        return Layout("GMNS", links, nodes, units, zones)
-
     def _path(self, name: str) -> Path | None:
         if name in self._given:
             return Path(self._given[name]) if isinstance(self._given[name], str | PathLike) else None
-        return self.files.find(name) if self.files else None
+        if self.files is None:
+            return None
+        if name == "links" and (
+            path := self._network_file or self.files.find(name) or find_network_file(self.files.files)
+        ):
+            self.files.used.add(path)
+        elif name != "links":
+            path = self.files.find(name)
+        return (
+            self._unswapped(name, path) if path and name in ("links", "demand") and holds_tntp(path) else path
+        )
+
+    def _unswapped(self, name: str, path: Path) -> Path:
+        """Some copies of the collection have the links in the file of trips, and the trips in the other."""
+        assert self.files is not None
+        if tntp.holds_trips(path) == (name == "demand") or not tntp.holds_trips(
+            self.files.find("links") or path
+        ):
+            return path
+        other = self.files.find("demand" if name == "links" else "links")
+        if (
+            other is None
+            or other == path
+            or not holds_tntp(other)
+            or tntp.holds_trips(other) != (name == "demand")
+        ):
+            return path
+        names = " and ".join(sorted((path.name, other.name)))
+        self.reading.note(f"the names of {names} are swapped, so each was read by its content")
+        return other
 
     def _raw(self, name: str, kind: str | None = None) -> Table | None:
         """A table as its file has it, before the network's format has a say."""
@@ -198,6 +258,8 @@ class Scenario:
         if path is None:
             given = self._given.get(name)
             return None if given is None else memory_table(given, f"the {name} table", kind, self.reading)
+        if kind == "nodes" and suffix(path) in GIS_SUFFIXES:
+            return gis.read_layer(path, kind, self.reading)
         if suffix(path) == "omx":
             return read_omx(path, name, self.reading)
         if kind == "demand" and holds_tntp(path):
@@ -218,30 +280,17 @@ def open_scenario(source: ScenarioLike, config: ConfigPath = None, **files: Any)
     return Scenario(source, files=files)
 
 
-def _folder_of(source: Any, reading: Reading) -> Path:
+def _place_of(source: Any, reading: Reading) -> Path:
+    """A folder, or a file that holds a whole network."""
     if not isinstance(source, str | PathLike):
         mend = "give a folder, tntp:NAME or a NetworkX graph, or name tables as in Scenario(links=frame)"
         raise InputError(f"a {type(source).__name__} is not a scenario; {mend}")
     if str(source).lower().startswith("tntp:"):
         return fetch_network(str(source)[5:], reading)
     try:
-        if Path(source).is_dir():
+        if Path(source).is_dir() or (Path(source).is_file() and network_file(Path(source))):
             return Path(source)
         cause = "a file, not a folder" if Path(source).exists() else "no such folder"
     except OSError as error:
         cause = str(error.strerror).lower()
     raise InputError(f"{source}: {cause}; give the folder that holds the scenario's files")
-
-
-def _plain_links(links: Table) -> Table:
-    return gmns.both_ways(_with_polynomial(links))
-
-
-def _with_polynomial(links: Table) -> Table:
-    """The collection's CSV networks give a link's time by the coefficients a0, a1 and so on."""
-    powers = {int(name[1:]) for name in links.columns if re.fullmatch("[aA][0-9]", name)}
-    if not {0, 1} <= powers or links.has("polynomial") or links.has("free_flow_time"):
-        return links
-    terms = pl.DataFrame({f"a{k}": links.numbers(f"a{k}", default=0.0) for k in range(max(powers) + 1)})
-    links.reading.fact(f"{links.name}: a0 to a{max(powers)} are the coefficients of a polynomial link time")
-    return links.with_columns(polynomial=terms.select(pl.concat_str(pl.all(), separator=" ")).to_series())

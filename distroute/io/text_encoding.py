@@ -4,6 +4,7 @@ import codecs
 import gzip
 import re
 import unicodedata
+import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -23,12 +24,14 @@ _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, unpacked if it is gzip."""
+    """The file's content, unpacked if it is gzip, or is named .zip and holds one file."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: not a regular file; give a file")
         size = path.stat().st_size
         limits.require_within(size, limits.FILE_BYTES, "bytes", path.name, "split or trim the file")
+        if path.suffix.lower() == ".zip":
+            return _unzipped(path, size)
         with path.open("rb") as file:
             if file.peek(2)[:2] != b"\x1f\x8b":
                 return file.read()
@@ -44,6 +47,25 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
+def _unzipped(path: Path, size: int) -> bytes:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            # macOS adds a shadow of each file.
+            members = [
+                member
+                for member in archive.infolist()
+                if not member.is_dir() and not re.search(r"(^|/)(\.|__MACOSX/)", member.filename)
+            ]
+            namesakes = [m for m in members if Path(m.filename).name.lower() == path.stem.lower()]
+            if len(members := namesakes or members) != 1:
+                raise InputError(f"{path.name}: holds {len(members)} files, not one; unpack it")
+            require_modest_expansion(path.name, size, members[0].file_size)
+            with archive.open(members[0]) as file:
+                return file.read(members[0].file_size)
+    except (zipfile.BadZipFile, EOFError, zlib.error, RuntimeError, UnicodeError) as error:
+        raise InputError(f"{path.name}: the zip file cannot be unpacked ({error}); unpack it") from None
+
+
 def require_modest_expansion(name: str, packed: int, unpacked: int) -> None:
     limits.require_within(unpacked, limits.FILE_BYTES, "unpacked bytes", name, "split or trim it")
     if unpacked > max(limits.EXPANSION_FREE_BYTES, limits.EXPANSION * packed):
@@ -51,7 +73,9 @@ def require_modest_expansion(name: str, packed: int, unpacked: int) -> None:
         raise InputError(f"{name}: {cause}; if it is sound, save it as uncompressed CSV")
 
 
-def to_utf8(data: bytes, name: str, encoding: str | None, note: Callable[[str], None]) -> bytes:
+def to_utf8(
+    data: bytes, name: str, encoding: str | None, note: Callable[[str], None], *, long_lines: bool = False
+) -> bytes:
     """`encoding` applies only if the bytes are not Unicode; without it, `note` hears of the guess."""
     wide = _wide_encoding(data)
     data = data.removeprefix(codecs.BOM_UTF8)
@@ -65,7 +89,8 @@ def to_utf8(data: bytes, name: str, encoding: str | None, note: Callable[[str], 
     if (at := data.find(b"\0")) >= 0:
         cause = "holds a NUL byte, so it is not plain text; remove it, or save the file as UTF-8 text"
         raise InputError(f"{name}, row {line_at(data, at)}: {cause}")
-    _require_short_lines(data, name)
+    if not long_lines:
+        _require_short_lines(data, name)
     return data
 
 

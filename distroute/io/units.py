@@ -1,5 +1,7 @@
 """Units of length and speed, and whether link lengths agree with the coordinates."""
 
+import re
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from distroute.io.tables.table import Table, locate
 
 METERS = {"mile": 1609.344, "km": 1000.0, "meter": 1.0, "foot": 0.3048}
 METERS_AN_HOUR = {"mph": 1609.344, "km/h": 1000.0, "m/s": 3600.0}
+MINUTES = {"minute": 1.0, "hour": 60.0, "second": 1 / 60}
 PLURAL = {"mile": "miles", "km": "kilometers", "meter": "meters", "foot": "feet"}
 _SPELLINGS = {
     "mile": "mile miles mi",
@@ -20,18 +23,34 @@ _SPELLINGS = {
     "mph": "mph mi/h",
     "km/h": "km/h kmh kph kmph km/hr",
     "m/s": "m/s mps",
+    "minute": "min mins minute minutes",
+    "hour": "h hr hrs hour hours",
+    "second": "s sec secs second seconds",
 }
-_METERS_A_DEGREE = 111_195.0
+METERS_A_DEGREE = 111_195.0
 
 
 class Units(NamedTuple):
     length: str | None = None
     speed: str | None = None
     crs: str | None = None
+    time: str | None = None
+    coordinates: str | None = None  # "degree", "meter" or "foot", where the format says so without a crs
 
 
 def unit_named(text: str | None) -> str | None:
     return next((unit for unit, words in _SPELLINGS.items() if (text or "").lower() in words.split()), None)
+
+
+def header_unit(table: Table, column: str, known: Collection[str]) -> str | None:
+    """The unit that a header gives in brackets, as in `Length (km)`."""
+    inside = re.search(r"[(\[]\s*([^()\[\]]*?)\s*[)\]]\s*$", table.header(column))
+    unit = unit_named(inside[1]) if inside else None
+    return unit if unit in known else None
+
+
+def usual_speed_unit(length_unit: str) -> str:
+    return "mph" if length_unit in ("mile", "foot") else "km/h"
 
 
 def crs_named(text: str | None) -> str | None:
@@ -45,7 +64,7 @@ def could_be_degrees(points: Floats) -> bool:
 def checked_length_unit(links: Table, nodes: Table, units: Units, short_unit: str | None, timed: bool) -> str:
     """The unit that the lengths are really in. `timed` says whether travel times depend on it."""
     declared = units.length or "mile"
-    length, straight, degrees = _lengths_and_distances(links, nodes, units.crs)
+    length, straight, degrees = _lengths_and_distances(links.unwatched, nodes.unwatched, units.crs)
     if not len(length):
         return declared
     ratio, typical = float(np.median(length / straight)), float(np.median(length))
@@ -89,5 +108,5 @@ def _lengths_and_distances(links: Table, nodes: Table, crs: str | None) -> tuple
     close = usable.any() and np.median(np.hypot(*step.T)) < 0.2
     degrees = could_be_degrees(points) and bool(crs == "EPSG:4326" or close)
     if degrees:
-        step = step * _METERS_A_DEGREE * np.column_stack([np.cos(np.radians(latitude)), np.ones(len(step))])
+        step = step * METERS_A_DEGREE * np.column_stack([np.cos(np.radians(latitude)), np.ones(len(step))])
     return length, np.hypot(*step.T), degrees

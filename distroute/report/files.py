@@ -19,7 +19,8 @@ def render_check(result: CheckResult) -> str:
     )
     facts = pl.DataFrame({"what was read": result.facts}, schema={"what was read": pl.String})
     parts.append(Part("How the files were understood", tables=[facts, _sizes(result.rows)]))
-    read_as = f"Read as a {result.format} scenario. " if result.format else ""
+    parts.append(Part("What became of each column", "columns.csv lists them all.", [result.columns]))
+    read_as = f"Read as {result.dialect or result.format}. " if result.format else ""
     return render_page(result, "Scenario check", read_as + verdict, tiles, parts)
 
 

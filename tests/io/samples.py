@@ -1,6 +1,6 @@
 """Small made-up scenarios, and a scenario's content in a form that can be compared."""
 
-from distroute.io.network_reader import read_costs, read_demand, read_network
+from distroute.io.network_reader import read_costs, read_demand, read_network, read_plain_columns
 from distroute.io.scenario import open_scenario
 
 LINKS = """link_id,from_node_id,to_node_id,free_flow_time,capacity,bpr_alpha,bpr_beta
@@ -71,4 +71,5 @@ def content(source):
 def warnings_of(source):
     scenario = open_scenario(source)
     content(scenario)
+    read_plain_columns(scenario.table("links"))
     return "\n".join(scenario.notes)

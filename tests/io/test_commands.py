@@ -152,7 +152,7 @@ def test_export_of_a_stored_result(folder, run, tmp_path, table_format):
             assert file["time"][place[row["origin"]], place[row["destination"]]] == row["time"]
 
 
-def test_export_names_gmns_zones_and_the_projection(folder, tmp_path):
+def test_export_names_gmns_zones_and_follows_their_shapes(folder, tmp_path):
     link = (
         GMNS["link.csv"].replace("allowed_uses", "allowed_uses,geometry_id").replace(",auto\n", ",auto,g\n")
     )
@@ -161,9 +161,8 @@ def test_export_names_gmns_zones_and_the_projection(folder, tmp_path):
     distroute.export(result, tmp_path / "skims.omx")
     with openmatrix.open_file(str(tmp_path / "skims.omx")) as file:
         assert file.mapping("zone") == {10: 0, 20: 1}
-    distroute.export(result, tmp_path / "flows.geojson", crs="3735")
+    distroute.export(result, tmp_path / "flows.geojson")
     layer = json.loads((tmp_path / "flows.geojson").read_text())
-    assert layer["crs"]["properties"]["name"].endswith(":3735")
     assert layer["features"][2]["geometry"]["coordinates"] == [[0.009, 0], [0.004, 0.001], [0, 0]]
 
 

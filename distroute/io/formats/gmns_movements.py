@@ -7,7 +7,9 @@ import polars as pl
 
 from distroute.arrays import Flags, Ints
 from distroute.io.diagnostics import counted, listing
-from distroute.io.formats.gmns import REVERSE, allows_use
+from distroute.io.formats.access import allows
+from distroute.io.formats.directions import REVERSE
+from distroute.io.formats.gmns import without_nan
 from distroute.io.tables import Table, locate
 from distroute.network.demand import pair_keys
 from distroute.network.graph import Network
@@ -24,9 +26,11 @@ def unlisted_turns(
     `links` and `groups` are link.csv and use_group.csv as written, and `centroids` the nodes that the reader
     added. A movement whose links are unknown, or do not meet at its node, is an InputError.
     """
-    movements = movements.take(_between_kept_links(movements, links, network))
+    movements = without_nan(movements).take(_between_kept_links(movements, links, network))
     inbound, outbound = _links_of(movements, network)
-    allowed = allows_use(movements, groups)
+    allowed = np.ones(len(movements), dtype=bool)
+    if movements.has("allowed_uses") and movements.reading.options.use.lower() != "any":
+        allowed = allows(movements, "allowed_uses", {"use_group": groups}.get)
     if (delayed := movements.numbers("penalty", default=0.0) != 0).any():
         count = counted(delayed.sum(), "movement")
         movements.reading.note(f"{movements.name}: the penalty of {count} is ignored; a turn takes no time")

@@ -10,7 +10,7 @@ import polars as pl
 from distroute import limits
 from distroute.arrays import Floats
 from distroute.errors import InputError
-from distroute.io.diagnostics import Reading, listing
+from distroute.io.diagnostics import Reading, counted, listing
 from distroute.io.file_settings import setting
 from distroute.io.tables.column_names import key
 from distroute.io.tables.dataframes import cell_text
@@ -21,7 +21,7 @@ _BLOCK_CELLS = 2**22
 
 
 def read_omx(path: Path, name: str, reading: Reading) -> Table:
-    """The cells that are not zero. A message's row is the matrix row, from 1."""
+    """The cells that are neither zero nor the matrix's `NA`. A message's row is the matrix row, from 1."""
     library = _library(path)
     try:
         limits.require_within(path.stat().st_size, limits.FILE_BYTES, "bytes", path.name)
@@ -31,12 +31,14 @@ def read_omx(path: Path, name: str, reading: Reading) -> Table:
             chosen = reading.options.matrix if name == "demand" or not namesake else None
             title = _choose(matrices, chosen or namesake, "matrix", path)
             zones = _zones(_zone_count(matrices[title], title, path), lookups, path, reading)
-            origin, destination, volume = _filled_cells(matrices[title], path)
+            origin, destination, volume = _filled_cells(matrices[title], path, reading)
     except InputError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError) as error:
         raise InputError(f"{path.name}: not a readable OMX file ({error}); export it again") from None
     reading.fact(f"{path.name}: the matrix {title!r}, of {len(zones):,} zones")
+    if others := [other for other in matrices if other != title]:
+        reading.fact(f"{path.name}: it also holds {listing(map(repr, others), 20)}")
     columns = {"origin": zones.gather(origin), "destination": zones.gather(destination), "volume": volume}
     return Table(path.name, pl.DataFrame(columns), origin + 1, reading)
 
@@ -51,7 +53,7 @@ def write_omx(path: Path, zones: Sequence[str], matrices: Mapping[str, Floats]) 
         labels = np.array([zone.encode() for zone in zones])
     with _library(path).open_file(str(path), "w") as file:
         for title, values in matrices.items():
-            file.create_matrix(title.replace("/", "_"), obj=values)
+            file.create_matrix(title.replace("/", "_"), obj=values, attrs={"NA": np.nan})
         file.lookup.create_dataset("zone", data=labels)
 
 
@@ -116,14 +118,25 @@ def _zones(count: int, lookups: Mapping[str, Any], path: Path, reading: Reading)
     return zones
 
 
-def _filled_cells(matrix: Any, path: Path) -> list[np.ndarray]:
+def _filled_cells(matrix: Any, path: Path, reading: Reading) -> list[np.ndarray]:
     """Read by blocks of rows, since a trip table is mostly zeros."""
     count, parts, filled = matrix.shape[0], [(np.empty(0, int), np.empty(0, int), np.empty(0))], 0
     step = _BLOCK_CELLS // max(count, 1)
+    mark, missing = _missing_mark(matrix), 0
     for start in range(0, count, step):
         block = matrix[start : start + step]
+        if mark is not None:
+            unknown = np.isnan(block) if np.isnan(mark) else block == mark
+            block[unknown], missing = 0, missing + int(unknown.sum())
         row, column = np.nonzero(block)
         filled += len(row)
         require_modest_expansion(path.name, path.stat().st_size, filled * 8)
         parts.append((row + start, column, block[row, column].astype(float)))
+    if missing and mark != 0:
+        reading.note(f"{path.name}: {counted(missing, 'cell')} with its NA, {mark:g}, taken as no trips")
     return [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+
+def _missing_mark(matrix: Any) -> float | None:
+    """A Python float, so that it is compared at the matrix's own precision."""
+    return float(np.ravel(matrix.attrs["NA"])[0]) if np.size(matrix.attrs.get("NA", [])) else None

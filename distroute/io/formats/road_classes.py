@@ -1,5 +1,7 @@
 """What to assume of a road whose speed, lanes or capacity are not given, as is usual in OpenStreetMap."""
 
+import re
+
 import numpy as np
 import polars as pl
 
@@ -7,6 +9,7 @@ from distroute.arrays import Flags, Floats
 from distroute.io.diagnostics import counted
 from distroute.io.file_settings import setting
 from distroute.io.tables.table import Table
+from distroute.io.units import METERS
 
 # Round planning figures by OpenStreetMap class: km/h, lanes each way, vehicles a lane and hour.
 ROAD_CLASSES = {
@@ -20,6 +23,12 @@ ROAD_CLASSES = {
     "living_street": (15, 1, 300),
     "service": (20, 1, 300),
 }
+# The classes that OSMnx's filter for driving leaves out, and the like in other tools.
+NOT_FOR_CARS = (
+    *("abandoned", "bridleway", "bus_guideway", "busway", "construction", "corridor", "cycleway", "elevator"),
+    *("escalator", "footway", "no", "path", "pedestrian", "planned", "platform", "proposed", "raceway"),
+    *("razed", "steps", "track", "bikeway", "sidewalk", "crosswalk", "railway", "aeroway"),
+)
 _FIGURES = ("free_speed", "lanes", "lane_capacity")
 
 
@@ -42,3 +51,15 @@ def filled(
             f"{links.name}: no {what} on {counted(count, 'link')}, so a usual figure was assumed; {mend}"
         )
     return np.where(gaps, guess, values)
+
+
+def least_figure(tags: pl.Series) -> Floats:
+    """The smallest positive figure in each of OpenStreetMap's tags, with miles an hour as km/h."""
+
+    def least(tag: str) -> float:
+        figures = re.findall(r"(\d+(?:\.\d+)?)\s*(mph)?", tag)
+        values = [float(value) * (METERS["mile"] / 1000 if mph else 1) for value, mph in figures]
+        return min(filter(None, values), default=np.nan)
+
+    tags = tags.fill_null("")
+    return tags.replace_strict({tag: least(tag) for tag in tags.unique()}, return_dtype=pl.Float64).to_numpy()

@@ -1,6 +1,8 @@
-"""The TNTP files of the Transportation Networks collection, as tables in the plain layout."""
+"""The TNTP files of the Transportation Networks collection, with the tags that tap-b adds.
 
-import json
+After github.com/bstabler/TransportationNetworks, and `src/fileio.c` of github.com/spartalab/tap-b.
+"""
+
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,9 +14,14 @@ from distroute import limits
 from distroute.errors import InputError
 from distroute.io.diagnostics import Reading, counted, listing
 from distroute.io.file_settings import setting
+from distroute.io.folder import head
+from distroute.io.formats.layout import Layout
+from distroute.io.formats.plain import whole_capacity
+from distroute.io.plausibility import note_absurd_speeds
 from distroute.io.tables.column_names import key, match_columns
 from distroute.io.tables.table import Table
 from distroute.io.text_encoding import read_bytes, to_utf8
+from distroute.io.units import METERS, MINUTES, Units, unit_named
 
 _STANDARD = "init_node term_node capacity length free_flow_time b power speed toll link_type"
 _COUNT_LIMITS = {
@@ -23,6 +30,8 @@ _COUNT_LIMITS = {
     "NUMBER OF LINKS": limits.LINKS,
 }
 _LINE = pl.col("line")
+_WEIGHTS = {"TOLL FACTOR": "toll_weight", "DISTANCE FACTOR": "distance_weight"}
+_DESCRIPTIVE_TAGS = ("NUMBER OF ZONES", "NUMBER OF NODES", "END OF METADATA", "SCENARIO")
 
 
 @dataclass(frozen=True)
@@ -39,32 +48,42 @@ class _File:
             raise InputError(f"{self.name}: <{tag}> {self.metadata[tag][:40]!r} is not a number") from None
 
 
-@dataclass(frozen=True)
-class TntpNetwork:
-    links: Table
-    nodes: Table
-    length_unit: str | None
-
-
-def read_tntp_network(path: Path, node_path: Path | None, reading: Reading) -> TntpNetwork:
+def read_tntp_network(path: Path, listed_nodes: Table | None, reading: Reading) -> Layout:
+    if holds_trips(path):
+        raise InputError(f"{path.name}: holds trips, not links; see whether two files' names are swapped")
     file = _open(path, reading)
     links = _link_cells(file, reading)
+    links.mark_harmless(
+        "free_flow_time gives the time", "speed", "speed_limit", "critical_speed", "free_speed"
+    )
+    _account_for_tags(file, reading, "NUMBER OF LINKS", "FIRST THRU NODE", "ORIGINAL HEADER")
     if (stated := file.count("NUMBER OF LINKS")) not in (None, -1, len(links)):
         reading.note(f"{file.name}: <NUMBER OF LINKS> is {stated:,.0f}, but the file has {len(links):,}")
     original = file.metadata.get("ORIGINAL HEADER", "") + "\t" + "\t".join(file.comments[-1:])
     if units := re.findall(r"[^\t~()]{1,40}\([^\t()]{1,20}\)", original):
         reading.fact(f"{file.name}: the header states " + ", ".join(unit.strip() for unit in units))
-    for tag, weight in (("TOLL FACTOR", "toll_weight"), ("DISTANCE FACTOR", "distance_weight")):
-        if file.count(tag):
-            reading.note(f"{file.name}: <{tag}> {file.metadata[tag]} is not applied; give it as {weight}")
     if "asym" in file.name.lower():
         reading.note(
             f"{file.name}: the junction interactions of this network are not in its files; only BPR is"
         )
-    nodes = _nodes(file, links, node_path, reading)
-    links = _without_closed(_whole_capacity(links, "per lane" in original.lower()))
-    length = re.search(r"length\s*\((\w+)\)", original, re.IGNORECASE)
-    return TntpNetwork(links, nodes, length[1] if length else None)
+    nodes = _nodes(file, links, reading)
+    if "total capacity" in original.lower():
+        links.mark_harmless("capacity is the whole link's", "lanes")
+    links = _without_closed(whole_capacity(links, "per lane" in original.lower()))
+    options = reading.options
+    stated_units = Units(
+        options.length_unit or _unit(original, "length", METERS),
+        time=options.time_unit or _unit(original, "time|fftt", MINUTES),
+    )
+    note_absurd_speeds(links, stated_units)
+    return Layout(
+        "TNTP", links, nodes if listed_nodes is None else _with_node_table(nodes, listed_nodes), stated_units
+    )
+
+
+def _unit(header: str, name: str, known: dict[str, float]) -> str | None:
+    found = re.search(rf"(?:{name})\s*\((\w+)\)", header, re.IGNORECASE)
+    return unit if found and (unit := unit_named(found[1])) in known else None
 
 
 def read_tntp_trips(path: Path, reading: Reading) -> Table:
@@ -89,7 +108,35 @@ def read_tntp_trips(path: Path, reading: Reading) -> Table:
     stated, total = file.count("TOTAL OD FLOW"), float(np.nansum(volume))
     if stated is not None and abs(total - stated) > 1e-5 * abs(stated) + 0.05:
         reading.note(f"{file.name}: <TOTAL OD FLOW> is {stated:,.10g}, but the trips add up to {total:,.10g}")
-    return table.take((volume != 0) & ~broken)
+    _account_for_tags(file, reading, "TOTAL OD FLOW", "DEMAND MULTIPLIER")
+    table = table.take((volume != 0) & ~broken)
+    if (multiplier := file.count("DEMAND MULTIPLIER")) in (None, 1):
+        return table
+    reading.note(f"{file.name}: the trips were multiplied by its <DEMAND MULTIPLIER>, {multiplier:g}")
+    return table.with_columns(volume=table.numbers("volume", minimum=0) * multiplier)
+
+
+def holds_trips(path: Path) -> bool:
+    """Whatever the file is called."""
+    start = head(path)
+    return (
+        b"<NUMBER OF LINKS>" not in start
+        and re.search(rb"<TOTAL OD FLOW>|[\r\n]\s*ORIGIN\s", start) is not None
+    )
+
+
+def _account_for_tags(file: _File, reading: Reading, *used: str) -> None:
+    frame = pl.DataFrame({f"<{tag}>": [value or "true"] for tag, value in file.metadata.items()})
+    tags = Table(file.name, frame, reading=reading).watched("metadata")
+    tags.mark_used(*(f"<{tag}>" for tag in used))
+    tags.mark_harmless("it describes the file", *(f"<{tag}>" for tag in _DESCRIPTIVE_TAGS))
+    for tag, weight in _WEIGHTS.items():
+        if file.count(tag) and key(tag) not in map(key, reading.options.ignore):
+            flag = f"--{weight.replace('_', '-')} {file.metadata[tag]}"
+            reading.note(
+                f"{file.name}: <{tag}> {file.metadata[tag]} is not applied; give it as {weight}, with {flag}"
+            )
+        tags.mark_harmless(f"it counts only when given as {weight}", f"<{tag}>")
 
 
 def _open(path: Path, reading: Reading) -> _File:
@@ -111,25 +158,31 @@ def _open(path: Path, reading: Reading) -> _File:
     return file
 
 
-def _column_names(file: _File) -> list[str]:
+def _column_names(comments: list[str], width: int) -> list[str]:
     """From the last comment that names the columns, since layouts differ; else the standard order."""
-    for comment in reversed(file.comments):
+    for comment in (*reversed(comments), _STANDARD):
         for pattern in (r"\s*\t\s*", r"\s{2,}", r"\s+"):
             header = re.split(pattern, comment[:2000])
             found = match_columns(header, "links")
-            if {"from_node_id", "to_node_id", "free_flow_time"} <= found.keys():
-                plain = {places[0]: name for name, places in found.items()}
-                return [
+            plain = {places[0]: name for name, places in found.items()}
+            # More names than values, unless the ends come first, means that the comment is not one header.
+            fits = len(header) <= width or (plain.get(0), plain.get(1)) == ("from_node_id", "to_node_id")
+            if fits and {"from_node_id", "to_node_id", "free_flow_time"} <= found.keys():
+                names = [
                     plain.get(k, f"{name} {k}" if name in header[:k] else name)
                     for k, name in enumerate(header)
                 ]
-    return _column_names(replace(file, comments=[_STANDARD]))
+                names += ["link_type"] if len(names) == 9 and key(names[-1]) == "toll" else []
+                return names + [f"column {k + 1}" for k in range(len(names), width)]
+    raise AssertionError("the standard header always fits")
 
 
 def _link_cells(file: _File, reading: Reading) -> Table:
-    names, lines = _column_names(file), file.body["line"]
+    lines = file.body["line"]
     words = lines.str.extract_all(r"[^\s;]+")
     usual = int(words.list.len().mode().to_numpy().max(initial=0))
+    limits.require_within(usual, limits.COLUMNS, "columns", file.name)
+    names = _column_names(file.comments, usual)
     # Only the tabs show which cell of a short row is the empty one.
     tabbed = lines.str.split("\t").list.eval(pl.element().str.strip_chars(" ;"))
     words = tabbed.zip_with((words.list.len() < usual) & (tabbed.list.len() == usual), words)
@@ -146,30 +199,19 @@ def _link_cells(file: _File, reading: Reading) -> Table:
         "link_id",
         lambda at: f"has {sizes[at]} values where the other rows have {usual}; correct the row",
     )
+    table = replace(table.without("link_id").watched("links"), frame=table.frame)
     if not any(key(name) == "toll" for name in cells):
         table = table.with_columns(toll=np.zeros(len(table)))
     return table
-
-
-def _whole_capacity(links: Table, stated_per_lane: bool) -> Table:
-    per_lane = links.reading.options.capacity_per_lane
-    if not (stated_per_lane and links.has("lanes") if per_lane is None else per_lane):
-        return links
-    if per_lane is None:
-        mend = setting("capacity_per_lane = false")
-        links.reading.note(
-            f"{links.name}: capacity is stated per lane, so it was multiplied by lanes; else {mend}"
-        )
-    return links.with_columns(
-        capacity=links.numbers("capacity", minimum=0) * links.numbers("lanes", minimum=0)
-    )
 
 
 def _without_closed(links: Table) -> Table:
     """Munich has times of inf and one blank, where a length of zero was divided by something."""
     time, reading = links.floats("free_flow_time"), links.reading
     blank = links.text("free_flow_time").is_null().to_numpy()
-    pointlike = blank & (links.floats("length") == 0) if links.has("length") else np.zeros(len(links), bool)
+    pointlike = (
+        blank & (links.unwatched.floats("length") == 0) if links.has("length") else np.zeros(len(links), bool)
+    )
     infinite, given = time == np.inf, reading.options.infinite_time
 
     def place(which: np.ndarray) -> str:
@@ -188,7 +230,7 @@ def _without_closed(links: Table) -> Table:
     return links.with_columns(free_flow_time=cells).take(~infinite)
 
 
-def _nodes(file: _File, links: Table, path: Path | None, reading: Reading) -> Table:
+def _nodes(file: _File, links: Table, reading: Reading) -> Table:
     """The nodes that links use, in numerical order, as zones come first."""
     first = file.count("FIRST THRU NODE") or 1
     ends = [links.labels(end) for end in ("from_node_id", "to_node_id")]
@@ -202,11 +244,10 @@ def _nodes(file: _File, links: Table, path: Path | None, reading: Reading) -> Ta
         reading.fact(f"{file.name}: <NUMBER OF NODES> is {stated:,.0f}, and links use {frame.height:,}")
     if "FIRST THRU NODE" not in file.metadata:
         reading.note(f"{file.name}: there is no <FIRST THRU NODE>, so routes may cross every zone")
-    table = Table(file.name, frame, reading=reading)
-    return table if path is None else with_node_table(table, _read_points(path, reading))
+    return Table(file.name, frame, reading=reading)
 
 
-def with_node_table(nodes: Table, listed: Table) -> Table:
+def _with_node_table(nodes: Table, listed: Table) -> Table:
     """Add coordinates and any further columns. A node's own `through` wins over <FIRST THRU NODE>."""
     axes = {axis: listed.numbers(axis, default=np.nan) for axis in ("x_coord", "y_coord")}
     listed = listed.with_columns(node_id=listed.labels("node_id", unique=True), **axes)
@@ -216,12 +257,10 @@ def with_node_table(nodes: Table, listed: Table) -> Table:
     known = listed.frame.unique("node_id", keep="first")
     frame = nodes.frame.join(known, on="node_id", how="left", maintain_order="left", suffix=" stated")
     frame = frame.with_columns(through=pl.coalesce("through stated", "through")).drop("through stated")
-    return replace(nodes, frame=frame)
+    return replace(nodes, frame=frame, use=listed.use)
 
 
-def _read_points(path: Path, reading: Reading) -> Table:
-    if path.suffix.lower() == ".geojson":
-        return _read_geojson_points(path, reading)
+def read_tntp_nodes(path: Path, reading: Reading) -> Table:
     body = _open(path, reading).body
     if body.height and not body["line"][0][0].isdigit():  # a header
         body = body.slice(1)
@@ -229,20 +268,4 @@ def _read_points(path: Path, reading: Reading) -> Table:
     cells = {
         name: words.list.get(k, null_on_oob=True) for k, name in enumerate(("node_id", "x_coord", "y_coord"))
     }
-    return Table(path.name, pl.DataFrame(cells), body["row"].to_numpy(), reading)
-
-
-def _read_geojson_points(path: Path, reading: Reading) -> Table:
-    """Anaheim's coordinates come this way. A message's row is the feature, from 1."""
-    try:
-        features = json.loads(to_utf8(read_bytes(path), path.name, None, reading.note))["features"]
-        points = [
-            (str(f["properties"]["id"]), *map(float, f["geometry"]["coordinates"][:2])) for f in features
-        ]
-        schema = {"node_id": pl.String, "x_coord": pl.Float64, "y_coord": pl.Float64}
-        frame = pl.DataFrame(points, schema=schema, orient="row")
-    except (ValueError, KeyError, TypeError, RecursionError, OverflowError, pl.exceptions.PolarsError):
-        raise InputError(
-            f"{path.name}: not GeoJSON points with a property 'id'; correct or remove it"
-        ) from None
-    return Table(path.name, frame, np.arange(1, len(points) + 1), reading)
+    return Table(path.name, pl.DataFrame(cells), body["row"].to_numpy(), reading).watched("nodes")

@@ -50,7 +50,7 @@ _ALIASES = {
         "bpr_alpha": "alpha b",
         "bpr_beta": "beta power",
         "background_flow": "background preload",
-        "allowed_uses": "allowedus",
+        "allowed_uses": "allowedus alloweduse",
     },
     "nodes": {
         "node_id": "node id nodeno n",

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from distroute import limits
+from distroute.arrays import Ints
 from distroute.errors import InputError
 from distroute.io.diagnostics import Grid, Reading, listing
 from distroute.io.tables.column_names import (
@@ -30,6 +31,7 @@ from distroute.io.text_encoding import read_bytes, to_utf8
 
 _PADDING = " \t\n\r\xa0\u2007\u2009\u202f\u200b\u3000"
 _UNIT = re.compile(r"-+|[(\[].*[)\]]|[a-z]+/[a-z]+|min|minutes|h|hours|s|km|m|mi|miles|ft|mph|veh|trips|%")
+_SET_ASIDE = ", set aside"
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
 
@@ -49,8 +51,9 @@ def read_table(path: Path, kind: str | None = None, reading: Reading | None = No
     return _table(_tidied(grid, stored=True), path.name, kind, reading)
 
 
-def memory_table(value: Any, name: str, kind: str, reading: Reading) -> Table:
-    return _table(_tidied(grid_of(value, name, kind), stored=False), name, kind, reading)
+def memory_table(value: Any, name: str, kind: str, reading: Reading, rows: Ints | None = None) -> Table:
+    """`rows` gives the number by which a message calls each row."""
+    return _table(_tidied(grid_of(value, name, kind)._replace(rows=rows), stored=False), name, kind, reading)
 
 
 def read_result_table(folder: Path, name: str) -> Table:
@@ -118,7 +121,10 @@ def _tidy_column(cells: pl.Series, stored: bool) -> pl.Series:
 
 def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
     found = match_columns(grid.header, kind)
-    if kind == "demand" and is_matrix(grid, found):
+    grid, chosen = _with_chosen_columns(grid, kind, reading)
+    if chosen:
+        found = match_columns(grid.header, kind)
+    elif kind == "demand" and is_matrix(grid, found):
         return matrix_rows(grid, name, reading)
     plain = {places[0]: column for column, places in found.items() if len(places) == 1}
     rivals = {column: [grid.header[k] for k in places] for column, places in found.items() if len(places) > 1}
@@ -130,7 +136,7 @@ def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
         while column in names:
             column += f" {index + 1}"
         names[column] = None
-    renamed = {grid.header[k]: column for k, column in plain.items() if grid.header[k] != column}
+    renamed = {grid.header[k]: column for k, column in plain.items() if grid.header[k] != column} | chosen
     if renamed:
         reading.fact(f"{name}: read " + ", ".join(f"{old!r} as {new}" for old, new in renamed.items()))
     unknown = [label for index, label in enumerate(grid.header) if index not in plain]
@@ -141,7 +147,22 @@ def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
     table = _without_margins(_without_remarks(table))
     _note_rounded_ids(table)
     _note_alike_names(table)
+    table = table.watched(kind)
+    table.mark_harmless("columns under [files] names another", *(n for n in names if n.endswith(_SET_ASIDE)))
     return table
+
+
+def _with_chosen_columns(grid: Grid, kind: str, reading: Reading) -> tuple[Grid, dict[str, str]]:
+    """The header as the setting `columns` names it, and the new name of each column that it chose."""
+    header, chosen = list(grid.header), {}
+    for plain, wanted in reading.options.columns.items():
+        places = [k for k, label in enumerate(grid.header) if label == wanted]
+        if places := places or [k for k, label in enumerate(grid.header) if key(label) == key(wanted)]:
+            namesakes = [k for k, label in enumerate(header) if key(label) == key(plain)]
+            for k in match_columns(header, kind).get(plain, namesakes):
+                header[k] += _SET_ASIDE
+            header[places[0]] = chosen[grid.header[places[0]]] = plain
+    return grid._replace(header=header), chosen
 
 
 def _without_remarks(table: Table) -> Table:

@@ -10,7 +10,7 @@ import polars as pl
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.errors import InputError
-from distroute.io.diagnostics import Problem, Reading, counted, listing
+from distroute.io.diagnostics import ColumnUse, Problem, Reading, counted, listing
 from distroute.io.file_settings import setting
 from distroute.io.tables import numerals
 from distroute.io.tables.column_names import NUMBER_COLUMNS, holds_labels, key
@@ -26,7 +26,10 @@ _FALSE = ["false", "0", "0.0", "no", "n", "f", "falsch", "faux", "falso", "onwaa
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A column is found by its plain name or by the file's own, whatever the case and spacing."""
+    """A column is found by its plain name or by the file's own, whatever the case and spacing.
+
+    A column counts as used once its cells are fetched, which is how a run knows what it has ignored.
+    """
 
     name: str  # the file, as messages call it
     frame: pl.DataFrame  # blank cells are null
@@ -36,6 +39,9 @@ class Table:
     renamed: Mapping[str, str] = field(default_factory=dict)  # from the file's name to the plain one
     rivals: Mapping[str, Sequence[str]] = field(default_factory=dict)  # names that several columns claim
     hints: Mapping[str, str] = field(default_factory=dict)  # a further mend for a column's errors
+    use: ColumnUse | None = None
+    origins: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of columns made from the file's
+    crs: str | None = None  # of a GIS layer
 
     def __len__(self) -> int:
         return self.frame.height
@@ -65,6 +71,42 @@ class Table:
         return replace(
             self, frame=self.frame.drop({found for name in columns if (found := self._find(name))})
         )
+
+    def watched(self, kind: str) -> Self:
+        """With an account of its columns, which starts here."""
+        headers = {plain: own for own, plain in self.renamed.items()}
+        use = ColumnUse(self.name, kind, self.frame, self.rows, headers)
+        self.reading.column_uses.append(use)
+        return replace(self, use=use)
+
+    @property
+    def unwatched(self) -> Self:
+        """For a look at the cells that does not count as using them."""
+        return replace(self, use=None)
+
+    def derived(self, column: str, values: pl.Series | np.ndarray, *sources: str) -> Self:
+        """With a column whose use counts as the use of `sources`."""
+        origins = tuple(origin for source in sources for origin in self._origins(source))
+        return replace(self.with_columns(**{column: values}), origins={**self.origins, column: origins})
+
+    def mark_used(self, *columns: str) -> None:
+        if self.use is not None:
+            self.use.used.update(origin for column in columns for origin in self._origins(column))
+
+    def mark_harmless(self, reason: str, *columns: str) -> None:
+        """Say why these columns may go unused."""
+        if self.use is not None:
+            for origin in (origin for column in columns for origin in self._origins(column)):
+                self.use.harmless.setdefault(origin, reason)
+
+    def header(self, column: str) -> str:
+        """What the file calls a column."""
+        name = next(iter(self._origins(column)), column)
+        return next((own for own, plain in self.renamed.items() if plain == name), name)
+
+    def _origins(self, column: str) -> tuple[str, ...]:
+        found = column if column in self.frame.schema else self._find(column)
+        return () if found is None else self.origins.get(found, (found,))
 
     def error(self, index: int, cause: str) -> InputError:
         return InputError(f"{self.name}, row {index + 2 if self.rows is None else self.rows[index]}: {cause}")
@@ -195,6 +237,7 @@ class Table:
                 raise InputError(f"{self.name}: no column {column!r}, as {cause}; add the column names")
             mend = "add it" + (f", or {self.hints[column]}" if column in self.hints else " or rename one")
             raise InputError(f"{self.name}: no column {column!r}; it has {listing(self.columns, 30)}; {mend}")
+        self.mark_used(found)
         return self.frame[found]
 
     def _missing_marks(self, column: str) -> Flags:

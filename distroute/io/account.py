@@ -1,0 +1,193 @@
+"""The account of a scenario's columns: each is used, known to be harmless, or reported."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from distroute.io.diagnostics import ColumnUse, Reading, listing
+from distroute.io.file_settings import setting
+from distroute.io.folder import Folder, stem
+from distroute.io.formats.road_classes import NOT_FOR_CARS
+from distroute.io.tables.column_names import key
+
+USED, HARMLESS, UNKNOWN, WARNED = "used", "harmless", "unknown", "warning"
+
+
+class Entry(NamedTuple):
+    file: str
+    column: str  # as the file spells it
+    status: str
+    reason: str  # why it is harmless, or what it may bear on
+
+
+# Patterns are matched against a name in lower case with spaces between its words. The first one decides.
+_DESCRIPTIONS = {
+    r"(.* )?(name|label|notes?|comments?|description|remarks?)|ref|unnamed 0": "a name or a note",
+    r"(ref|obs|observed) .*|counts?|aadt": "an observation, for comparison",
+    r"(the )?geom(etry)?( id)?|wkt( .*)?|shape( .*)?": "a shape, which only maps use",
+}
+_TOPICS = {
+    "tolls": r"toll|\bfares?\b|\bfees?\b|price|pricing|charg|maut|p[eé]age|peaje",
+    "background flow": r"backgr|pre ?load|\b(base|fixed|exogenous|extra|add) ?(flow|vol)|volad",
+    "zones": r"zone|centroid|\btaz|thru|through|connector",
+    "capacity": r"capac|kapaz|\bcap|cap\b|lane|spur|streifen|saturat"
+    r"|\b(pce|pcu|phf|plf|lns?|voies|carriles)\b",
+    "direction": r"(one|two|both|\b[12]) ?way|bi ?dir|direct|revers|backward|forward|einbahn|richtung"
+    r"|\b(dir|ab|ba|sens|sentido)\b",
+    "time": r"time|delay|penalt|speed|veloc|fft|vdf|bpr|alpha|beta|power|cost|imped|durat|minutes|seconds"
+    r"|signal|green|conical|akcelik|zeit|geschw|vitesse|\b(tt|spd|ffs|mph|kph|kmh|mins?|secs?|temps|tiempo)\b"
+    r"|\b[tv] 0|\b[tv] max|^a \d$|polynom|congest",
+    "access": r"allow|access|clos|prohib|restrict|permit|forbid|block|enabl|disabl|exclu|privat"
+    r"|status|barrier|t ?sys|\b(open|ban|banned|active|inactive|modes?|uses?|hov|sov|bus|trucks?"
+    r"|hgv|cars?|auto|motor\w*|vehicles?|only|turns?|uturn|driv\w*)\b",
+    "the amount of traffic": r"factor|multipl|scale|weight|occup|volume|demand"
+    r"|\b(flow|vol|load|trips|period)\b",
+    "travellers' choices": r"particip|utilit|\bvot\b|value of",
+    "anything, as it has no name": r"^column \d+$",
+}
+_OTHERS = {
+    r"(.* )?(id|no|fid|key|index)|osmid|objectid|origid": "an id",
+    r"(.* )?(type|types|class|category)|highway": "a class of road or place, which decides nothing by itself",
+    r"[xyz]( coord)?|lon|lat|longitude|latitude|elevation": "a position",
+    r"distance|dist|len|(.* )?width|grade|slope|bridge|tunnel|surface": "a physical detail",
+}
+# The plain layout's own columns, which not every model has a use for.
+_PLAIN = {
+    "links": "link_id from_node_id to_node_id free_flow_time capacity bpr_alpha bpr_beta polynomial length",
+    "nodes": "node_id x_coord y_coord through",
+    "demand": "origin destination volume",
+    "movement": "allowed_uses start_ib_lane end_ib_lane start_ob_lane end_ob_lane lanes volume",
+    "routes": "route_id flow time cost",
+}
+_ZERO_MEANS_NOTHING = ("tolls", "background flow", "time", "zones", "travellers' choices")
+_ADVICE = {
+    ("links", "lanes"): "if capacity is one lane's, set capacity_per_lane = true",
+    ("links", "allowed_uses"): 'to leave out the links that are closed to cars, set use = "auto"',
+    ("links", "toll"): "this command charges no tolls of the network's own",
+    ("links", "background_flow"): "this command has no background flow",
+    ("links", "tolls"): 'if it is the toll, set columns.toll = "{}"',
+    ("links", "background flow"): 'if it is traffic that is always there, set columns.background_flow = "{}"',
+    ("links", "direction"): 'if it is true of one-way links and false of others, set columns.directed = "{}"',
+    ("links", "capacity"): 'if it is the capacity to use, set columns.capacity = "{}"',
+    ("links", "time"): 'if it is the free-flow time to use, set columns.free_flow_time = "{}"',
+    ("links", "access"): "remove the links that are closed to cars",
+    ("nodes", "zones"): "give the nodes that routes may not cross a column 'through' that is false",
+    ("demand", "the amount of traffic"): "rows of one pair are added up, and only volume counts",
+}
+# Tables of GMNS and DTALite that change a network's figures.
+_TELLING_FILES = {
+    "link_tod": "links by time of day",
+    "lane_tod": "lanes by time of day",
+    "segment": "changes along links",
+    "segment_tod": "changes along links by time of day",
+    "movement": "turns",
+    "movement_tod": "turns by time of day",
+    "mode_type": "classes of vehicles",
+}
+
+
+def account(reading: Reading) -> list[Entry]:
+    """An entry for each column and metadata tag of the files that have been read."""
+    return [entry for use in reading.column_uses for entry in _entries(use, reading)]
+
+
+def account_warnings(reading: Reading, folder: Folder | None) -> list[str]:
+    """A warning for what looks as if it bears on the result, and has not been used so far."""
+    warnings = []
+    for use in reading.column_uses:
+        if not use.used and use.kind != "metadata":
+            continue  # the command only asked whether the table is there
+        by_topic: dict[tuple[str, str], list[str]] = {}
+        for column, entry in zip(use.cells.columns, _entries(use, reading), strict=True):
+            if entry.status == WARNED:
+                subject = column if (use.kind, column) in _ADVICE else entry.reason
+                by_topic.setdefault((entry.reason, subject), []).append(entry.column)
+        for (topic, subject), columns in by_topic.items():
+            verb = "is" if len(columns) == 1 else "are"
+            advice = _ADVICE.get((use.kind, subject), "").format(columns[0])
+            warnings.append(
+                f"{use.file}: {listing(map(repr, columns), 40)} {verb} not used, but may bear on {topic}; "
+                f"{advice}{advice and '; '}{_to_accept(columns)}"
+            )
+    return [*warnings, *_unmatched_choices(reading), *_unread_files(reading, folder)]
+
+
+def _entries(use: ColumnUse, reading: Reading) -> Iterator[Entry]:
+    ignored = set(map(key, reading.options.ignore))
+    for column in use.cells.columns:
+        header = use.headers.get(column, column)
+        if column in use.used:
+            verdict = USED, "" if header == column else f"as {column}"
+        elif column in use.harmless:
+            verdict = HARMLESS, use.harmless[column]
+        elif ignored & {key(header), key(column)}:
+            verdict = HARMLESS, "listed in ignore"
+        else:
+            verdict = use.verdicts.get(column) or use.verdicts.setdefault(column, _judged(use, column))
+        yield Entry(use.file, header, *verdict)
+
+
+def _judged(use: ColumnUse, column: str) -> tuple[str, str]:
+    """By its name, and for words that close a road or mark a zone, by its cells."""
+    cells, words = use.cells[column], _words(column)
+    if use.kept_rows is not None:
+        rows = np.arange(2, len(cells) + 2) if use.rows is None else use.rows
+        cells = cells.filter(np.isin(rows, use.kept_rows))
+    if cells.null_count() == len(cells):
+        return HARMLESS, "blank"
+    if column in _PLAIN.get(use.kind, "").split():
+        return HARMLESS, "this command's model has no use for it"
+    if reason := _first_match(_DESCRIPTIONS, words):
+        return HARMLESS, reason
+    values = set(cells.drop_nulls().unique().head(1000).cast(pl.String).str.to_lowercase())
+    if use.kind == "links" and values & {*NOT_FOR_CARS, "closed"} - {"no"}:
+        return WARNED, "access"
+    if use.kind == "nodes" and "centroid" in values and "through" not in use.cells.columns:
+        return WARNED, "zones"
+    if topic := next((topic for topic, pattern in _TOPICS.items() if re.search(pattern, words)), None):
+        zero = all(re.fullmatch(r"0*[.,]?0*|nan", value) for value in values)
+        if zero and topic in _ZERO_MEANS_NOTHING and not re.search("thru|through|particip", words):
+            return HARMLESS, "zero throughout"
+        return WARNED, topic
+    if use.kind == "demand" and len(values) > 1 and not re.fullmatch("id|fid|index|row", words):
+        return WARNED, "the amount of traffic"  # it may tell periods or kinds of trips apart
+    reason = _first_match(_OTHERS, words)
+    return (HARMLESS, reason) if reason else (UNKNOWN, "")
+
+
+def _words(name: str) -> str:
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z0-9])|(?<=[A-Z])(?=[0-9])|(?<=[0-9])(?=[^\W\d])", " ", name[:200])
+    return " ".join(re.findall(r"[^\W_]+", parted.lower()))
+
+
+def _first_match(reasons: dict[str, str], words: str) -> str | None:
+    return next((reason for pattern, reason in reasons.items() if re.fullmatch(pattern, words)), None)
+
+
+def _to_accept(names: list[str]) -> str:
+    return "to accept this, " + setting("ignore = [" + ", ".join(f'"{name}"' for name in names[:40]) + "]")
+
+
+def _unmatched_choices(reading: Reading) -> Iterator[str]:
+    found = {
+        key(header) for use in reading.column_uses for header in (*use.headers.values(), *use.cells.columns)
+    }
+    for plain, wanted in reading.options.columns.items():
+        if reading.column_uses and key(wanted) not in found:
+            yield f"columns.{plain} under [files] has no effect, as no table has a column {wanted!r}"
+
+
+def _unread_files(reading: Reading, folder: Folder | None) -> Iterator[str]:
+    if folder is None or not any(use.kind == "links" for use in reading.column_uses):
+        return
+    for path in folder.files:
+        if (
+            stem(path) in _TELLING_FILES
+            and path not in folder.used
+            and path.name not in reading.options.ignore
+        ):
+            what = _TELLING_FILES[stem(path)]
+            yield f"{path.name} is not read, so its {what} do not count; {_to_accept([path.name])}"

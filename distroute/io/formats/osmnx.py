@@ -1,0 +1,124 @@
+"""OSMnx 2, after its `graph.py`, `io.py`, `convert.py` and the filter for driving in `_overpass.py`.
+
+Edges carry OpenStreetMap's tags, as lists where several ways were merged. Lengths are in meters, and
+`travel_time` is in seconds. `lanes` counts both directions.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from distroute.arrays import Flags
+from distroute.errors import InputError
+from distroute.io.formats.access import is_for_cars, keep_links
+from distroute.io.formats.dialect import Dialect, has_headers
+from distroute.io.formats.layout import NetworkTables
+from distroute.io.formats.road_classes import NOT_FOR_CARS, ROAD_CLASSES, least_figure
+from distroute.io.tables import Table
+
+_ONE_WAY = ("true", "yes", "1", "-1", "reverse", "t", "f")  # OSMnx has turned an edge the way it is driven
+_BARRED = ("no", "private")
+
+
+def is_osmnx(links: Table) -> bool:
+    return has_headers(links, "osmid", "highway")
+
+
+def _prepare(tables: NetworkTables) -> NetworkTables:
+    links = _with_directions(_with_ids(tables.links))
+    links = _open_to_cars(links)
+    if links.has("maxspeed"):
+        links = links.with_columns(maxspeed=least_figure(links.unwatched.text("maxspeed")))
+    lanes = least_figure(_tags(links.unwatched, "lanes")) / np.where(_is_one_way(links), 1, 2)
+    classes = _tags(links, "highway").str.extract_all("[a-z_]+").list.sort()
+    known = classes.list.eval(
+        pl.element().filter(pl.element().str.strip_suffix("_link").is_in(list(ROAD_CLASSES)))
+    )
+    links = links.with_columns(
+        lanes=np.maximum(lanes, 1), road_class=known.list.first().fill_null("unclassified")
+    )
+    return replace(tables, links=links, nodes=tables.nodes and _with_node_ids(tables.nodes))
+
+
+def _with_ids(links: Table) -> Table:
+    """An undirected export orders `u` and `v` freely, and keeps the direction in `from` and `to`."""
+    if "from_node_id" in links.rivals and has_headers(links, "u", "v", "from", "to"):
+        links = replace(links, rivals={})
+        links.mark_harmless("from and to give the direction", "u", "v")
+        ends = {"from_node_id": links.text("from"), "to_node_id": links.text("to")}
+        links = links.with_columns(**ends, directed=_is_one_way(links)).without("u", "v", "from", "to")
+    elif links.has("directed") and not links.flags("directed", default=True)[_is_one_way(links)].all():
+        raise InputError("an undirected OSMnx graph has lost its one-way streets; give the directed graph")
+    if links.has("link_id"):
+        return links
+    keys = links.text("key") if links.has("key") else "0"
+    return links.with_columns(
+        link_id=links.text("from_node_id") + "-" + links.text("to_node_id") + "-" + keys
+    )
+
+
+def _with_directions(links: Table) -> Table:
+    """Under `all_oneway` the tag stays text, and a two-way street has only one edge."""
+    if links.has("directed") or not _tags(links, "oneway").is_in(["yes", "no", "-1"]).any():
+        return links
+    tail, head = links.text("from_node_id"), links.text("to_node_id")
+    has_way_back = (head + "\0" + tail).is_in((tail + "\0" + head).implode()).to_numpy()
+    return links.with_columns(directed=_is_one_way(links) | has_way_back)
+
+
+def _is_one_way(links: Table) -> Flags:
+    tags = _tags(links, "oneway")
+    implied = (tags == "") & (_tags(links, "junction") == "roundabout")
+    return (tags.is_in(_ONE_WAY) | implied).to_numpy()
+
+
+def _open_to_cars(links: Table) -> Table:
+    def tagged(column: str, values: tuple[str, ...]) -> Flags:
+        return _tags(links, column).str.contains(rf"\b({'|'.join(values)})\b").to_numpy()
+
+    closed = tagged("highway", NOT_FOR_CARS) | tagged("area", ("yes",))
+    closed |= tagged("service", ("emergency_access", "private"))
+    barred = np.zeros(len(links), bool)
+    for column in ("access", "vehicle", "motor_vehicle", "motorcar"):  # the narrower tag decides
+        barred = np.where((_tags(links, column) == "").to_numpy(), barred, tagged(column, _BARRED))
+    use = links.reading.options.use
+    if is_for_cars(use):
+        return keep_links(links, ~(closed | barred), "whose OpenStreetMap tags exclude cars", "highway")
+    if use.lower() != "any":
+        links.reading.note(
+            f"{links.name}: only access by car is read from the tags, so {use!r} keeps every link"
+        )
+    return links
+
+
+def _tags(links: Table, column: str) -> pl.Series:
+    if not links.has(column):
+        return pl.repeat("", len(links), eager=True)
+    return links.text(column).str.to_lowercase().fill_null("")
+
+
+def _with_node_ids(nodes: Table) -> Table:
+    if nodes.has("osmid") and not nodes.has("node_id"):
+        nodes = nodes.with_columns(node_id=nodes.text("osmid"))
+    if "x_coord" in nodes.rivals and has_headers(nodes, "x", "y"):  # a projected graph has lon and lat too
+        nodes = replace(nodes, rivals={})
+        nodes = nodes.with_columns(x_coord=nodes.floats("x"), y_coord=nodes.floats("y"))
+    return nodes
+
+
+OSMNX = Dialect(
+    name="osmnx",
+    title="OSMnx",
+    format="OSMnx",
+    recognises=lambda tables: is_osmnx(tables.links) and not has_headers(tables.links, "free_flow_time"),
+    prepare=_prepare,
+    time={"free_flow_time": None, "travel_time": "second"},
+    length={"length": "meter"},
+    speed={"speed_kph": "km/h", "maxspeed": "km/h"},
+    road_class=("road_class",),
+    harmless={
+        "each edge already runs the way it is driven": "reversed",
+        "it describes the map": "street_count junction railway landuse bearing grade_abs",
+    },
+)
