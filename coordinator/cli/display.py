@@ -1,6 +1,7 @@
 """What the terminal shows: live progress on stderr, the summary on stdout."""
 
 import json
+import logging
 import textwrap
 import time
 from collections.abc import Iterator
@@ -44,7 +45,30 @@ def live_progress() -> Iterator[Progress]:
                 seen.add(stage)
                 last = time.monotonic()
 
-        yield show
+        with _log_shown(console):
+            yield show
+
+
+@contextmanager
+def _log_shown(console: Console) -> Iterator[None]:
+    """Show what distroute logs, such as the dialect that it found, once for each message."""
+    shown: set[str] = set()
+
+    class Lines(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if (line := record.getMessage()) not in shown:
+                shown.add(line)
+                console.print(Text(line), soft_wrap=True)
+
+    log, handler = logging.getLogger("distroute"), Lines()
+    level = log.level
+    log.setLevel(logging.INFO)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
 
 
 def show_result(result: "Result", *, as_json: bool, table: "pl.DataFrame | None" = None) -> None:

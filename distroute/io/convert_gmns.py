@@ -78,7 +78,9 @@ def gmns_tables(
         )
     config = _config(frames.get("config"), scenario.name, units, [nodes["node_id"], links["link_id"]])
     if (network := read_network(scenario)).banned_turns is not None:
-        frames["movement"] = movement_frame(network)  # turn_bans.csv stays: GMNS cannot ban every turn at a node
+        frames["movement"] = movement_frame(
+            network
+        )  # turn_bans.csv stays: GMNS cannot ban every turn at a node
     standard = {"link": links, "node": nodes, "zone": zones, "config": config}
     frames |= {name: _with_fields(frame, _FIELDS[name].split()) for name, frame in standard.items()}
     return {name: frames[name] for name in (*standard, *frames)}, files

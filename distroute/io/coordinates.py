@@ -143,13 +143,14 @@ def _measured_unit(scenario: Scenario, network: Network) -> tuple[str | None, st
         return None, "no link joins two different points"
     # A sketch in small numbers has steps of about one; a link of a fifth of a degree is 20 km long.
     degrees = could_be_degrees(points) and np.median(steps[steps > 0]) < 0.2
-    length = (
-        links.floats("length") * METERS[units.length] if units.length and links.has("length") else steps * 0
-    )
+    length = links.floats("length") if links.has("length") else np.zeros(len(steps))
     usable = (steps > 0) & (length > 0)
-    size = float(np.median(length[usable] / steps[usable])) if usable.any() else None
-    if degrees and (size is None or size > METERS_A_DEGREE / 20):
+    ratio = float(np.median(length[usable] / steps[usable])) if usable.any() else None
+    # The meters that one unit of the coordinates would be, under each unit that the lengths may have.
+    sizes = [ratio * meters for unit, meters in METERS.items() if ratio and units.length in (unit, None)]
+    if degrees and (not sizes or any(0.25 < size / METERS_A_DEGREE < 4 for size in sizes)):
         return "degree", "by their size"
+    size = sizes[0] if len(sizes) == 1 else None
     for unit in ("meter", "foot"):
         if size and 0.9 < size / METERS[unit] < 1.5:
             return unit, "by the links' lengths"

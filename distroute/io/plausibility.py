@@ -57,8 +57,8 @@ def _is_overloaded(costs: LinkCosts, load: Floats) -> np.ndarray:
     return (load > _OVERLOAD) & slowed & (costs.beta > 1) & (costs.free_flow_time > 0)
 
 
-def note_absurd_speeds(links: Table, units: Units) -> None:
-    """Where the units of both length and time are known."""
+def note_absurd_speeds(links: Table, units: Units, *, each: bool = False) -> None:
+    """Where the units of both length and time are known. Unless `each` counts, 1% may be odd."""
     if not (units.length and units.time and links.has("length") and links.has("free_flow_time")):
         return
     length, time = (links.unwatched.floats(name) for name in ("length", "free_flow_time"))
@@ -74,7 +74,7 @@ def note_absurd_speeds(links: Table, units: Units) -> None:
         # Times are often rounded, and a short link may stand for a junction's delay.
         absurd &= meters > 200
         mend = "check their lengths, speeds and times"
-    if absurd.any():
+    if absurd.sum() > (0 if each else timed.sum() / 100):
         example = f"{speed[absurd][0]:,.4g} km/h in row {links.row_numbers[absurd][0]}"
         links.reading.note(
             f"{links.name}: an unlikely speed on {counted(absurd.sum(), 'link')}, such as {example}; {mend}"

@@ -135,7 +135,7 @@ class Scenario:
         units = layout.units._replace(
             length=options.length_unit or layout.units.length,
             time=options.time_unit or layout.units.time,
-            crs=crs_named(options.crs) or layout.units.crs or (layout.nodes and layout.nodes.crs),
+            crs=crs_named(options.crs) or layout.units.crs or (layout.nodes.crs if layout.nodes else None),
             coordinates=options.coordinate_unit or layout.units.coordinates,
         )
         if options.closed_zones is not None:
@@ -145,7 +145,8 @@ class Scenario:
             layout = replace(layout, nodes=nodes)
         read_as = f"{layout.links.name}: read as {layout.dialect or layout.format}"
         self.reading.facts.insert(0, read_as)
-        _LOG.info(read_as)
+        if layout.format != "plain":
+            _LOG.info(read_as)
         return replace(layout, units=units)
 
     def _read_layout(self) -> Layout:
@@ -183,7 +184,7 @@ class Scenario:
         native = points is not None and suffix(points) in ("tntp", "txt")
         nodes = tntp.read_tntp_nodes(points, self.reading) if points and native else self._raw("nodes")
         layout = tntp.read_tntp_network(path, nodes, self.reading)
-        return replace(layout, units=layout.units._replace(crs=nodes and nodes.crs))
+        return replace(layout, units=layout.units._replace(crs=nodes.crs)) if nodes else layout
 
     def _zone_nodes(self, layout: Layout) -> set[str]:
         """The nodes that stand for zones, or at which trips or users start or end."""

@@ -7,6 +7,7 @@ import polars as pl
 
 from distroute import limits
 from distroute.arrays import Flags, Floats, Ints, offsets
+from distroute.assignment.reachability import reject_unreachable, unreachable
 from distroute.assignment.route_sets import choose_routes
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor
@@ -43,9 +44,11 @@ def read_problem(
 ) -> tuple[Problem, Intake]:
     network, costs = read_network(scenario), read_costs(scenario)
     sites = _read_sites(scenario, network, settings)
-    notes = []
+    notes: list[str] = []
     if (table := scenario.optional("users")) is not None:
-        users, travelling = _read_users(table, network, settings)
+        served = _served(network, *read_pairs(table, network), np.ones(len(table)), settings, notes)
+        lost = float((~served).sum())
+        users, travelling = _read_users(table if served.all() else table.take(served), network, settings)
         demand = travelling
         if settings.users is not None:
             notes.append(f"The setting users is ignored, since {table.name} lists them.")
@@ -53,6 +56,11 @@ def read_problem(
             notes.append(f"The setting participation is ignored, since {table.name} says who takes part.")
     else:
         demand = read_demand(scenario, network)
+        served = _served(network, demand.origin, demand.destination, demand.volume, settings, notes)
+        lost = float(demand.volume[~served].sum())
+        demand = Demand(
+            demand.origin[served], demand.destination[served], demand.volume[served], demand.intrazonal
+        )
         users, travelling = _sample_users(demand, settings)
         costs = costs.scaled(len(users) / demand.total)
     with np.errstate(over="ignore", invalid="ignore"):
@@ -97,7 +105,33 @@ def read_problem(
         notes.append("The budget is 0, so all offers are zero.")
     unvisited = np.flatnonzero(problem.membership.sum(axis=1) == 0)
     notes += [f"No user heads for the site group {sites[index].name!r}." for index in unvisited]
-    return problem, Intake(demand.total + demand.intrazonal, demand.total, demand.intrazonal, tuple(notes))
+    return problem, Intake(
+        demand.total + demand.intrazonal + lost, demand.total, demand.intrazonal, tuple(notes)
+    )
+
+
+def _served(
+    network: Network,
+    origin: Ints,
+    destination: Ints,
+    trips: Floats,
+    settings: NegotiateSettings,
+    notes: list[str],
+) -> Flags:
+    """Which rows have a route. The others are an error, unless `drop_unreachable` leaves them out."""
+    stranded = unreachable(network, origin, destination) & (origin != destination)
+    if not stranded.any():
+        return ~stranded
+    if not settings.drop_unreachable or (stranded | (origin == destination)).all():
+        first, last, _ = distinct_pairs(origin[stranded], destination[stranded])
+        mend = (
+            "check their direction"
+            if settings.drop_unreachable
+            else "leave these trips out with --drop-unreachable"
+        )
+        reject_unreachable(network, first, last, np.ones(len(first), bool), f"or {mend}")
+    notes.append(f"{trips[stranded].sum():,.6g} trips have no route and were left out.")
+    return ~stranded
 
 
 def spread_users(volume: Floats, count: int, random: np.random.Generator) -> Ints:

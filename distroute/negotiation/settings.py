@@ -53,6 +53,7 @@ class NegotiateSettings(ResumableSettings):
     users: int | None = Field(
         None, ge=1, le=limits.USERS, description="Users to sample; by default the interzonal demand."
     )
+    drop_unreachable: bool = Field(False, description="Leave out the demand that no route can serve.")
     routes: int = Field(3, ge=1, le=100, description="Routes to generate for each pair.")
     route_method: Literal["shortest", "penalty", "equilibrium"] = Field(
         "shortest", description="How routes are generated."

@@ -168,7 +168,11 @@ def with_centroids(links: Table, nodes: Table, zones: Zones) -> tuple[Table, Tab
 
 def _extended(table: Table, columns: dict) -> Table:
     added = pl.DataFrame(columns).fill_nan(None)
-    labels = {name: table.unwatched.text(name) for name, kind in added.schema.items() if kind == pl.String and table.has(name)}
+    labels = {
+        name: table.unwatched.text(name)
+        for name, kind in added.schema.items()
+        if kind == pl.String and table.has(name)
+    }
     frame = pl.concat([table.with_columns(**labels).frame, added], how="diagonal_relaxed")
     return replace(table, frame=frame, rows=np.append(table.row_numbers, np.zeros(added.height, int)))
 

@@ -98,8 +98,8 @@ def _numbered(links: Table) -> Table:
 
 def _dialect_layout(tables: NetworkTables, dialect: Dialect) -> Layout:
     links, nodes, zones = with_paired_rows(tables.links), tables.nodes, gmns_zones.Zones()
-    for table in (links, nodes):
-        for reason, columns in dialect.harmless.items() if table is not None else ():
+    for table in (links,) if nodes is None else (links, nodes):
+        for reason, columns in dialect.harmless.items():
             table.mark_harmless(reason, *columns.split())
     if column := next(filter(links.has, dialect.uses), None):
         links = allowed_links(links, column, tables.beside, letters=dialect.mode_letters)

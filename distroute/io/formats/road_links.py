@@ -45,9 +45,8 @@ def road_links(tables: NetworkTables, dialect: Dialect) -> tuple[Table, Units]:
     )
 
     times = _chosen_first(links, "free_flow_time", dialect.time)
-    time_unit = links.reading.options.time_unit or next(
-        filter(None, (header_unit(links, name, MINUTES) for name in times)), "minute"
-    )
+    stated = (links.reading.options.time_unit, *(header_unit(links, name, MINUTES) for name in times))
+    time_unit = next((unit for unit in stated if unit), "minute")
     time = _first_given(links, _scales(times, MINUTES, time_unit, per=MINUTES[time_unit]))
     untimed = np.isnan(time)
     units, sure = _units(tables, dialect, length_column, timed=bool(untimed.any()))
@@ -70,7 +69,7 @@ def road_links(tables: NetworkTables, dialect: Dialect) -> tuple[Table, Units]:
     for name, values in figures.items():
         links = links if np.isnan(values).all() else links.derived(name, values)
     if sure:
-        note_absurd_speeds(links, units)
+        note_absurd_speeds(links, units, each=bool(untimed.any()))
     return replace(links, hints=_HINTS), units
 
 
