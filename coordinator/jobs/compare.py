@@ -13,6 +13,8 @@ from distroute.negotiation.comparison import compare_policies, pooled
 from distroute.negotiation.comparison_result import ComparisonResult, describe
 from distroute.progress import Progress, silent
 
+_WARNING_SHARE = 0.1
+
 
 def compare(
     scenario: ScenarioLike,
@@ -25,7 +27,15 @@ def compare(
 ) -> ComparisonResult:
     """Doing nothing, marginal-cost tolls, incentives and the optimum, on the same users and routes.
 
-    It takes the arguments of `negotiate`, whose own result it keeps as `negotiation`.
+    It takes the settings of `negotiate`, and runs that first. All four policies stand on its final route
+    sets, and on its travellers: their logit scale, the routes' utility and the path size.
+
+    Returns:
+        The table `policies`, the main figures by policy, the tolls in `link_flows`, each user's gain in
+        `user_outcomes`, and the negotiation's own result as `negotiation`.
+
+    Raises:
+        InputError: A file or setting is wrong, or a pair with demand has no route.
     """
     with lazy_session(workers, cluster):
         deal = negotiate(
@@ -36,13 +46,20 @@ def compare(
             comparison = compare_policies(deal.problem, offers, progress)
             flow = comparison.outcomes["nothing"].state.link_flow
             distance = route_set_distance(pooled(deal.problem), deal.problem.routes, flow, executor, progress)
-    # The negotiation has judged the route set too, at its own flows.
-    judged = any("route set" in warning for warning in deal.warnings)
+    warnings = [*deal.warnings, *comparison.failures]
+    # The negotiation has judged the route set too, and a choice model leaves out routes on purpose.
+    if not deal.problem.choice_model and not any("route set" in warning for warning in deal.warnings):
+        warnings += distance.warnings
+    if comparison.share_avoiding_tolls > _WARNING_SHARE:
+        warnings.append(
+            f"Under the tolls, {comparison.share_avoiding_tolls:.0%} of the users have a route outside their "
+            "set that is over 1% cheaper, so the tolls' figures hold only for these routes."
+        )
     return ComparisonResult(
         **describe(comparison),
         status="stalled" if deal.converged and comparison.failures else deal.status,
         converged=deal.converged and not comparison.failures,
-        warnings=(*deal.warnings, *comparison.failures, *(() if judged else distance.warnings)),
+        warnings=tuple(warnings),
         route_set_gap=distance.gap,
         route_set=distance,
         negotiation=deal,

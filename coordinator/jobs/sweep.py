@@ -46,8 +46,25 @@ def sweep(
 ) -> SweepResult:
     """Run `command` at every combination of the values in `vary`, with `settings` fixed.
 
-    A point that fails is recorded and the rest go on. Finished points are kept in the folder `checkpoint`;
-    those, and the points of the saved sweep `reuse`, are not run again unless their inputs have changed.
+    A point that fails is recorded and the rest go on. A finished point is not run again unless its inputs
+    have changed. Varying the `budget` of `negotiate` also draws the saving against the spending.
+
+    Args:
+        command: A command that takes settings, such as `"negotiate"` or `"capacity solve"`.
+        vary: The values of each varied setting. A nested one is named as `"radio.loss"`.
+        plot: The figures to draw; by default the command's main ones that change.
+        checkpoint: A folder that keeps each point as it finishes.
+        reuse: The folder of a saved sweep, whose points are taken over.
+        resume: With False, every point is computed anew.
+        **settings: The command's other settings.
+
+    Returns:
+        The table `points`, with each point's settings, status and figures, and the counts `solved`,
+        `unsolvable`, `failed` and `reused`.
+
+    Raises:
+        InputError: The command cannot be swept, or a setting is unknown. If every point fails, the first
+            one's error is raised.
     """
     job = _command(command, scenario)
     grid = make_grid(job.schema, vary, settings)

@@ -10,7 +10,8 @@ from distroute.arrays import Floats, members, offsets, owners
 from distroute.assignment.problem import Problem as AssignmentProblem
 from distroute.assignment.solvers.deterministic import solve_deterministic
 from distroute.negotiation.audit import TOLERANCE, Audit, Offers, audit, gini, inequity, site_times
-from distroute.negotiation.problem import Problem
+from distroute.negotiation.problem import Problem, Users
+from distroute.negotiation.route_sets import with_quicker_routes
 from distroute.negotiation.tolls import Tolling, marginal_tolls
 from distroute.network.demand import Demand
 from distroute.progress import Progress, silent
@@ -30,6 +31,7 @@ class Comparison:
     outcomes: dict[str, Outcome]  # nothing, tolls, incentives, optimum
     toll: Floats
     toll_residual: float
+    share_avoiding_tolls: float
     optimum_gap: float
     failures: tuple[str, ...]
 
@@ -72,6 +74,9 @@ class Comparison:
 
 
 def compare_policies(problem: Problem, negotiated: Offers, progress: Progress = silent) -> Comparison:
+    users = problem.users
+    # A toll is charged to everyone, whoever takes part in the incentives.
+    problem = replace(problem, users=Users(users.ids, users.start, users.alpha, users.beta), hedge=())
     tolling = Tolling(problem)
     nothing = tolling.respond(np.zeros(problem.network.link_count))
     tolls = marginal_tolls(problem, tolling, progress)
@@ -93,7 +98,14 @@ def compare_policies(problem: Problem, negotiated: Offers, progress: Progress = 
         f"the optimum stopped at a relative gap of {optimum.relative_gap:.1e}": optimum.converged,
     }
     failures = tuple(failure for failure, holds in checks.items() if not holds)
-    return Comparison(problem, outcomes, tolls.toll, tolls.residual, optimum.relative_gap, failures)
+    evading = _share_with_a_cheaper_route(problem, outcomes["tolls"].state.link_time, tolls.toll)
+    return Comparison(problem, outcomes, tolls.toll, tolls.residual, evading, optimum.relative_gap, failures)
+
+
+def _share_with_a_cheaper_route(problem: Problem, time: Floats, toll: Floats) -> float:
+    """The sets were not closed under the tolls. These count as time, at the users' mean beta."""
+    grew = with_quicker_routes(problem, time + toll / (problem.users.beta.mean() or np.inf))[1].grew
+    return float(problem.users.counts[grew].sum() / len(problem.users))
 
 
 def pooled(problem: Problem) -> AssignmentProblem:
@@ -103,11 +115,13 @@ def pooled(problem: Problem) -> AssignmentProblem:
 
 
 def _outcome(problem: Problem, offers: Offers) -> Outcome:
-    """Expected money, less the value of expected time, plus the entropy of the user's route shares.
+    """Expected money, less the value of expected time, plus the worth in money of the routes and the choice.
 
-    For logit choice that is the log-sum. For directed users it is the most that their shares can be worth.
+    That worth is the routes' fixed utility and the entropy of the user's shares, over the logit scale. For
+    logit choice the sum is the log-sum. For directed users it is the most that their shares can be worth.
     """
-    state = audit(problem, offers)
-    first_cell = offsets(np.repeat(np.diff(problem.routes.pair_start), problem.users.counts))[:-1]
-    worth = np.add.reduceat(offers.preference * offers.incentive + entr(offers.preference), first_cell)
+    state, share, pair = audit(problem, offers), offers.preference, owners(problem.users.start)
+    taste = share * problem.fixed_utility[members(problem.routes.pair_start, pair)] + entr(share)
+    first_cell = offsets(np.diff(problem.routes.pair_start)[pair])[:-1]
+    worth = np.add.reduceat(share * offers.incentive + taste / problem.logit_scale, first_cell)
     return Outcome(state, worth - problem.users.beta * state.trip_time)

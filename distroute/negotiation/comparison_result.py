@@ -41,6 +41,7 @@ class ComparisonResult(Result):
     share_worse_off: ByPolicy
     users: int
     toll_residual: float
+    share_avoiding_tolls: float
     optimum_gap: float
     route_set_gap: float
     route_set: RouteSetDistance
@@ -83,6 +84,7 @@ def describe(comparison: Comparison) -> dict[str, Any]:
         **{figure: {name: row[figure] for name, row in figures.items()} for figure in _IN_SUMMARY},
         "users": len(problem.users),
         "toll_residual": comparison.toll_residual,
+        "share_avoiding_tolls": comparison.share_avoiding_tolls,
         "optimum_gap": comparison.optimum_gap,
         "policies": pl.DataFrame([{"policy": name} | row for name, row in figures.items()]),
         "site_groups": pl.DataFrame(sites, _SITE_COLUMNS).sort("group", maintain_order=True),

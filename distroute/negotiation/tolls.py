@@ -28,7 +28,7 @@ class Tolling:
         offers = 0.0 - self._problem.routes.incidence @ toll
         state = settle(self._problem, self._blocks, offers, self._survey, self._flow).equilibrium
         self._flow = state.flow
-        return shared_offers(self._problem, offers, state.time)
+        return shared_offers(self._problem, offers, state.time, state.correction)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import polars as pl
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 from distroute.arrays import Floats
 from distroute.report.page import Part, Picture, Tile, number, render_page
@@ -16,6 +18,7 @@ from distroute.report.pictures import BLUE, literal, new_axes
 from distroute.sweeps.result import SweepResult
 
 _MOST_PICTURES, _MOST_LABELLED_LINES, _MOST_TICKS = 12, 12, 8
+_SPENDING = "saving_against_spending"
 _LOG_RATIO = 15  # positive values that span more than this are drawn on a logarithmic axis
 
 
@@ -25,8 +28,17 @@ def render(result: SweepResult) -> str:
     lead = f"The command {result.swept_command} was run at every combination of {' and '.join(spans)}."
     tiles = [Tile("Points", number(result.point_count)), Tile("Solved", number(result.solved))]
     tiles += [Tile("Without a solution", number(result.unsolvable)), Tile("Failed", number(result.failed))]
-    pictures = list(_pictures(result).values())
-    parts = [Part("Figures", "Points without an answer are left out.", pictures=pictures)] if pictures else []
+    pictures, parts = _pictures(result), []
+    if spending := pictures.pop(_SPENDING, None):
+        text = (
+            "Each point is a negotiation under one budget. Where points coincide the budget does not bind: "
+            "more spending would not pay for itself."
+        )
+        parts.append(Part("Saving against spending", text, pictures=[spending]))
+    if pictures:
+        parts.append(
+            Part("Figures", "Points without an answer are left out.", pictures=list(pictures.values()))
+        )
     shown = points.select(*keys, "status", *result.plotted[:_MOST_PICTURES])
     parts.append(Part("Points", "The table of points has every figure, at full precision.", [shown]))
     unanswered = points.filter(pl.col("message").is_not_null()).select(*keys, "status", "message")
@@ -44,7 +56,42 @@ def write_pictures(result: SweepResult, folder: Path) -> None:
 
 
 def _pictures(result: SweepResult) -> dict[str, Picture]:
-    return {name: _picture(result, name) for name in result.plotted[:_MOST_PICTURES]}
+    pictures = {name: _picture(result, name) for name in result.plotted[:_MOST_PICTURES]}
+    if "budget" in result.keys and {"incentive_cost", "share_saved_net"} <= set(result.points.columns):
+        pictures[_SPENDING] = _saving_against_spending(result)
+    return pictures
+
+
+def _saving_against_spending(result: SweepResult) -> Picture:
+    """A pair of lines for each combination of the other varied settings."""
+    points = result.points.drop_nulls("incentive_cost").sort("incentive_cost", maintain_order=True)
+    others = [key for key in result.keys if key != "budget"]
+    currency = result.summary["settings"]["fixed"].get("currency")
+    figure, axes = new_axes(
+        literal(f"payments, {currency}" if currency else "payments"), "share of travel time saved"
+    )
+    for group, colour, label in _groups(points, others):
+        paid = group["incentive_cost"].to_numpy()
+        axes.plot(paid, group["share_saved"].to_numpy(), "o--", color=colour, markerfacecolor="white")
+        axes.plot(paid, group["share_saved_net"].to_numpy(), "o-", color=colour, label=label)
+    axes.yaxis.set_major_formatter(PercentFormatter(1.0))
+    _add_legend(axes)
+    return Picture(
+        figure, "Travel time saved by what is paid: in all (dashed), and net of the payments (solid)."
+    )
+
+
+def _groups(points: pl.DataFrame, keys: list[str]) -> Iterator[tuple[pl.DataFrame, Any, str]]:
+    """The points of each combination of these settings, with a colour and a label."""
+    groups = points.partition_by(keys, maintain_order=True) if keys else [points]
+    colours: Any = colormaps["viridis"](np.linspace(0, 0.85, len(groups))) if keys else [BLUE]
+    for group, colour in zip(groups, colours, strict=True):
+        yield group, colour, literal(", ".join(f"{key} = {number(group[key][0])}" for key in keys))
+
+
+def _add_legend(axes: Any) -> None:
+    if 1 < len(axes.get_legend_handles_labels()[0]) <= _MOST_LABELLED_LINES:
+        axes.legend(frameon=False, fontsize="small")
 
 
 def _picture(result: SweepResult, name: str) -> Picture:
@@ -71,17 +118,13 @@ def _lines(points: pl.DataFrame, keys: list[str], name: str) -> Figure:
     along, others = keys[0], keys[1:]
     figure, axes = new_axes(literal(along), literal(name))
     scale = _is_scale(points[along])
-    groups = points.partition_by(others, maintain_order=True) if others else [points]
-    colours: Any = colormaps["viridis"](np.linspace(0, 0.85, len(groups))) if others else [BLUE]
-    for group, colour in zip(groups, colours, strict=True):
+    for group, colour, label in _groups(points, others):
         group = group.sort(along) if scale else group
         x = group[along].to_numpy() if scale else [literal(str(value)) for value in group[along]]
-        label = literal(", ".join(f"{key} = {number(group[key][0])}" for key in others))
         axes.plot(x, group[name].cast(float).to_numpy(), "o-" if scale else "o", color=colour, label=label)
     if scale and _is_logarithmic(np.unique(points[along].to_numpy())):
         axes.set_xscale("log")
-    if 1 < len(groups) <= _MOST_LABELLED_LINES:
-        axes.legend(frameon=False, fontsize="small")
+    _add_legend(axes)
     return figure
 
 

@@ -17,17 +17,17 @@ INCIDENCE = np.array([[1, 1, 0, 0, 0], [0, 0, 1, 1, 0], [1, 0, 0, 1, 1.0]])
 FIXED, SLOPE = np.array([0, 50, 50, 0, 10.0]), np.array([10, 1, 1, 10, 1.0])
 
 
-def equilibrium(toll):
+def equilibrium(toll, scale=1.0, fixed=0.0):
     """Each user's log-sum and expected time, and the link flows."""
 
     def utility(flow):
-        return -INCIDENCE @ toll - np.outer(BETA, INCIDENCE @ (FIXED + SLOPE * flow))
+        return fixed - scale * (INCIDENCE @ toll + np.outer(BETA, INCIDENCE @ (FIXED + SLOPE * flow)))
 
     flow = fsolve(
         lambda x: softmax(utility(x), axis=1).sum(axis=0) @ INCIDENCE - x, np.full(5, 3.0), xtol=1e-12
     )
     time = softmax(utility(flow), axis=1) @ INCIDENCE @ (FIXED + SLOPE * flow)
-    return logsumexp(utility(flow), axis=1), time, flow
+    return logsumexp(utility(flow), axis=1) / scale, time, flow
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +68,31 @@ def test_gains_and_shares_agree_with_the_log_sums(result):
     group, differences = result.site_groups.row(1, named=True), time[:, None] - time
     assert group["inequity"] == row["inequity"] == pytest.approx((differences**2).sum())
     assert group["gini"] == pytest.approx(np.abs(differences).mean() / (2 * time.mean()))
+
+
+def test_tolls_meet_the_travellers_of_the_programme_and_all_of_them_pay():
+    users = {"user_id": list("abcdef"), "origin": "home", "destination": "work", "beta": BETA}
+    links, utility = ["north_in north_out", "south_in south_out", "north_in bridge south_out"], [0.4, 0, -0.3]
+    routes = {"route_id": list("NSB"), "origin": "home", "destination": "work", "link_ids": links}
+    scenario = distroute.Scenario(
+        BRAESS, users=pl.DataFrame(users), routes=pl.DataFrame(routes | {"utility": utility})
+    )
+    result = distroute.compare(scenario, workers=0, logit_scale=2, participation=0.5, hedge=[2])
+
+    def welfare(toll):
+        logsum, _, flow = equilibrium(toll, 2.0, np.array(utility))
+        return logsum.sum() + toll @ flow
+
+    toll = result.link_flows["toll"].to_numpy()
+    (before, _, flow_before), (after, _, flow) = (
+        equilibrium(t, 2.0, np.array(utility)) for t in (0 * toll, toll)
+    )
+    assert pytest.approx(
+        np.array([flow_before, flow])
+    ) == result.link_flows.select("flow", "flow_tolls").to_numpy().T
+    assert result.user_outcomes["gain_tolls"].to_numpy() == pytest.approx(after - before)
+    assert welfare(toll) == pytest.approx(-minimize(lambda t: -welfare(t), 0 * toll).fun, abs=1e-6)
+    assert result.paid_to_travellers["incentives"] == pytest.approx(result.negotiation.incentive_cost)
 
 
 def test_the_optimum_keeps_off_the_bridge(result):
