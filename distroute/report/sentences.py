@@ -27,7 +27,7 @@ def amount(value: float) -> str:
 
 
 def money(value: float, currency: str | None) -> str:
-    return f"{amount(value)} {currency or 'units of money'}"
+    return f"{amount(value)} {currency}" if currency else amount(value)
 
 
 def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
@@ -63,10 +63,10 @@ def _costs_and_benefits(result: "NegotiationResult") -> Iterator[str]:
     net = benefit / settings.value_of_time / total
     yield (
         f"The offers {'save' if hours >= 0 else 'add'} {amount(abs(hours))} hours of travel, "
-        f"{percent(abs(saved))} of the total, and pay {money(paid, currency)}."
+        f"{percent(abs(saved))} of the total, and pay {money(paid, currency)} in incentives."
     )
     yield (
-        f"At {money(hour_worth, currency)} an hour, the net {'benefit' if net >= 0 else 'loss'} is "
+        f"With an hour worth {money(hour_worth, currency)}, the net {'benefit' if net >= 0 else 'loss'} is "
         f"{money(abs(benefit), currency)}, or {percent(abs(net))} of travel time."
     )
     if hours > 0:
@@ -102,7 +102,7 @@ def _sample(result: "NegotiationResult") -> Iterator[str]:
         hours = demand / users * _hours_saved(result)
         yield (
             f"For all of those, about {amount(abs(hours))} hours are {'saved' if hours >= 0 else 'added'} "
-            f"and {money(demand / users * result.incentive_cost, result.settings.currency)} paid."
+            f"and {money(demand / users * result.incentive_cost, result.settings.currency)} is paid."
         )
 
 
@@ -111,7 +111,7 @@ def about_stress(result: "StressResult") -> Iterator[str]:
     if not result.stress["incentive_cost"].max() and abs(net) < 1e-9:
         yield "The negotiation offers nothing, so there is no saving to stress."
         return
-    yield f"With nothing changed, the offers {_net(net)}."
+    yield f"With nothing changed and any quicker route allowed, the offers {_net(net)}."
     worst = f"the worst, {result.worst_case}, they {_net(result.worst_share_saved_net)}."
     if not losing:
         yield f"They lose money in no case of {count}. In {worst}"
@@ -119,7 +119,12 @@ def about_stress(result: "StressResult") -> Iterator[str]:
         yield f"They lose money in {len(losing)} of {count} cases: {', '.join(losing)}. In {worst}"
         hedge = ",".join(f"{factor:g}" for factor in result.suggested_hedge or ())
         yield f"For offers that also suit sharper or vaguer choosers, negotiate with --hedge {hedge}."
-        if not all("scale" in case for case in losing):
+        if net < 0:
+            yield (
+                "Hedging will not mend the loss with nothing changed, which comes from route sets that were "
+                "not closed, or is the price of equity."
+            )
+        elif not all("scale" in case for case in losing):
             yield "Hedging covers only that; a lower --budget limits what the other cases can lose."
     if result.over_budget_cases:
         yield f"The payments exceed the budget in {', '.join(result.over_budget_cases)}."

@@ -87,9 +87,8 @@ def test_tolls_meet_the_travellers_of_the_programme_and_all_of_them_pay():
     (before, _, flow_before), (after, _, flow) = (
         equilibrium(t, 2.0, np.array(utility)) for t in (0 * toll, toll)
     )
-    assert pytest.approx(
-        np.array([flow_before, flow])
-    ) == result.link_flows.select("flow", "flow_tolls").to_numpy().T
+    assert result.link_flows["flow"].to_numpy() == pytest.approx(flow_before)
+    assert result.link_flows["flow_tolls"].to_numpy() == pytest.approx(flow)
     assert result.user_outcomes["gain_tolls"].to_numpy() == pytest.approx(after - before)
     assert welfare(toll) == pytest.approx(-minimize(lambda t: -welfare(t), 0 * toll).fun, abs=1e-6)
     assert result.paid_to_travellers["incentives"] == pytest.approx(result.negotiation.incentive_cost)

@@ -107,9 +107,6 @@ def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iter
 def _logged_figures(stored: StoredNegotiation) -> dict[str, Any]:
     """The figures that sum up the logs of the run. The logs themselves cannot be recomputed."""
     summary, figures = stored.summary, dict[str, Any]()
-    parts = [summary.get(name) for name in ("demand_used", "demand_intrazonal")]
-    if all(isinstance(part, int | float) for part in parts):
-        figures["demand_read"] = sum(parts)  # type: ignore[arg-type]
     if summary.get("rounds"):
         rounds, traffic = (read_result_table(stored.folder, name) for name in ("rounds", "traffic"))
         kept = rounds.floats("start") == summary.get("best_start")
