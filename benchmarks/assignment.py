@@ -1,9 +1,5 @@
-"""Assignment and route generation: precision, and speed beside AequilibraE and SciPy, on one core.
+"""Assignment and route generation: precision, and speed beside SciPy, on one core."""
 
-`--quick` leaves out AequilibraE, which takes about two minutes.
-"""
-
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +7,6 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import yen
 
 import distroute
-from benchmarks.assignment_peer import biconjugate_frank_wolfe
 from benchmarks.measure import DATA, best_time, header, row
 from distroute.assignment.problem import Problem
 from distroute.assignment.reading import read_study
@@ -59,17 +54,6 @@ def tolls(name, problem):
     row(f"{name}: equilibrium under marginal tolls", "the optimum", f"total cost off by {error:.0e}")
 
 
-def against_aequilibrae(name, problem):
-    ours, solution = best_time(lambda: solve_deterministic(problem, gap=1e-6))
-    users = problem.classes[0]
-    _, (theirs, iterations, flow) = best_time(
-        lambda: biconjugate_frank_wolfe(problem.network, problem.costs, users.demand, users.charge, 1e-6), 1
-    )
-    assert abs((problem.costs.integral(flow).sum() + users.charge @ flow) / solution.objective - 1) < 1e-5
-    figure = f"{theirs / ours:.0f} times: {ours:.2f} s against {theirs:.1f} s ({iterations} iterations)"
-    row(f"{name}: gap 1e-6 beside AequilibraE's biconjugate Frank-Wolfe", "40 times, aim 60", figure)
-
-
 def against_yen(name, problem):
     """SciPy takes one pair at a time, so it is timed on a sample. These networks have no closed zone."""
     network, cost, ends = problem.network, problem.costs.time(0.0), (problem.origin, problem.destination)
@@ -99,9 +83,6 @@ def main():
         lambda: shortest_routes(berlin.network, cost, berlin.origin, berlin.destination, 3), 1
     )
     row(f"Berlin-Center: 3 routes for {len(berlin.volume):,} pairs", "seconds", f"{seconds:.1f} s")
-    if "--quick" not in sys.argv:
-        for name in ("Winnipeg", "Chicago-Sketch"):
-            against_aequilibrae(name, problems[name])
 
 
 if __name__ == "__main__":

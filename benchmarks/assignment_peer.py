@@ -1,29 +1,13 @@
-"""AequilibraE's biconjugate Frank-Wolfe on a distroute problem, on one core."""
+"""A distroute problem as an assignment of AequilibraE."""
 
 import os
-import time
-import warnings
 
 import numpy as np
 
 os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
 
 
-def biconjugate_frank_wolfe(network, costs, demand, charge, gap):
-    """The seconds of the solve alone, its iterations and its link flows."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        assignment = _prepare(network, costs, demand, charge)
-        assignment.max_iter, assignment.rgap_target = 20_000, gap
-        start = time.perf_counter()
-        assignment.execute(log_specification=False)
-        seconds = time.perf_counter() - start
-        flow = assignment.results()["PCE_tot"].reindex(np.arange(network.link_count) + 1, fill_value=0)
-    assert assignment.assignment.rgap <= gap and assignment.assignment.cores == 1
-    return seconds, assignment.assignment.iter, flow.to_numpy()
-
-
-def _prepare(network, costs, demand, charge):
+def prepare(network, costs, demand, charge, algorithm, cores):
     import pandas as pd
     from aequilibrae.matrix import AequilibraeMatrix
     from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
@@ -67,6 +51,6 @@ def _prepare(network, costs, demand, charge):
     assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
     assignment.set_capacity_field("capacity")
     assignment.set_time_field("time")
-    assignment.set_cores(1)  # first: the algorithm copies it when it is chosen
-    assignment.set_algorithm("bfw")
+    assignment.set_cores(cores)  # first: the algorithm copies it when it is chosen
+    assignment.set_algorithm(algorithm)
     return assignment

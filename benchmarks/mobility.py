@@ -6,16 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from scipy.sparse import csr_array
 
 import distroute
 from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_process
-from distroute.capacity.problem import Problem, objective
-from distroute.capacity.reading import read_supply
-from distroute.capacity.settings import CapacitySettings
-from distroute.capacity.solvers.dual_newton import solve_dual
-from distroute.io.network_reader import read_demand
-from distroute.network.enumeration import RouteSearch
 
 LARGE = DATA / "cases/capacity/large"
 LARGE_SETTINGS = {"alpha": 0.5, "rho": 1.2}
@@ -70,40 +63,7 @@ def observed(tables, result):
     )
 
 
-def clarabel(problem):
-    """The primal program, in units of the largest demand: unscaled, Clarabel fails on it."""
-    import cvxpy as cp
-
-    routes, supply, volume = problem.routes, problem.supply, problem.demand.volume
-    count, unit = routes.route_count, volume.max()
-    flow = cp.Variable(count)
-    by_pair = csr_array((np.ones(count), np.arange(count), routes.pair_start))
-    cost = problem.alpha * (routes.incidence @ supply.cost)
-    least = np.minimum.reduceat(cost, routes.pair_start[:-1])
-    rules = [
-        by_pair @ flow == volume / unit,
-        (supply.usage @ routes.incidence.T) @ flow <= supply.base / unit,
-    ]
-    program = cp.Problem(cp.Minimize((cost - least[routes.pair]) @ flow - cp.sum(cp.entr(flow))), rules)
-    return unit * program.solve(solver=cp.CLARABEL) + volume @ (least + np.log(unit) - 1)
-
-
 def large_case():
-    import cvxpy  # noqa: F401  (its import is not part of its time)
-
-    scenario = distroute.Scenario(LARGE)
-    supply = read_supply(scenario, CapacitySettings())
-    demand = read_demand(scenario, supply.network)
-    routes = RouteSearch(supply.network, demand, supply.cost, 10**6).routes(LARGE_SETTINGS["rho"])
-    problem = Problem(supply, demand, routes, LARGE_SETTINGS["alpha"])
-    ours, solution = best_time(lambda: solve_dual(problem), 5)
-    theirs, value = best_time(lambda: clarabel(problem), 2)
-    differ = abs(objective(problem, solution.route_flow) / value - 1)
-    row(
-        f"`large` ({routes.route_count:,} routes) against Clarabel through CVXPY",
-        "30 times faster",
-        f"{theirs / ours:.0f} times: {ours:.3f} s against {theirs:.1f} s; objectives differ by {differ:.0e}",
-    )
     seconds, _ = best_time(lambda: distroute.capacity_solve(LARGE, workers=0, **LARGE_SETTINGS))
     run = min(
         run_process(DISTROUTE, "capacity", "solve", LARGE, "--alpha", 0.5, "--rho", 1.2).seconds

@@ -5,12 +5,9 @@ import subprocess
 import tempfile
 import time
 from functools import partial
-from itertools import product
 from pathlib import Path
 
-import numpy as np
 import tomli_w
-from scipy.special import gammaln, softmax
 
 import distroute
 from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_process
@@ -28,36 +25,6 @@ def load_case(name):
 def agreement(value, expected):
     error = abs(value / expected["value"] - 1)
     return f"{value:.6f}, {error:.0e} from the reference{'' if error <= expected['rtol'] else ' (TOO FAR)'}"
-
-
-def quantecon_gain(links, routes, n, theta, toll_levels):
-    """DiscreteDP has no average-cost solver, so it gets a discount near 1, and the 61 distinct actions."""
-    from quantecon.markov import DiscreteDP
-
-    counts = np.array([(a, b, n - a - b) for a in range(n + 1) for b in range(n + 1 - a)], dtype=float)
-    incidence = np.array([[link in route for link in links] for route in routes], dtype=float)
-    constant, slope = np.array(list(links.values())).T
-    times = (constant + slope * (counts @ incidence)) @ incidence.T
-    tolls = np.array([u for u in product(toll_levels, repeat=3) if min(u) == min(toll_levels)])
-    law = np.log(softmax(-theta * (times[:, None] + tolls), axis=2)) @ counts.T
-    law += gammaln(n + 1) - gammaln(counts + 1).sum(axis=1)
-    np.exp(law, out=law)
-    discount = 1 - 1e-7
-    solved = DiscreteDP(-law @ (counts * times).sum(axis=1), law, discount).solve("policy_iteration")
-    return float(-solved.v.mean() * (1 - discount))
-
-
-def against_quantecon():
-    settings, _ = load_case("braess_50")
-    quantecon_gain(**settings | {"n": 3})  # compiles
-    theirs = ours = np.inf
-    for _ in range(8):  # in turns, since a shared host changes pace within seconds
-        seconds, their_gain = best_time(partial(quantecon_gain, **settings), 1)
-        theirs = min(theirs, seconds)
-        seconds, result = best_time(partial(distroute.price, workers=0, **settings, **SOLVE_ONLY), 20)
-        ours = min(ours, seconds)
-    figures = f"{ours:.4f} s against {theirs:.2f} s; gains {result.optimal_tstt:.4f} and {their_gain:.4f}"
-    row("50 travellers, against QuantEcon's DiscreteDP", "50 times", f"{theirs / ours:.0f} times: {figures}")
 
 
 def two_hundred():
@@ -89,7 +56,6 @@ def refusal(folder):
 
 def main():
     header()
-    against_quantecon()
     two_hundred()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
