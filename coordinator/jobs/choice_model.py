@@ -29,9 +29,8 @@ def settings_and_choice_model(
     if estimate is None:
         folder = Path(config).parent if config else source.folder or Path()
         options = options.model_copy(update={"choice_model": folder / options.choice_model})
-    return options, read_route_utility(
-        estimate if isinstance(estimate, Result) else options.choice_model, source
-    )
+    estimate = estimate if isinstance(estimate, Result) else options.choice_model
+    return options, read_route_utility(estimate, source)
 
 
 def stored_choice_model(result: Path) -> ChoiceModel | None:

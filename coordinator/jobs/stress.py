@@ -13,7 +13,7 @@ from coordinator.session import open_executor
 from distroute.errors import InputError
 from distroute.io.results import Result
 from distroute.io.settings import ConfigPath, load_settings
-from distroute.negotiation.stress.cases import most_delayed_link, require_known_links, run_case
+from distroute.negotiation.stress.cases import CaseOutcome, most_delayed_link, require_known_links, run_case
 from distroute.negotiation.stress.result import LOSS, StressResult
 from distroute.negotiation.stress.settings import StressSettings, changes_of
 from distroute.negotiation.verification.checks import GUARANTEE
@@ -62,7 +62,7 @@ def stress(
         len(changes) * (stored.user_count + 10 * model.routes.route_count),
     )
     with open_executor(workers, cluster, worthwhile=work > _WORTH_RAY) as executor:
-        common, outcomes = (executor.share(model), flows, link, settings.value_of_time), []
+        common, outcomes = (executor.share(model), flows, link, settings.value_of_time), list[CaseOutcome]()
         for outcome in executor.map(run_case, [[], *changes.values()], *common):
             progress("stressing", case=len(outcomes), of=len(changes))
             outcomes.append(outcome)

@@ -4,6 +4,7 @@ import math
 from dataclasses import fields
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from coordinator.jobs.choice_model import stored_choice_model
 from distroute.negotiation.coverage import LINKS_PER_RSU, cover_links
@@ -39,7 +40,7 @@ def verify(result: str | PathLike[str]) -> Verification:
         *checks.misstated_tables(stored, found),
     )
     own = {item.name for item in fields(Verification)}
-    figures = {
+    figures: dict[str, Any] = {
         name: sum(value) / 2 if isinstance(value, Between) else value
         for name, value in (found.figures | found.programme_figures).items()
         if name in own

@@ -38,21 +38,16 @@ def solve(
             problem, routes, settings.theta, start=start, method=method, executor=executor, **run
         )
 
+    def rough_flows(routes: RouteSet, start: Floats | None) -> Floats:
+        return on(routes, start, "newton", gap=_CLOSING_GAP, max_iterations=200).flow
+
     routes = None
     if settings.uses_route_set:
         routes = choose_class_routes(
             scenario, problem, settings.routes, settings.route_method, executor, progress
         )
         if settings.route_method == "closed" and scenario.optional("routes") is None:
-            rough = {"gap": _CLOSING_GAP, "max_iterations": 200}
-            routes = _closed(
-                problem,
-                routes,
-                lambda *state: on(*state, "newton", **rough).flow,
-                optimum,
-                executor,
-                progress,
-            )
+            routes = _closed(problem, routes, rough_flows, optimum, executor, progress)
     run = {"gap": settings.target_gap, "max_iterations": settings.max_iterations, "progress": progress}
     return on(routes, None, settings.method, **run)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from distroute.arrays import Flags, Floats, Ints, owners
+from distroute.arrays import Flags, Floats, Ints, owners, sum_by
 from distroute.choice.inputs.attributes import LINK_COUNT, Attributes
 from distroute.choice.inputs.model_file import read_stored_model, write_model
 from distroute.choice.inputs.trips import Trips, check_trips
@@ -53,7 +53,7 @@ class RouteUtility:
         before, first = np.roll(routes.links, 1).astype(np.int64), routes.route_start[:-1]
         before[first] = self.network.link_count + self.network.tail[routes.links[first]]
         by_step = self.move_utility[self.model.moves.find(before, routes.links)]
-        return np.bincount(owners(routes.route_start), by_step, routes.route_count)
+        return sum_by(owners(routes.route_start), by_step, routes.route_count)
 
     def admissible(self, routes: RouteSet) -> Flags:
         """Which routes meet the constraints, and make only the turns that the model allows."""

@@ -61,7 +61,8 @@ def _tiles(result: NegotiationResult) -> list[Tile]:
 
 
 def _programme(result: NegotiationResult) -> Part:
-    summary, settings = result.summary | {"budget": result.settings.budget}, result.settings
+    summary, settings = result.summary, result.settings
+    summary["budget"] = settings.budget
     rows = [
         (name, percent(summary[name]) if "share" in name else number(summary[name]), meaning)
         for name, meaning in _PROGRAMME.items()

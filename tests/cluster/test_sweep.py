@@ -34,7 +34,7 @@ def calls(monkeypatch):
         return real(*inputs, **settings)
 
     seen, real = Calls(), distroute.assign
-    monkeypatch.setitem(vars(distroute), "assign", assign)
+    monkeypatch.setattr("coordinator.jobs.assign.assign", assign)
     return seen
 
 

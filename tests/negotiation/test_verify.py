@@ -88,13 +88,10 @@ def test_the_budget_and_those_who_stay_out_are_checked(negotiated, tmp_path):
     assert "does not take part" in failures_with(folder, "offers.csv", offers)
 
 
-def test_a_fault_in_the_solvers_link_times_is_found(tmp_path, monkeypatch):
-    true_time = LinkCosts.time
-    monkeypatch.setattr(LinkCosts, "time", lambda self, flow: true_time(self, 1.01 * flow))
-    folder = distroute.negotiate(write_tiny(tmp_path / "in"), workers=0, max_rounds=5).save(
-        tmp_path / "out", report=False
-    )
-    assert "travel_time as" in " ".join(distroute.verify(folder).failures)
+def test_the_solvers_link_costs_are_never_used(stored, monkeypatch):
+    """import-linter forbids the direct imports; this covers what the file readers could hand over."""
+    monkeypatch.setattr(LinkCosts, "__init__", None)
+    assert distroute.verify(stored).valid
 
 
 @pytest.mark.parametrize("load", [10, 100])

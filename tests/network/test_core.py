@@ -85,3 +85,31 @@ def test_logit_equilibrium_agrees_with_fisks_convex_program(theta):
     state = logit_equilibrium(COSTS, load)
     assert state.converged
     assert state.flow == pytest.approx(oracle.x @ incidence, abs=1e-4)
+
+
+@pytest.mark.parametrize("load", [10, 100])
+@pytest.mark.parametrize("seed", range(6))
+def test_logit_equilibrium_converges_far_above_capacity(seed, load):
+    random = np.random.default_rng(seed)
+    incidence, pair_start = 1.0 * (random.random((24, 15)) < 0.3), np.arange(0, 25, 4)
+    volume = random.uniform(1, 30, 6)
+    costs = LinkCosts.bpr(random.uniform(1, 10, 15), random.uniform(10, 40, 15) / load)
+
+    def choose(time):
+        share, logsum = logit_shares(pair_start, -0.5 * incidence @ time)
+        return share * volume.repeat(4), volume @ logsum / 0.5
+
+    def load_links(time):
+        flow, surplus = choose(time)
+        return Loading(
+            flow @ incidence,
+            surplus,
+            lambda rise: flow_change(pair_start, flow, 0.5 * incidence @ rise) @ incidence,
+        )
+
+    state = logit_equilibrium(costs, load_links)
+    flow = choose(state.time)[0]
+    if state.correction is not None:
+        flow = flow + flow_change(pair_start, flow, -0.5 * incidence @ state.correction)
+    switched = np.abs(choose(costs.time(flow @ incidence))[0] - flow).sum() / volume.sum()
+    assert state.converged and switched < 1e-9 + 1e-15 * (incidence @ state.time).max()

@@ -1,7 +1,7 @@
 """The figures and tables of a negotiation, recomputed from its scenario, offers and preferences."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from scipy.special import logsumexp
 
-from distroute.arrays import Floats, Ints, members, offsets
+from distroute.arrays import Floats, Ints, members, offsets, sum_by
 from distroute.io.network_frames import link_frame, route_frame
 from distroute.negotiation.settings import MINUTES_IN
 from distroute.negotiation.verification.equilibrium import (
@@ -133,7 +133,10 @@ def _figures(
 def _state_of_cells(model: Model, cells: Cells) -> State:
     """The flows that the stated preferences add up to, and their times."""
     route = np.concatenate([members(model.routes.pair_start, block.pair) for block in model.users()])
-    flow, paid = (np.bincount(route, weight * cells.preference) for weight in (1.0, cells.incentive))
+    flow, paid = (
+        sum_by(route, weight * cells.preference, model.routes.route_count)
+        for weight in (1.0, cells.incentive)
+    )
     return _state_of_routes(model, flow, paid / np.maximum(flow, 1e-300))
 
 
@@ -151,7 +154,7 @@ class _Users:
     by_pair: Ints
     before: list[list[Floats]]  # by site group and block: the members' expected times
     after: list[list[Floats]]
-    worse_off: Ints  # beyond doubt, and at most
+    worse_off: Ints = field(default_factory=lambda: np.zeros(2, int))  # beyond doubt, and at most
     least_incentive: float = np.inf
     logit_error: float = 0.0
     windfall: float = 0.0
@@ -162,9 +165,7 @@ class _Users:
 def _compare_users(stored: StoredNegotiation, before: State, after: State, stated: Cells | None) -> _Users:
     """Preferences under the offers are those `stated`, or without them the logit's."""
     model, routes, first = stored.model, stored.model.routes, 0
-    users = _Users(
-        np.zeros(routes.pair_count, int), *([[] for _ in stored.sites] for _ in "ab"), np.zeros(2, int)
-    )
+    users = _Users(np.zeros(routes.pair_count, int), [[] for _ in stored.sites], [[] for _ in stored.sites])
     for block in model.users():
         route, sizes = members(routes.pair_start, block.pair), np.diff(routes.pair_start)[block.pair]
         then, now = _choices(model, block, before, False), _choices(model, block, after, True)

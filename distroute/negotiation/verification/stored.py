@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from distroute.arrays import Floats, Ints, members, offsets
+from distroute.arrays import Floats, Ints, members, offsets, sum_by
 from distroute.errors import InputError
 from distroute.io.network_frames import route_labels
 from distroute.io.network_reader import read_network, read_pairs, read_polynomials, read_routes
@@ -64,7 +64,7 @@ def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNe
     else:
         cells, count = _read_cells(read_result_table(folder, "offers"), users, pair, routes), len(pair)
         block, offers, shared = _listed_block(users, pair, routes, cells.incentive)
-        blocks = partial(list, [block])
+        blocks = partial(iter, [block])  # type: ignore[arg-type]
     costs, row = _read_links(links), _places(listed.labels("route_id"), route_labels(routes))
     model = Model(
         network,
@@ -126,7 +126,7 @@ def _read_flows(table: Table, network: Network) -> dict[str, Floats]:
     link, flows = locate(table.labels("link_id"), network.link_ids), {}
     for column in ("flow", "baseline_flow"):
         values = np.nan_to_num(table.floats(column), posinf=0) if table.has(column) else np.zeros(len(link))
-        flows[column] = np.bincount(link[link >= 0], np.maximum(values, 0.0)[link >= 0], network.link_count)
+        flows[column] = sum_by(link[link >= 0], np.maximum(values, 0.0)[link >= 0], network.link_count)
     return flows
 
 
