@@ -65,6 +65,12 @@ COMMANDS = {
             "Compare doing nothing, tolls, incentives and the optimum.",
             _NEGOTIATE,
         ),
+        Command(
+            "simulate",
+            "Test a result in SUMO, with and without its offers.",
+            "distroute.simulation.settings:SimulateSettings",
+            cli="coordinator.cli.simulate:command",
+        ),
         Command("assign", "Static traffic assignment.", "distroute.assignment.settings:AssignSettings"),
         Command("price", "Find a day-to-day toll policy.", "distroute.pricing.settings:PriceSettings"),
         Command("tolls", "Tomorrow's tolls under a saved policy.", cli="coordinator.cli.tolls:command"),
@@ -104,7 +110,7 @@ COMMANDS = {
         ),
         Command(
             "convert",
-            "Write a scenario as plain CSV or GMNS.",
+            "Write a scenario as plain CSV, GMNS or SUMO.",
             cli="coordinator.cli.files:convert",
             keywords=_FILES,
         ),

@@ -19,6 +19,7 @@ _HOMES = {
     "negotiate": "coordinator.jobs.negotiate",
     "verify": "coordinator.jobs.verify",
     "stress": "coordinator.jobs.stress",
+    "simulate": "coordinator.jobs.simulate",
     "read_trace": "distroute.negotiation.trace",
     "assign": "coordinator.jobs.assign",
     "compare": "coordinator.jobs.compare",
@@ -58,6 +59,7 @@ if TYPE_CHECKING:
     from coordinator.jobs.price import price as price
     from coordinator.jobs.price import tolls as tolls
     from coordinator.jobs.scale import scale as scale
+    from coordinator.jobs.simulate import simulate as simulate
     from coordinator.jobs.stress import stress as stress
     from coordinator.jobs.sweep import sweep as sweep
     from coordinator.jobs.verify import verify as verify

@@ -88,12 +88,15 @@ def _show_columns(result: "CheckResult") -> None:
 @click.command("convert", help=COMMANDS["convert"].help, params=[*_SHARED])
 @click.option("--out", type=Path, metavar="DIR", required=True, help="Folder to write the scenario to.")
 @click.option(
-    "--to", type=click.Choice(["csv", "gmns"], case_sensitive=False), default="csv", help="The layout."
+    "--to",
+    type=click.Choice(["csv", "gmns", "sumo"], case_sensitive=False),
+    default="csv",
+    help="The layout.",
 )
 def convert(
     scenario: str,
     out: Path,
-    to: Literal["csv", "gmns"],
+    to: Literal["csv", "gmns", "sumo"],
     config: Path | None,
     as_json: bool,
     table_format: str,

@@ -15,6 +15,7 @@ from distroute.assignment.settings import AssignSettings
 from distroute.assignment.solve import solve
 from distroute.assignment.solvers.stochastic import round_off_gap
 from distroute.io.plausibility import overload_warnings
+from distroute.io.provenance import provenance_of
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
@@ -89,6 +90,8 @@ def assign(
         route_set_gap=distance.gap if distance else None,
         route_set=distance,
         skims=skims,
+        costs=problem.costs,
+        provenance=provenance_of(source),
         warnings=(*source.notes, *warnings),
         settings=options,
         sources=(source.folder,),

@@ -17,13 +17,17 @@ WRITERS = {
 
 
 def convert(
-    scenario: ScenarioLike, *, to: Literal["csv", "gmns"] = "csv", config: ConfigPath = None, **files: Any
+    scenario: ScenarioLike,
+    *,
+    to: Literal["csv", "gmns", "sumo"] = "csv",
+    config: ConfigPath = None,
+    **files: Any,
 ) -> ConvertResult:
     """Write a scenario anew, as plain tables or in another format.
 
     Parameters:
         scenario: A folder, a `Scenario`, or anything else that a command takes.
-        to: "csv" for the plain layout, or "gmns".
+        to: "csv" for the plain layout, "gmns", or "sumo" for SUMO's mesoscopic model.
         config: A settings file, in place of the folder's scenario.toml.
         **files: Settings of the `[files]` table, such as `length_unit="km"`.
 
@@ -33,19 +37,27 @@ def convert(
     Raises:
         InputError: `to` is unknown, or a table or setting is wrong.
     """
-    if to not in WRITERS:
-        raise InputError(f"to = {to!r} is unknown; use {' or '.join(map(repr, WRITERS))}")
+    if to not in (*WRITERS, "sumo"):
+        raise InputError(f"to = {to!r} is unknown; use {', '.join(map(repr, WRITERS))} or 'sumo'")
     source = open_scenario(scenario, config, **files)
     _, stored = stored_settings(source.folder, config)
-    title, writer = WRITERS[to]
-    frames, file_settings = resolve_name(writer)(source, source.table_kinds(named_demands(stored)))
+    kinds = source.table_kinds(named_demands(stored))
+    if to == "sumo":
+        title, frames, toml = "SUMO", {}, {}
+        written, rows = resolve_name("distroute.io.convert_sumo:sumo_files")(source, kinds)
+    else:
+        title, writer = WRITERS[to]
+        frames, file_settings = resolve_name(writer)(source, kinds)
+        written, rows = {}, {name: frame.height for name, frame in frames.items()}
+        toml = carried_settings(stored, file_settings)
     return ConvertResult(
         status="converted",
         from_format=source.layout.format,
         to_format=title,
-        rows={name: frame.height for name, frame in frames.items()},
+        rows=rows,
         frames=frames,
-        toml=carried_settings(stored, file_settings),
+        toml=toml,
+        files=written,
         warnings=tuple(source.notes),
         settings=source.reading.options,
         sources=(source.folder,),

@@ -14,6 +14,7 @@ from coordinator.negotiation.outcome import Outcome
 from coordinator.session import open_session
 from distroute.assignment.route_sets import route_set_gap
 from distroute.io.network_frames import link_frame
+from distroute.io.provenance import provenance_of
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, stored_settings
 from distroute.negotiation.audit import audit
@@ -136,6 +137,7 @@ def _result(
         history=history,
         settings=options,
         problem=problem,
+        provenance=provenance_of(source),
         trip_times=after.trip_time,
         baseline_trip_times=before.trip_time,
         trace=outcome.ledger.trace,

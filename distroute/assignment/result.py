@@ -1,12 +1,15 @@
 """The result of `assign`."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import ClassVar
 
 import polars as pl
 
 from distroute.assignment.route_sets import RouteSetDistance
+from distroute.io.provenance import Provenance
 from distroute.io.results import Result
+from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 
 
@@ -52,3 +55,8 @@ class AssignmentResult(Result):
     dropped_demand: pl.DataFrame | None
 
     network: Network = field(repr=False)
+    costs: LinkCosts = field(repr=False)
+    provenance: Provenance = field(repr=False)
+
+    def write_files(self, folder: Path) -> None:
+        self.provenance.write_network(folder / "network", self.network, self.costs)

@@ -35,12 +35,15 @@ class ConvertResult(Result):
     rows: dict[str, int]  # by table
     frames: dict[str, pl.DataFrame] = field(repr=False)
     toml: dict[str, Any] = field(repr=False)
+    files: dict[str, bytes] = field(default_factory=dict, repr=False)  # of a format that has no tables
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
         return self.frames
 
     def write_files(self, folder: Path) -> None:
+        for name, content in self.files.items():
+            (folder / name).write_bytes(content)
         if self.toml:
             (folder / "scenario.toml").write_text(tomli_w.dumps(self.toml), encoding="utf-8")
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -82,8 +83,12 @@ class Scenario:
         taken = set(map(stem, found.values()))
         files = [path for path in self.files.files if stem(path) not in taken] if self.files else []
         tabular = ("csv", "tsv", "parquet", "xlsx")
+        files = [path for path in files if suffix(path) not in ("xml", "sumocfg")]
         stems = [stem(path) for path in files if suffix(path) in tabular or stem(path).startswith("demand")]
-        names = (*network, *found, *self._given, *self.reading.options.tables, *stems)
+        within: list[str] = []
+        with suppress(InputError):  # it is raised again when the links are read
+            within += self.layout.tables if self._has_network_file else ()
+        names = (*network, *found, *within, *self._given, *self.reading.options.tables, *stems)
         kinds = {name: name if name in KINDS else None for name in names}
         return kinds | {name: "demand" for name in names if name in demands or name.startswith("demand")}
 

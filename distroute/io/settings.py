@@ -26,6 +26,7 @@ TABLES = (
     "capacity",
     "capacity_build",
     "multimodal",
+    "simulate",
 )
 
 

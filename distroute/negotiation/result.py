@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 import polars as pl
-import tomli_w
 
 from distroute.arrays import Floats, members, owners
 from distroute.io.network_frames import cost_frame, node_frame, node_labels, route_frame, route_labels
+from distroute.io.provenance import Provenance
 from distroute.io.results import Result
 from distroute.io.tables import write_table
 from distroute.io.turn_bans import turn_ban_tables
@@ -90,6 +90,7 @@ class NegotiationResult(Result):
 
     settings: NegotiateSettings = field(repr=False)
     problem: Problem = field(repr=False)
+    provenance: Provenance = field(default_factory=Provenance, repr=False)
     trip_times: Floats = field(repr=False)  # each user's expected time, in the order of `offers`
     baseline_trip_times: Floats = field(repr=False)
     trace: Trace | None = field(default=None, repr=False)
@@ -107,7 +108,7 @@ class NegotiationResult(Result):
             self.problem.choice_model.write(scenario / "choice_model")
         settings = self.settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
         settings["logit_scale"] = self.problem.logit_scale  # a choice model may have set it
-        (scenario / "scenario.toml").write_text(tomli_w.dumps({"negotiate": settings}), encoding="utf-8")
+        self.provenance.write(scenario, negotiate=settings)
         if self.trace:
             self.trace.write(folder)
 

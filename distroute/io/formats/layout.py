@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from distroute.io.formats.gmns_zones import Zones
 from distroute.io.tables import Table
@@ -31,3 +32,4 @@ class Layout:
     zones: Zones = field(default_factory=Zones)
     tables: Mapping[str, Table] = field(default_factory=dict)  # further tables that the network's file holds
     dialect: str | None = None  # its title, if it says more than the format
+    file: Path | None = None  # of a SUMO scenario, which a result keeps in order to simulate it

@@ -39,6 +39,8 @@ class NetworkFile(NamedTuple):
 
 # A folder without a table of links is searched for these, in this order.
 NETWORK_FILES = (
+    NetworkFile("SUMO", r".*\.sumocfg", "distroute.io.formats.sumo.layout"),
+    NetworkFile("SUMO", r".*\.net\.xml", "distroute.io.formats.sumo.layout"),
     NetworkFile("GraphML", r".*\.graphml", "distroute.io.formats.networkx_graph"),
     NetworkFile("MATSim", r"(?!.*change).*network[^.]*\.xml", "distroute.io.formats.matsim"),
     NetworkFile("AequilibraE", r"project_database\.sqlite", "distroute.io.formats.gis"),

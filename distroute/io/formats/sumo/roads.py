@@ -1,0 +1,186 @@
+"""A .net.xml file, and the part of it that one class of vehicles may use."""
+
+import math
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+from distroute.errors import InputError
+from distroute.io.formats.sumo.signals import NO_SIGNAL, Signals, Timing
+from distroute.io.formats.sumo.xml_elements import Element, elements, seconds
+
+OWN_PARAMETER = "distroute."  # begins the key of each `param` that stands in for what the reader would derive
+
+_WITHIN_JUNCTIONS = ("internal", "crossing", "walkingarea")
+
+Permission = tuple[str, str]  # SUMO's allow and disallow
+
+
+class Lane(NamedTuple):
+    permission: Permission
+    speed: float
+    length: float
+
+
+class Edge(NamedTuple):
+    tail: str
+    head: str
+    lanes: dict[str, Lane]  # by index
+    given: dict[str, str]  # its own parameters
+    line: int
+
+
+class Junction(NamedTuple):
+    x: float
+    y: float
+    given: dict[str, str]
+
+
+class Connection(NamedTuple):
+    before: str
+    after: str
+    from_lane: str
+    permissions: tuple[Permission, ...]  # its own, and those of the lanes that it joins and runs over
+    signal: str
+    index: int
+
+
+@dataclass
+class Net:
+    """Without the edges that lie within junctions. Coordinates are in `crs`, or else in local meters."""
+
+    name: str
+    edges: dict[str, Edge] = field(default_factory=dict)
+    junctions: dict[str, Junction] = field(default_factory=dict)
+    connections: list[Connection] = field(default_factory=list)
+    lane_edges: dict[str, str] = field(default_factory=dict)
+    signals: Signals = field(default_factory=Signals)
+    crs: str | None = None
+
+
+class Road(NamedTuple):
+    """An edge, as one class of vehicles finds it."""
+
+    lanes: int
+    speed: float
+    length: float
+    timing: Timing  # of the signal at its end: the mean over its lanes
+
+
+class Roads(NamedTuple):
+    edges: dict[str, Road]
+    turns: set[tuple[str, str]]
+
+
+def read_net(path: Path) -> Net:
+    """Raises an InputError for bad XML, a missing attribute, or a reference to what the file lacks."""
+    net, offset, inner_edges = Net(path.name), [0.0, 0.0], set()
+    inner_lanes: dict[str, Permission] = {}
+    for element in elements(path):
+        if element.tag == "edge" and element.get("function") in _WITHIN_JUNCTIONS:
+            inner_edges.add(element["id"])
+            inner_lanes |= {lane["id"]: _permission(lane) for lane in element.all("lane")}
+        elif element.tag == "edge":
+            _add_edge(net, element)
+        elif element.tag == "junction" and element.get("type") != "internal":
+            x, y = (element.number(axis, minimum=-math.inf) for axis in "xy")
+            net.junctions[element["id"]] = Junction(x - offset[0], y - offset[1], _given(element))
+        elif element.tag == "connection":
+            if not {element["from"], element["to"]} & inner_edges:
+                net.connections.append(_connection(net, element, inner_lanes))
+        elif element.tag == "location":
+            net.crs = _crs(element.get("projParameter", "!"))
+            offset = (
+                [*map(seconds, element.get("netOffset", "0,0").split(",")), math.nan] if net.crs else offset
+            )
+        else:
+            net.signals.read(element)
+    if not net.edges:
+        raise InputError(f"{path.name}: has no edges; give a network that netconvert or netedit wrote")
+    for name, edge in net.edges.items():
+        if unknown := {edge.tail, edge.head} - net.junctions.keys():
+            cause = f"edge {name!r} ends at {min(unknown)!r}, which is no junction of the network; add it"
+            raise InputError(f"{path.name}, line {edge.line}: {cause}")
+    return net
+
+
+def roads_for(net: Net, vehicle_class: str) -> Roads:
+    """The edges with a lane for the class, and the turns that a connection allows it and that get green."""
+    turns = set()
+    timings: dict[str, dict[str, list[Timing]]] = defaultdict(lambda: defaultdict(list))
+    for connection in net.connections:
+        if all(allows(permission, vehicle_class) for permission in connection.permissions):
+            timing = net.signals.timing(connection.signal, connection.index)
+            if timing.green > 1e-9:
+                turns.add((connection.before, connection.after))
+                timings[connection.before][connection.from_lane].append(timing)
+    edges = {}
+    for name, edge in net.edges.items():
+        if lanes := [
+            lane for lane in edge.lanes.values() if lane.speed and allows(lane.permission, vehicle_class)
+        ]:
+            timing = _mean([_mean(own) for own in timings[name].values()] or [NO_SIGNAL])
+            edges[name] = Road(len(lanes), max(lane.speed for lane in lanes), lanes[0].length, timing)
+    return Roads(edges, {turn for turn in turns if turn[0] in edges and turn[1] in edges})
+
+
+@lru_cache(maxsize=4096)
+def allows(permission: Permission, vehicle_class: str) -> bool:
+    allow, disallow = (words.split() for words in permission)
+    if vehicle_class == "ignoring":
+        return True
+    return bool({vehicle_class, "all"} & set(allow)) if allow else not {vehicle_class, "all"} & set(disallow)
+
+
+def _mean(timings: list[Timing]) -> Timing:
+    return Timing(*map(fmean, zip(*timings, strict=True)))
+
+
+def _permission(element: Element) -> Permission:
+    return element.get("allow"), element.get("disallow")
+
+
+def _given(element: Element) -> dict[str, str]:
+    own = {key: value for key, value in element.parameters().items() if key.startswith(OWN_PARAMETER)}
+    return {key.removeprefix(OWN_PARAMETER): value for key, value in own.items()}
+
+
+def _add_edge(net: Net, element: Element) -> None:
+    name, lanes = element["id"], {}
+    if name in net.edges:
+        raise element.error("is defined twice; ids must be unique")
+    for index, lane in enumerate(element.all("lane")):
+        lanes[lane.get("index", str(index))] = Lane(
+            _permission(lane), lane.number("speed"), lane.number("length")
+        )
+        net.lane_edges[lane["id"]] = name
+    if not lanes:
+        raise element.error("has no lane; build the network with netconvert")
+    net.edges[name] = Edge(element["from"], element["to"], lanes, _given(element), element.line)
+
+
+def _connection(net: Net, element: Element, inner_lanes: dict[str, Permission]) -> Connection:
+    permissions = {_permission(element), inner_lanes.get(element.get("via"), ("", ""))}
+    for end in ("from", "to"):
+        if element[end] not in net.edges:
+            raise element.error(f"names the unknown edge {element[end]!r}; correct it")
+        if (lane := net.edges[element[end]].lanes.get(element[f"{end}Lane"])) is None:
+            raise element.error(f"names a lane that edge {element[end]!r} does not have; correct it")
+        permissions.add(lane.permission)
+    index = int(element.number("linkIndex", -1, minimum=-1))
+    ends = element["from"], element["to"]
+    return Connection(*ends, element["fromLane"], tuple(permissions), element.get("tl"), index)
+
+
+def _crs(projection: str) -> str | None:
+    """SUMO writes a PROJ string, or a single character where it has none."""
+    utm = re.fullmatch(
+        r"\+proj=utm \+zone=(\d+)( \+south)?( \+ellps=WGS84)? \+datum=WGS84 \+units=m.*", projection
+    )
+    if utm and "south" not in projection[utm.end(1) + len(utm[2] or "") :]:
+        return f"EPSG:{(32700 if utm[2] else 32600) + int(utm[1])}"
+    return projection if len(projection) > 3 else None

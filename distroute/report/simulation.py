@@ -1,0 +1,113 @@
+"""The page of `simulate`."""
+
+import math
+
+import numpy as np
+import polars as pl
+
+from distroute.report.charts import Axis, Chart
+from distroute.report.page import Part, Picture, Tile, number, render_page
+from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
+from distroute.simulation.result import SimulationResult
+
+_PLOTTED_LINKS = 5000  # the busiest
+
+
+def render(result: SimulationResult) -> str:
+    spread = "one seed gives no interval"
+    if result.seeds > 1:
+        spread = f"95% interval {result.share_saved_low:.2%} to {result.share_saved_high:.2%}"
+    tiles = [
+        Tile("Time saved in SUMO", f"{result.share_saved:.2%}", spread),
+        Tile("In the static model", f"{result.static_share_saved:.2%}"),
+        Tile("Payments", number(result.payments), f"net of them, {result.share_saved_net:.2%} is saved"),
+        Tile("Vehicles", number(result.vehicles), f"{result.model}, SUMO {result.sumo_version}"),
+        Tile("Teleports", number(result.teleports), f"{number(result.baseline_teleports)} at the baseline"),
+        Tile(
+            "Unfinished trips",
+            number(result.unfinished),
+            f"{number(result.baseline_unfinished)} at the baseline",
+        ),
+    ]
+    parts = [_runs(result), _link_times(result), Part("What was assumed", " ".join(result.assumptions))]
+    if result.measure is None:
+        tiles = tiles[3:]
+    return render_page(result, "Test in SUMO", verdict(result), tiles, parts)
+
+
+def verdict(result: SimulationResult) -> str:
+    """Whether the saving held, in a sentence."""
+    if result.measure is None:
+        return "This assignment has no saving to test, so SUMO only shows how well its link times hold."
+    if result.verdict == "no_difference":
+        return (
+            f"There was no saving to hold: with {result.measure} and without, SUMO's total time is the same."
+        )
+    share, static = result.share_saved, result.static_share_saved
+    if result.verdict == "unclear":
+        opening = "It is not clear whether the saving held"
+    elif result.verdict == "loses":
+        opening = "The saving did not hold" if static > 0 else "There is no saving"
+    else:
+        opening = "The saving held in part" if result.share_saved_high < static else "The saving held"
+    spread = f"95% interval of the saving {result.share_saved_low:.2%} to {result.share_saved_high:.2%}"
+    return (
+        f"{opening}: with {result.measure}, total travel time in SUMO {_moved(share)} "
+        f"({spread if result.seeds > 1 else 'one seed, so no interval'}), where in the static model it "
+        f"{_moved(static)}."
+    )
+
+
+def _moved(saved: float) -> str:
+    return f"{'fell' if saved >= 0 else 'rose'} by {abs(saved):.2%}"
+
+
+def _runs(result: SimulationResult) -> Part:
+    before, after = (result.runs["travel_time"].to_numpy()[case::2] for case in (0, 1))
+    chart = Chart(Axis("seed", integer=True), Axis("share of time saved", percent=True))
+    seeds = result.runs["seed"].to_numpy()[::2]
+    chart.band([seeds.min(), seeds.max()], [result.share_saved_low] * 2, [result.share_saved_high] * 2)
+    chart.hline(0, dashed=False)
+    chart.hline(result.static_share_saved, colour=ORANGE, label="static model")
+    chart.points(
+        seeds, (before - after) / max(result.baseline_travel_time, 1e-300), colour=BLUE, label="SUMO"
+    )
+    text = (
+        "A seed's two runs have the same vehicles, departures and random numbers. Travel time is that of "
+        "all vehicles, in the network's time unit, and includes the wait to enter."
+    )
+    picture = Picture(chart, "The saving of each seed. The band is the 95% interval of their mean.")
+    table = result.runs.rename(lambda name: name.replace("_", " "))
+    return Part("Runs", text, [table], [picture if result.measure else None])
+
+
+def _link_times(result: SimulationResult) -> Part:
+    links, seconds = result.link_flows, result.time_unit_seconds
+    shown = links.filter(pl.col("static_baseline_time") > 0, pl.col("baseline_time") > 0)
+    shown = shown.top_k(_PLOTTED_LINKS, by="baseline_flow")
+    static, simulated = (
+        seconds * shown[name].to_numpy() for name in ("static_baseline_time", "baseline_time")
+    )
+    chart = Chart(Axis("static time, seconds", log=True), Axis("simulated time, seconds", log=True))
+    if len(shown):
+        ends = [min(static.min(), simulated.min()), max(static.max(), simulated.max())]
+        chart.line(ends, ends, colour=GREY, dashed=True)
+    chart.points(static, simulated, colour=BLUE, size=4)
+    text = (
+        f"At the baseline, vehicles spend {result.link_time_ratio:.2f} times as long on the links as the "
+        f"static model says. Its times are off by {result.link_time_error:.0%} of the simulated ones."
+    )
+    if not math.isnan(result.link_time_correlation):
+        text += f" Weighted by vehicles, their correlation is {result.link_time_correlation:.2f}."
+    extra = (pl.col("baseline_time") - pl.col("static_baseline_time")) * pl.col("baseline_flow")
+    worst = links.with_columns(time_unforeseen=extra.fill_null(0.0))
+    values = np.zeros(result.network.link_count)
+    values[[result.network.link_index[link] for link in links["link_id"]]] = worst["time_unforeseen"]
+    caption = "Where vehicles spend more time than the static model says, or less."
+    pictures = [
+        Picture(chart, "Static against simulated link times at the baseline. On the dashed line they agree."),
+        link_map(result.network, values, "simulated less static vehicle time", caption, signed=True),
+    ]
+    columns = ("link_id", "baseline_flow", "static_baseline_time", "baseline_time", "time_unforeseen")
+    table = worst.sort(pl.col("time_unforeseen").abs(), descending=True).head(10).select(columns)
+    return Part("Link times", text, [table.rename(lambda name: name.replace("_", " "))], pictures)

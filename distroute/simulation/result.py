@@ -1,0 +1,61 @@
+"""The result of `simulate`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import ClassVar
+
+import polars as pl
+
+from distroute.io.formats.sumo.files import write_files
+from distroute.io.results import Result
+from distroute.network.graph import Network
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SimulationResult(Result):
+    """Figures are means over the seeds, in the network's units. docs/simulation.md defines each."""
+
+    command: ClassVar[str] = "simulate"
+    headline: ClassVar[tuple[str, ...]] = (
+        *("verdict", "model", "vehicles", "share_saved", "share_saved_low", "share_saved_high"),
+        *("static_share_saved", "share_saved_net", "payments", "teleports", "baseline_teleports"),
+        *("unfinished", "baseline_unfinished", "link_time_correlation", "link_time_ratio"),
+    )
+
+    verdict: str  # saves, loses, unclear or no_difference
+    measure: str | None  # what is tested against the baseline, such as "the offers"
+    model: str  # microscopic or mesoscopic
+    generated: bool  # false if the run was on the user's own SUMO files
+    sumo_version: str
+    seeds: int
+    demand_share: float
+    time_unit_seconds: float
+    vehicles: float
+    share_saved: float
+    share_saved_low: float
+    share_saved_high: float
+    static_share_saved: float
+    share_saved_net: float
+    share_saved_net_low: float
+    share_saved_net_high: float
+    payments: float
+    travel_time: float
+    baseline_travel_time: float
+    teleports: float
+    baseline_teleports: float
+    unfinished: float
+    baseline_unfinished: float
+    link_time_correlation: float
+    link_time_ratio: float
+    link_time_error: float
+    assumptions: tuple[str, ...]
+
+    runs: pl.DataFrame
+    link_flows: pl.DataFrame
+
+    network: Network = field(repr=False)
+    sumo_files: Mapping[str, bytes] = field(repr=False)  # of the first seed, saved as sumo/
+
+    def write_files(self, folder: Path) -> None:
+        write_files(self.sumo_files, folder / "sumo")
