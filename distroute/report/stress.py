@@ -6,7 +6,7 @@ import polars as pl
 from distroute.negotiation.stress.result import LOSS, StressResult
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, render_page
-from distroute.report.pictures import BLUE, ORANGE
+from distroute.report.pictures import BLUE, GREY, ORANGE
 from distroute.report.sentences import about_stress, percent
 
 _MEANINGS = {
@@ -21,10 +21,10 @@ _MEANINGS = {
 
 def render(result: StressResult) -> str:
     cases, net = result.stress["case"].to_list(), result.stress["share_saved_net"].to_numpy()
-    chart = Chart(Axis("travel time saved, net of payments", percent=True), Axis(categories=cases))
-    colours = [ORANGE if value < LOSS else BLUE for value in net]
-    chart.bars(np.arange(len(cases)), net, colour=colours, texts=[percent(value) for value in net])
-    chart.vline(result.share_saved_net_open, label="with nothing changed")
+    names, values = ["nothing changed", *cases], [result.share_saved_net_open, *net]
+    chart = Chart(Axis("travel time saved, net of payments", percent=True), Axis(categories=names))
+    colours = [GREY, *(ORANGE if value < LOSS else BLUE for value in net)]
+    chart.bars(np.arange(len(names)), values, colour=colours, texts=[percent(value) for value in values])
     table = result.stress.select(
         "case",
         (100 * pl.col("share_saved")).alias("time saved, %"),

@@ -64,7 +64,7 @@ def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNe
     else:
         cells, count = _read_cells(read_result_table(folder, "offers"), users, pair, routes), len(pair)
         block, offers, shared = _listed_block(users, pair, routes, cells.incentive)
-        blocks = partial(iter, [block])  # type: ignore[arg-type]
+        blocks = partial(iter, [block])
     costs, row = _read_links(links), _places(listed.labels("route_id"), route_labels(routes))
     model = Model(
         network,
