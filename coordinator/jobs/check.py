@@ -4,8 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.commands import COMMANDS
+from coordinator.jobs.check_models import apply_model_rules
 from distroute.errors import InputError
-from distroute.io.check import CheckResult, column_frame, inspect_scenario, problem_frame
+from distroute.io.check import CheckResult, column_frame, inspect_scenario, note_unread_files, problem_frame
 from distroute.io.diagnostics import Problem
 from distroute.io.file_settings import named_demands
 from distroute.io.scenario import ScenarioLike, open_scenario
@@ -13,7 +14,22 @@ from distroute.io.settings import ConfigPath, settings_from, stored_settings, un
 
 
 def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) -> CheckResult:
-    """Read every table and gather its problems, without raising. Keywords are `[files]` settings."""
+    """Say how a scenario is understood, and gather its problems instead of stopping at the first.
+
+    Once the tables are sound, the rules of each model that has settings or tables there are applied too.
+
+    Args:
+        scenario: A folder, a `Scenario`, or anything else that a command takes.
+        config: A settings file, in place of the folder's scenario.toml.
+        **files: Settings of the `[files]` table, such as `length_unit="km"`.
+
+    Returns:
+        A `CheckResult` with the `problems`, the account of all `columns`, the `facts` and `warnings` of
+        the reading, the dialect and units, and counts of nodes, links, zones and trips.
+
+    Raises:
+        InputError: The scenario does not exist, or its settings file or `[files]` table cannot be read.
+    """
     source = open_scenario(scenario, config, **files)
     if source is scenario:  # tables that were read before would not tell their problems again
         source = source.reopened({})
@@ -26,8 +42,12 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     # A small pricing problem is written in its settings, and `capacity build` makes its own links.
     inline = "links" not in kinds and bool({"price", "capacity_build"} & set(stored))
     if inline:
-        source.reading.fact("there is no links table, so only the settings were checked")
+        source.reading.fact("there is no links table")
     figures: dict[str, Any] = {"rows": {}} if inline else inspect_scenario(source, kinds)
+    if not problems:
+        figures["models"], found = apply_model_rules(source, config, stored, kinds)
+        problems += found
+    note_unread_files(source)
     return CheckResult(
         status="problems" if problems else "ok",
         problems=problem_frame(problems),

@@ -25,7 +25,7 @@ def convert(
 ) -> ConvertResult:
     """Write a scenario anew, as plain tables or in another format.
 
-    Parameters:
+    Args:
         scenario: A folder, a `Scenario`, or anything else that a command takes.
         to: "csv" for the plain layout, "gmns", or "sumo" for SUMO's mesoscopic model.
         config: A settings file, in place of the folder's scenario.toml.

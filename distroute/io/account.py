@@ -37,9 +37,9 @@ _TOPICS = {
     r"|\b(pce|pcu|phf|plf|lns?|voies|carriles)\b",
     "direction": r"(one|two|both|\b[12]) ?way|bi ?dir|direct|revers|backward|forward|einbahn|richtung"
     r"|\b(dir|ab|ba|sens|sentido)\b",
-    "time": r"time|delay|penalt|speed|veloc|fft|vdf|bpr|alpha|beta|power|cost|imped|durat|minutes|seconds"
+    "time": r"time|delay|penalt|speed|veloc|fft|vdf|bpr|alpha|beta|power|cost|imped|durat"
     r"|signal|green|conical|akcelik|zeit|geschw|vitesse|\b(tt|spd|ffs|mph|kph|kmh|mins?|secs?|temps|tiempo)\b"
-    r"|\b[tv] 0|\b[tv] max|^a \d$|polynom|congest",
+    r"|\b[tv] 0|\b[tv] max|^a \d$|polynom|congest|minutes|seconds|hours",
     "access": r"allow|access|clos|prohib|restrict|permit|forbid|block|enabl|disabl|exclu|privat"
     r"|status|barrier|t ?sys|\b(open|ban|banned|active|inactive|modes?|uses?|hov|sov|bus|trucks?"
     r"|hgv|cars?|auto|motor\w*|vehicles?|only|turns?|uturn|driv\w*)\b",
@@ -59,6 +59,7 @@ _PLAIN = {
     "links": "link_id from_node_id to_node_id free_flow_time capacity bpr_alpha bpr_beta polynomial length",
     "nodes": "node_id x_coord y_coord through",
     "demand": "origin destination volume",
+    "use_definition": "persons_per_vehicle pce",
     "movement": "allowed_uses start_ib_lane end_ib_lane start_ob_lane end_ob_lane lanes volume",
     "routes": "route_id flow time cost",
 }
@@ -119,7 +120,9 @@ def _entries(use: ColumnUse, reading: Reading) -> Iterator[Entry]:
     ignored = set(map(key, reading.options.ignore))
     for column in use.cells.columns:
         header = use.headers.get(column, column)
-        if column in use.used:
+        if use.cells[column].null_count() == use.cells.height:
+            verdict = HARMLESS, "blank"
+        elif column in use.used:
             verdict = USED, "" if header == column else f"as {column}"
         elif column in use.harmless:
             verdict = HARMLESS, use.harmless[column]
@@ -133,6 +136,8 @@ def _entries(use: ColumnUse, reading: Reading) -> Iterator[Entry]:
 def _judged(use: ColumnUse, column: str) -> tuple[str, str]:
     """By its name, and for words that close a road or mark a zone, by its cells."""
     cells, words = use.cells[column], _words(column)
+    if use.kind == "turns":  # left_turn is an attribute there, which a coefficient may name
+        words = words.replace("turn", "")
     if use.kept_rows is not None:
         rows = np.arange(2, len(cells) + 2) if use.rows is None else use.rows
         cells = cells.filter(np.isin(rows, use.kept_rows))

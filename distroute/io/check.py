@@ -118,7 +118,7 @@ def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dic
         if network.coordinates is not None:
             system = coordinate_system(scenario)
             figures["coordinate_unit"] = system.unit
-            reading.fact(f"the unit of the coordinates is {system.unit or 'not known:'} {system.reason}")
+            reading.fact(f"the unit of the coordinates: {system.unit or 'not known'} ({system.reason})")
     for name, kind in kinds.items():
         with reading.step():
             if kind in ("links", "nodes", None) or (table := scenario.optional(name, kind)) is None:
@@ -130,9 +130,13 @@ def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dic
                 figures |= found if name == "demand" else {}
             else:
                 _check_table(table.unwatched, name, network)
-    if unread := scenario.files and [p.name for p in scenario.files.files if p not in scenario.files.used]:
-        reading.fact(f"not read: {listing(unread, 20)}")
+                table.mark_used(*_REQUIRED.get(name, ()))
     return figures | {"rows": rows}
+
+
+def note_unread_files(scenario: Scenario) -> None:
+    if unread := scenario.files and [p.name for p in scenario.files.files if p not in scenario.files.used]:
+        scenario.reading.fact(f"not read: {listing(unread, 20)}")
 
 
 def column_frame(scenario: Scenario) -> pl.DataFrame:

@@ -91,7 +91,10 @@ def plain_file_settings(scenario: Scenario, frames: Mapping[str, pl.DataFrame]) 
     read_network(again)
     read_plain_columns(again.table("links"))
     flagged = [entry.column for entry in account(again.reading) if entry.status == WARNED]
-    ignored = [*scenario.reading.options.ignore, *(name for name in flagged if key(name) in settled)]
+    ignored = [
+        *scenario.reading.options.ignore,
+        *(name for name in flagged if settled & {key(name), key(scenario.layout.links.header(name))}),
+    ]
     return kept_file_settings(scenario) | ({"ignore": list(dict.fromkeys(ignored))} if ignored else {})
 
 

@@ -37,7 +37,7 @@ def export(
 ) -> tuple[str, ...]:
     """Write a result's link flows as GeoJSON, or its skims as OMX. The file is written whole or not at all.
 
-    Parameters:
+    Args:
         result: A command's result, or the folder that it was saved to.
         file: The file to write. Its ending, `.geojson` or `.omx`, chooses the format.
         scenario: Where the coordinates and GMNS zone ids are, if the result does not know its own.
@@ -72,7 +72,7 @@ def export(
 def to_networkx(scenario: ScenarioLike, result: ResultLike | None = None) -> "networkx.MultiDiGraph":
     """The network as a NetworkX graph.
 
-    Parameters:
+    Args:
         scenario: A folder, a `Scenario`, or anything else that a command takes.
         result: A result or its folder, whose `link_flows` are added to the edges.
 

@@ -40,7 +40,7 @@ class Scenario:
     For example `Scenario(links=frame, demand=frame)`, `Scenario("SiouxFalls", sites=frame)` or
     `Scenario(graph, demand={(1, 2): 100})`. Tables are read when a command first needs them.
 
-    Parameters:
+    Args:
         source: A folder, a file that holds a whole network, `tntp:NAME` or a NetworkX graph. It may be
             left out if `tables` has everything.
         files: Settings of the `[files]` table, which win over those in scenario.toml.
@@ -152,6 +152,8 @@ class Scenario:
         self.reading.facts.insert(0, read_as)
         if layout.format != "plain":
             _LOG.info(read_as)
+        for use in self.reading.column_uses:
+            use.used_by_layout = frozenset(use.used)
         return replace(layout, units=units)
 
     def _read_layout(self) -> Layout:
@@ -280,6 +282,8 @@ def open_scenario(source: ScenarioLike, config: ConfigPath = None, **files: Any)
     """A mapping holds tables by name. Keywords go over `[files]` in `config`, and that over the folder's."""
     files = load_settings(FileSettings, None, config, files).model_dump(exclude_unset=True)
     if isinstance(source, Scenario):
+        for use in source.reading.column_uses:  # what an earlier command used, this one may not
+            use.used = set(use.used if use.kind == "metadata" else use.used_by_layout)
         return source.reopened(files) if files else source
     if isinstance(source, Mapping):
         return Scenario(**{"files": files, **source})

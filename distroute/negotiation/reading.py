@@ -45,6 +45,10 @@ def read_problem(
     network, costs = read_network(scenario), read_costs(scenario)
     sites = _read_sites(scenario, network, settings)
     notes: list[str] = []
+    if (unit := scenario.layout.units.time) and f"{unit}s" != settings.time_unit:
+        notes.append(
+            f"The network's times are in {unit}s, but time_unit is {settings.time_unit}; set it to match."
+        )
     if (table := scenario.optional("users")) is not None:
         served = _served(network, *read_pairs(table, network), np.ones(len(table)), settings, notes)
         lost = float((~served).sum())

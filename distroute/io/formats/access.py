@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable
 
+import numpy as np
+
 from distroute.arrays import Flags
 from distroute.errors import InputError
 from distroute.io.diagnostics import counted, listing
@@ -68,7 +70,7 @@ def keep_links(links: Table, allowed: Flags, why: str, column: str) -> Table:
     kinds = listing(links.text(column).filter(~allowed).drop_nulls().unique().sort())
     links.reading.note(
         f"{links.name}: left out {counted((~allowed).sum(), 'link')} {why} "
-        f"(rows {listing(links.row_numbers[~allowed])}), marked {kinds}; "
+        f"(rows {listing(np.unique(links.row_numbers[~allowed]))}), marked {kinds}; "
         f"if they should carry this traffic, {mend}"
     )
     if links.use is not None:

@@ -12,7 +12,7 @@ import polars as pl
 from distroute.arrays import Flags
 from distroute.errors import InputError
 from distroute.io.formats.access import is_for_cars, keep_links
-from distroute.io.formats.dialect import Dialect, has_headers
+from distroute.io.formats.dialect import Dialect, has_any_header, has_headers
 from distroute.io.formats.layout import NetworkTables
 from distroute.io.formats.road_classes import NOT_FOR_CARS, ROAD_CLASSES, least_figure
 from distroute.io.tables import Table
@@ -21,8 +21,10 @@ _ONE_WAY = ("true", "yes", "1", "-1", "reverse", "t", "f")  # OSMnx has turned a
 _BARRED = ("no", "private")
 
 
-def is_osmnx(links: Table) -> bool:
-    return has_headers(links, "osmid", "highway")
+def _recognises(tables: NetworkTables) -> bool:
+    """A table that has its times already has been through a conversion, and only carries the tags along."""
+    links = tables.links
+    return has_headers(links, "osmid", "highway") and not has_any_header(links, "free_flow_time", "VDF_fftt1")
 
 
 def _prepare(tables: NetworkTables) -> NetworkTables:
@@ -111,7 +113,7 @@ OSMNX = Dialect(
     name="osmnx",
     title="OSMnx",
     format="OSMnx",
-    recognises=lambda tables: is_osmnx(tables.links) and not has_headers(tables.links, "free_flow_time"),
+    recognises=_recognises,
     prepare=_prepare,
     time={"free_flow_time": None, "travel_time": "second"},
     length={"length": "meter"},

@@ -45,6 +45,7 @@ def filled(
     if figure == "lanes":
         guess = np.nan_to_num(guess, nan=1.0)
     if count := int((gaps & needed & ~np.isnan(guess)).sum()):
+        links.mark_used(classes.name)
         mend = "give it in the data" + ("" if figure == "lanes" else f", or {setting(figure)}")
         what = figure.replace("_", " ")
         links.reading.note(

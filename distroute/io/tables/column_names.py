@@ -109,5 +109,6 @@ def match_columns(header: Sequence[str], kind: str) -> dict[str, list[int]]:
 def near_misses(unknown: Sequence[str], found: Mapping[str, object], kind: str) -> dict[str, str]:
     """Unknown columns that look like a misspelling of a missing one, whose default would hide the slip."""
     missing = {key(name): name for name in _ALIASES.get(kind, {}) if name not in found}
+    unknown = [name for name in unknown if not re.search(r"(?i)^(ab|ba)[_ ]|[_ ](ab|ba)$", name)]  # one way's
     close = {name: get_close_matches(key(name), missing, n=1, cutoff=0.85) for name in unknown[:200]}
     return {name: missing[hits[0]] for name, hits in close.items() if hits}
