@@ -13,7 +13,7 @@ import psutil
 
 import distroute
 from benchmarks.measure import best_time, header, row
-from coordinator.cluster.embedded import LOOPBACK, kept_node
+from coordinator.cluster.embedded import LOOPBACK, supervised_node
 from coordinator.session import open_executor
 
 MAPS = 200
@@ -49,7 +49,7 @@ def refusals() -> None:
     alone = {"RAY_AUTH_TOKEN": secrets.token_hex(16), "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
     with (
         patch.dict(os.environ, alone),
-        kept_node({"num_cpus": 1, "node_ip_address": LOOPBACK}, {}) as started,
+        supervised_node({"num_cpus": 1, "node_ip_address": LOOPBACK}, {}) as started,
         socket.socket() as closed,
     ):
         address = started()[0]

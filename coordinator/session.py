@@ -7,7 +7,7 @@ import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -17,6 +17,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from coordinator.cluster.driver import ONE_THREAD
+from coordinator.cores import usable_cores
 from distroute.errors import ClusterError, InputError
 from distroute.executor import IN_PROCESS, Executor
 
@@ -36,6 +37,7 @@ class _Connection:
     def __init__(self) -> None:
         self.cluster: str | None = None
         self._stack: ExitStack | None = None
+        self._launched: tuple[ExitStack, AbstractContextManager[None]] | None = None  # not yet connected to
         self._holders = 0
         self._lock = threading.RLock()
 
@@ -56,9 +58,23 @@ class _Connection:
                     stack, self._stack, self.cluster = self._stack, None, None
                     stack.close()
 
+    def launch(self, workers: int | None) -> None:
+        """Start a node of our own in the background, for the next `connect`."""
+        from coordinator.cluster.embedded import embedded_node
+
+        with self._lock:
+            if not (self._stack or self._launched or _ray_is_running()):
+                stack = ExitStack()
+                self._launched = stack, stack.enter_context(embedded_node(workers))
+
+    def cancel_launch(self) -> None:
+        with self._lock:
+            if self._launched:
+                (stack, _), self._launched = self._launched, None
+                stack.close()
+
     def connect(self, workers: int | None, cluster: str | None) -> dict[str, Any]:
         """Return the options that tasks and actors need."""
-        from coordinator.cluster.embedded import embedded_ray
         from coordinator.cluster.joining import joined_cluster
 
         with self._lock:
@@ -70,11 +86,17 @@ class _Connection:
                 return {"runtime_env": {"env_vars": ONE_THREAD}}
             else:
                 with ExitStack() as stack:
-                    stack.enter_context(joined_cluster(cluster) if cluster else embedded_ray(workers))
                     if cluster:
-                        from coordinator.cluster.survey import check_nodes
+                        stack.enter_context(joined_cluster(cluster))
+                        from coordinator.cluster.readiness import check_nodes
 
                         check_nodes()
+                    else:
+                        self.launch(workers)
+                        assert self._launched
+                        (node, connection), self._launched = self._launched, None
+                        stack.enter_context(node)
+                        stack.enter_context(connection)
                     self._stack, self.cluster = stack.pop_all(), cluster
             return {}
 
@@ -85,9 +107,21 @@ _defaults: ContextVar[tuple[int | None, str | None]] = ContextVar("defaults", de
 
 @contextmanager
 def session(workers: int | None = None, cluster: str | None = None) -> Iterator[None]:
-    """Start Ray on `workers` cores (all by default), or join `cluster`, once for all the jobs inside.
+    """Start Ray, or join a cluster, once for all the jobs inside a `with` block.
 
     If the caller has initialised Ray already, that Ray is used and left running.
+
+    Args:
+        workers: How many cores the jobs may use. By default it is all that this process may use, by its CPU
+            affinity and cgroup, or all of the cluster's. With 0 the jobs stay in this process.
+        cluster: `HOST:PORT` of a running cluster's head, or `auto`. Without it Ray starts on this machine.
+
+    Yields:
+        Nothing; the jobs find the session by themselves. A Ray that it started stops when the block ends.
+
+    Raises:
+        InputError: `workers` is negative or far above the cores, or is 0 beside a cluster.
+        ClusterError: Ray does not start, or the cluster cannot be joined or has too few CPUs.
     """
     with lazy_session(workers, cluster), open_session(workers, cluster, worthwhile=True):
         yield
@@ -103,6 +137,18 @@ def lazy_session(workers: int | None, cluster: str | None) -> Iterator[None]:
             yield
     finally:
         _defaults.set(before)
+
+
+@contextmanager
+def launched_early(workers: int | None, cluster: str | None, *, worthwhile: bool) -> Iterator[None]:
+    """If the job inside will start Ray on this machine, let that go on while it loads and reads."""
+    workers, cluster = _resolve(workers, cluster)
+    try:
+        if not cluster and (workers or (workers is None and worthwhile)):
+            _connection.launch(workers)
+        yield
+    finally:
+        _connection.cancel_launch()
 
 
 @contextmanager
@@ -131,7 +177,7 @@ def open_executor(workers: int | None, cluster: str | None, *, worthwhile: bool)
 
 def local_cores(workers: int | None) -> int:
     """How many of this machine's cores a job may keep busy."""
-    workers, cores = _resolve(workers, None)[0], os.cpu_count() or 1
+    workers, cores = _resolve(workers, None)[0], usable_cores()
     return cores if workers is None else min(max(workers, 1), cores)
 
 
@@ -161,7 +207,7 @@ def _resolve(workers: int | None, cluster: str | None) -> tuple[int | None, str 
 def _slots(workers: int | None, cluster: str | None) -> int:
     import ray
 
-    from coordinator.cluster.survey import usable_cpus
+    from coordinator.cluster.readiness import usable_cpus
 
     own = _connection.is_open and not _connection.cluster
     cpus = int(ray.cluster_resources()["CPU"]) if own else usable_cpus(workers if cluster and workers else 1)

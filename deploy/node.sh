@@ -9,7 +9,7 @@ usage: node.sh token                      make the cluster's token, to copy to e
        node.sh worker IP HEAD   [OPTION...]
 
 IP is this host's address on the cluster's private network. HEAD is HOST or HOST:PORT.
-  --cpus N        CPUs to offer (default: all)
+  --cpus N        CPUs to offer (default: all that the CPU affinity and the cgroup allow)
   --port N        the head's port (default: 6379)
   --patience N    on the head, seconds until a silent node is given up (default: 30)
   --jobs          on the head, serve the Jobs API and dashboard at 127.0.0.1:8265
@@ -28,6 +28,24 @@ fail() {
 
 is_private() {
     [[ $1 =~ ^(10|127|192\.168|172\.(1[6-9]|2[0-9]|3[01])|100\.(6[4-9]|[7-9][0-9]|1[01][0-9]|12[0-7]))\.[0-9.]+$ ]]
+}
+
+# The least of the CPU affinity and every cgroup quota above this process, as in coordinator/cores.py.
+usable_cores() {
+    local cores controllers path mount quota period
+    cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc 2>/dev/null || getconf _NPROCESSORS_ONLN)
+    while IFS=: read -r _ controllers path; do
+        [[ -z $controllers || ,$controllers, == *,cpu,* ]] || continue
+        mount=/sys/fs/cgroup${controllers:+/cpu} path=$path/
+        while [[ $path == */* ]]; do
+            path=${path%/*}
+            read -r quota period <<<"$(cat "$mount$path"/cpu.{max,cfs_quota_us,cfs_period_us} 2>/dev/null | xargs)"
+            if [[ $quota =~ ^[0-9]+$ ]] && ((quota / period < cores)); then
+                cores=$((quota / period))
+            fi
+        done
+    done < <(cat /proc/self/cgroup 2>/dev/null)
+    echo $((cores > 0 ? cores : 1))
 }
 
 token_file=${RAY_AUTH_TOKEN_PATH:-$HOME/.ray/auth_token}
@@ -49,12 +67,12 @@ worker:*) ip=$2 head=$3 && shift 3 ;;
 *) usage >&2 && exit 2 ;;
 esac
 
-port=6379 patience=30 jobs=false public=false
+cpus=$(usable_cores) port=6379 patience=30 jobs=false public=false
 # Ray asks a cloud's metadata service about the TPUs that it finds, and distroute uses no accelerator.
 options=(--node-ip-address "$ip" --num-gpus 0 --resources '{"TPU": 0}')
 while (($#)); do
     case $1 in
-    --cpus) options+=(--num-cpus "${2:?--cpus needs a number}") && shift ;;
+    --cpus) cpus=${2:?--cpus needs a number} && shift ;;
     --port) port=${2:?--port needs a number} && shift ;;
     --patience) patience=${2:?--patience needs a number} && shift ;;
     --jobs) jobs=true ;;
@@ -97,4 +115,4 @@ export PYTHONUSERBASE=${PYTHONUSERBASE:-$HOME/.local} XDG_CACHE_HOME=${XDG_CACHE
 export HOME=$folder RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0 RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER=1
 
 # Ray opens its folder to every user, so that lies inside the private one.
-exec ray start --block --disable-usage-stats --temp-dir "$folder/ray" "${options[@]}" "$@"
+exec ray start --block --disable-usage-stats --temp-dir "$folder/ray" --num-cpus "$cpus" "${options[@]}" "$@"

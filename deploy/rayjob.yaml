@@ -95,6 +95,6 @@ spec:
     - from:
         - namespaceSelector: {}
           podSelector:
-            matchLabels: {app.kubernetes.io/name: kuberay-operator}
+            matchLabels: {app.kubernetes.io/component: kuberay-operator}
       ports:
         - {port: 8265, protocol: TCP}

@@ -3,7 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from distroute.kernel_cache import ensure_kernel_cache as _ensure_kernel_cache
 from distroute.version import __version__ as __version__
+
+_ensure_kernel_cache()
 
 # Loaded on first use, so that `import distroute` and `distroute --help` stay instant.
 _HOMES = {

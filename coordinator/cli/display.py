@@ -2,17 +2,16 @@
 
 import json
 import logging
+import sys
 import textwrap
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 import click
-from rich.console import Console
-from rich.text import Text
 
 from distroute.progress import Progress
 
@@ -24,33 +23,45 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_LOG_LINES = 2.0
 _SHOWN_ROWS, _WIDTH = 40, 100
 _OPENINGS = {"negotiate": "about_negotiation", "stress": "about_stress", "compare": "about_comparison"}
+_COMPILING = "compiling kernels; they are kept, so the next run starts sooner"
 
 
 @contextmanager
 def live_progress() -> Iterator[Progress]:
     """One line that updates in a terminal; in a log, a line per stage and then one every few seconds."""
-    console = Console(stderr=True)
     seen: set[str] = set()
-    last = 0.0
+    last, status, watching = 0.0, None, False
 
-    with console.status("starting") as status:
+    def show(stage: str, **figures: float) -> None:
+        nonlocal last
+        watch_compiler()
+        line = "  ".join([stage, *(f"{name} {_format(value)}" for name, value in figures.items())])
+        if status:
+            status.update(Text(line))
+        elif stage not in seen or time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES:
+            click.echo(line, err=True)
+            seen.add(stage)
+            last = time.monotonic()
 
-        def show(stage: str, **figures: float) -> None:
-            nonlocal last
-            line = "  ".join([stage, *(f"{name} {_format(value)}" for name, value in figures.items())])
-            if console.is_terminal:
-                status.update(Text(line))
-            elif stage not in seen or time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES:
-                click.echo(line, err=True)
-                seen.add(stage)
-                last = time.monotonic()
+    def watch_compiler() -> None:
+        nonlocal watching
+        if not watching and "numba" in sys.modules:  # not every command needs it
+            watching = True
+            stack.enter_context(_on_first_compilation(lambda: logging.getLogger("distroute").info(_COMPILING)))
 
-        with _log_shown(console):
-            yield show
+    with ExitStack() as stack:
+        if sys.stderr.isatty():
+            from rich.console import Console
+            from rich.text import Text
+
+            status = stack.enter_context(Console(stderr=True).status("starting"))
+        stack.enter_context(_log_shown())
+        watch_compiler()
+        yield show
 
 
 @contextmanager
-def _log_shown(console: Console) -> Iterator[None]:
+def _log_shown() -> Iterator[None]:
     """Show what distroute logs, such as the dialect that it found, once for each message."""
     shown: set[str] = set()
 
@@ -58,7 +69,7 @@ def _log_shown(console: Console) -> Iterator[None]:
         def emit(self, record: logging.LogRecord) -> None:
             if (line := record.getMessage()) not in shown:
                 shown.add(line)
-                console.print(Text(line), soft_wrap=True)
+                print(line, file=sys.stderr)  # which the live line redirects, to print above it
 
     log, handler = logging.getLogger("distroute"), Lines()
     level = log.level
@@ -69,6 +80,23 @@ def _log_shown(console: Console) -> Iterator[None]:
     finally:
         log.removeHandler(handler)
         log.setLevel(level)
+
+
+def _on_first_compilation(call: Callable[[], None]) -> Any:
+    """A context manager. Numba raises the event only for a kernel that is not in its cache."""
+    from numba.core import event
+
+    calls = [call]
+
+    class Listener(event.Listener):
+        def on_start(self, event: Any) -> None:
+            if calls:
+                calls.pop()()
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    return event.install_listener("numba:compile", Listener())
 
 
 def show_result(result: "Result", *, as_json: bool, table: "pl.DataFrame | None" = None) -> None:

@@ -1,16 +1,22 @@
 """The entry point: finds the command, and turns failures into messages and exit codes."""
 
+import gc
 import json
+import os
 import signal
 import sys
+import threading
 from pkgutil import resolve_name
 from typing import Any
 
 import click
 
+from coordinator.cli.failures import CrashMonitor, explain, way_to_resume
 from coordinator.commands import COMMANDS, GROUPS
-from distroute.errors import DistrouteError, NoSolutionError
+from distroute.errors import InputError, NoSolutionError
 from distroute.version import __version__
+
+_IMPORT_SECONDS = 3
 
 
 class LazyGroup(click.Group):
@@ -45,8 +51,12 @@ class LazyGroup(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except DistrouteError as error:
-            click.echo(f"error: {error}", err=True)
+        except Exception as failure:
+            error = explain(failure)
+            if error is None:
+                raise
+            is_final = isinstance(error, InputError | NoSolutionError) or "--resume" in str(error)
+            click.echo(f"error: {error}{'' if is_final else way_to_resume(ctx)}", err=True)
             if isinstance(error, NoSolutionError) and ctx.meta.get("json"):
                 from distroute.io.results import plain
 
@@ -55,7 +65,7 @@ class LazyGroup(click.Group):
                 )
             ctx.exit(error.exit_code)
         except KeyboardInterrupt:
-            click.echo("interrupted", err=True)
+            click.echo(f"interrupted{way_to_resume(ctx)}", err=True)
             ctx.exit(128 + signal.SIGINT)
 
 
@@ -70,4 +80,18 @@ def cli() -> None:
 def main() -> None:
     # Unwinding on SIGTERM, as on Ctrl-C, stops Ray and removes a half-written result.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
-    cli(prog_name="distroute")
+    # Imports make half a million objects and no garbage, so the collector rests while they last.
+    gc.disable()
+    resume_collecting = threading.Timer(_IMPORT_SECONDS, gc.enable)
+    resume_collecting.daemon = True
+    resume_collecting.start()
+    try:
+        with (monitor := CrashMonitor()).watching():
+            cli(prog_name="distroute", obj=monitor)
+    except SystemExit as end:
+        # An interrupted solve may still be winding down, and would crash an interpreter that ends around it.
+        if any(thread.name == "HiGHS" for thread in threading.enumerate()):
+            sys.stdout.flush()
+            os._exit(end.code if isinstance(end.code, int) else 1)
+        gc.freeze()  # spares the collections at the interpreter's end
+        raise

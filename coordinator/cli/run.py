@@ -6,10 +6,13 @@ from typing import Any
 import click
 
 from coordinator.cli.display import finish, live_progress
+from coordinator.cli.failures import CrashMonitor, expect_checkpoints
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.commands import Command
 from distroute.errors import InputError
 from distroute.io.settings import ResumableSettings
+
+_ALWAYS_ON_RAY = ("demo", "negotiate", "compare")
 
 
 def _remember_json(ctx: click.Context, option: click.Parameter, value: bool) -> bool:
@@ -43,6 +46,11 @@ def job_command(command: Command) -> click.Command:
         leading: tuple[str, ...] = (),  # arguments before the scenario, which are no paths
         **flags: Any,
     ) -> None:
+        ctx = click.get_current_context()
+        if isinstance(ctx.obj, CrashMonitor):  # a process of its own, whose imports are still to come
+            from coordinator.session import launched_early
+
+            ctx.with_resource(launched_early(workers, cluster, worthwhile=command.name in _ALWAYS_ON_RAY))
         from distroute.io.results import check_destination
 
         settings = given_settings(flags)
@@ -58,8 +66,10 @@ def job_command(command: Command) -> click.Command:
                 )
             if issubclass(command.schema, ResumableSettings) and "checkpoint" not in settings:
                 checkpoint = settings["checkpoint"] = Path(f"{out.resolve()}.checkpoint")
+        expect_checkpoints(settings.get("checkpoint"))
+        job = command.function
         with live_progress() as progress:
-            result = command.function(
+            result = job(
                 *leading,
                 *inputs,
                 config=config,

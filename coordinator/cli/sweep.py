@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from coordinator.cli.display import finish, live_progress, show_table
+from coordinator.cli.failures import expect_checkpoints
 from coordinator.cli.flags import given_settings, setting_flags
 from coordinator.cli.run import CLUSTER, CONFIG, JSON, OUT, REPORT, TABLE_FORMAT, WORKERS
 from coordinator.commands import COMMANDS, GROUPS, SWEEPABLE, Command
@@ -76,6 +77,7 @@ def _sweep_of(job: Command) -> click.Command:
         if out:
             check_destination(out, (Path(given["scenario"]),) if job.takes_scenario else ())
             given["checkpoint"] = given["checkpoint"] or Path(f"{out.resolve()}.checkpoint")
+        expect_checkpoints(given["checkpoint"])
         with live_progress() as progress:
             from coordinator.jobs.sweep import sweep
 

@@ -7,6 +7,7 @@ import signal
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,10 @@ ONE_THREAD = {
     f"{name}_THREADS": "1"
     for name in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM", "POLARS_MAX")
 }
+
+# Ray reads these on import. With the first it would swap a loopback address for the outward one. With the
+# second, under `uv run`, it would upload the working folder and build each worker an environment from it.
+_SWITCHES = ("ENABLE_RAY_CLUSTER", "RAY_ENABLE_UV_RUN_RUNTIME_ENV")
 
 log = logging.getLogger("distroute")
 
@@ -65,16 +70,16 @@ def connected(
     import ray
     from ray._private import ray_constants, worker
 
-    on_terminate, multi_node = signal.getsignal(signal.SIGTERM), ray_constants.ENABLE_RAY_CLUSTER
+    on_terminate = signal.getsignal(signal.SIGTERM)
+    switches = {name: getattr(ray_constants, name) for name in _SWITCHES}
     # Any other kind of job puts the current folder first on the workers' path, where a user's
     # `actors.py` would hide ours. Ray puts each entry in front of the last.
     job = ray.job_config.JobConfig(_client_job=True, _py_driver_sys_path=list(reversed(search_path)))
     printer = worker.print_to_stdstream
     try:
-        worker.print_to_stdstream = _log_notices
+        worker.print_to_stdstream = partial(_log_notices, node_ip)
         try:
-            # Ray would swap a loopback address for the outward one. It reads the switch on import.
-            ray_constants.ENABLE_RAY_CLUSTER = False
+            vars(ray_constants).update(dict.fromkeys(switches, False))
             with environment({**variables, "RAY_USAGE_STATS_ENABLED": "0"}):
                 ray.init(
                     address,
@@ -86,7 +91,7 @@ def connected(
                     **options,
                 )
         finally:
-            ray_constants.ENABLE_RAY_CLUSTER = multi_node
+            vars(ray_constants).update(switches)
             if threading.current_thread() is threading.main_thread() and on_terminate is not None:
                 signal.signal(signal.SIGTERM, on_terminate)
         yield
@@ -95,9 +100,10 @@ def connected(
         worker.print_to_stdstream = printer
 
 
-def _log_notices(data: Any, ignore_prefix: bool) -> None:
+def _log_notices(own_ip: str | None, data: Any, ignore_prefix: bool) -> None:
     """Ray would print these on standard output, which belongs to the job's summary."""
     for line in data["lines"]:
-        log.info("%s", line)
-        if lost := re.search(r"address: (\S+) .* has been marked dead", line):
+        log.debug("%s", line)
+        lost = re.search(r"address: (\S+) .* has been marked dead", line)
+        if lost and lost[1] != own_ip:  # without its own node the job ends
             log.warning("warning: node %s was lost; its work moves to the nodes that remain", lost[1])

@@ -9,12 +9,13 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from coordinator.cluster.driver import ONE_THREAD, connected, credentials
-from coordinator.cluster.keeper import RAY_FOLDER
+from coordinator.cluster.supervisor import RAY_FOLDER
+from coordinator.cores import usable_cores
 from distroute.errors import ClusterError, InputError
 
 LOOPBACK = "127.0.0.1"
@@ -31,29 +32,38 @@ _QUIET = {
 }
 # A city's round of replies tops Ray's 100 kB, and the way through the object store doubles a call's time.
 _INLINE = {"max_direct_call_object_size": 2**20}
+_EARLY = {"enable_worker_prestart": True, "prestart_worker_first_driver": False}
 
 
 @contextmanager
-def embedded_ray(workers: int | None) -> Iterator[None]:
-    """By default there is a worker for each core that this process may use."""
-    cores = os.cpu_count() or 1
-    if workers and workers > max(_WORKERS_ALWAYS_ALLOWED, 4 * cores):  # each is a process, started at once
-        raise InputError(
-            f"--workers {workers} would swamp this machine's {cores} cores; give {cores} or fewer"
-        )
+def embedded_node(workers: int | None) -> Iterator[AbstractContextManager[None]]:
+    """Start a node in the background, and yield the connection to it, which waits for it when entered.
+
+    By default there is a worker for each core that this process may use.
+    """
+    cores = usable_cores()
+    if workers and workers > max(_WORKERS_ALWAYS_ALLOWED, 4 * cores):  # each is a process
+        raise InputError(f"--workers {workers} would swamp the {cores} cores here; give {cores} or fewer")
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    options = {"num_cpus": workers, "node_ip_address": LOOPBACK, "_system_config": _QUIET | _INLINE}
-    alone = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+    config = _QUIET | _INLINE | _EARLY
+    options = {"num_cpus": workers or cores, "node_ip_address": LOOPBACK, "_system_config": config}
+    with supervised_node(options, token | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}) as started:
+        yield _connection(started, token)
+
+
+@contextmanager
+def _connection(started: Callable[[], tuple[str, str, Path]], token: Mapping[str, str]) -> Iterator[None]:
     with (
-        kept_node(options, token | alone) as started,
         credentials(token),  # imports Ray while the node starts
-        connected(*started(), token, search_path=[str(Path(entry).absolute()) for entry in sys.path]),
+        connected(
+            *started(), token, search_path=[str(Path(entry).absolute()) for entry in sys.path]
+        ),
     ):
         yield
 
 
 @contextmanager
-def kept_node(
+def supervised_node(
     options: Mapping[str, Any], variables: Mapping[str, str]
 ) -> Iterator[Callable[[], tuple[str, str, Path]]]:
     """Start a node, and yield a function that waits for the cluster's address, the node's and its folder."""
@@ -63,9 +73,9 @@ def kept_node(
     try:
         # Ray's own code is configured from a private home; workers keep the user's, for its caches.
         home = {"HOME": os.environ["HOME"]} if "HOME" in os.environ else {}
-        script = Path(__file__).with_name("keeper.py")
-        with (folder / "keeper.log").open("w+", errors="replace") as log:
-            keeper = subprocess.Popen(
+        script = Path(__file__).with_name("supervisor.py")
+        with (folder / "supervisor.log").open("w+", errors="replace") as log:
+            supervisor = subprocess.Popen(
                 [sys.executable, "-P", script, folder, json.dumps({**options, "env_vars": home})],
                 env=_private_environment(folder) | dict(variables),
                 stdin=subprocess.PIPE,
@@ -75,10 +85,14 @@ def kept_node(
                 start_new_session=True,  # Ctrl-C is for the coordinator, which then stops the node in order
             )
 
+            asked = False
+
             def started() -> tuple[str, str, Path]:
-                words = keeper.stdout.readline().split() if keeper.stdout else []
+                nonlocal asked
+                asked = True
+                words = supervisor.stdout.readline().split() if supervisor.stdout else []
                 if len(words) != 2:
-                    keeper.wait()
+                    supervisor.wait()
                     log.seek(0)
                     cause = log.read().strip().rpartition("\n")[2]
                     raise ClusterError(f"Ray did not start ({cause}); --workers 0 runs without it")
@@ -87,8 +101,10 @@ def kept_node(
             try:
                 yield started
             finally:
+                if not asked and os.name == "posix":  # do not wait for a start that no one needs
+                    supervisor.terminate()
                 with suppress(BrokenPipeError):
-                    keeper.communicate("\n")
+                    supervisor.communicate("\n")
     finally:
         shutil.rmtree(folder, ignore_errors=True)
 

@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from coordinator.cluster.driver import ONE_THREAD, connected, credentials
-from coordinator.cluster.embedded import kept_node
+from coordinator.cluster.embedded import supervised_node
 from distroute.errors import ClusterError, InputError
 
 _DEFAULT_PORT = 6379
@@ -39,7 +39,7 @@ def joined_cluster(address: str) -> Iterator[None]:
         if node_ip is None:
             # A driver reaches the cluster through a node on its own machine, so bring one with no CPUs.
             options = {"gcs_address": address, "node_ip_address": own_ip, "num_cpus": 0}
-            _, node_ip, folder = stack.enter_context(kept_node(options, _token_place()))()
+            _, node_ip, folder = stack.enter_context(supervised_node(options, _token_place()))()
         variables = {name: os.environ.get(name, value) for name, value in _DRIVER.items()}
         with connected(address, node_ip, folder, variables, runtime_env={"env_vars": ONE_THREAD}):
             yield

@@ -12,6 +12,7 @@ import numpy as np
 import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
+from coordinator.cluster.readiness import patience
 from distroute.errors import ClusterError, DistrouteError
 
 R = TypeVar("R")
@@ -113,9 +114,9 @@ def _get(task: Any) -> _Batch:
 
 def _wait(tasks: list[Any], count: int) -> None:
     """Wait until `count` of the tasks are done, but not for ever on a cluster that has lost every CPU."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    last_seen = time.monotonic()
     while len(ray.wait(tasks, num_returns=count, timeout=_POLL_SECONDS)[0]) < count:
         if ray.cluster_resources().get("CPU", 0) >= 1:
-            deadline = time.monotonic() + PATIENCE_SECONDS
-        elif time.monotonic() > deadline:
+            last_seen = time.monotonic()
+        elif time.monotonic() - last_seen > patience(PATIENCE_SECONDS):
             raise ClusterError("the cluster has lost all its CPUs; start a worker node, then run again")

@@ -1,6 +1,8 @@
 """A linear or mixed-integer program on HiGHS, which keeps its basis from one objective to the next."""
 
+import threading
 from collections.abc import Mapping
+from concurrent.futures import Future, wait
 from typing import Any, Literal, NamedTuple
 
 import highspy
@@ -11,6 +13,7 @@ from distroute.arrays import Flags, Floats
 from distroute.errors import DistrouteError, InputError
 
 _STATUS = highspy.HighsModelStatus
+_QUICK_NONZEROS = 5_000  # a linear program this small ends before Ctrl-C could be missed
 
 
 class Outcome(NamedTuple):
@@ -58,7 +61,7 @@ class LinearProgram:
         highs.changeColsCost(len(cost), self._all, cost)
         if hint:
             highs.setSolution(len(hint), np.fromiter(hint, np.int32), np.fromiter(hint.values(), float))
-        highs.run()
+        self._run()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):
             return Outcome("infeasible", None, np.inf)
@@ -72,3 +75,28 @@ class LinearProgram:
             np.array(highs.getSolution().col_value) if found else None,
             info.mip_gap if self._mixed else 0.0,
         )
+
+    def _run(self) -> None:
+        """Python acts on Ctrl-C only between calls, so a long solve runs in a thread while this one waits."""
+        highs = self._highs
+        if not self._mixed and highs.getNumNz() < _QUICK_NONZEROS:
+            highs.run()
+            return
+        solved: Future[Any] = Future()
+
+        def solve() -> None:
+            try:
+                solved.set_result(highs.run())
+            except BaseException as error:
+                solved.set_exception(error)
+
+        thread = threading.Thread(target=solve, name="HiGHS", daemon=True)
+        try:
+            thread.start()
+            while not wait([solved], timeout=0.1).done:
+                pass
+        except BaseException:
+            highs.setOptionValue("time_limit", 0.0)  # it stops at its next look at the clock
+            raise
+        thread.join()
+        solved.result()

@@ -18,7 +18,7 @@ import ray
 from ray.util.state import list_actors, list_tasks
 
 import distroute
-from coordinator.cluster import survey
+from coordinator.cluster import readiness
 from tests.cluster.hosts import ADDRESS, IPS, JOBS_API, until
 from tests.cluster.jobs import JOBS, answer, run_job
 
@@ -45,7 +45,7 @@ def every_model():
 
 
 def _shortages():
-    with patch.object(survey, "_CPU_SECONDS", 0.5):
+    with patch.object(readiness, "_CPU_SECONDS", 0.5):
         too_few = _refusal(workers=99)
         other_job = ray.util.placement_group([{"CPU": 1}] * 3)
         assert other_job.wait(60)

@@ -9,10 +9,10 @@ from importlib.metadata import version
 import pytest
 import yaml
 
-from coordinator.cluster import survey
+from coordinator.cluster import readiness
 from coordinator.cluster.joining import joined_cluster
 from distroute import ClusterError, InputError
-from tests.cluster.hosts import ROOT
+from tests.cluster.hosts import ROOT, why_not
 
 DEPLOY = ROOT / "deploy"
 
@@ -24,8 +24,8 @@ def script(tmp_path):
     (tmp_path / "ray").chmod(0o755)
     variables = {"HOME": str(tmp_path), "PATH": f"{tmp_path}:{os.environ['PATH']}"}
     variables |= {"DISTROUTE_NODE_DIR": str(tmp_path / "node"), "RAY_AUTH_MODE": "disabled"}
-    return lambda *words: subprocess.run(
-        [DEPLOY / "node.sh", *words], env=variables, capture_output=True, text=True
+    return lambda *words, within=(): subprocess.run(
+        [*within, DEPLOY / "node.sh", *words], env=variables, capture_output=True, text=True
     )
 
 
@@ -47,6 +47,21 @@ def test_the_script_needs_a_token_and_a_private_address(script, tmp_path):
     assert not (tmp_path / "ray_bootstrap_config.yaml").exists()
 
 
+@pytest.mark.skipif(bool(why_not()), reason="needs root on Linux")
+def test_the_script_offers_the_cores_that_it_may_use(script):
+    def offered(*options, within=()):
+        return script("head", "10.0.0.1", *options, within=within).stdout.split("--num-cpus ")[1].split()[0]
+
+    script("token")
+    quota = 'mount -t tmpfs none /sys/fs/cgroup && echo "$0" >/sys/fs/cgroup/cpu.max && exec "$@"'
+    assert offered(within=("taskset", "-c", str(min(os.sched_getaffinity(0))))) == "1"
+    assert offered(within=("unshare", "-m", "sh", "-c", quota, "150000 100000")) == "1"
+    assert offered(within=("unshare", "-m", "sh", "-c", quota, "max 100000")) == str(
+        len(os.sched_getaffinity(0))
+    )
+    assert offered("--cpus", "0") == "0"
+
+
 @pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
 def test_the_script_passes_shellcheck():
     subprocess.run(["shellcheck", DEPLOY / "node.sh"], check=True)
@@ -65,7 +80,9 @@ def test_the_ray_job_fits_this_release(run):
     cluster = job["spec"]["rayClusterSpec"]
     assert cluster["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
     assert (cluster["authOptions"]["mode"], cluster["headGroupSpec"]["serviceType"]) == ("token", "ClusterIP")
-    assert "NetworkPolicy" in [other["kind"] for other in others]
+    (policy,) = (other["spec"] for other in others if other["kind"] == "NetworkPolicy")
+    operator = policy["ingress"][1]["from"][0]["podSelector"]["matchLabels"]
+    assert operator == {"app.kubernetes.io/component": "kuberay-operator"}
     assert run(*job["spec"]["entrypoint"].split()[1:], "--help").exit_code == 0
 
 
@@ -84,9 +101,9 @@ def test_a_port_where_nothing_listens():
 
 
 def test_a_node_with_another_distroute_is_refused_and_other_libraries_are_noted(caplog):
-    ours = survey._describer()()
+    ours = readiness._describer()()
     for change, message in [({"distroute": "9.9"}, "has distroute 9.9"), ({"source": ""}, "other source")]:
         with pytest.raises(ClusterError, match=message):
-            survey._compare("10.0.0.2", ours, ours | change)
-    survey._compare("10.0.0.2", ours, ours | {"numpy": "1.0"})
+            readiness._compare("10.0.0.2", ours, ours | change)
+    readiness._compare("10.0.0.2", ours, ours | {"numpy": "1.0"})
     assert "node 10.0.0.2 has numpy 1.0" in caplog.text

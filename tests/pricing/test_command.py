@@ -1,7 +1,6 @@
 """`price` and `tolls` as users meet them."""
 
 import json
-import os
 from concurrent.futures import CancelledError
 from pathlib import Path
 
@@ -177,7 +176,7 @@ def test_scoring_on_two_threads_gives_the_same_result(monkeypatch):
     monkeypatch.setattr(
         pricing_run, "background_thread", lambda work: started.append(work) or background_thread(work)
     )
-    monkeypatch.setattr(os, "cpu_count", lambda: 2)
+    monkeypatch.setattr("coordinator.session.usable_cores", lambda: 2)
     alone = distroute.price(EXAMPLE, travellers=450, days=20, toll_levels=[0, 8], workers=0)
     assert not started
     assert distroute.price(EXAMPLE, travellers=450, days=20, toll_levels=[0, 8]).summary == alone.summary

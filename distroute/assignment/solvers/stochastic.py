@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import xlogy
 
 from distroute.arrays import Floats
 from distroute.assignment.problem import Assignment, Problem, reject_overflow
@@ -48,6 +47,8 @@ def solve_stochastic(
     else:
         flow = _successive_averages(model, gap, max_iterations, record)
     class_flow = link_flows(columns._replace(flow=flow), problem.pair_class, problem.charge.shape)
+    from scipy.special import xlogy  # slow to import, and no other model needs it
+
     entropy = xlogy(flow, flow).sum() - xlogy(problem.volume, problem.volume).sum()
     objective = problem.costs.integral(class_flow.sum(axis=0)).sum() + (entropy - flow @ base) / theta
     status = (

@@ -1,42 +1,50 @@
-"""The process that owns a Ray node: it starts the node, and removes it when its standard input closes.
+"""The process that supervises a Ray node: it starts the node, and removes it when its standard input closes.
 
 So the node has an environment of its own, and goes away even if the coordinator is killed outright.
-Run as a script: `keeper.py FOLDER [NODE_OPTIONS_AS_JSON]`.
+Run as a script: `supervisor.py FOLDER [NODE_OPTIONS_AS_JSON]`.
 """
 
 import ctypes
+import gc
 import json
 import os
 import shutil
 import signal
+import subprocess
 import sys
+import time
 from contextlib import suppress
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import psutil
 
 RAY_FOLDER = "ray"  # Ray opens its folder to every user, so that lies inside the private one
 _PR_SET_CHILD_SUBREAPER = 36
+_MOST_EARLY_WORKERS = 16
+# A raylet insists on a dashboard agent, though ours has no metrics or jobs to serve. This one only waits.
+_IDLE_AGENT = "import os, time\nraylet = os.getppid()\nwhile os.getppid() == raylet: time.sleep(1)"
 
 
 def start_node(folder: str, options: dict[str, Any]) -> Any:
     """A node with only what tasks and actors need: no dashboard, autoscaler or log monitor."""
-    from ray._private import utils
+    from ray._private import node, services
     from ray._private.accelerators import get_all_accelerator_resource_names
-    from ray._private.node import Node
     from ray._private.parameter import RayParams
     from ray._private.resource_isolation_config import ResourceIsolationConfig
 
-    class LeanNode(Node):
+    class LeanNode(node.Node):
         def start_api_server(self, **options: Any) -> None:
             """With the dashboard off, this process only gathers usage statistics and cloud metadata."""
 
-    # Start the node's agent as a plain install of Ray does, without its web servers.
-    utils.get_dashboard_dependency_error = ImportError
+    start_process = services.start_ray_process
+    services.start_ray_process = lambda command, *rest, **named: start_process(_lean(command), *rest, **named)
+    # Ray sleeps a whole second each time that a process of its own is not up yet.
+    naps = {"sleep": lambda seconds: time.sleep(min(seconds, 0.05))}
+    node.time = SimpleNamespace(**vars(time) | naps)  # type: ignore[assignment]
     # Ray asks a cloud's metadata service about some of the accelerators that it finds.
     accelerators = dict.fromkeys(get_all_accelerator_resource_names() - {"GPU"}, 0.0)
-    if options["num_cpus"] is None:  # Ray knows a container's quota, but not the affinity mask
-        options["num_cpus"] = max(1, min(int(utils.get_num_cpus()), _allowed_cores()))
     sockets: dict[str, Any] = {}
     if os.name == "posix":  # Ray's own choice of paths is too long for most temporary folders
         sockets = {"raylet_socket_name": f"{folder}/raylet", "plasma_store_socket_name": f"{folder}/store"}
@@ -47,6 +55,7 @@ def start_node(folder: str, options: dict[str, Any]) -> Any:
         include_dashboard=False,
         include_log_monitor=False,  # type: ignore[arg-type]
         no_monitor=True,
+        setup_worker_path=str(Path(__file__).with_name("worker_launcher.py")),
         resource_isolation_config=ResourceIsolationConfig(enable_resource_isolation=False),
         **sockets,
         **options,
@@ -55,8 +64,21 @@ def start_node(folder: str, options: dict[str, Any]) -> Any:
     return LeanNode(parameters, head=is_head, shutdown_at_exit=False, spawn_reaper=sys.platform == "linux")
 
 
-def _allowed_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def _lean(command: list[str]) -> list[str]:
+    """The raylet's command with an idle dashboard agent, and a limit on the workers that start early."""
+    given = dict(word.partition("=")[::2] for word in command)
+    if "--dashboard_agent_command" not in given:
+        return command
+    unused = ("--metrics-agent-port", "--metrics_export_port", "--dashboard_agent_listen_port")
+    changes: dict[str, Any] = dict.fromkeys(unused, -1)
+    changes["--dashboard_agent_command"] = subprocess.list2cmdline(
+        [sys.executable, "-IS", "-c", _IDLE_AGENT, "agent"]
+    )
+    changes["--num_prestart_python_workers"] = min(
+        int(given["--num_prestart_python_workers"]), _MOST_EARLY_WORKERS
+    )
+    kept = [word for word in command if word.partition("=")[0] not in changes]
+    return kept + [f"{flag}={value}" for flag, value in changes.items()]
 
 
 def remove_node(folder: str) -> None:
@@ -73,6 +95,7 @@ def main(folder: str, options: str | None = None) -> None:
     try:
         signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(1))
         if options:
+            gc.disable()  # this interpreter only imports Ray, starts the node and is replaced
             if sys.platform == "linux":  # adopt orphaned workers, so that none escapes
                 ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
             # Ray's processes inherit standard output, so the answer goes on a copy of it.

@@ -1,6 +1,9 @@
 """Checks that a cluster can run a job: the same distroute on every node, and CPUs to run it on."""
 
+import json
 import logging
+import os
+import re
 import time
 from collections.abc import Callable
 from importlib.metadata import version
@@ -8,13 +11,15 @@ from typing import Any
 
 import ray
 from ray.exceptions import RayError
+from ray.util import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from distroute.errors import ClusterError
+from distroute.errors import ClusterError, InputError
 
 _LIBRARIES = ("numpy", "scipy", "numba", "highspy")
 _NODE_SECONDS = 45  # a busy node has to start a worker first
 _CPU_SECONDS = 8  # workers that start along with the job need a moment to join
+_AUTOSCALER_SECONDS = 900  # a new machine has to boot and to fetch its image
 
 log = logging.getLogger("distroute")
 
@@ -98,14 +103,10 @@ def _compare(node: str, ours: dict[str, str], theirs: dict[str, str]) -> None:
 
 def usable_cpus(needed: int) -> int:
     """The cluster's CPUs, once it has at least `needed` and one of them can be had."""
-    deadline = time.monotonic() + _CPU_SECONDS
-    while (cpus := int(ray.cluster_resources().get("CPU", 0))) < needed:
-        if time.monotonic() > deadline:
-            fewer = f", or give --workers {cpus}" if cpus else ""
-            raise ClusterError(
-                f"the cluster has {cpus} CPUs and the job needs {needed}; start more worker nodes{fewer}"
-            )
-        time.sleep(0.2)
+    if _cpus() < needed:
+        _wait_for_cpus(needed)
+        check_nodes()
+    cpus = _cpus()
     if ray.available_resources().get("CPU", 0) < 1:
         trial = ray.remote(num_cpus=1)(lambda: None).remote()
         if not ray.wait([trial], timeout=_CPU_SECONDS)[0]:
@@ -113,3 +114,47 @@ def usable_cpus(needed: int) -> int:
                 f"all {cpus} CPUs of the cluster are held by other jobs; wait, or start more worker nodes"
             )
     return cpus
+
+
+def patience(seconds: float) -> float:
+    """How long to wait for nodes: `seconds`, unless the user chose a time or an autoscaler may bring some."""
+    given = os.environ.get("DISTROUTE_WAIT_SECONDS")
+    if given and not given.isdecimal():
+        raise InputError(f"DISTROUTE_WAIT_SECONDS={given}: give a whole number of seconds")
+    return int(given) if given else _AUTOSCALER_SECONDS if _autoscales() else seconds
+
+
+def _cpus() -> int:
+    return int(ray.cluster_resources().get("CPU", 0))
+
+
+def _wait_for_cpus(needed: int) -> None:
+    """A placement group that waits is a request to the autoscaler, and one that ends with this job."""
+    start, announced = time.monotonic(), False
+    request = placement_group([{"CPU": 1}] * needed)
+    try:
+        while (cpus := _cpus()) < needed:
+            waited, limit = time.monotonic() - start, patience(_CPU_SECONDS)
+            lack = f"the cluster has {cpus} CPUs and the job needs {needed}"
+            if waited > limit:
+                fewer = f", or give --workers {cpus}" if cpus else ""
+                raise ClusterError(f"{lack}; start more worker nodes{fewer}")
+            if limit > _CPU_SECONDS and not announced:
+                log.warning("%s; asked Ray for more, and waiting up to %d s", lack, limit)
+                announced = True
+            time.sleep(0.2)
+    finally:
+        remove_placement_group(request)
+
+
+def _autoscales() -> bool:
+    """Whether the nodes have types. A cluster started by hand has none, or one made up for each node."""
+    from ray._private.ray_constants import DEBUG_AUTOSCALING_STATUS
+    from ray.experimental.internal_kv import internal_kv_get_gcs_client
+
+    gcs = internal_kv_get_gcs_client()
+    if any(node.node_type_name for node in gcs.get_all_node_info().values()):
+        return True
+    status = json.loads(gcs.internal_kv_get(DEBUG_AUTOSCALING_STATUS.encode(), None) or "{}")  # version 1
+    types = status.get("autoscaler_report", {}).get("active_nodes", ())
+    return any(not re.fullmatch("node_[0-9a-f]+", name) for name in types)

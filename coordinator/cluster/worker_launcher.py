@@ -1,0 +1,42 @@
+"""Starts a worker of our own node, in place of Ray's launcher, which imports Ray and then starts afresh.
+
+Run by the raylet: `worker_launcher.py [PYTHON_FLAG...] WORKER_SCRIPT [ARGUMENT...]`.
+"""
+
+import gc
+import runpy
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+
+def main() -> None:
+    arguments = sys.argv[1:]
+    if arguments[0].startswith("-") or any(
+        word.startswith("--serialized-runtime-env-con") for word in arguments
+    ):
+        # Only Ray's launcher knows how to apply these.
+        ray = find_spec("ray")
+        assert ray and ray.origin
+        sys.argv[0] = str(Path(ray.origin).parent / "_private" / "workers" / "setup_worker.py")
+    else:
+        sys.argv = [word for word in arguments if not word.startswith("--language")]
+        _load_libraries()
+    runpy.run_path(sys.argv[0], run_name="__main__")
+
+
+def _load_libraries() -> None:
+    """Every job needs these, and the first workers wait anyway while the coordinator reads its scenario."""
+    gc.disable()  # imports make many objects and no garbage
+    import ray  # noqa: F401
+    import scipy.sparse  # noqa: F401
+    from numba.core.registry import cpu_target
+
+    cpu_target.target_context.refresh()
+    gc.freeze()
+    gc.enable()
+
+
+if __name__ == "__main__":
+    del sys.path[0]  # this folder's modules are not for import by their bare names
+    main()
