@@ -47,7 +47,9 @@ def live_progress() -> Iterator[Progress]:
         nonlocal watching
         if not watching and "numba" in sys.modules:  # not every command needs it
             watching = True
-            stack.enter_context(_on_first_compilation(lambda: logging.getLogger("distroute").info(_COMPILING)))
+            stack.enter_context(
+                _on_first_compilation(lambda: logging.getLogger("distroute").info(_COMPILING))
+            )
 
     with ExitStack() as stack:
         if sys.stderr.isatty():

@@ -55,9 +55,7 @@ def embedded_node(workers: int | None) -> Iterator[AbstractContextManager[None]]
 def _connection(started: Callable[[], tuple[str, str, Path]], token: Mapping[str, str]) -> Iterator[None]:
     with (
         credentials(token),  # imports Ray while the node starts
-        connected(
-            *started(), token, search_path=[str(Path(entry).absolute()) for entry in sys.path]
-        ),
+        connected(*started(), token, search_path=[str(Path(entry).absolute()) for entry in sys.path]),
     ):
         yield
 

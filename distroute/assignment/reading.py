@@ -11,7 +11,7 @@ from distroute.assignment.problem import Problem, UserClass
 from distroute.assignment.reachability import reject_unreachable, unreachable
 from distroute.assignment.settings import AssignSettings, ClassSettings
 from distroute.errors import InputError
-from distroute.io.network_reader import read_costs, read_network, read_pairs
+from distroute.io.network_reader import read_costs, read_network, read_pairs, read_volume
 from distroute.io.scenario import Scenario
 from distroute.network.demand import Demand, distinct_pairs
 from distroute.network.graph import Network
@@ -77,7 +77,7 @@ def _class_rows(
         if len(table) and not rows.any():
             raise InputError(f"{table.name}: no row has class {name!r}; add its trips, or drop the class")
         origin, destination = read_pairs(table, network)
-        yield name, own, origin[rows], destination[rows], table.numbers("volume", minimum=0)[rows]
+        yield name, own, origin[rows], destination[rows], read_volume(table)[rows]
 
 
 def _charge(

@@ -10,6 +10,7 @@ from distroute.choice.inputs.trips import check_trips, read_budgets, read_trips
 from distroute.choice.problem import RecursiveLogit
 from distroute.choice.settings import SCALE_PREFIX, ChoiceSettings, Constraint
 from distroute.errors import InputError
+from distroute.io.network_reader import read_volume
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.network.graph import Network
@@ -108,7 +109,7 @@ def _demand_rows(
     table: Table, network: Network, model: RecursiveLogit
 ) -> tuple[Ints, Ints, Floats, Floats, float]:
     destination = table.positions("destination", network.node_ids, "node")
-    volume = table.numbers("volume", minimum=0)
+    volume = read_volume(table)
     if not model.given:
         place = network.link_count + table.positions("origin", network.node_ids, "node")
     elif table.has("origin_link"):

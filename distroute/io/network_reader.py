@@ -109,10 +109,16 @@ def read_pairs(table: Table, network: Network) -> tuple[Ints, Ints]:
     )
 
 
-def read_demand(scenario: Scenario, network: Network, name: str = "demand") -> Demand:
-    table = scenario.table(name, "demand")
+def read_volume(table: Table) -> Floats:
+    """The trips of each row of a demand table."""
     volume = table.numbers("volume", minimum=0)
     table.reject(volume > limits.VOLUME, "volume", f"is above the limit of {limits.VOLUME:g}; check its unit")
+    return volume
+
+
+def read_demand(scenario: Scenario, network: Network, name: str = "demand") -> Demand:
+    table = scenario.table(name, "demand")
+    volume = read_volume(table)
     if not volume.all():  # a zone that has no trips need not be in the network
         table, volume = table.take(volume != 0), volume[volume != 0]
     demand = Demand.from_rows(*read_pairs(table, network), volume)

@@ -1,7 +1,9 @@
 import gzip
 import io
+import shutil
 import tracemalloc
 import zipfile
+from pathlib import Path
 
 import h5py
 import polars as pl
@@ -64,3 +66,20 @@ def test_file_size_and_row_counts(folder, monkeypatch):
         Scenario(folder(users_csv="user_id\n1\n2\n")).table("users")
     monkeypatch.setattr(limits, "FILE_BYTES", 100)
     refused(folder(), "bytes is above the limit of 100")
+
+
+@pytest.mark.parametrize(
+    ("command", "example"),
+    [
+        *((command, "braess") for command in ("check", "convert", "assign", "negotiate", "compare", "price")),
+        *((f"choice {job}", "choice-deadline") for job in ("predict", "simulate")),
+        ("capacity solve", "nguyen-dupuis"),
+        ("multimodal", "multimodal-city"),
+    ],
+)
+def test_every_command_applies_the_limit_on_trips(command, example, run, tmp_path):
+    scenario = shutil.copytree(Path(__file__).parents[2] / "examples" / example, tmp_path / "in")
+    pl.read_csv(scenario / "demand.csv").with_columns(volume=2e15).write_csv(scenario / "demand.csv")
+    outcome = run(*command.split(), scenario, "--workers", 0, "--out", tmp_path / "out")
+    assert outcome.exit_code == 2 and "demand.csv, row 2" in outcome.stderr
+    assert "above the limit of 1e+15" in outcome.stderr
