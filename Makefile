@@ -5,13 +5,22 @@ BIN := .venv/bin
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable '.[dev]'
+
+# The package with no extras and no tools. Python compiles only the modules that the demo imports, as it runs.
+.venv/minimal: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
-demo: install
-	$(BIN)/distroute demo --out demo-result
+# pip would compile on one core, and leave out the checkout. Some packages hold files that do not compile.
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --no-compile --editable '.[dev]'
+	$(BIN)/python -W ignore -m compileall -qq -j 0 .venv/lib actors coordinator distroute || true
+	touch $@ .venv/minimal
+
+demo: .venv/minimal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/distroute demo --out demo-result
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup

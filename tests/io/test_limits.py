@@ -71,7 +71,8 @@ def test_file_size_and_row_counts(folder, monkeypatch):
 @pytest.mark.parametrize(
     ("command", "example"),
     [
-        *((command, "braess") for command in ("check", "convert", "assign", "negotiate", "compare", "price")),
+        *((command, "braess") for command in ("check", "convert", "assign", "negotiate", "compare")),
+        ("price --theta 0.1 --travellers 5 --toll-levels 0,1", "braess"),
         *((f"choice {job}", "choice-deadline") for job in ("predict", "simulate")),
         ("capacity solve", "nguyen-dupuis"),
         ("multimodal", "multimodal-city"),
