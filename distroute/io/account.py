@@ -64,19 +64,22 @@ _PLAIN = {
     "routes": "route_id flow time cost",
 }
 _ZERO_MEANS_NOTHING = ("tolls", "background flow", "time", "zones", "travellers' choices")
+# By the kind of table and the words of a name: how to make the column count. The first that fits is given.
 _ADVICE = {
-    ("links", "lanes"): "if capacity is one lane's, set capacity_per_lane = true",
-    ("links", "allowed_uses"): 'to leave out the links that are closed to cars, set use = "auto"',
-    ("links", "toll"): "this command charges no tolls of the network's own",
-    ("links", "background_flow"): "this command has no background flow",
-    ("links", "tolls"): 'if it is the toll, set columns.toll = "{}"',
-    ("links", "background flow"): 'if it is traffic that is always there, set columns.background_flow = "{}"',
-    ("links", "direction"): 'if it is true of one-way links and false of others, set columns.directed = "{}"',
-    ("links", "capacity"): 'if it is the capacity to use, set columns.capacity = "{}"',
-    ("links", "time"): 'if it is the free-flow time to use, set columns.free_flow_time = "{}"',
-    ("links", "access"): "remove the links that are closed to cars",
-    ("nodes", "zones"): "give the nodes that routes may not cross a column 'through' that is false",
-    ("demand", "the amount of traffic"): "rows of one pair are added up, and only volume counts",
+    "links": {
+        "toll": "this command charges no tolls of the network's own",
+        "background flow": "this command has no background flow",
+        "lanes": "if capacity is one lane's, set capacity_per_lane = true",
+        "allowed uses": 'to leave out the links that are closed to cars, set use = "auto"',
+        "dir|direction": 'if it is 1, -1, or 0 for both ways, set dialect = "aequilibrae"',
+        "(is )?one ?way|dir flag": 'if it is true of one-way links and false of others, set columns.directed = "{}"',
+        ".*toll.*": 'if it is the toll, set columns.toll = "{}"',
+        ".*(backgr|pre ?load).*": 'if it is traffic that is always there, set columns.background_flow = "{}"',
+        r"(?!.*(lane|\bab\b|\bba\b)).*(cap|kapaz).*": 'if it is the capacity to use, set columns.capacity = "{}"',
+        r"(?!.*(\bab\b|\bba\b)).*(time|fft).*": 'if it is the free-flow time to use, set columns.free_flow_time = "{}"',
+    },
+    "nodes": {".*centroid.*": "if routes may not cross the ends of trips, set closed_zones = true"},
+    "demand": {".*": "only volume counts, and rows of one pair are added up"},
 }
 # Tables of GMNS and DTALite that change a network's figures.
 _TELLING_FILES = {
@@ -104,14 +107,13 @@ def account_warnings(reading: Reading, folder: Folder | None) -> list[str]:
         by_topic: dict[tuple[str, str], list[str]] = {}
         for column, entry in zip(use.cells.columns, _entries(use, reading), strict=True):
             if entry.status == WARNED:
-                subject = column if (use.kind, column) in _ADVICE else entry.reason
-                by_topic.setdefault((entry.reason, subject), []).append(entry.column)
-        for (topic, subject), columns in by_topic.items():
+                advice = _first_match(_ADVICE.get(use.kind, {}), _words(column)) or ""
+                by_topic.setdefault((entry.reason, advice), []).append(entry.column)
+        for (topic, advice), columns in by_topic.items():
             verb = "is" if len(columns) == 1 else "are"
-            advice = _ADVICE.get((use.kind, subject), "").format(columns[0])
             warnings.append(
                 f"{use.file}: {listing(map(repr, columns), 40)} {verb} not used, but may bear on {topic}; "
-                f"{advice}{advice and '; '}{_to_accept(columns)}"
+                f"{advice.format(columns[0])}{advice and '; '}{_to_accept(columns)}"
             )
     return [*warnings, *_unmatched_choices(reading), *_unread_files(reading, folder)]
 
@@ -156,7 +158,7 @@ def _judged(use: ColumnUse, column: str) -> tuple[str, str]:
         zero = all(re.fullmatch(r"0*[.,]?0*|nan", value) for value in values)
         if zero and topic in _ZERO_MEANS_NOTHING and not re.search("thru|through|particip", words):
             return HARMLESS, "zero throughout"
-        return WARNED, topic
+        return WARNED, "the amount of traffic" if use.kind == "demand" else topic
     if use.kind == "demand" and len(values) > 1 and not re.fullmatch("id|fid|index|row", words):
         return WARNED, "the amount of traffic"  # it may tell periods or kinds of trips apart
     reason = _first_match(_OTHERS, words)

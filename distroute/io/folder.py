@@ -85,11 +85,15 @@ class Folder:
 
     def _fits(self, name: str, path: Path) -> bool:
         """A GIS file of links is a whole network, which is looked for where there is no table of them."""
-        if suffix(path) in GIS_SUFFIXES:
-            return name == "nodes" and not any(
-                stem(p) in ("node", "nodes") and suffix(p) in _SUFFIXES[:4] for p in self.files
-            )
-        return suffix(path) in _SUFFIXES
+        if suffix(path) not in GIS_SUFFIXES:
+            return suffix(path) in _SUFFIXES
+        tables = {stem(file).removesuffix("s") for file in self.files if suffix(file) in _SUFFIXES[:4]}
+        # Beside tables, a layer with a name of its own is more likely a map that someone drew from them.
+        return (
+            name == "nodes"
+            and "node" not in tables
+            and ("link" not in tables or stem(path) in ("node", "nodes"))
+        )
 
 
 def stem(path: Path) -> str:

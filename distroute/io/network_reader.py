@@ -70,7 +70,10 @@ def read_costs(scenario: Scenario) -> LinkCosts:
     alpha, beta = column("bpr_alpha", 0.15), column("bpr_beta", 4.0)
     if links.has("capacity"):
         congests = (time > 0) & (alpha > 0)
-        links.reject((capacity == 0) & congests, "capacity", "must be above 0 on a link that congests")
+        lanes = ", and so must lanes where they multiply it" if links.has("lanes") else ""
+        links.reject(
+            (capacity == 0) & congests, "capacity", f"must be above 0 on a link that congests{lanes}"
+        )
     background = links.numbers("background_flow", default=0.0, minimum=0)
     return LinkCosts(time, np.where(capacity > 0, capacity, 1.0), alpha, beta, background, polynomial)
 

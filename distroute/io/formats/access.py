@@ -87,4 +87,6 @@ def _letter(use: str, wanted: set[str], definitions: Table | None) -> str:
 
 
 def _uses(cell: str) -> set[str]:
-    return set(re.split(r"\s*[,;|]\s*", cell.lower())) | set(re.findall(r"[\w+-]+", cell.lower()))
+    """Some tools write a Python list, or only spaces between the uses; but "no car" is one use."""
+    words = set(re.findall(r"[\w+-]+", cell.lower()))
+    return set(re.split(r"\s*[,;|]\s*", cell.lower())) | (set() if words & {"no", "not", "except"} else words)

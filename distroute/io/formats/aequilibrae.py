@@ -41,10 +41,10 @@ def _directional_columns(links: Table) -> dict[str, dict[str, str]]:
 
 def _recognises(tables: NetworkTables) -> bool:
     links = tables.links
-    paired = bool(_directional_columns(links))
-    return (paired and has_any_header(links, "direction", "dir")) or (
-        has_headers(links, "a_node", "b_node") and (paired or has_headers(links, "direction", "modes"))
-    )
+    if _directional_columns(links):
+        return has_any_header(links, "direction", "dir") or has_headers(links, "a_node", "b_node")
+    named = has_headers(links, "a_node", "b_node", "direction")
+    return named and bool(np.isin(links.unwatched.floats("direction"), (-1, 0, 1)).all())
 
 
 def _prepare(tables: NetworkTables) -> NetworkTables:

@@ -12,6 +12,7 @@ from distroute.io.formats.layout import NetworkTables
 from distroute.io.tables import Table
 
 PLACED = "has_coordinates"  # false where `convert` wrote zeros, since the standard requires coordinates
+_NAN = ["NaN", "nan", "NAN"]
 _IDS = ("link_id", "node_id", "from_node_id", "to_node_id")
 
 
@@ -40,7 +41,7 @@ def prepare_gmns(tables: NetworkTables) -> NetworkTables:
 def without_nan(table: Table) -> Table:
     """NaN is the standard's missing value, in every column."""
     texts = (cells for cells in table.frame if cells.dtype == pl.String and cells.name not in _IDS)
-    marked = {cells.name: cells.replace("NaN", None) for cells in texts if (cells == "NaN").any()}
+    marked = {cells.name: cells.replace(_NAN, None) for cells in texts if cells.is_in(_NAN).any()}
     return table.with_columns(**marked)
 
 

@@ -35,6 +35,12 @@ def _prepare(tables: NetworkTables) -> NetworkTables:
             links.reading.note(
                 f"{settings.name}: the demand covers {hours:g} hours, so capacities were scaled to that"
             )
+    if (modes := tables.beside("mode_type")) is not None:
+        modes.mark_harmless("classes come from the settings of assign", *modes.columns)
+        if len(modes) > 1 or (modes.unwatched.numbers("pce", default=1) != 1).any():
+            links.reading.note(
+                f"{modes.name}: its modes are not read; only the demand table is, with a pce of 1"
+            )
     if nodes is not None and nodes.has("zone_id"):
         zones = without_point(nodes.unwatched.text("zone_id")).replace("0", None)
         nodes = nodes.with_columns(zone_id=zones)

@@ -11,19 +11,14 @@ from distroute.io.diagnostics import counted
 from distroute.io.formats.dialect import has_headers
 from distroute.io.formats.gmns import GMNS, is_gmns, prepare_gmns
 from distroute.io.formats.layout import NetworkTables
+from distroute.io.formats.road_classes import without_toll_tags
 from distroute.io.tables import Table
 from distroute.io.units import METERS
 
 
 def _prepare(tables: NetworkTables) -> NetworkTables:
     tables = prepare_gmns(tables)
-    links = _with_converted_speeds(tables.links)
-    if links.has("toll") and (tags := links.unwatched.text("toll")).str.contains("^(yes|no)$").any():
-        # OpenStreetMap says that there is a toll, but not how high it is.
-        if not (tags == "yes").any():
-            links.mark_harmless("no link has a toll", "toll")
-        links = links.without("toll")
-    return replace(tables, links=links)
+    return replace(tables, links=without_toll_tags(_with_converted_speeds(tables.links)))
 
 
 def _with_converted_speeds(links: Table) -> Table:

@@ -14,7 +14,7 @@ from distroute.errors import InputError
 from distroute.io.formats.access import is_for_cars, keep_links
 from distroute.io.formats.dialect import Dialect, has_any_header, has_headers
 from distroute.io.formats.layout import NetworkTables
-from distroute.io.formats.road_classes import NOT_FOR_CARS, ROAD_CLASSES, least_figure
+from distroute.io.formats.road_classes import NOT_FOR_CARS, ROAD_CLASSES, least_figure, without_toll_tags
 from distroute.io.tables import Table
 
 _ONE_WAY = ("true", "yes", "1", "-1", "reverse", "t", "f")  # OSMnx has turned an edge the way it is driven
@@ -29,7 +29,7 @@ def _recognises(tables: NetworkTables) -> bool:
 
 def _prepare(tables: NetworkTables) -> NetworkTables:
     links = _with_directions(_with_ids(tables.links))
-    links = _open_to_cars(links)
+    links = without_toll_tags(_open_to_cars(links))
     if links.has("maxspeed"):
         links = links.with_columns(maxspeed=least_figure(links.unwatched.text("maxspeed")))
     lanes = least_figure(_tags(links.unwatched, "lanes")) / np.where(_is_one_way(links), 1, 2)

@@ -54,6 +54,19 @@ def filled(
     return np.where(gaps, guess, values)
 
 
+def without_toll_tags(links: Table) -> Table:
+    """OpenStreetMap says that there is a toll, but not how high it is."""
+    if not links.has("toll") or not (tags := links.unwatched.text("toll")).str.contains("yes|no").any():
+        return links
+    if count := tags.str.contains("yes").sum():
+        mend = "put the amounts in their place"
+        links.reading.note(
+            f"{links.name}: toll is 'yes' on {counted(int(count), 'link')}, which charges nothing; {mend}"
+        )
+    links.mark_harmless("it holds tags, and no amounts", "toll")
+    return links.without("toll")
+
+
 def least_figure(tags: pl.Series) -> Floats:
     """The smallest positive figure in each of OpenStreetMap's tags, with miles an hour as km/h."""
 

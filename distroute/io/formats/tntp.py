@@ -24,6 +24,7 @@ from distroute.io.text_encoding import read_bytes, to_utf8
 from distroute.io.units import METERS, MINUTES, Units, unit_named
 
 _STANDARD = "init_node term_node capacity length free_flow_time b power speed toll link_type"
+_STANDARD_PLACES = {2: "capacity", 3: "length", 8: "toll"}
 _COUNT_LIMITS = {
     "NUMBER OF ZONES": limits.ZONES,
     "NUMBER OF NODES": limits.NODES,
@@ -165,9 +166,7 @@ def _column_names(comments: list[str], width: int) -> list[str]:
             header = re.split(pattern, comment[:2000])
             found = match_columns(header, "links")
             plain = {places[0]: name for name, places in found.items()}
-            # More names than values, unless the ends come first, means that the comment is not one header.
-            fits = len(header) <= width or (plain.get(0), plain.get(1)) == ("from_node_id", "to_node_id")
-            if fits and {"from_node_id", "to_node_id", "free_flow_time"} <= found.keys():
+            if _is_header(plain, len(header), width):
                 names = [
                     plain.get(k, f"{name} {k}" if name in header[:k] else name)
                     for k, name in enumerate(header)
@@ -175,6 +174,16 @@ def _column_names(comments: list[str], width: int) -> list[str]:
                 names += ["link_type"] if len(names) == 9 and key(names[-1]) == "toll" else []
                 return names + [f"column {k + 1}" for k in range(len(names), width)]
     raise AssertionError("the standard header always fits")
+
+
+def _is_header(plain: dict[int, str], size: int, width: int) -> bool:
+    """`plain` has the names that were recognised among a comment's `size` words; rows have `width` values."""
+    names = set(plain.values())
+    if (plain.get(0), plain.get(1)) != ("from_node_id", "to_node_id"):
+        # Symbols such as u, b and t0 are also aliases, of other columns.
+        return size <= width and {"from_node_id", "to_node_id", "free_flow_time", "capacity"} <= names
+    displaced = any(name != plain.get(k) and name in names for k, name in _STANDARD_PLACES.items())
+    return "free_flow_time" in names or (size == width and displaced)
 
 
 def _link_cells(file: _File, reading: Reading) -> Table:

@@ -38,7 +38,7 @@ class Table:
     separator: str | None = None
     renamed: Mapping[str, str] = field(default_factory=dict)  # from the file's name to the plain one
     rivals: Mapping[str, Sequence[str]] = field(default_factory=dict)  # names that several columns claim
-    hints: Mapping[str, str] = field(default_factory=dict)  # a further mend for a column's errors
+    hints: Mapping[str, str] = field(default_factory=dict)  # a further mend for a column's blanks
     use: ColumnUse | None = None
     origins: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of columns made from the file's
     crs: str | None = None  # of a GIS layer
@@ -114,7 +114,8 @@ class Table:
     def reject(self, bad: Flags, column: str, cause: str) -> None:
         """Raise if any row is bad. `cause` continues "capacity '0' ...", and gives the mend."""
         if bad.any():
-            hint = f", or {self.hints[column]}" if column in self.hints else ""
+            blank = column in self.hints and self.shown(column, int(bad.argmax())) == "''"
+            hint = f", or {self.hints[column]}" if blank else ""
             self.reject_each(bad, column, lambda index: f"{column} {self.shown(column, index)} {cause}{hint}")
 
     def reject_each(self, bad: Flags, column: str, cause: Callable[[int], str]) -> None:
@@ -236,6 +237,8 @@ class Table:
                 cause = f"its first row ({listing(self.columns)}) is no header"
                 raise InputError(f"{self.name}: no column {column!r}, as {cause}; add the column names")
             mend = "add it" + (f", or {self.hints[column]}" if column in self.hints else " or rename one")
+            if self.separator and column not in self.hints:
+                mend += f", or {setting(f'columns.{column} to its name')}"
             raise InputError(f"{self.name}: no column {column!r}; it has {listing(self.columns, 30)}; {mend}")
         self.mark_used(found)
         return self.frame[found]

@@ -69,7 +69,7 @@ def test_osm2gmns_0_has_the_capacity_of_a_lane(folder):
 def test_a_toll_that_is_only_a_tag_is_reported(folder):
     files = files_of("osm2gmns-mph")
     path = folder(files, link_csv=files["link.csv"].replace(b"auto,,", b"auto,yes,", 1))
-    assert "'toll' is not used" in "\n".join(distroute.assign(path, workers=0).warnings)
+    assert "toll is 'yes' on 1 link" in "\n".join(distroute.assign(path, workers=0).warnings)
 
 
 def test_gmns_plus_says_that_it_closed_the_zones_and_how_to_open_them(folder):
@@ -218,3 +218,20 @@ def test_the_tags_of_tap_b(folder):
         False,
     )
     assert "<AUTHOR>" in distroute.check(path).columns.filter(status="unknown")["column"]
+
+
+@pytest.mark.parametrize(
+    ("comment", "row"),
+    [
+        ("i j u L t0 a b um to ty", "1 2 900 3 5 0.15 4 0 0 1"),
+        ("tail head t0 cap", "1 2 5 900"),
+        ("links", "1 2 900 3 5"),
+    ],
+)
+def test_a_tntp_comment_is_a_header_only_if_it_fits(folder, comment, row):
+    assert link_figures(folder({"a_net.tntp": f"<END OF METADATA>\n~ {comment}\n{row}\n"})) == [(5, 900)]
+
+
+def test_a_tntp_header_in_another_order_is_never_read_in_the_standard_one(folder):
+    with pytest.raises(InputError, match="no column 'free_flow_time'"):
+        content(folder({"a_net.tntp": "<END OF METADATA>\n~ tail head minutes cap len\n1 2 5 900 3\n"}))
