@@ -22,7 +22,7 @@ from distroute.io.formats.networkx_graph import graph_tables, is_graph
 from distroute.io.formats.omx import read_omx
 from distroute.io.formats.registry import find_network_file, layout_of, network_file, read_network_file
 from distroute.io.formats.tntp_download import fetch_network
-from distroute.io.settings import ConfigPath, load_settings
+from distroute.io.settings import ConfigPath, load_settings, merged
 from distroute.io.tables import Table, memory_table, read_table
 from distroute.io.tables.column_names import KINDS
 from distroute.io.tables.table import without_point
@@ -58,10 +58,10 @@ class Scenario:
         self._read: dict[tuple[str, str], Table | None] = {}
         self.unused: list[str] = []  # the latest of `notes` on columns and files that were not used
         place = None if source is None or is_graph(source) else _place_of(source, self.reading)
-        self._network_file = place if place and place.is_file() else None
-        self.folder = self._network_file.parent if self._network_file else place
+        self.folder = place.parent if place and place.is_file() else place
+        chosen = {"tables": {"links": place.name}} if place and place.is_file() else {}
         self.name = self.folder.resolve().name if self.folder else "scenario"
-        self.reading.options = load_settings(FileSettings, self.folder, None, self._files)
+        self.reading.options = load_settings(FileSettings, self.folder, None, merged(self._files, chosen))
         self.files = Folder(self.folder, self.reading) if self.folder else None
 
     @property
@@ -222,12 +222,9 @@ class Scenario:
             return Path(self._given[name]) if isinstance(self._given[name], str | PathLike) else None
         if self.files is None:
             return None
-        if name == "links" and (
-            path := self._network_file or self.files.find(name) or find_network_file(self.files.files)
-        ):
+        path = self.files.find(name)
+        if path is None and name == "links" and (path := find_network_file(self.files.files)):
             self.files.used.add(path)
-        elif name != "links":
-            path = self.files.find(name)
         return (
             self._unswapped(name, path) if path and name in ("links", "demand") and holds_tntp(path) else path
         )

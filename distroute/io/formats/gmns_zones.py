@@ -74,6 +74,7 @@ def _leading_zones(nodes: Table) -> np.ndarray:
 def _can_be_crossed(links: Table, zones: pl.Series) -> bool:
     """Whether a route could enter one of the zones from one node and leave it for another."""
     ends = pl.DataFrame({"tail": links.labels("from_node_id"), "head": links.labels("to_node_id")})
+    ends, zones = pl.DataFrame(map(without_point, ends)), without_point(zones)
     entries = ends.filter(pl.col("head").is_in(zones.implode()))
     crossings = entries.join(ends, left_on="head", right_on="tail", suffix="_next")
     return bool((crossings["tail"] != crossings["head_next"]).any())

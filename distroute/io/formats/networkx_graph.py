@@ -10,9 +10,9 @@ import numpy as np
 from distroute.errors import InputError
 from distroute.io.diagnostics import Reading
 from distroute.io.formats.layout import NetworkTables
+from distroute.io.formats.xml_elements import xml_bytes
 from distroute.io.tables import Table, memory_table
 from distroute.io.tables.dataframes import cell_text
-from distroute.io.text_encoding import read_bytes
 from distroute.io.units import crs_named
 
 
@@ -24,9 +24,7 @@ def is_graph(value: Any) -> bool:
 def read_layout(path: Path, reading: Reading) -> NetworkTables:
     import networkx
 
-    data = read_bytes(path)
-    if b"<!ENTITY" in data.replace(b"\0", b""):
-        raise InputError(f"{path.name}: declares XML entities, which no network needs; remove them")
+    data = xml_bytes(path)
     try:
         graph = networkx.read_graphml(io.BytesIO(data), force_multigraph=True)
     except (networkx.NetworkXError, SyntaxError, ValueError, LookupError, TypeError, RecursionError) as error:

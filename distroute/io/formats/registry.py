@@ -11,6 +11,7 @@ import numpy as np
 from distroute.errors import InputError
 from distroute.io.diagnostics import Reading, listing
 from distroute.io.file_settings import setting
+from distroute.io.folder import suffix
 from distroute.io.formats import gmns_zones
 from distroute.io.formats.access import allowed_links
 from distroute.io.formats.aequilibrae import AEQUILIBRAE, AEQUILIBRAE_GMNS
@@ -37,6 +38,8 @@ class NetworkFile(NamedTuple):
     module: str
 
 
+_LINK_LAYERS = "links?|edges?|net|network|roads?|streets?"
+
 # A folder without a table of links is searched for these, in this order.
 NETWORK_FILES = (
     NetworkFile("SUMO", r".*\.sumocfg", "distroute.io.formats.sumo.layout"),
@@ -44,10 +47,8 @@ NETWORK_FILES = (
     NetworkFile("GraphML", r".*\.graphml", "distroute.io.formats.networkx_graph"),
     NetworkFile("MATSim", r"(?!.*change).*network[^.]*\.xml", "distroute.io.formats.matsim"),
     NetworkFile("AequilibraE", r"project_database\.sqlite", "distroute.io.formats.gis"),
-    NetworkFile(
-        "GIS", r"(.*[_-])?(links?|edges?|net|network|roads?)\.(gpkg|shp|geojson)", "distroute.io.formats.gis"
-    ),
-    NetworkFile("GIS", r"(?!(.*[_-])?(nodes?|zones?)\.).*\.(gpkg|shp|geojson)", "distroute.io.formats.gis"),
+    NetworkFile("GIS", rf"(.*[_-])?({_LINK_LAYERS})\.(gpkg|shp|geojson)", "distroute.io.formats.gis"),
+    NetworkFile("GIS", r"(?!(.*[_-])?(nodes?|zones?)\.).*\.gpkg", "distroute.io.formats.gis"),
     NetworkFile("MATSim", r"(?!.*\.(net|rou|add)\.xml).*net[^.]*\.xml", "distroute.io.formats.matsim"),
 )
 
@@ -56,7 +57,11 @@ DIALECTS = (AEQUILIBRAE, OSMNX, MATSIM, GMNS_PLUS, AEQUILIBRAE_GMNS, OSM2GMNS_1,
 
 
 def network_file(path: Path) -> NetworkFile | None:
-    return next((kind for kind in NETWORK_FILES if _matches(kind, path)), None)
+    """The format of a file that the user has named, which need not have a telling name."""
+    for name in (path, Path(f"network.{suffix(path)}")):
+        if found := next((kind for kind in NETWORK_FILES if _matches(kind, name)), None):
+            return found
+    return None
 
 
 def find_network_file(files: list[Path]) -> Path | None:
@@ -72,7 +77,7 @@ def find_network_file(files: list[Path]) -> Path | None:
 
 def read_network_file(path: Path, reading: Reading) -> Layout | NetworkTables | None:
     """None if the file is a table like any other."""
-    kind = network_file(path) or network_file(Path("network" + "".join(path.suffixes[-2:])))
+    kind = network_file(path)
     return import_module(kind.module).read_layout(path, reading) if kind else None
 
 

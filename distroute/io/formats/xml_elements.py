@@ -1,8 +1,9 @@
 """The elements of an XML file one by one, with their lines. Nothing outside the file is ever fetched."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from xml.parsers import expat
 
 from distroute.errors import InputError
@@ -20,9 +21,25 @@ class Element(NamedTuple):
     line: int
 
 
+def xml_bytes(path: Path) -> bytes:
+    """In an encoding that expat reads. Entities are refused, since they can expand without end."""
+    data = read_bytes(path)
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']([\w.-]+)[^>]*>", data)
+    if declared and not declared[1].lower().startswith(b"utf"):
+        try:
+            data = data[declared.end() :].decode(declared[1].decode()).encode()
+        except (LookupError, UnicodeError):
+            raise InputError(
+                f"{path.name}: not valid {declared[1].decode()} text; save it as UTF-8"
+            ) from None
+    if b"<!ENTITY" in data.replace(b"\0", b""):
+        raise InputError(f"{path.name}: declares XML entities, which no network needs; remove them")
+    return data
+
+
 def elements(path: Path) -> Iterator[Element]:
     """Each element as it closes, so children come before their parent."""
-    parser, data = expat.ParserCreate(), read_bytes(path)
+    parser, data = expat.ParserCreate(), xml_bytes(path)
     names: list[str] = []
     opened: list[tuple[dict[str, str], list[str], int]] = []
     closed: list[Element] = []
@@ -37,13 +54,9 @@ def elements(path: Path) -> Iterator[Element]:
         name, (attributes, text, line) = names.pop(), opened.pop()
         closed.append(Element(tuple(names), name, attributes, "".join(text).strip(), line))
 
-    def refuse_entity(*_: Any) -> None:
-        raise InputError(f"{path.name}: declares XML entities, which no network needs; remove them")
-
     parser.buffer_text = True
     parser.StartElementHandler, parser.EndElementHandler = start, end
     parser.CharacterDataHandler = lambda text: opened[-1][1].append(text)
-    parser.EntityDeclHandler = refuse_entity
     for first in range(0, len(data) + 1, _CHUNK):
         try:
             parser.Parse(data[first : first + _CHUNK], first + _CHUNK > len(data))
