@@ -13,7 +13,7 @@ import click
 from distroute.errors import ClusterError, DistrouteError
 
 _LESS_MEMORY = "use a smaller problem, fewer --workers or a machine with more memory"
-_DIED = "the run was killed or lost its Ray node, most often because memory ran out"
+_DIED = "the run was killed, crashed or lost its Ray node, most often because memory ran out"
 # Prints the last line that it was sent, once the sender is gone.
 _MONITOR = """while read -r line; do last=$line; done; [ -z "$last" ] || printf '%s\\n' "$last" >&2"""
 

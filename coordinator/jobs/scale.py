@@ -27,7 +27,24 @@ def scale(
     progress: Progress = silent,
     **settings: Any,
 ) -> ScaleResult:
-    """Negotiate at each number of users on each number of workers, and measure time, bytes and memory."""
+    """Negotiate at each number of users on each number of workers, and measure time, bytes and memory.
+
+    Args:
+        scenario: A folder, `tntp:NAME` or a `Scenario`. It needs demand, from which the users are sampled.
+        users: The numbers of users.
+        workers: The numbers of Ray workers; 0 stays in this process.
+        config: A settings file, in place of the scenario's `scenario.toml`.
+        cluster: `HOST:PORT` of a running cluster's head, or `auto`.
+        progress: Called with each stage's name and figures.
+        **settings: Those of `negotiate`, which hold in every run.
+
+    Returns:
+        A result whose `points` has a row for each run, with its rounds, seconds, bytes and peak memory.
+
+    Raises:
+        InputError: A file or setting is wrong, or the scenario lists its own users.
+        ClusterError: Ray does not start, or the cluster cannot be joined or has too few CPUs.
+    """
     source = open_scenario(scenario, config)
     if not (len(users) and len(workers)) or any(count < 0 or count % 1 for count in workers):
         raise InputError("give at least one number of users, and of workers; workers are whole and 0 or more")

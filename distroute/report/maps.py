@@ -15,6 +15,7 @@ from distroute.report.numbers import number
 from distroute.report.svg import BLUE, ORANGE, PALE, element
 
 _WIDTH, _TALLEST, _LOWEST, _MARGIN = 520, 480, 200, 14
+MOST_LINKS = 100_000  # beyond which a browser is slow to open the page
 _CLASSES = 33  # of colour and width; odd, so that zero has its own on a signed map
 _DEGREES_OF_A_REGION = 5
 
@@ -52,7 +53,10 @@ class LinkMap:
         self.figures = {label: values, **figures}
         placed = np.isfinite(network.coordinates.sum(axis=1))
         shown = np.flatnonzero(placed[network.tail] & placed[network.head] & np.isfinite(values))
-        self.links = shown[np.argsort(np.abs(values[shown]), kind="stable")]  # the heaviest on top
+        self.omitted = max(len(shown) - MOST_LINKS, 0)
+        self.links = shown[np.argsort(np.abs(values[shown]), kind="stable")][
+            self.omitted :
+        ]  # heaviest on top
         if not len(shown):
             return
         self.top = float(np.abs(values[shown]).max()) or 1.0
@@ -140,6 +144,7 @@ class LinkMap:
 
     def _data(self) -> dict[str, Any]:
         network, links = self.network, self.links
+        nodes, ends = np.unique(np.r_[network.tail[links], network.head[links]], return_inverse=True)
         layers = [
             dict(zip(("x", "y", "radius"), map(_places, self._circles(layer)), strict=True))
             | {"label": layer.label, "colour": layer.colour, "names": list(map(str, layer.names))}
@@ -151,14 +156,14 @@ class LinkMap:
             "colours": self.colours,
             "widths": self.widths.round(2).tolist(),
             "nodes": {
-                "names": network.node_ids,
-                "x": _places(self.nodes[:, 0]),
-                "y": _places(self.nodes[:, 1]),
+                "names": [network.node_ids[node] for node in nodes.tolist()],
+                "x": _places(self.nodes[nodes, 0]),
+                "y": _places(self.nodes[nodes, 1]),
             },
             "links": {
                 "names": [network.link_ids[link] for link in links.tolist()],
-                "tail": network.tail[links].tolist(),
-                "head": network.head[links].tolist(),
+                "tail": ends[: len(links)].tolist(),
+                "head": ends[len(links) :].tolist(),
                 "class": self.classes.tolist(),
                 "figures": _figures(self.figures, links),
             },

@@ -32,6 +32,8 @@ def link_map(
     if network.coordinates is None:
         return None
     drawn = LinkMap(network, np.asarray(values, dtype=float), label, signed, figures or {}, points)
+    if drawn.omitted:
+        caption += f" The {drawn.omitted:,} links with the smallest values are left out."
     return Picture(drawn, caption) if len(drawn.links) else None
 
 

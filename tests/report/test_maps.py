@@ -118,6 +118,12 @@ def test_without_scripts_the_map_is_still_there(show):
     assert page.locator(".map circle").bounding_box()["width"] == pytest.approx(frame(page)[2] / 2, abs=3)
 
 
+def test_a_huge_network_keeps_its_heaviest_links_and_says_so(monkeypatch):
+    monkeypatch.setattr("distroute.report.maps.MOST_LINKS", 2)
+    picture = link_map(grid(2), np.array([0, 1, -9, 2, 3, 8, 4, 5]), "change", "Map.", signed=True)
+    assert '"names":["5","2"]' in picture.figure.html() and "The 6 links" in picture.caption
+
+
 def test_a_network_without_places_has_no_map():
     network = grid(2)
     assert link_map(network, np.full(8, np.nan), "flow", "") is None
