@@ -1,6 +1,5 @@
 """Results in the forms that other tools open: GeoJSON, OMX and NetworkX."""
 
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
@@ -16,6 +15,7 @@ from distroute.io.formats.omx import write_omx
 from distroute.io.geojson import write_geojson
 from distroute.io.network_frames import plain_frame
 from distroute.io.network_reader import read_network
+from distroute.io.result_folder import draft_folder
 from distroute.io.results import Result, read_summary
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.tables import read_result_table
@@ -163,9 +163,9 @@ def _whole_file(path: Path) -> Iterator[Path]:
     """Yield a draft that takes the file's place if the block succeeds."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".draft.", dir=path.parent) as folder:
-            yield Path(folder) / path.name
-            (Path(folder) / path.name).replace(path)
+        with draft_folder(path) as folder:
+            yield folder / path.name
+            (folder / path.name).replace(path)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be written ({error.strerror or error}); give another place"

@@ -102,6 +102,15 @@ def result_folder(
     _clear_abandoned_stages(target)
 
 
+@contextmanager
+def draft_folder(file: Path) -> Iterator[Path]:
+    """A hidden folder in which to prepare one file. If this run is killed, the next clears it away."""
+    _clear_abandoned_stages(file)
+    with tempfile.TemporaryDirectory(prefix=_prefix(file), dir=file.parent) as stage, _locked(Path(stage)):
+        (draft := Path(stage, "draft")).mkdir()
+        yield draft
+
+
 def _replace(target: Path, draft: Path, earlier: Path, in_place: bool) -> None:
     """Move the earlier result's files to `earlier`, and the draft's to `target`."""
     written = written_files(target)

@@ -142,6 +142,14 @@ test.write_result(pathlib.Path({str(out)!r}), "killed")"""
     assert list(tmp_path.iterdir()) == [out]
 
 
+def test_an_export_clears_the_draft_of_a_killed_one(tmp_path, run):
+    run("assign", BRAESS, "--out", tmp_path / "out")
+    put(tmp_path, {".links.geojson.abcd1234/draft/links.geojson": "half"})
+    (tmp_path / ".links.geojson.abcd1234").chmod(0o700)
+    assert run("export", tmp_path / "out", tmp_path / "links.geojson", "--scenario", BRAESS).exit_code == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["links.geojson", "out"]
+
+
 def test_the_draft_of_a_run_that_still_lives_is_left_alone(tmp_path):
     put(tmp_path, mine := {".out.mybackup/draft/notes.txt": "mine"})
     with result_folder(tmp_path / "out") as draft:
