@@ -23,8 +23,8 @@ from distroute.simulation.settings import SimulateSettings
 
 _REPLACED = {"id", "depart", "begin", "end", "number", "route", "reroute", *RATES, *END_ATTRIBUTES}
 _NO_REROUTING = tag_text("param", {"key": "has.rerouting.device", "value": "false"})
-# Without these the mesoscopic model ignores signals, and lets cars queue in bus lanes.
-_MESOSCOPIC = {"meso-junction-control": "true", "meso-lane-queue": "true"}
+# Without this the mesoscopic model ignores signals and rights of way.
+_MESOSCOPIC = {"meso-junction-control": "true"}
 
 
 def city_experiment(flows: StaticFlows, files: SumoFiles, settings: SimulateSettings) -> Experiment:

@@ -62,7 +62,8 @@ def find_sumo() -> tuple[str, dict[str, str]]:
     packaged = folder and shutil.which("sumo", path=folder / "bin")
     # The extra puts a script on the path, which would leave SUMO running if it were stopped.
     if packaged and (not own or Path(own).parent == Path(sysconfig.get_path("scripts"))):
-        return packaged, {"PROJ_DATA": f"{folder}/data/proj", **os.environ, "SUMO_HOME": str(folder)}
+        projections = dict.fromkeys(("PROJ_DATA", "PROJ_LIB"), f"{folder}/data/proj")
+        return packaged, {**os.environ, **projections, "SUMO_HOME": str(folder)}
     if not own:
         raise InputError("SUMO was not found; run pip install 'distroute[sumo]', or put `sumo` on the path")
     return own, dict(os.environ)

@@ -10,6 +10,7 @@ from distroute.io.formats.sumo.trips import City
 from distroute.io.formats.sumo.xml_elements import seconds
 
 SATURATION_FLOW = 1800.0  # vehicles a lane and hour of green
+GIVE_WAY_FLOW = 600.0  # the same on a lane that gives way: about what finds gaps in 500 vehicles an hour
 
 _ALPHA, _BETA = 0.15, 4.0
 _HOUR = 3600.0
@@ -37,16 +38,19 @@ def link_columns(city: City, period: float, saturation_flow: float) -> dict[str,
     """The cost columns of the edges and then the connectors. Times are in minutes, and flows in `period`.
 
     Before a signal, free-flow time includes the mean wait at red, and `bpr_alpha` makes the time at capacity
-    include the uniform and the incremental delay of the Highway Capacity Manual.
+    include the uniform and the incremental delay of the Highway Capacity Manual. Where lanes give way, it
+    makes the time include that incremental delay already at the flow which finds gaps.
     """
     roads = city.roads.edges
     lanes, speed, length, green, wait = np.array([(*road[:3], *road.timing) for road in roads.values()]).T
     capacity = _given(city, "capacity", lanes * saturation_flow * green)
-    running, signalled = length / speed, green < 1
-    queueing = wait * green / np.where(signalled, 1 - green, 1.0)
-    queueing += signalled * 1800 * np.sqrt(min(period / _HOUR, 1.0) / capacity)
+    minor = np.array([road.giving_way for road in roads.values()])
+    usable = 1 - minor * max(1 - GIVE_WAY_FLOW / saturation_flow, 0.0)  # of the capacity
+    running, controlled = length / speed, (green < 1) | (usable < 1)
+    queueing = wait * green / np.where(green < 1, 1 - green, 1.0)
+    queueing += 1800 * np.sqrt(min(period / _HOUR, 1.0) / (usable * capacity)) / usable**_BETA
     time = running + wait
-    alpha = np.where(signalled, (_ALPHA * running + queueing) / np.maximum(time, 1e-9), _ALPHA)
+    alpha = np.where(controlled, (_ALPHA * running + queueing) / np.maximum(time, 1e-9), _ALPHA)
     columns = {
         "free_flow_time": (_given(city, "free_flow_time", time) / 60, 0.0),
         "capacity": (capacity * period / _HOUR, _CONNECTOR_CAPACITY),

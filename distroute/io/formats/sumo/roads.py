@@ -16,6 +16,7 @@ from distroute.io.formats.sumo.xml_elements import Element, elements, seconds
 OWN_PARAMETER = "distroute."  # begins the key of each `param` that stands in for what the reader would derive
 
 _WITHIN_JUNCTIONS = ("internal", "crossing", "walkingarea")
+_GIVE_WAY = ("m", "=", "s", "w")  # minor road, right before left, stop, all-way stop
 
 Permission = tuple[str, str]  # SUMO's allow and disallow
 
@@ -47,6 +48,7 @@ class Connection(NamedTuple):
     permissions: tuple[Permission, ...]  # its own, and those of the lanes that it joins and runs over
     signal: str
     index: int
+    gives_way: bool  # at a junction without a signal
 
 
 @dataclass
@@ -69,6 +71,7 @@ class Road(NamedTuple):
     speed: float
     length: float
     timing: Timing  # of the signal at its end: the mean over its lanes
+    giving_way: float  # the share of its lanes on which every turn gives way
 
 
 class Roads(NamedTuple):
@@ -111,11 +114,14 @@ def read_net(path: Path) -> Net:
 def roads_for(net: Net, vehicle_class: str) -> Roads:
     """The edges with a lane for the class, and the turns that a connection allows it and that get green."""
     turns = set()
+    gives_way: dict[tuple[str, str], bool] = {}  # by edge and lane
     timings: dict[str, dict[str, list[Timing]]] = defaultdict(lambda: defaultdict(list))
     for connection in net.connections:
         if all(allows(permission, vehicle_class) for permission in connection.permissions):
             timing = net.signals.timing(connection.signal, connection.index)
             if timing.green > 1e-9:
+                lane = connection.before, connection.from_lane
+                gives_way[lane] = gives_way.get(lane, True) and connection.gives_way
                 turns.add((connection.before, connection.after))
                 timings[connection.before][connection.from_lane].append(timing)
     edges = {}
@@ -124,7 +130,8 @@ def roads_for(net: Net, vehicle_class: str) -> Roads:
             lane for lane in edge.lanes.values() if lane.speed and allows(lane.permission, vehicle_class)
         ]:
             timing = _mean([_mean(own) for own in timings[name].values()] or [NO_SIGNAL])
-            edges[name] = Road(len(lanes), max(lane.speed for lane in lanes), lanes[0].length, timing)
+            minor = sum(gives_way[name, lane] for lane in timings[name]) / len(lanes)
+            edges[name] = Road(len(lanes), max(lane.speed for lane in lanes), lanes[0].length, timing, minor)
     return Roads(edges, {turn for turn in turns if turn[0] in edges and turn[1] in edges})
 
 
@@ -173,7 +180,8 @@ def _connection(net: Net, element: Element, inner_lanes: dict[str, Permission]) 
         permissions.add(lane.permission)
     index = int(element.number("linkIndex", -1, minimum=-1))
     ends = element["from"], element["to"]
-    return Connection(*ends, element["fromLane"], tuple(permissions), element.get("tl"), index)
+    gives_way = element.get("state") in _GIVE_WAY
+    return Connection(*ends, element["fromLane"], tuple(permissions), element.get("tl"), index, gives_way)
 
 
 def _crs(projection: str) -> str | None:
