@@ -36,6 +36,8 @@ def live_progress() -> Iterator[Progress]:
         nonlocal last
         watch_compiler()
         line = "  ".join([stage, *(f"{name} {_format(value)}" for name, value in figures.items())])
+        if "of" in figures:  # the first figure counts up to it
+            line += "  " + _bar(next(iter(figures.values())) / max(figures["of"], 1))
         if status:
             status.update(Text(line))
         elif stage not in seen or time.monotonic() - last > _SECONDS_BETWEEN_LOG_LINES:
@@ -136,6 +138,10 @@ def show_table(table: "pl.DataFrame") -> None:
     for row in rows:
         click.echo("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
     click.echo(f"and {len(table) - _SHOWN_ROWS} more\n" if len(table) > _SHOWN_ROWS else "")
+
+
+def _bar(share: float, width: int = 20) -> str:
+    return f"[{'#' * int(width * min(share, 1)):-<{width}}]"
 
 
 def _format(value: Any) -> str:

@@ -18,13 +18,13 @@ from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
 from distroute.simulation.city import city_experiment
 from distroute.simulation.generated import generated_experiment
-from distroute.simulation.problem import Cars, Experiment
+from distroute.simulation.problem import OWN_ROUTES, Cars, Experiment
 from distroute.simulation.reading import read_flows
 from distroute.simulation.result import SimulationResult
 from distroute.simulation.route_files import case_files
 from distroute.simulation.settings import SimulateSettings
 from distroute.simulation.statistics import describe
-from distroute.simulation.sumo import Run, run_case, sumo_version
+from distroute.simulation.sumo import Run, sumo_version, try_case
 
 _VEHICLES_WORTH_RAY = 50_000  # over all mesoscopic runs: some seconds of work
 _MICROSCOPIC_EFFORT = 50  # a vehicle, against the mesoscopic model
@@ -62,19 +62,26 @@ def simulate(
     progress("reading")
     with _stored(result) as folder:
         version, experiment = sumo_version(), _experiment(folder, scenario, options)
-    seeds = [(options.seed + index) % _SUMO_SEEDS for index in range(options.seeds)]
-    runs = _run_all(experiment, seeds, workers, cluster, progress)
-    figures, files = describe(experiment, runs), dict(experiment.files)
+    count = options.seeds or (5 if experiment.mesoscopic else 3)
+    seeds = [(options.seed + index) % _SUMO_SEEDS for index in range(count)]
+    cases = (0, 1) if experiment.flows.measure else (0, 0)  # with nothing to compare, one run serves both
+    tasks = list(dict.fromkeys((seed, case) for seed in seeds for case in cases))
+    tasks += [(seeds[0], OWN_ROUTES)] * (options.own_routes and not experiment.generated)
+    outcomes = _run_all(experiment, tasks, workers, cluster, progress)
+    done = {(run.seed, run.case): run for run in outcomes if isinstance(run, Run)}
+    runs = [done[seed, run]._replace(case=case) for seed in seeds for case, run in enumerate(cases)]
+    figures, files = describe(experiment, runs, done.get((seeds[0], OWN_ROUTES))), dict(experiment.files)
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     for case in (0, 1):
         files |= case_files(experiment, seeds[0], case).files
     return SimulationResult(
-        **figures | {"warnings": (*experiment.notes, *figures["warnings"])},
+        **figures | {"warnings": (*experiment.notes, *figures["warnings"], *failures)},
         status="simulated",
         measure=experiment.flows.measure,
         model="mesoscopic" if experiment.mesoscopic else "microscopic",
         generated=experiment.generated,
         sumo_version=version,
-        seeds=options.seeds,
+        seeds=count,
         demand_share=experiment.demand_share,
         time_unit_seconds=experiment.flows.unit_seconds,
         assumptions=experiment.assumptions,
@@ -112,19 +119,20 @@ def _experiment(folder: Path, scenario: ScenarioLike | None, options: SimulateSe
 
 
 def _run_all(
-    experiment: Experiment, seeds: list[int], workers: int | None, cluster: str | None, progress: Progress
-) -> list[Run]:
-    """For each seed, the baseline and then the other case. If they are the same, one run serves both."""
-    cases = (0, 1) if experiment.flows.measure else (0,)
-    tasks, runs = [(seed, case) for seed in seeds for case in cases], []
+    experiment: Experiment,
+    tasks: list[tuple[int, int]],
+    workers: int | None,
+    cluster: str | None,
+    progress: Progress,
+) -> list[Run | str]:
     vehicles = sum(item.departures.count if isinstance(item, Cars) else 1 for item in experiment.traffic)
-    effort = len(tasks) * vehicles * (1 if experiment.mesoscopic else _MICROSCOPIC_EFFORT)
+    effort, runs = len(tasks) * vehicles * (1 if experiment.mesoscopic else _MICROSCOPIC_EFFORT), []
     with open_executor(workers, cluster, worthwhile=effort > _VEHICLES_WORTH_RAY) as executor:
         progress("simulating", runs=0, of=len(tasks))
-        for run in executor.map(run_case, tasks, executor.share(experiment)):
+        for run in executor.map(try_case, tasks, executor.share(experiment)):
             runs.append(run)
             progress("simulating", runs=len(runs), of=len(tasks))
-    return runs if len(cases) == 2 else [run._replace(case=case) for run in runs for case in (0, 1)]
+    return runs
 
 
 def _render(result: SimulationResult) -> str:

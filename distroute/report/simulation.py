@@ -76,6 +76,8 @@ def _runs(result: SimulationResult) -> Part:
         "A seed's two runs have the same vehicles, departures and random numbers. Travel time is that of "
         "all vehicles, in the network's time unit, and includes the wait to enter."
     )
+    if result.own_routes_travel_time is not None:
+        text += f" With the cars' own routes, the first seed takes {number(result.own_routes_travel_time)}."
     picture = Picture(chart, "The saving of each seed. The band is the 95% interval of their mean.")
     table = result.runs.rename(lambda name: name.replace("_", " "))
     return Part("Runs", text, [table], [picture if result.measure else None])

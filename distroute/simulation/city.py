@@ -17,12 +17,12 @@ from distroute.io.formats.sumo.vehicles import (
     Vehicles,
     loaded_elements,
 )
-from distroute.io.formats.sumo.xml_elements import Element, attribute_text, document, tag_text
+from distroute.io.formats.sumo.xml_elements import Element, attribute_text, document
 from distroute.simulation.problem import FIXED_ROUTES, Cars, Experiment, StaticFlows, Verbatim
 from distroute.simulation.settings import SimulateSettings
 
-_REPLACED = {"id", "depart", "begin", "end", "number", "route", "reroute", *RATES, *END_ATTRIBUTES}
-_NO_REROUTING = tag_text("param", {"key": "has.rerouting.device", "value": "false"})
+_WAY = {"route", *END_ATTRIBUTES}
+_REPLACED = {"id", "depart", "begin", "end", "number", "reroute", *RATES, *_WAY}
 # Without this the mesoscopic model ignores signals and rights of way.
 _MESOSCOPIC = {"meso-junction-control": "true"}
 
@@ -137,6 +137,7 @@ class _Collector:
             self._unmatched += vehicles.departures.count * bool(wanted)
             return None
         attributes = {name: value for name, value in element.attributes.items() if name not in _REPLACED}
+        way = {name: value for name, value in element.attributes.items() if name in _WAY}
         kept = [own.xml() for own in element.all("param") if own.get("key") != "has.rerouting.device"]
         return Cars(
             name=element["id"],
@@ -144,6 +145,7 @@ class _Collector:
             departures=vehicles.departures,
             pairs=pairs,
             attributes=attribute_text(attributes),
-            children="".join([*kept, _NO_REROUTING]),
+            children="".join(kept),
+            way=(attribute_text(way), "".join(own.xml() for own in element.children if own.tag != "param")),
             copies=self._copies[vehicles.itinerary],
         )

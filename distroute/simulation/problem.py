@@ -14,7 +14,8 @@ from distroute.network.graph import Network
 from distroute.network.route_loading import link_totals
 from distroute.network.routes import RouteSet
 
-CASES = ("baseline", "offers")  # the order of every axis of two
+CASES = ("baseline", "offers", "own_routes")  # every axis of two has the first two
+OWN_ROUTES = 2  # a SUMO scenario as it came, to judge the baseline by
 FIXED_ROUTES = (
     "Travellers keep the routes that were drawn for them from the static flows, so this tests those flows, "
     "not a dynamic equilibrium."
@@ -61,6 +62,7 @@ class Cars(NamedTuple):
     pairs: tuple[tuple[int, float], ...]  # each with its probability
     attributes: str  # as XML
     children: str = ""
+    way: tuple[str, str] = ("", "")  # the attributes and children that gave its own route or ends
     copies: float = 1.0  # that SUMO makes of each, if the scenario is scaled
 
 

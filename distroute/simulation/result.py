@@ -42,6 +42,7 @@ class SimulationResult(Result):
     payments: float
     travel_time: float
     baseline_travel_time: float
+    own_routes_travel_time: float | None  # of one run of the user's SUMO scenario as it came
     teleports: float
     baseline_teleports: float
     unfinished: float

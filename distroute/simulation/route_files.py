@@ -8,7 +8,9 @@ from distroute.arrays import Floats, Ints, offsets, owners
 from distroute.io.formats.sumo.files import configuration
 from distroute.io.formats.sumo.xml_elements import document, escaped, tag_text
 from distroute.network.routes import RouteSet
-from distroute.simulation.problem import CASES, Cars, Experiment
+from distroute.simulation.problem import CASES, OWN_ROUTES, Cars, Experiment
+
+_NO_REROUTING = tag_text("param", {"key": "has.rerouting.device", "value": "false"})
 
 
 class CaseFiles(NamedTuple):
@@ -22,7 +24,7 @@ def case_files(experiment: Experiment, seed: int, case: int) -> CaseFiles:
     cars = [item for item in experiment.traffic if isinstance(item, Cars)]
     times = [own.departures.draw(random) for own in cars]
     pair = np.concatenate([_pairs(own, len(due), random) for own, due in zip(cars, times, strict=True)])
-    route = systematic_routes(flows.routes, flows.flow[case], pair, random)
+    route = systematic_routes(flows.routes, flows.flow[min(case, 1)], pair, random)
     copies = np.repeat([own.copies for own in cars], [len(due) for due in times])
 
     texts = {r: _route_text(experiment, r) for r in np.unique(route).tolist()}
@@ -32,9 +34,13 @@ def case_files(experiment: Experiment, seed: int, case: int) -> CaseFiles:
             timed.append((item.time, item.xml))
             continue
         label = escaped(item.name)
+        tag = (
+            "trip" if case == OWN_ROUTES and ' route="' not in item.way[0] and not item.way[1] else "vehicle"
+        )
         for index, time in enumerate(next(departures).tolist()):
-            head = f'<vehicle id="{label}{f".{index}" * item.numbered}" depart="{time:.3f}"{item.attributes}>'
-            timed.append((time, f"{head}{texts[next(routes)]}{item.children}</vehicle>"))
+            ends, way = item.way if case == OWN_ROUTES else ("", texts[next(routes)])
+            head = f'id="{label}{f".{index}" * item.numbered}" depart="{time:.3f}"{item.attributes}{ends}'
+            timed.append((time, f"<{tag} {head}>{way}{item.children}</{tag}>"))
     timed.sort(key=lambda entry: entry[0])  # SUMO drops what comes out of order
 
     options = {**experiment.options, "route-files": f"{name}.rou.xml", "seed": seed}
@@ -42,7 +48,7 @@ def case_files(experiment: Experiment, seed: int, case: int) -> CaseFiles:
         f"{name}.sumocfg": configuration(options),
         f"{name}.rou.xml": document("routes", [*experiment.definitions, *(xml for _, xml in timed)]),
     }
-    return CaseFiles(files, float(copies @ flows.incentive[route]) if case else 0.0)
+    return CaseFiles(files, float(copies @ flows.incentive[route]) if case == 1 else 0.0)
 
 
 def systematic_routes(routes: RouteSet, flow: Floats, pair: Ints, random: np.random.Generator) -> Ints:
@@ -69,4 +75,6 @@ def _pairs(cars: Cars, count: int, random: np.random.Generator) -> Ints:
 
 def _route_text(experiment: Experiment, route: int) -> str:
     edges = (experiment.edges[link] for link in experiment.flows.routes.links_of(route).tolist())
-    return tag_text("route", {"edges": " ".join(filter(None, edges))})
+    return tag_text("route", {"edges": " ".join(filter(None, edges))}) + _NO_REROUTING * (
+        not experiment.generated
+    )

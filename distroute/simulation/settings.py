@@ -10,7 +10,10 @@ from distroute.io.settings import Settings
 class SimulateSettings(Settings):
     table: ClassVar[str] = "simulate"
 
-    seeds: int = Field(5, ge=1, le=1000, description="Pairs of runs; an interval needs two or more.")
+    seeds: int | None = Field(
+        None, ge=1, le=1000, description="Pairs of runs; by default 5, or 3 in the microscopic model."
+    )
+    own_routes: bool = Field(True, description="Also run a SUMO scenario once with its cars' own routes.")
     meso: bool = Field(False, description="Run a SUMO scenario in the quicker, mesoscopic model.")
     period: float = Field(
         3600, ge=1, le=1e6, description="Seconds to which demand and capacity refer; not for a SUMO scenario."

@@ -13,6 +13,7 @@ from distroute.io.network_frames import link_frame
 from distroute.simulation.problem import CASES, Experiment
 from distroute.simulation.sumo import Run
 
+_SLOW_BASELINE = 1.1
 _TELEPORT_SECONDS = 300.0  # SUMO's patience with a stuck vehicle, and our guess at what a teleport hides
 
 
@@ -23,7 +24,7 @@ def interval(values: Floats) -> tuple[float, float, float]:
     return mean, float(mean - half), float(mean + half)
 
 
-def describe(experiment: Experiment, runs: Sequence[Run]) -> dict[str, Any]:
+def describe(experiment: Experiment, runs: Sequence[Run], own: Run | None) -> dict[str, Any]:
     """The fields of a `SimulationResult` that follow from the runs, which alternate between the two cases."""
     flows = experiment.flows
 
@@ -52,6 +53,7 @@ def describe(experiment: Experiment, runs: Sequence[Run]) -> dict[str, Any]:
         "payments": float(paid.mean()),
         "travel_time": float(time[1].mean()),
         "baseline_travel_time": float(time[0].mean()),
+        "own_routes_travel_time": own and own.seconds / flows.unit_seconds,
         "teleports": _count(teleports[1]),
         "baseline_teleports": _count(teleports[0]),
         "unfinished": _count(unfinished[1]),
@@ -120,7 +122,13 @@ def _fit(links: pl.DataFrame) -> dict[str, float]:
 def _warnings(figures: dict[str, Any], unit_seconds: float, seeds: int) -> Iterator[str]:
     if seeds == 1:
         yield "one seed gives no interval; give --seeds 2 or more"
-    before, after = figures["baseline_travel_time"], figures["travel_time"]
+    before, after, own = (figures[f"{case}travel_time"] for case in ("baseline_", "", "own_routes_"))
+    if own and before > _SLOW_BASELINE * own:
+        yield (
+            f"the baseline takes {before / own:.2f} times as long as the scenario does with its own routes, "
+            f"and the other case {after / own:.2f} times, so a saving may only undo what the static model's "
+            "routes cost. If its travellers stray more than yours, give negotiate a higher --logit-scale"
+        )
     hidden = {
         "teleports": _TELEPORT_SECONDS / unit_seconds,
         "unfinished": before / max(figures["vehicles"], 1),

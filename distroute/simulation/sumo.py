@@ -21,7 +21,7 @@ from distroute.errors import DistrouteError, InputError
 from distroute.io.formats.sumo.files import write_files
 from distroute.io.formats.sumo.mesoscopic import BACKGROUND
 from distroute.io.formats.sumo.xml_elements import escaped
-from distroute.simulation.problem import CASES, Experiment
+from distroute.simulation.problem import CASES, OWN_ROUTES, Experiment
 from distroute.simulation.route_files import case_files
 
 _OUTPUTS = {"tripinfo": ".trips.xml", "edgedata": ".edges.xml", "statistic": ".statistics.xml"}
@@ -96,6 +96,16 @@ def run_case(task: tuple[int, int], experiment: Experiment) -> Run:
         except (OSError, KeyError, ValueError) as error:
             raise DistrouteError(f"SUMO's files could not be written or read back: {error!r}") from None
     return Run(seed, case, vehicles, vehicles - arrived, teleports, seconds, waiting, own.payments, *by_link)
+
+
+def try_case(task: tuple[int, int], experiment: Experiment) -> Run | str:
+    """As `run_case`, but the run with the scenario's own routes is optional: its failure is returned."""
+    try:
+        return run_case(task, experiment)
+    except DistrouteError as error:
+        if task[1] != OWN_ROUTES:
+            raise
+        return f"the scenario could not be run with its own routes. {' '.join(str(error).splitlines())}"
 
 
 def _call(arguments: list[str], folder: Path | None) -> str:

@@ -60,7 +60,7 @@ def test_a_town_runs_on_its_own_files_with_only_the_cars_routes_changed(town, tm
         1 - deal["travel_time"] / deal["baseline_travel_time"]
     )
     assert summary["payments"] == pytest.approx(deal["incentive_cost"], rel=0.05)
-    assert "<figure" in (tmp_path / "test/report.html").read_text()
+    assert summary["own_routes_travel_time"] > 0 and "<figure" in (tmp_path / "test/report.html").read_text()
 
     files = tmp_path / "test/sumo"
     baseline, offers = (vehicles_of(files / f"{case}.rou.xml") for case in ("baseline", "offers"))
@@ -70,6 +70,22 @@ def test_a_town_runs_on_its_own_files_with_only_the_cars_routes_changed(town, tm
     seconds = sum(float(trip.get("duration")) + float(trip.get("departDelay")) for trip in trips)
     assert seconds / 60 == pytest.approx(after[0])
     assert not any("routing" in trip.get("devices") for trip in trips if trip.get("id").startswith("cars"))
+
+
+def test_a_baseline_that_is_slower_than_the_scenarios_own_routes_is_warned_of(town, sumo_program):
+    car = '<vehicle id="{0}" type="t" depart="540{0}0"><route edges="side short out[1]"/></vehicle>'
+    folder = town('<vType id="t" sigma="0" speedDev="0"/>' + "".join(map(car.format, range(9))))
+    result = distroute.simulate(distroute.negotiate(folder, workers=0), seeds=1, workers=0)
+    sumo_program("sumo", folder, "-c", "town.sumocfg", "--tripinfo-output", "trips.txt")
+    seconds = sum(float(trip.get("duration")) for trip in ElementTree.parse(folder / "trips.txt").getroot())
+    assert result.own_routes_travel_time == pytest.approx(seconds / 60)
+    assert any("with its own routes" in warning for warning in result.warnings)
+
+
+def test_cars_whose_own_route_is_illegal_are_simulated_on_legal_ones(town):
+    folder = town('<vehicle id="v" depart="54000"><route edges="in#0 short out[1]"/></vehicle>')
+    result = distroute.simulate(distroute.negotiate(folder, workers=0), seeds=1, workers=0)
+    assert result.runs["arrived"].to_list() == [1, 1] and "No connection" in result.warnings[-1]
 
 
 @pytest.mark.parametrize("meso", [False, True])

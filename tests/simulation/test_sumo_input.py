@@ -69,6 +69,14 @@ def test_a_signal_in_an_additional_file_replaces_the_networks(town, town_network
         assert 60 * links[name]["free_flow_time"] == pytest.approx(links[name]["length"] / 10 + wait)
 
 
+def test_a_lane_that_gives_way_is_a_minute_slower_at_the_flow_that_finds_gaps(town):
+    links, _ = tables(town('<flow id="f" from="side" to="short" begin="54000" end="57600" number="9"/>'))
+    side, major = links["side"], links["north1"]
+    delay = 60 * side["free_flow_time"] * side["bpr_alpha"] * (600 / side["capacity"]) ** 4
+    assert delay == pytest.approx(900 * (8 * 0.5 / 600) ** 0.5, rel=0.01)
+    assert side["capacity"] == 1800 and major["bpr_alpha"] == 0.15
+
+
 FLOWS = [
     'begin="54000" end="54100" number="7"',
     'begin="15:00:00" end="15:01:40" period="7"',

@@ -67,7 +67,7 @@ def _assumptions(city: City, period: float, saturation_flow: float) -> str:
         f"an edge's capacity is taken as its car lanes times a saturation flow of {saturation_flow:,.0f} "
         f"an hour times the green share of its signal ({counted(len(city.net.signals.running), 'program')}), "
         f"over the {period / 60:,.0f} minutes in which the cars leave; its time, in minutes, is length over "
-        "speed plus the delay at the signal, and giving way costs nothing"
+        "speed plus a delay at the signal or for giving way"
     )
 
 
