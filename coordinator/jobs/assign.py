@@ -14,6 +14,7 @@ from distroute.assignment.route_sets import route_set_distance
 from distroute.assignment.settings import AssignSettings
 from distroute.assignment.solve import solve
 from distroute.assignment.solvers.stochastic import round_off_gap
+from distroute.assignment.stated_weights import with_stated_weights
 from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
 from distroute.io.scenario import ScenarioLike, open_scenario
@@ -54,7 +55,7 @@ def assign(
         ClusterError: The cluster cannot be joined.
     """
     source = open_scenario(scenario, config)
-    options = load_settings(AssignSettings, source.folder, config, settings)
+    options = with_stated_weights(source, load_settings(AssignSettings, source.folder, config, settings))
     study = read_study(source, options)
     problem, warnings = study.problem, list(study.warnings)
     all_zones = options.skims == "zones"

@@ -14,8 +14,9 @@ from distroute.io.tables import Table
 def _assign(source: Scenario, config: ConfigPath) -> None:
     from distroute.assignment.reading import read_study
     from distroute.assignment.settings import AssignSettings
+    from distroute.assignment.stated_weights import with_stated_weights
 
-    options = load_settings(AssignSettings, source.folder, config, {})
+    options = with_stated_weights(source, load_settings(AssignSettings, source.folder, config, {}))
     if source.optional("demand") is None and not options.classes:
         return
     problem = read_study(source, options).problem

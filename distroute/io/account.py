@@ -30,7 +30,7 @@ _DESCRIPTIONS = {
     r"(the )?geom(etry)?( id)?|wkt( .*)?|shape( .*)?": "a shape, which only maps use",
 }
 _TOPICS = {
-    "tolls": r"toll|\bfares?\b|\bfees?\b|price|pricing|charg|maut|p[eé]age|peaje",
+    "tolls": r"toll|distance factor|\bfares?\b|\bfees?\b|price|pricing|charg|maut|p[eé]age|peaje",
     "background flow": r"backgr|pre ?load|\b(base|fixed|exogenous|extra|add) ?(flow|vol)|volad",
     "zones": r"zone|centroid|\btaz|thru|through|connector",
     "capacity": r"capac|kapaz|\bcap|cap\b|lane|spur|streifen|saturat"
@@ -79,6 +79,10 @@ _ADVICE = {
         r"(?!.*\b(ab|ba)\b).*(time|fft).*": 'if it is the free-flow time, set columns.free_flow_time = "{}"',
     },
     "nodes": {".*centroid.*": "if routes may not cross the ends of trips, set closed_zones = true"},
+    "metadata": {
+        "toll factor": "only assign takes it, as toll_weight",
+        "distance factor": "only assign takes it, as distance_weight",
+    },
     "demand": {".*": "only volume counts, and rows of one pair are added up"},
 }
 # Tables of GMNS and DTALite that change a network's figures.

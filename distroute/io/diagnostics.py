@@ -40,7 +40,7 @@ class ColumnUse:
     rows: Ints | None
     headers: Mapping[str, str]  # the file's own name of each column that was renamed
     used: set[str] = field(default_factory=set)
-    used_by_layout: frozenset[str] = frozenset()  # and so by every command
+    used_by_layout: frozenset[str] = frozenset()  # while the file was opened, and so by every command
     harmless: dict[str, str] = field(default_factory=dict)  # the reason, by column
     kept_rows: Ints | None = None  # their numbers, if some rows were left out
     verdicts: dict[str, tuple[str, str]] = field(default_factory=dict)  # remembered, as they read the cells

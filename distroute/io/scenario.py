@@ -280,7 +280,7 @@ def open_scenario(source: ScenarioLike, config: ConfigPath = None, **files: Any)
     files = load_settings(FileSettings, None, config, files).model_dump(exclude_unset=True)
     if isinstance(source, Scenario):
         for use in source.reading.column_uses:  # what an earlier command used, this one may not
-            use.used = set(use.used if use.kind == "metadata" else use.used_by_layout)
+            use.used = set(use.used_by_layout)
         return source.reopened(files) if files else source
     if isinstance(source, Mapping):
         return Scenario(**{"files": files, **source})

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import polars as pl
 import pytest
@@ -12,7 +13,7 @@ from distroute import InputError, Scenario
 from distroute.assignment.reading import read_study
 from distroute.assignment.settings import AssignSettings
 from distroute.io.account import account
-from tests.io.samples import CONTENT, GMNS, LINKS, content, warnings_of
+from tests.io.samples import CONTENT, GMNS, LINKS, TNTP, content, warnings_of
 
 FORMATS, EXAMPLES = Path(__file__).parent / "formats", Path(__file__).parents[2] / "examples"
 SAMPLES = [
@@ -21,6 +22,7 @@ SAMPLES = [
         FORMATS / "dialects" / name
         for name in ("gmns-plus-centroids", "gmns-nan", "osm2gmns-mph", "aequilibrae-direction")
     ),
+    FORMATS / "dialects" / "osmnx-graphml",
     EXAMPLES / "braess",
 ]
 
@@ -56,6 +58,11 @@ def changes(cells, random):
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)
 def test_a_column_changes_the_outcome_exactly_if_it_is_listed_as_used(sample, tmp_path):
     path, random = shutil.copytree(sample, tmp_path / "copy"), np.random.default_rng(0)
+    if (file := path / "network.graphml").exists():  # as a table, whose columns are easier to change
+        edges = nx.read_graphml(file).edges(data=True)
+        pl.DataFrame([{"u": u, "v": v, **data} for u, v, data in edges]).drop("id", strict=False).write_csv(
+            path / "links.csv"
+        )
     if not (path / "demand.csv").exists():
         first, *_, last = pl.read_csv(next(path.glob("node*.csv")))["node_id"]
         (path / "demand.csv").write_text(f"origin,destination,volume\n{first},{last},100\n")
@@ -191,3 +198,15 @@ def test_check_applies_each_models_own_rules(folder):
     for example in EXAMPLES.glob("*/scenario.toml"):
         checked = distroute.check(example.parent)
         assert (checked.exit_code, checked.warnings, len(checked.models) > 0) == (0, (), True), example
+
+
+@pytest.mark.parametrize("place", range(10))
+def test_a_tntp_column_changes_the_outcome_exactly_if_it_is_listed_as_used(folder, place):
+    head, _, body = TNTP["a_net.tntp"].partition(";\n")
+    rows = [line.split() for line in body.splitlines()]
+    for row in rows:
+        row[place] = str(int(float(row[place])) % 3 + 1)
+    before, statuses = outcome(folder(TNTP))
+    after, _ = outcome(folder(TNTP, a_net_tntp=head + ";\n" + "\n".join(map(" ".join, rows))))
+    columns = [status for (file, name), status in statuses.items() if file == "a_net.tntp" and name[0] != "<"]
+    assert columns[place] == ("harmless" if after == before else "used")

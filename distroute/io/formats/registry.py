@@ -45,7 +45,7 @@ NETWORK_FILES = (
     NetworkFile("SUMO", r".*\.sumocfg", "distroute.io.formats.sumo.layout"),
     NetworkFile("SUMO", r".*\.net\.xml", "distroute.io.formats.sumo.layout"),
     NetworkFile("GraphML", r".*\.graphml", "distroute.io.formats.networkx_graph"),
-    NetworkFile("MATSim", r"(?!.*change).*network[^.]*\.xml", "distroute.io.formats.matsim"),
+    NetworkFile("MATSim", r"(?!.*change).*network.*\.xml", "distroute.io.formats.matsim"),
     NetworkFile("AequilibraE", r"project_database\.sqlite", "distroute.io.formats.gis"),
     NetworkFile("GIS", rf"(.*[_-])?({_LINK_LAYERS})\.(gpkg|shp|geojson)", "distroute.io.formats.gis"),
     NetworkFile("GIS", r"(?!(.*[_-])?(nodes?|zones?)\.).*\.gpkg", "distroute.io.formats.gis"),

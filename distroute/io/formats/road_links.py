@@ -38,6 +38,9 @@ _HINTS = {
 def road_links(tables: NetworkTables, dialect: Dialect) -> tuple[Table, Units]:
     """Times are in minutes unless the file has another unit, and capacities are whole links'."""
     links = tables.links
+    if links.has("length") and links.unwatched.text("length").is_null().all():
+        links = links.without("length")
+        tables = replace(tables, links=links)
     length_column = "length" if links.has("length") else next(filter(links.has, dialect.length), "length")
     named = next(filter(links.has, dialect.road_class), None)
     classes = (

@@ -31,7 +31,6 @@ _COUNT_LIMITS = {
     "NUMBER OF LINKS": limits.LINKS,
 }
 _LINE = pl.col("line")
-_WEIGHTS = {"TOLL FACTOR": "toll_weight", "DISTANCE FACTOR": "distance_weight"}
 _DESCRIPTIVE_TAGS = ("NUMBER OF ZONES", "NUMBER OF NODES", "END OF METADATA", "SCENARIO")
 
 
@@ -57,7 +56,7 @@ def read_tntp_network(path: Path, listed_nodes: Table | None, reading: Reading) 
     links.mark_harmless(
         "free_flow_time gives the time", "speed", "speed_limit", "critical_speed", "free_speed"
     )
-    _account_for_tags(file, reading, "NUMBER OF LINKS", "FIRST THRU NODE", "ORIGINAL HEADER")
+    links = replace(links, tags=_tags(file, reading, "NUMBER OF LINKS", "FIRST THRU NODE", "ORIGINAL HEADER"))
     if (stated := file.count("NUMBER OF LINKS")) not in (None, -1, len(links)):
         reading.note(f"{file.name}: <NUMBER OF LINKS> is {stated:,.0f}, but the file has {len(links):,}")
     original = file.metadata.get("ORIGINAL HEADER", "") + "\t" + "\t".join(file.comments[-1:])
@@ -109,8 +108,8 @@ def read_tntp_trips(path: Path, reading: Reading) -> Table:
     stated, total = file.count("TOTAL OD FLOW"), float(np.nansum(volume))
     if stated is not None and abs(total - stated) > 1e-5 * abs(stated) + 0.05:
         reading.note(f"{file.name}: <TOTAL OD FLOW> is {stated:,.10g}, but the trips add up to {total:,.10g}")
-    _account_for_tags(file, reading, "TOTAL OD FLOW", "DEMAND MULTIPLIER")
-    table = table.take((volume != 0) & ~broken)
+    tags = _tags(file, reading, "TOTAL OD FLOW", "DEMAND MULTIPLIER")
+    table = replace(table.take((volume != 0) & ~broken), tags=tags)
     if (multiplier := file.count("DEMAND MULTIPLIER")) in (None, 1):
         return table
     reading.note(f"{file.name}: the trips were multiplied by its <DEMAND MULTIPLIER>, {multiplier:g}")
@@ -126,18 +125,13 @@ def holds_trips(path: Path) -> bool:
     )
 
 
-def _account_for_tags(file: _File, reading: Reading, *used: str) -> None:
+def _tags(file: _File, reading: Reading, *used: str) -> Table:
     frame = pl.DataFrame({f"<{tag}>": [value or "true"] for tag, value in file.metadata.items()})
-    tags = Table(file.name, frame, reading=reading).watched("metadata")
+    tags = Table(file.name, frame, np.ones(frame.height, int), reading).watched("metadata")
     tags.mark_used(*(f"<{tag}>" for tag in used))
+    reading.column_uses[-1].used_by_layout = frozenset(reading.column_uses[-1].used)
     tags.mark_harmless("it describes the file", *(f"<{tag}>" for tag in _DESCRIPTIVE_TAGS))
-    for tag, weight in _WEIGHTS.items():
-        if file.count(tag) and key(tag) not in map(key, reading.options.ignore):
-            flag = f"--{weight.replace('_', '-')} {file.metadata[tag]}"
-            reading.note(
-                f"{file.name}: <{tag}> {file.metadata[tag]} is not applied; give it as {weight}, with {flag}"
-            )
-        tags.mark_harmless(f"it counts only when given as {weight}", f"<{tag}>")
+    return tags
 
 
 def _open(path: Path, reading: Reading) -> _File:

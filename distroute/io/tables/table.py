@@ -42,6 +42,7 @@ class Table:
     use: ColumnUse | None = None
     origins: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # of columns made from the file's
     crs: str | None = None  # of a GIS layer
+    tags: "Table | None" = None  # the file's metadata, as one row
 
     def __len__(self) -> int:
         return self.frame.height

@@ -212,11 +212,9 @@ def test_the_tags_of_tap_b(folder):
     path = folder(files, town_trips_tntp=files["town_trips.tntp"].replace(b"<END", tags))
     assert content(path)["demand"] == {("1", "2"): 400}
     said = warnings_of(path)
-    assert ("--toll-weight 0.02" in said, "'<PCE>' is not used" in said, "AUTHOR" in said) == (
-        True,
-        True,
-        False,
-    )
+    assert "'<TOLL FACTOR>' is not used" in said
+    assert "'<PCE>' is not used" in said
+    assert "AUTHOR" not in said
     assert "<AUTHOR>" in distroute.check(path).columns.filter(status="unknown")["column"]
 
 
@@ -235,3 +233,24 @@ def test_a_tntp_comment_is_a_header_only_if_it_fits(folder, comment, row):
 def test_a_tntp_header_in_another_order_is_never_read_in_the_standard_one(folder):
     with pytest.raises(InputError, match="no column 'free_flow_time'"):
         content(folder({"a_net.tntp": "<END OF METADATA>\n~ tail head minutes cap len\n1 2 5 900 3\n"}))
+
+
+def test_assign_takes_the_weights_of_tap_b_unless_it_is_given_others(folder):
+    files = files_of("tntp-odd-header")
+    net = (
+        files["town_net.tntp"]
+        .replace(b"<END", b"<TOLL FACTOR> 0.5\n<END")
+        .replace(b"4\t0\t0\t1", b"4\t0\t40\t1", 1)
+    )
+    free = files["town_trips.tntp"].replace(b"<END", b"<TOLL FACTOR> 0\n<END")
+    path = folder(files, town_net_tntp=net, rich_txt=free)
+
+    def tolled_flow(**settings):
+        result = distroute.assign(
+            Scenario(path, files={"tables": {"demand": "town_trips.tntp"}}), workers=0, **settings
+        )
+        assert "is not used" not in "".join(result.warnings)
+        return result.link_flows["flow"][0]
+
+    assert (tolled_flow(), tolled_flow(toll_weight=0)) == (0, 800)
+    assert tolled_flow(classes={"poor": {}, "rich": {"demand": "rich"}}) == 800
