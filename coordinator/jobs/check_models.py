@@ -10,6 +10,8 @@ from distroute.io.scenario import Scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.io.tables import Table
 
+_SAMPLE = 100_000  # users enough to try the rules on
+
 
 def _assign(source: Scenario, config: ConfigPath) -> None:
     from distroute.assignment.reading import read_study
@@ -33,6 +35,8 @@ def _negotiate(source: Scenario, config: ConfigPath) -> None:
     options, choice_model = settings_and_choice_model(
         source, config, {"routes": 1, "route_method": "shortest"}
     )
+    if (options.users or 0) > _SAMPLE:
+        options = options.model_copy(update={"users": _SAMPLE})
     cover(read_problem(source, options, choice_model=choice_model)[0], options)
 
 

@@ -139,4 +139,7 @@ def _filled_cells(matrix: Any, path: Path, reading: Reading) -> list[np.ndarray]
 
 def _missing_mark(matrix: Any) -> float | None:
     """A Python float, so that it is compared at the matrix's own precision."""
-    return float(np.ravel(matrix.attrs["NA"])[0]) if np.size(matrix.attrs.get("NA", [])) else None
+    try:
+        return float(np.ravel(matrix.attrs["NA"])[0])
+    except (KeyError, IndexError, ValueError):  # no number can be such a mark
+        return None
