@@ -1,79 +1,324 @@
-"""A home for some parties, in the coordinator's process or on a Ray actor."""
+"""A home for some parties and blocks of users, in the coordinator's process or on a Ray actor.
 
-import pickle
+An exchange goes in hops. In each, a party handles what was sent to it in the hop before, in the order of
+its senders, and then its users' answers. That order does not depend on where anyone lives.
+"""
+
 import time
 from collections import Counter, deque
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from actors.party import Parcels, Party
-from actors.radio import Tally
+import numpy as np
+
+from actors import monitoring
+from actors.directory import Directory
+from actors.faults import calling_line, guarded
+from actors.fields import restore_state, saved_state, seal
+from actors.messages import Message, Parcel, SummedMessage, checked, decode, encode, role_of
+from actors.party import COORDINATOR, USERS, GroupParty, Party
+from actors.radio.batches import BatchRadio
+from actors.radio.channel import Clock, Tally, merge_tallies
+from actors.tree_sum import PartialSums, add, climbed, decoded, encoded
+from actors.users import USER_MESSAGES, Offer, Response, UserBlock
+from distroute.errors import ProtocolError
 from distroute.wire import pack, unpack
+
+MOST_HOPS = 1000  # of one exchange, and of a group's questions to its users within one hop
+MOST_MESSAGES = 200_000  # that one host's parties send in one hop
+
+
+class Residents(NamedTuple):
+    """What a host is loaded with."""
+
+    host: int
+    parties: Sequence[Party]
+    users: Sequence[UserBlock]
+
+
+class Rules(NamedTuple):
+    tracing: bool
+    timeout: float | None  # for one call of an author's code
+    batch_radio: bool  # whether the platform emulates the radio for whole messages between parties
 
 
 @dataclass
 class Delivery:
-    """What came of a batch of parcels."""
+    """What came of one call. On Ray, what is for other hosts is replaced by references to it."""
 
-    onward: Parcels = field(default_factory=list)  # for the coordinator, or for parties elsewhere
-    local: Parcels = field(default_factory=list)  # those that stayed on the host; only when tracing
+    later: dict[int, Any] = field(default_factory=dict)  # by host: parcels for the next hop
+    now: dict[int, Any] = field(default_factory=dict)  # by host: parcels between groups and their users
+    answers: list[Parcel] = field(default_factory=list)  # for the coordinator
+    sums: Any = None  # `PartialSums` of parcels, for the coordinator
+    last_sent: tuple[str, str] | None = None  # a party that has sent for the next hop, and its line
+    is_talking: bool = False  # parcels between groups and users wait here
+    fault: ProtocolError | None = None
+    traced: list[tuple[tuple[int, int], Parcel]] = field(default_factory=list)  # each with its hop and step
     tallies: list[Tally] = field(default_factory=list)
-    refused: Counter[str] = field(default_factory=Counter)
     seconds: dict[str, float] = field(default_factory=dict)  # by role
+    sent_bytes: int = 0  # to other hosts
 
 
 class Host:
-    def __init__(self, parties: Sequence[Party], tracing: bool = False):
-        self._parties = {party.address: party for party in parties}
-        self._tracing = tracing
+    def load(self, residents: Residents, directory: Directory, rules: Rules) -> None:
+        self._index, self._directory, self._rules = residents.host, directory, rules
+        self._parties = {party.address: party for party in residents.parties}
+        self._users = {block.address: block for block in residents.users}
+        self._radios = {
+            address: BatchRadio(party.settings)
+            for address, party in self._parties.items()
+            if rules.batch_radio
+        }
+        self._clock = Clock()
+        for party in residents.parties:
+            seal(party)
 
-    def deliver(self, parcels: Parcels) -> Delivery:
-        """Pass the parcels on, and those that they set off, until none is left for a party here."""
-        delivery, queue = Delivery(), deque(parcels)
-        while queue:
-            address, raw = queue.popleft()
-            party = self._parties[address]
-            start = time.perf_counter()
-            replies = party.receive(raw)
-            delivery.seconds[party.role] = delivery.seconds.get(party.role, 0.0) + time.perf_counter() - start
-            local = [parcel for parcel in replies if parcel[0] in self._parties]
-            # Seeing one block through before the next keeps its arrays in the cache.
-            queue.extendleft(reversed(local))
-            delivery.local += local if self._tracing else []
-            delivery.onward += [parcel for parcel in replies if parcel[0] not in self._parties]
-            self._collect_counts(party, delivery)
+    def deliver(self, clock: Clock, forward_sums: bool, *bags: list[Parcel]) -> Delivery:
+        """Begin the hop `clock.hop`; or, if it has begun, carry on between groups and their users."""
+        parcels = [parcel for bag in bags for parcel in bag]
+        self._delivery = delivery = Delivery()
+        if clock.serial != self._clock.serial:
+            self._next_hop: list[Parcel] = []
+            self._conversation: deque[Parcel] = deque()
+            self._questions: dict[str, deque[dict[str, Response]]] = {}
+            self._summed: PartialSums = {}
+        begins, self._clock = clock != self._clock, clock
+        try:
+            if begins:
+                self._begin_hop(parcels)
+            else:
+                self._conversation.extend(parcels)
+                self._converse(len(self._conversation))
+            if not any(self._questions.values()) and self._summed:
+                summed, self._summed = self._summed, {}
+                delivery.sums = encoded(self._climbed(summed, range(self._index, self._index + 1)))
+                delivery.sums = self.forwarded(delivery.sums) if forward_sums else delivery.sums
+        except ProtocolError as error:
+            delivery.fault = error
+        for by_host in (delivery.later, delivery.now):
+            by_host.update({host: self.forwarded(bag) for host, bag in by_host.items()})
+        delivery.is_talking = bool(self._conversation)
+        delivery.tallies = merge_tallies(delivery.tallies)
         return delivery
 
-    def snapshot(self) -> dict[str, bytes]:
-        return {address: pack(party.state()) for address, party in self._parties.items()}
+    def merge(self, hosts: range, forward: bool, *parts: PartialSums) -> Any:
+        """One level of the tree: the sums of some hosts, added up as far as they go."""
+        sums = encoded(self._climbed(decoded(parts, self._directory), hosts))
+        return self.forwarded(sums) if forward else sums
 
-    def restore(self, snapshot: dict[str, Any]) -> None:
+    def forwarded(self, payload: Any) -> Any:
+        """What the coordinator is handed in place of something that is meant for another host."""
+        return payload
+
+    def visit(self, function: Callable[..., Any], arguments: dict[str, tuple[Any, ...]]) -> dict[str, Any]:
+        """Call `function(block, *its arguments)` on blocks of users. It must change nothing."""
+        found = {}
+        for address, its in arguments.items():
+            with guarded(address, self._clock.elapsed, self._rules.timeout):
+                found[address] = function(self._users[address], *its)
+        return found
+
+    def snapshot(self) -> dict[str, bytes]:
+        states = {address: pack(block.state()) for address, block in self._users.items()}
         for address, party in self._parties.items():
-            party.restore(unpack(snapshot[address]))
+            with guarded(address, self._clock.elapsed, None, _class_of(party)):
+                channels = {name: channel.state() for name, channel in party.channels.items()}
+                radio = self._radios[address].held if self._radios else {}
+                states[address] = pack({"fields": saved_state(party), "channels": channels, "radio": radio})
+        return states
+
+    def restore(self, snapshot: dict[str, bytes]) -> None:
+        for address, block in self._users.items():
+            if address in snapshot:  # a checkpoint of format 1 may have none
+                block.restore(unpack(snapshot[address]))
+        for address, party in self._parties.items():
+            state = unpack(snapshot[address])
+            restore_state(party, state["fields"])
+            for name, channel in party.channels.items():
+                channel.restore(state["channels"][name])
+            if self._radios:
+                self._radios[address].held = state["radio"]
 
     def footprint(self) -> Counter[str]:
-        """The bytes of the parties' data, by role."""
+        """The bytes of the arrays that are held here, by role."""
         size: Counter[str] = Counter()
-        for party in self._parties.values():
-            arrays: list[pickle.PickleBuffer] = []  # handed over, not copied
-            size[party.role] += len(pickle.dumps(party, protocol=5, buffer_callback=arrays.append))
-            size[party.role] += sum(array.raw().nbytes for array in arrays)
+        for address, resident in (self._parties | self._users).items():
+            size[role_of(address)] += _array_bytes(resident, set())
         return size
 
-    def catch_up(self, snapshot: dict[str, Any] | None, log: Sequence[Parcels]) -> None:
-        """Take the place of a lost host, whose answers to these parcels have been heard already."""
-        if snapshot:
-            self.restore(snapshot)
-        for parcels in log:
-            self.deliver(parcels)
+    def _begin_hop(self, parcels: list[Parcel]) -> None:
+        directory, clock = self._directory, self._clock
+        inboxes: dict[str, list[Parcel]] = {}
+        for parcel in sorted(self._next_hop + parcels, key=lambda parcel: directory.rank[parcel.sender]):
+            for address in directory.roles.get(parcel.receiver, [parcel.receiver]):
+                inboxes.setdefault(address, []).append(parcel)
+        self._next_hop, self._sent, self._asked = [], 0, Counter[str]()
+        for address in self._users:
+            for parcel in inboxes.get(address, ()):
+                self._ask(parcel)
+        for address, party in self._parties.items():
+            if clock.starts_round:
+                with self._running(party):
+                    party.start_round()
+            for message in self._opened(party, inboxes.get(address, ())):
+                with self._running(party):
+                    if isinstance(message, monitoring.MESSAGES):
+                        monitoring.answer(party, message)
+                    else:
+                        party.receive(message)
+            # Seeing one block through before the next keeps its arrays in the cache.
+            while directory.users_are_local and self._conversation:
+                self._converse(1)
 
-    def _collect_counts(self, party: Party, delivery: Delivery) -> None:
-        if party.gate.refused:
-            delivery.refused += party.gate.refused
-            party.gate.refused.clear()
+    def _opened(self, party: Party, inbox: Sequence[Parcel]) -> list[Message]:
+        """The messages as the party gets them: over the radio, on its own links, and summed."""
+        messages: dict[Any, Message] = {}
+        for number, parcel in enumerate(inbox):
+            message = self._carried(party, parcel._replace(receiver=party.address))
+            if not isinstance(message, SummedMessage):
+                messages[number] = message
+                continue
+            key = parcel.kind, role_of(parcel.sender)
+            message.sender = key[1]
+            messages[key] = add(messages[key], message, self._clock) if key in messages else message
+        return list(messages.values())
+
+    def _carried(self, party: Party, parcel: Parcel) -> Message:
+        message = decode(self._over_the_radio(party, parcel).raw, self._directory.kinds)
+        vars(message)["_origin"] = parcel.sender, parcel.origin
+        return self._directory.incoming(parcel.sender, parcel.receiver, message)
+
+    def _over_the_radio(self, party: Party, parcel: Parcel) -> Parcel:
+        if not self._radios or parcel.kind.startswith("platform."):
+            return parcel
+        parcel, tally = self._radios[party.address].carry(parcel, self._clock)
+        self._delivery.tallies.append(tally)
+        return parcel
+
+    def _send(self, party: Party, to: str, message: Message) -> None:
+        directory, clock, origin = self._directory, self._clock, calling_line(2)
+        if to == USERS and USERS not in directory.roles:
+            self._put_to_users(party, message)
+            return
+        receivers = directory.receivers(party.address, to, message)
+        message = checked(message, len(party.links))
+        for receiver in receivers:
+            self._sent += 1
+            if self._sent > MOST_MESSAGES:
+                raise RuntimeError(f"the round never ends: over {MOST_MESSAGES:,} messages in one hop")
+            body = directory.outgoing(party.address, receiver, message)
+            raw = encode(body, party.address, clock.elapsed, clock.serial)
+            parcel = self._traced(Parcel(party.address, receiver, message.kind, raw, origin))
+            if receiver != COORDINATOR:
+                self._delivery.last_sent = party.address, origin
+                self._route(parcel, self._next_hop, self._delivery.later)
+            elif isinstance(message, SummedMessage):
+                leaves = self._summed.setdefault((message.kind, party.role), {})
+                leaf, part = (
+                    (directory.roles[party.role].index(party.address), 1),
+                    self._carried(party, parcel),
+                )
+                leaves[leaf] = add(leaves[leaf], part, clock) if leaf in leaves else part
+            else:
+                self._delivery.answers.append(self._over_the_radio(party, parcel))
+
+    def _put_to_users(self, group: Party, offer: Message) -> None:
+        if not isinstance(group, GroupParty) or not isinstance(offer, Offer):
+            raise TypeError("only a group can send to users, and only a distroute.Offer")
+        self._asked[group.address] += 1
+        if self._asked[group.address] > MOST_HOPS:
+            raise RuntimeError(f"the round never ends: the group has asked its users {MOST_HOPS:,} times")
+        offer = checked(offer, 0).fitted(group.block.routes.shape, 1 + len(group.settings.hedge))
+        self._questions.setdefault(group.address, deque()).append({})
+        for address, rows in self._directory.users[group.address].items():
+            self._tell(group.address, address, offer.rows(rows))
+
+    def _tell(self, sender: str, receiver: str, message: Message) -> None:
+        raw = encode(message, sender, self._clock.elapsed, self._clock.serial)
+        parcel = self._traced(Parcel(sender, receiver, message.kind, raw))
+        if receiver == COORDINATOR:
+            self._delivery.answers.append(parcel)
+        else:
+            self._route(parcel, self._conversation, self._delivery.now)
+
+    def _converse(self, count: int) -> None:
+        for parcel in [self._conversation.popleft() for _ in range(count)]:
+            if parcel.receiver in self._users:
+                self._ask(parcel)
+                continue
+            group, questions = self._parties[parcel.receiver], self._questions[parcel.receiver]
+            blocks, response = self._directory.users[group.address], decode(parcel.raw, USER_MESSAGES)
+            assert isinstance(group, GroupParty) and isinstance(response, Response)
+            next(answers for answers in questions if parcel.sender not in answers)[parcel.sender] = response
+            if len(questions[0]) == len(blocks):
+                answers = questions.popleft()
+                response = Response.joined([(rows, answers[address]) for address, rows in blocks.items()])
+                with self._running(group):
+                    group.flow = response.flow
+                    group.receive(response)
+
+    def _ask(self, parcel: Parcel) -> None:
+        block = self._users[parcel.receiver]
+        with self._timed(USERS), guarded(block.address, self._clock.elapsed, self._rules.timeout):
+            answer = checked(block.answer(decode(parcel.raw, USER_MESSAGES), self._clock), 0)
+        self._tell(block.address, parcel.sender, answer)
+        self._collect(block.tallies())
+
+    def _route(self, parcel: Parcel, here: Any, elsewhere: dict[int, list[Parcel]]) -> None:
+        host = self._directory.host[parcel.receiver]
+        (here if host == self._index else elsewhere.setdefault(host, [])).append(parcel)
+        self._delivery.sent_bytes += 0 if host == self._index else len(parcel.raw)
+
+    def _traced(self, parcel: Parcel) -> Parcel:
+        if self._rules.tracing:
+            step = (
+                1 if parcel.sender in self._users else 0 if parcel.receiver in self._directory.blocks else 2
+            )
+            self._delivery.traced.append(((self._clock.hop, step), parcel))
+        return parcel
+
+    @contextmanager
+    def _running(self, party: Party) -> Iterator[None]:
+        clock = self._clock
+        vars(party).update(start=clock.start, round=clock.round, elapsed=clock.elapsed, _post=self._send)
         for channel in party.channels.values():
-            if channel.tally:
-                keep = self._tracing or channel.tally.fates is None
-                delivery.tallies.append(channel.tally if keep else replace(channel.tally, fates=None))
-                channel.tally = None
+            channel.clock = clock
+        with (
+            self._timed(party.role),
+            guarded(party.address, clock.elapsed, self._rules.timeout, _class_of(party)),
+        ):
+            yield
+        self._collect([tally for channel in party.channels.values() for tally in channel.tallies()])
+
+    @contextmanager
+    def _timed(self, role: str) -> Iterator[None]:
+        begun, seconds = time.perf_counter(), self._delivery.seconds
+        yield
+        seconds[role] = seconds.get(role, 0.0) + time.perf_counter() - begun
+
+    def _collect(self, tallies: list[Tally]) -> None:
+        for tally in tallies:
+            tally.fates = tally.fates if self._rules.tracing else None
+        self._delivery.tallies += tallies
+
+    def _climbed(self, sums: PartialSums, hosts: range) -> PartialSums:
+        return climbed(sums, hosts, self._directory, self._clock)
+
+
+def _class_of(party: Party) -> str:
+    """Where to look when no line of the party's own is at fault."""
+    methods = [vars(type(party)).get(name) for name in ("receive", "start_round", "open")]
+    code = next(filter(None, (getattr(method, "__code__", None) for method in methods)), None)
+    return f"{code.co_filename}, line {code.co_firstlineno}" if code else type(party).__name__
+
+
+def _array_bytes(value: Any, seen: set[int]) -> int:
+    if id(value) in seen or callable(value):
+        return 0
+    seen.add(id(value))
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    inside = value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
+    return sum(_array_bytes(part, seen) for part in (inside.values() if isinstance(inside, dict) else inside))

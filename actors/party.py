@@ -1,52 +1,123 @@
-"""What all parties have in common: message in, messages out, and a state that can be stored."""
+"""Parties: blocks of like agents that share nothing but messages."""
 
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from typing import ClassVar
 
-from actors.messages import Envelope, Gate, Message, Shapes, encode
-from actors.radio import Channel
+import numpy as np
 
-Mail = list[tuple[str, Message]]  # with the address that each goes to
-Parcels = list[tuple[str, bytes]]
+from actors.fields import Stateful, seal
+from actors.messages import Message
+from actors.radio.channel import Channel, Hop
+from distroute.arrays import Floats, Ints
+from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.network.costs import LinkCosts
+
+COORDINATOR, GROUPS, RSUS, USERS = "coordinator", "groups", "rsus", "users"
 
 
-class Party(ABC):
-    """A block of like agents. It learns about the others only through `receive`."""
+class Party(Stateful):
+    """A block of like agents, which learns about the others only through messages.
 
-    role: ClassVar[str]  # "users", "groups" or "rsus"
+    Its state is its annotated fields; the platform saves and restores them. Given the same messages, it
+    must do the same again, so random numbers come from `random`.
 
-    def __init__(self, address: str, **channels: Channel):
-        self.address = address
-        self.channels = channels
-        self.gate = Gate()
+    Attributes:
+        address: Its role and number, such as "groups/2".
+        links: The positions in the network of the links that its `PerLink` arrays have a value for.
+        settings: The run's settings.
+        start: The number of the start, from 1.
+        round: The rounds since the last opening. It is 0 during an opening.
+        elapsed: The rounds of this start in all, with those before the route sets grew.
+    """
 
-    @abstractmethod
-    def expected(self, envelope: Envelope) -> Shapes | None:
-        """The shapes that this message must have, or None if it should not have come."""
+    role: ClassVar[str]
+    _set_by_platform = ("start", "round", "elapsed", "_post")
 
-    @abstractmethod
-    def respond(self, envelope: Envelope) -> Mail: ...
+    def __init__(self, number: int, settings: NegotiateSettings, links: Ints | None = None, work: float = 1):
+        """`work` is its load beside that of others of its role, by which actors share them out."""
+        self.address, self.settings, self.work = f"{self.role}/{number}", settings, work
+        self.links = np.zeros(0, dtype=np.int64) if links is None else links
+        self.start = self.round = self.elapsed = 0
+        self.channels: dict[str, Channel] = {}
+        self._post: Callable[[Party, str, Message], None]
 
-    def memory(self) -> dict[str, Any]:
-        """All that changes between the coordinator's requests, as plain data."""
-        return {}
+    def open(self, flow: Floats, time: Floats) -> None:
+        """Set the fields for a new start, given the flows and times of its links at the opening offers."""
 
-    def recall(self, memory: dict[str, Any]) -> None:  # noqa: B027  (a party may have nothing to recall)
-        """The reverse of `memory`."""
+    def start_round(self) -> None:
+        """Act at the beginning of each round, before any message arrives."""
 
-    def receive(self, raw: bytes) -> Parcels:
-        envelope = self.gate.admit(raw, self.expected)
-        if envelope is None:
-            return []
-        reply = envelope._replace(sender=self.address)
-        return [(to, encode(reply._replace(message=message))) for to, message in self.respond(envelope)]
+    def receive(self, message: Message) -> None:
+        """Act on a message."""
+        raise TypeError(f"{type(self).__name__} was sent a {type(message).__name__}, but has no receive()")
 
-    def state(self) -> dict[str, Any]:
-        channels = {name: channel.state() for name, channel in self.channels.items()}
-        return {"newest": self.gate.newest, "channels": channels, "memory": self.memory()}
+    def send(self, to: str, message: Message) -> None:
+        """Send to an address such as "rsus/3", to "coordinator", or to a role: "groups" or "rsus".
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.gate.newest = state["newest"]
-        for name, channel in self.channels.items():
-            channel.restore(state["channels"][name])
-        self.recall(state["memory"])
+        A message with `PerLink` fields that is sent to a role reaches the parties that share a link with
+        this one. A group asks its own users by sending an `Offer` to "users".
+        """
+        self._post(self, to, message)
+
+    def random(self) -> np.random.Generator:
+        """A generator that depends only on the seed, the party, the start and the round."""
+        return np.random.default_rng([self.settings.seed, self.start, self.elapsed, *self.address.encode()])
+
+    def add_channel(
+        self, name: str, hop: Hop, agents: Ints, owners: Mapping[str, Ints] | None = None
+    ) -> Channel:
+        """Emulate the radio for each of the party's agents by itself; see `Channel`."""
+        self.channels[name] = Channel(self.settings.radio, self.settings.seed, hop, agents, owners)
+        return self.channels[name]
+
+
+class GroupParty(Party):
+    """The OD groups of a block of pairs with equally many routes. Route values are (pairs, routes) arrays.
+
+    Attributes:
+        offer: The money that each route's users are paid. Its last value is the protocol's result.
+        flow: The route flows of its users' last `Response`.
+        users: The number of users in each pair.
+    """
+
+    role = GROUPS
+    offer: Floats
+    flow: Floats
+    _reported: tuple[Floats, Floats]  # the offers and flows at the end of the last round
+
+    def __init__(self, number: int, settings: NegotiateSettings, block: PairBlock):
+        super().__init__(number, settings, block.links)
+        self.block, self.users = block, block.sizes
+
+    def along_routes(self, link_values: Floats) -> Floats:
+        """Add up a value of each of the party's links along each route."""
+        return (self.block.incidence @ link_values).reshape(self.block.routes.shape)
+
+    def onto_links(self, route_values: Floats) -> Floats:
+        """Add up a value of each route on each of the party's links."""
+        return self.block.onto_links(np.broadcast_to(route_values, self.block.routes.shape))
+
+
+class RsuParty(Party):
+    """A roadside unit, which speaks for some links.
+
+    Attributes:
+        costs: Its links' `time(flow)` and the derivative of that, `slope(flow)`.
+        neighbours: The addresses of the RSUs whose links meet its own at a node.
+    """
+
+    role = RSUS
+
+    def __init__(
+        self, number: int, settings: NegotiateSettings, links: Ints, costs: LinkCosts, neighbours: list[str]
+    ):
+        super().__init__(number, settings, links, work=len(links))
+        self.costs, self.neighbours = costs, neighbours
+
+
+def forget(owner: Stateful) -> None:
+    """Put the declared fields back to their defaults."""
+    for name in owner.state_fields:
+        vars(owner).pop(name, None)
+    seal(owner)

@@ -13,9 +13,9 @@ from scipy.sparse.linalg import splu
 
 from distroute.arrays import Floats, members, offsets
 from distroute.negotiation.blocks import pair_block
+from distroute.negotiation.equilibrium import direct_query, inequity_of, solve_equilibrium
 from distroute.negotiation.problem import Costs, Objective, Problem
-from distroute.negotiation.responses import Sums, shifted, sum_responses, time_moments
-from distroute.negotiation.settlement import direct_survey, inequity_of, settle
+from distroute.negotiation.users.responses import Sums, shifted, sum_responses, time_moments
 
 
 class Central:
@@ -31,8 +31,8 @@ class Central:
         """The seconds elapsed and J, at each evaluation; the first is the baseline."""
         path, begun = [], time.perf_counter()
         zero = np.zeros(self.problem.routes.route_count)
-        survey = direct_survey(self.problem, self._blocks)
-        self._flow = settle(self.problem, self._blocks, zero, survey).equilibrium.flow
+        survey = direct_query(self.problem, self._blocks)
+        self._flow = solve_equilibrium(self.problem, self._blocks, zero, survey).equilibrium.flow
 
         def scaled(offers: Floats) -> tuple[float, Floats]:
             value, gradient = self.evaluate(offers)

@@ -15,12 +15,12 @@ from threadpoolctl import threadpool_limits
 
 import distroute
 from benchmarks.measure import DATA, header, row
-from distroute.negotiation.consensus.agents import Copies, Heard, PairAgents
-from distroute.negotiation.consensus.crowd import Crowd
-from distroute.negotiation.consensus.envy import least_payments
-from distroute.negotiation.consensus.roads import Roads
-from distroute.negotiation.consensus.scope import Atlas
 from distroute.negotiation.settings import DEFAULT_FLOOR
+from distroute.negotiation.solvers.consensus_admm.agents import Copies, Heard, PairAgents
+from distroute.negotiation.solvers.consensus_admm.crowd import Crowd
+from distroute.negotiation.solvers.consensus_admm.envy import least_payments
+from distroute.negotiation.solvers.consensus_admm.roads import Roads
+from distroute.negotiation.solvers.consensus_admm.scope import Atlas
 from tests.consensus.test_envy import linear_program, plain_envy, random_group
 
 CASES = {

@@ -50,13 +50,13 @@ def changed_settings(options: BaseModel, ignored: set[str], **earlier_defaults: 
     return settings | {name: value for name, value in values.items() if value != earlier_defaults[name]}
 
 
-def negotiation_identity(problem: NegotiationProblem, settings: Mapping[str, Any]) -> Identity:
+def negotiation_identity(
+    problem: NegotiationProblem, users: Identity, settings: Mapping[str, Any]
+) -> Identity:
+    """`users` stands for their own data: in format 1, every alpha and every beta."""
     sites = [{"name": site.name, "weight": site.weight, "nodes": site.nodes} for site in problem.sites]
     traffic = _network(problem.network), _costs(problem.costs), _routes(problem.routes)
-    users = problem.users
-    programme: list[Any] = [] if users.participates.all() else [users.participates]
-    programme += [problem.fixed_utility] if problem.fixed_utility.any() else []
-    return *traffic, sites, users.start, users.alpha, users.beta, settings, *programme
+    return *traffic, sites, problem.users.start, *users, settings
 
 
 def pricing_identity(problem: PricingProblem, plan: Plan, corridor: Corridor | None) -> Identity:

@@ -14,6 +14,21 @@ _HOMES = {
     "InputError": "distroute.errors",
     "NoSolutionError": "distroute.errors",
     "ClusterError": "distroute.errors",
+    "ProtocolError": "distroute.errors",
+    "Protocol": "actors.protocol",
+    "RoundReport": "actors.protocol",
+    "PersonalOffers": "actors.protocol",
+    "Party": "actors.party",
+    "GroupParty": "actors.party",
+    "RsuParty": "actors.party",
+    "Message": "actors.messages",
+    "SummedMessage": "actors.messages",
+    "PerLink": "actors.messages",
+    "Largest": "actors.messages",
+    "Offer": "actors.users",
+    "Response": "actors.users",
+    "Hop": "actors.radio.channel",
+    "Behaviour": "distroute.negotiation.users.behaviour",
     "Result": "distroute.io.results",
     "load": "distroute.io.saved_result",
     "Scenario": "distroute.io.scenario",
@@ -46,6 +61,19 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from actors.messages import Largest as Largest
+    from actors.messages import Message as Message
+    from actors.messages import PerLink as PerLink
+    from actors.messages import SummedMessage as SummedMessage
+    from actors.party import GroupParty as GroupParty
+    from actors.party import Party as Party
+    from actors.party import RsuParty as RsuParty
+    from actors.protocol import PersonalOffers as PersonalOffers
+    from actors.protocol import Protocol as Protocol
+    from actors.protocol import RoundReport as RoundReport
+    from actors.radio.channel import Hop as Hop
+    from actors.users import Offer as Offer
+    from actors.users import Response as Response
     from coordinator.jobs.assign import assign as assign
     from coordinator.jobs.capacity import capacity_build as capacity_build
     from coordinator.jobs.capacity import capacity_fit as capacity_fit
@@ -71,12 +99,14 @@ if TYPE_CHECKING:
     from distroute.errors import DistrouteError as DistrouteError
     from distroute.errors import InputError as InputError
     from distroute.errors import NoSolutionError as NoSolutionError
+    from distroute.errors import ProtocolError as ProtocolError
     from distroute.io.export import export as export
     from distroute.io.export import to_networkx as to_networkx
     from distroute.io.results import Result as Result
     from distroute.io.saved_result import load as load
     from distroute.io.scenario import Scenario as Scenario
     from distroute.negotiation.trace import read_trace as read_trace
+    from distroute.negotiation.users.behaviour import Behaviour as Behaviour
 
 
 def _load(name: str) -> Any:

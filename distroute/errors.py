@@ -15,6 +15,10 @@ class InputError(DistrouteError, ValueError):
     exit_code = 2
 
 
+class ProtocolError(InputError):
+    """A protocol or a behaviour has a mistake. The message names the file, the line and the party."""
+
+
 class NoSolutionError(DistrouteError):
     """The input is well formed, but the model has no answer.
 

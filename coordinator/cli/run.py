@@ -51,6 +51,7 @@ def job_command(command: Command) -> click.Command:
             from coordinator.session import launched_early
 
             ctx.with_resource(launched_early(workers, cluster, worthwhile=command.name in _ALWAYS_ON_RAY))
+        from coordinator.session import lazy_session
         from distroute.io.results import check_destination
 
         settings = given_settings(flags)
@@ -68,7 +69,8 @@ def job_command(command: Command) -> click.Command:
                 checkpoint = settings["checkpoint"] = Path(f"{out.resolve()}.checkpoint")
         expect_checkpoints(settings.get("checkpoint"))
         job = command.function
-        with live_progress() as progress:
+        # Ray, once started, stays up for the writing.
+        with live_progress() as progress, lazy_session(workers, cluster):
             result = job(
                 *leading,
                 *inputs,

@@ -8,9 +8,9 @@ from coordinator.session import lazy_session, open_executor
 from distroute.assignment.route_sets import route_set_distance
 from distroute.io.scenario import ScenarioLike
 from distroute.io.settings import ConfigPath
-from distroute.negotiation.audit import Offers
 from distroute.negotiation.comparison import compare_policies, pooled
 from distroute.negotiation.comparison_result import ComparisonResult, describe
+from distroute.negotiation.evaluation.audit import Offers
 from distroute.progress import Progress, silent
 
 _WARNING_SHARE = 0.1

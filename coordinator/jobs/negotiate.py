@@ -1,33 +1,37 @@
 """`distroute negotiate` and `distroute demo`."""
 
 import time
+from functools import partial
 from typing import Any
 
 import polars as pl
 
-from coordinator.checkpoints import open_checkpoints
-from coordinator.fingerprints import changed_settings, negotiation_identity
+from coordinator.checkpoints import checkpoint_to_resume
 from coordinator.jobs.choice_model import settings_and_choice_model
-from coordinator.negotiation.consensus.loop import negotiate_consensus
-from coordinator.negotiation.link_admm import negotiate_links
-from coordinator.negotiation.outcome import Outcome
-from coordinator.session import open_session
+from coordinator.rounds.accounts import Accounts
+from coordinator.rounds.deployment import Deployment, open_hosts
+from coordinator.rounds.evaluation import Evaluation, evaluate_agreement
+from coordinator.rounds.negotiation import Agreement, Negotiation
+from coordinator.rounds.plugins import find_class, is_built_in, ship_code
+from coordinator.rounds.resuming import negotiation_checkpoints, with_stored_route_method
+from coordinator.rounds.router import Router
+from coordinator.rounds.user_sources import require_memory, users_on_workers
+from coordinator.session import lazy_session, open_executor, open_session
+from distroute import limits
 from distroute.assignment.route_sets import route_set_gap
-from distroute.io.network_frames import link_frame
+from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath, stored_settings
-from distroute.negotiation.audit import audit
-from distroute.negotiation.city import generate_city
-from distroute.negotiation.consensus.admission import admit
-from distroute.negotiation.coverage import Coverage, cover
-from distroute.negotiation.problem import Objective, Problem
+from distroute.io.settings import ConfigPath
+from distroute.negotiation.coverage import cover
+from distroute.negotiation.demo_city import generate_city
+from distroute.negotiation.evaluation.figures import outcome_figures, outcome_tables, outcome_warnings
 from distroute.negotiation.reading import Intake, read_problem
-from distroute.negotiation.result import NegotiationResult, offer_table, route_table, site_table
-from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.result import NegotiationResult
+from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
 from distroute.progress import Progress, silent
 
-_PROTOCOLS = {"link-admm": negotiate_links, "consensus-admm": negotiate_consensus}
+_WORTH_TASKS = 2_000_000  # users; the tables of fewer are written sooner than workers start
 
 
 def negotiate(
@@ -41,131 +45,153 @@ def negotiate(
 ) -> NegotiationResult:
     """Negotiate route incentives that cut congestion and inequity, and that no one envies.
 
-    Keywords are the settings of the `[negotiate]` table, and win over it. By default the parties run on
-    Ray on all cores; `workers=0` keeps them in this process.
+    By default the parties run on Ray on all cores; `workers=0` keeps them in this process. `protocol` and
+    `behaviour` may also be subclasses of `Protocol` and `Behaviour`.
+
+    Returns:
+        A result whose headline is `share_saved_net`, the share of travel time saved net of payments. Its
+        frames are `pair_offers`, `offers` (for each user), `link_flows`, `route_flows`, `site_groups`,
+        `history` and `traffic`. If `converged` is false, it holds the best offers so far.
+
+    Raises:
+        InputError: A file or a setting is wrong, the users do not fit in memory, or the checkpoint to
+            resume is of another problem.
+        ProtocolError: A protocol or a behaviour of your own has a mistake.
+        ClusterError: The cluster cannot be joined, or keeps losing its actors.
     """
+    with lazy_session(workers, cluster):
+        return _negotiate(scenario, config, (workers, cluster), progress, settings, "shortest")
+
+
+def demo(
+    *,
+    config: ConfigPath = None,
+    workers: int | None = None,
+    cluster: str | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> NegotiationResult:
+    """`negotiate` on a generated city, a grid that a river cuts in two.
+
+    Returns:
+        The result of `negotiate`.
+
+    Raises:
+        InputError: A setting is wrong. `negotiate` lists the other errors.
+    """
+    with lazy_session(workers, cluster):
+        return _negotiate(generate_city(), config, (workers, cluster), progress, settings, "penalty")
+
+
+def _negotiate(
+    scenario: ScenarioLike,
+    config: ConfigPath,
+    where: tuple[int | None, str | None],
+    progress: Progress,
+    given: dict[str, Any],
+    route_method_of_format_1: str,
+) -> NegotiationResult:
     progress("reading")
     source = open_scenario(scenario, config)
-    options, choice_model = settings_and_choice_model(source, config, settings)
-    problem, intake = read_problem(source, options, progress=progress, choice_model=choice_model)
-    coverage = cover(problem, options)
-    if options.protocol == "consensus-admm":
-        admit(problem, options, coverage)
-    checkpoints = open_checkpoints(options, "negotiate", *_identity(problem, options))
-    with open_session(workers, cluster, worthwhile=True) as session:
-        begun = time.perf_counter()
-        outcome = _PROTOCOLS[options.protocol](problem, options, coverage, session, checkpoints, progress)
+    options, choice_model = settings_and_choice_model(source, config, given)
+    protocol, behaviour = code = tuple(
+        find_class(name, given.get(name, getattr(options, name))) for name in CODE_SETTINGS
+    )
+    stored = checkpoint_to_resume(options)
+    options = with_stored_route_method(options, stored, route_method_of_format_1)
+    listed = users_on_workers(source, options, *where)
+    problem, intake = read_problem(
+        source, options, progress=progress, choice_model=choice_model, listed=listed
+    )
+    if options.user_tables is None:
+        options = options.model_copy(
+            update={"user_tables": "csv" if len(problem.users) <= limits.USERS else "none"}
+        )
+    link_rsu = cover(problem, options)
+    protocol.admit(problem, options, link_rsu)
+    checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored)
+    own_code = [kind for kind in code if not is_built_in(kind)]
+
+    with open_session(*where, worthwhile=True) as session, open_hosts(session) as hosts:
+        begun, accounts = time.perf_counter(), Accounts(options.trace)
+        require_memory(problem, options, session)
+        if session.workers and own_code:
+            ship_code(*own_code)
+        timeout = options.party_timeout if own_code else None
+        deployment = Deployment(Router(hosts, accounts), session.workers, behaviour, link_rsu, timeout)
+        deployment.use(problem, options)
+        agreement = Negotiation(protocol, deployment, _closes(source, options), progress).run(checkpoints)
+        evaluation = evaluate_agreement(deployment, agreement, progress)
         seconds = time.perf_counter() - begun
-    progress("auditing")
-    return _result(source, options, intake, coverage, outcome, seconds)
+
+    is_large = len(problem.users) >= _WORTH_TASKS
+    writing = partial(open_executor, *(where if is_large else (0, None)), worthwhile=True)
+    return _result(
+        source, options, intake, deployment, agreement, evaluation, seconds=seconds, open_executor=writing
+    )
 
 
-def demo(**arguments: Any) -> NegotiationResult:
-    """`negotiate` on a generated city. It takes the same arguments, but no scenario."""
-    stored = stored_settings(None, arguments.get("config"))[1].get(NegotiateSettings.table)
-    if not (isinstance(stored, dict) and "route_method" in stored):
-        arguments.setdefault("route_method", "penalty")
-    return negotiate(generate_city(), **arguments)
-
-
-def _identity(problem: Problem, options: NegotiateSettings) -> tuple[Any, ...]:
-    """What a checkpoint must have been taken of. A resumed run may be given more rounds or starts."""
-    if options.checkpoint is None:
-        return ()
-    return negotiation_identity(problem, changed_settings(options, {"max_rounds", "starts", "trace"}))
+def _closes(source: Scenario, options: NegotiateSettings) -> bool:
+    return options.route_method == "closed" and source.optional("routes") is None
 
 
 def _result(
     source: Scenario,
     options: NegotiateSettings,
     intake: Intake,
-    coverage: Coverage,
-    outcome: Outcome,
-    seconds: float,
+    deployment: Deployment,
+    agreement: Agreement,
+    evaluation: Evaluation,
+    **fields: Any,
 ) -> NegotiationResult:
-    problem, before = outcome.problem, outcome.baseline
-    after = audit(problem, outcome.offers)
-    objective = Objective(before.costs, problem.value_of_time, problem.equity_weight)
-    history = pl.DataFrame(outcome.history, infer_schema_length=None)
-    kept = [row for row in outcome.history if row["start"] == outcome.best_start]
-    status = "stalled" if after.failures else outcome.status
-    left_out = route_set_gap(
-        problem.network, problem.routes, problem.users.counts.astype(float), after.link_time
+    outcome, accounts = evaluation.outcome, deployment.router.accounts
+    problem, kept = (
+        outcome.problem,
+        [row for row in agreement.history if row["start"] == agreement.best_start],
     )
-    warnings = [*source.notes, *intake.notes, *outcome.warnings, *left_out.warnings]
-    warnings += [f"A guarantee does not hold: {failure}." for failure in after.failures]
-    if outcome.ledger.trace and outcome.ledger.trace.truncated:
+    figures: dict[str, Any] = outcome_figures(outcome, options) | {
+        "share_saved_net_open": evaluation.share_saved_net_open,
+        "share_with_a_quicker_route": evaluation.share_with_a_quicker_route,
+        "hedged_objective": evaluation.hedged_objective,
+    }
+    warnings = [
+        *source.notes,
+        *intake.notes,
+        *evaluation.warnings,
+        *outcome_warnings(outcome, figures, options, _closes(source, options)),
+    ]
+    warnings += overload_warnings(problem.network, problem.costs, outcome.before.link_flow)
+    if accounts.trace and accounts.trace.truncated:
         warnings.append("The trace reached its size limit, and lacks the later messages.")
+    status = "stalled" if outcome.failures else agreement.status
+    counts = problem.users.counts.astype(float)
     return NegotiationResult(
         status=status,
         converged=status == "converged",
         warnings=tuple(warnings),
-        objective=objective(after.costs),
-        baseline_objective=objective(before.costs),
-        **vars(after.costs),
-        baseline_travel_time=before.costs.travel_time,
-        baseline_inequity=before.costs.inequity,
-        least_incentive=after.least_incentive,
-        max_logit_error=after.max_logit_error,
-        max_envy=after.max_envy,
+        **figures,
+        **(agreement.personal.figures if agreement.personal else {}),
         rounds=len(kept),
         residual=kept[-1]["residual"] if kept else None,
-        best_start=outcome.best_start,
-        users=len(problem.users),
-        pairs=problem.routes.pair_count,
+        best_start=agreement.best_start,
         demand_read=intake.read,
         demand_used=intake.used,
         demand_intrazonal=intake.intrazonal,
-        route_set_gap=left_out.gap,
-        **_accounts(outcome),
+        route_set_gap=route_set_gap(problem.network, problem.routes, counts, outcome.after.link_time).gap,
+        **accounts.figures(agreement.best_start, len(problem.users)),
         simulated_seconds=sum(row["simulated_seconds"] for row in kept) if options.radio else None,
-        seconds=seconds,
-        seconds_per_round=outcome.ledger.seconds_per_round,
-        party_bytes=dict(outcome.ledger.party_bytes),
-        **outcome.figures,
-        offers=offer_table(problem, outcome.offers),
-        link_flows=link_frame(
-            problem.network,
-            flow=after.link_flow,
-            time=after.link_time,
-            baseline_flow=before.link_flow,
-            baseline_time=before.link_time,
-            rsu=coverage.link_unit + 1,
-        ),
-        route_flows=route_table(problem, after, before),
-        site_groups=site_table(problem, after, before),
-        history=history,
+        party_bytes=deployment.party_bytes,
+        **outcome_tables(outcome, deployment.link_rsu),
+        history=pl.DataFrame(agreement.history, infer_schema_length=None),
+        traffic=pl.DataFrame(accounts.traffic),
         settings=options,
-        problem=problem,
+        outcome=outcome,
         provenance=provenance_of(source),
-        trip_times=after.trip_time,
-        baseline_trip_times=before.trip_time,
-        trace=outcome.ledger.trace,
+        trace=accounts.trace,
         sources=(source.folder, options.choice_model),
         report=_render,
+        **fields,
     )
-
-
-def _accounts(outcome: Outcome) -> dict[str, Any]:
-    """The agents' own messages in the start that was kept, and what was refused in the whole run."""
-    rows = outcome.ledger.traffic
-    by_party: dict[str, dict[str, float]] = {}
-    for party in sorted({row["party"] for row in rows}):
-        own = [row for row in rows if row["party"] == party and row["start"] == outcome.best_start]
-        totals = {name: sum(row[name] for row in own) for name in ("messages", "bytes", "lost", "late")}
-        rates = {f"{name}_per_round": totals[name] / max(len(own), 1) for name in ("messages", "bytes")}
-        by_party[party] = totals | rates
-    refused = {
-        reason: outcome.ledger.refused[reason] + sum(row.get(reason, 0) for row in rows)
-        for reason in ("malformed", "stale", "duplicate")
-    }
-    return {
-        "traffic": pl.DataFrame(rows),
-        "traffic_by_party": by_party,
-        "bytes_per_user": sum(party["bytes"] for party in by_party.values()) / len(outcome.problem.users),
-        "wire_bytes": outcome.ledger.wire_bytes,
-        "refused_messages": refused,
-    }
 
 
 def _render(result: NegotiationResult) -> str:

@@ -85,20 +85,32 @@ class Result:
         """
         if table_format not in ("csv", "parquet"):
             raise InputError(f"table_format {table_format!r} is unknown; use 'csv' or 'parquet'")
-        tables = self.tables
-        types = {
+        types = self.streamed_tables | {
             name: {column: str(kind.base_type()) for column, kind in table.schema.items()}
-            for name, table in tables.items()
+            for name, table in self.whole_tables.items()
         }
         description = {"headline": self.headline, "absent": self._absent(), "tables": types}
         with result_folder(Path(folder), self.sources, description) as draft:
-            for name, table in tables.items():
-                write_table(table, draft / f"{name}.{table_format}")
+            self.write_tables(draft, table_format)
             self.write_files(draft)
             if report:
                 self.write_report(draft)
             (draft / SUMMARY).write_text(json.dumps(self.summary, indent=1) + "\n", encoding="utf-8")
         return Path(folder)
+
+    @property
+    def whole_tables(self) -> dict[str, pl.DataFrame]:
+        """The tables that are written from memory. By default that is all."""
+        return self.tables
+
+    @property
+    def streamed_tables(self) -> dict[str, dict[str, str]]:
+        """The types of the columns of the tables that a subclass writes part by part."""
+        return {}
+
+    def write_tables(self, folder: Path, table_format: str) -> None:
+        for name, table in self.whole_tables.items():
+            write_table(table, folder / f"{name}.{table_format}")
 
     def write_files(self, folder: Path) -> None:
         """Add what a subclass stores beside its tables, to the folder that `save` is preparing."""

@@ -39,6 +39,11 @@ class Section(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
 
+    @classmethod
+    def faults_in_file(cls, stored: Mapping[str, Any]) -> list[str]:
+        """What is wrong with these values in a file, although a flag or a keyword may give them."""
+        return []
+
 
 class Settings(Section):
     """The settings of one command."""
@@ -86,6 +91,10 @@ def settings_from(
         raise InputError(f"{path}: {model.table} must be a table; write [{model.table}] above its settings")
     if any(given.get(name) is not None for name in model.alternatives):
         stored = {name: value for name, value in stored.items() if name not in model.alternatives}
+    if path and (
+        faults := model.faults_in_file({name: stored[name] for name in stored.keys() - given.keys()})
+    ):
+        raise InputError("\n".join(f"{path.name}, [{model.table}]: {fault}" for fault in faults))
     try:
         return model.model_validate(merged(stored, given))
     except ValidationError as error:

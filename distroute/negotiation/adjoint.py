@@ -13,9 +13,8 @@ import numpy as np
 
 from distroute.arrays import Floats
 from distroute.negotiation.blocks import PairBlock
-from distroute.negotiation.group_step import spread_slopes
-from distroute.negotiation.responses import shifted
-from distroute.negotiation.views import Response
+from distroute.negotiation.users.responses import shifted, spread_slopes
+from distroute.negotiation.users.views import Response
 from distroute.network.costs import LinkCosts
 
 
@@ -120,7 +119,7 @@ class BlockResponse:
 
 @dataclass(frozen=True, eq=False)
 class Responses:
-    """All blocks' answers to one survey. Link values are (views, links)."""
+    """All blocks' answers to one query. Link values are (views, links)."""
 
     blocks: Sequence[BlockResponse]
     shape: tuple[int, int]

@@ -13,6 +13,7 @@ from distroute.negotiation.problem import Problem
 
 _USERS_A_PAIR_IS_WORTH = 25  # a group's step against a user's
 _BLOCK_WORK = 300_000  # in users; a block's fixed cost is then under a tenth of its round
+_MOST_USERS = 4_000_000  # further users make further shards, not further blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +93,7 @@ def pair_block(problem: Problem, pairs: Ints) -> PairBlock:
 
 def block_count(users: int, pairs: int) -> int:
     """A power of two, which divides evenly among the usual numbers of workers."""
-    work = users + _USERS_A_PAIR_IS_WORTH * pairs
+    work = min(users, _MOST_USERS) + _USERS_A_PAIR_IS_WORTH * pairs
     return 2 ** max(math.ceil(math.log2(work / _BLOCK_WORK)), int(work > _BLOCK_WORK / 20))
 
 

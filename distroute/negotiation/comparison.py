@@ -9,7 +9,7 @@ from scipy.special import entr
 from distroute.arrays import Floats, members, offsets, owners
 from distroute.assignment.problem import Problem as AssignmentProblem
 from distroute.assignment.solvers.deterministic import solve_deterministic
-from distroute.negotiation.audit import TOLERANCE, Audit, Offers, audit, gini, inequity, site_times
+from distroute.negotiation.evaluation.audit import TOLERANCE, Audit, Offers, audit, gini, inequity, site_times
 from distroute.negotiation.problem import Problem, Users
 from distroute.negotiation.route_sets import with_quicker_routes
 from distroute.negotiation.tolls import Tolling, marginal_tolls

@@ -1,7 +1,7 @@
 """Which roadside unit covers which links."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,24 +16,31 @@ from distroute.network.graph import Network
 LINKS_PER_RSU = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Coverage:
-    """RSUs are numbered from 0 here, and from 1 for the user."""
-
-    link_unit: Ints
-    site_unit: Ints  # the RSU that hosts each site group: that of a link at its first node
-
-
-def cover(problem: Problem, settings: NegotiateSettings) -> Coverage:
+def cover(problem: Problem, settings: NegotiateSettings) -> Ints:
+    """The RSU of each link. RSUs are numbered from 0 here, and from 1 for the user."""
     network, radio = problem.network, settings.radio
     count = settings.rsus or math.ceil(network.link_count / LINKS_PER_RSU)
     if count > network.link_count:
         raise InputError(f"rsus = {count}: there are only {network.link_count} links to cover; give fewer")
     if radio and radio.silent_rsu and radio.silent_rsu > count:
         raise InputError(f"radio.silent_rsu = {radio.silent_rsu}: there are {count} RSUs; name one of them")
-    link_unit = cover_links(network, count)
+    return cover_links(network, count)
+
+
+def site_rsus(problem: Problem, link_rsu: Ints) -> Ints:
+    """The RSU that hosts each site group: that of a link at its first node."""
+    network = problem.network
     touching = [((network.head == s.nodes[0]) | (network.tail == s.nodes[0])).argmax() for s in problem.sites]
-    return Coverage(link_unit, link_unit[np.array(touching, dtype=int)])
+    return link_rsu[np.array(touching, dtype=int)]
+
+
+def neighbouring_rsus(network: Network, links: Mapping[int, Ints]) -> dict[int, list[int]]:
+    """For each RSU, given its links, the others whose links meet them at a node."""
+    units, own = np.array(list(links)), np.concatenate(list(links.values()))
+    row = np.tile(np.repeat(np.arange(len(units)), [len(its) for its in links.values()]), 2)
+    at = csr_array((np.ones(len(row)), (row, np.r_[network.tail[own], network.head[own]])))
+    meets = np.split((shared := (at @ at.T).sorted_indices()).indices, shared.indptr[1:-1])
+    return {unit: [int(u) for u in units[its] if u != unit] for unit, its in zip(links, meets, strict=True)}
 
 
 def cover_links(network: Network, count: int) -> Ints:

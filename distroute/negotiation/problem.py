@@ -3,40 +3,16 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, Self
+from typing import Protocol, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
+from distroute.negotiation.users.population import Population, Users
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
-
-if TYPE_CHECKING:
-    import polars as pl
-
-
-@dataclass(frozen=True, eq=False)
-class Users:
-    """Pair w has the users `start[w]:start[w + 1]`, at least one."""
-
-    ids: "pl.Series"
-    start: Ints
-    alpha: Floats
-    beta: Floats
-    participates: Flags = field(default_factory=lambda: np.zeros(0, dtype=bool))  # everyone, if left out
-
-    def __post_init__(self) -> None:
-        if not len(self.participates):
-            object.__setattr__(self, "participates", np.ones(len(self.beta), dtype=bool))
-
-    def __len__(self) -> int:
-        return len(self.beta)
-
-    @property
-    def counts(self) -> Ints:
-        return np.diff(self.start)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +43,7 @@ class Problem:
     network: Network
     costs: LinkCosts
     routes: RouteSet
-    users: Users
+    users: Population
     sites: tuple[Site, ...]
     value_of_time: float
     equity_weight: float

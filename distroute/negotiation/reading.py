@@ -1,9 +1,9 @@
 """From a scenario to a validated problem, sampling users where it lists none."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from distroute import limits
 from distroute.arrays import Flags, Floats, Ints, offsets
@@ -14,15 +14,21 @@ from distroute.executor import IN_PROCESS, Executor
 from distroute.io.network_reader import read_costs, read_demand, read_network, read_pairs
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
-from distroute.negotiation.problem import ChoiceModel, Problem, Site, Users
+from distroute.negotiation.problem import ChoiceModel, Problem, Site
 from distroute.negotiation.route_sets import with_choice_model
 from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.users.population import (
+    Population,
+    SampledUsers,
+    Sampler,
+    Users,
+    draw_participants,
+    spread_users,
+)
 from distroute.network.demand import Demand, distinct_pairs
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
 from distroute.progress import Progress, silent
-
-_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True)
@@ -35,13 +41,38 @@ class Intake:
     notes: tuple[str, ...]
 
 
+class Listed(NamedTuple):
+    """What a table of users holds."""
+
+    name: str
+    users: Population
+    demand: Demand
+    lost: float  # users who have no route
+    notes: tuple[str, ...]
+
+
+def read_users(scenario: Scenario, network: Network, settings: NegotiateSettings) -> Listed | None:
+    if (table := scenario.optional("users")) is None:
+        return None
+    notes: list[str] = []
+    served = _served(network, *read_pairs(table, network), np.ones(len(table)), settings, notes)
+    users, demand = _listed_users(table if served.all() else table.take(served), network, settings)
+    if settings.users is not None:
+        notes.append(f"The setting users is ignored, since {table.name} lists them.")
+    if settings.participation < 1 and table.has("participates"):
+        notes.append(f"The setting participation is ignored, since {table.name} says who takes part.")
+    return Listed(table.name, users, demand, float((~served).sum()), tuple(notes))
+
+
 def read_problem(
     scenario: Scenario,
     settings: NegotiateSettings,
     executor: Executor = IN_PROCESS,
     progress: Progress = silent,
     choice_model: ChoiceModel | None = None,
+    listed: Listed | None = None,
 ) -> tuple[Problem, Intake]:
+    """`listed` stands for the table of users, if that has been read elsewhere."""
     network, costs = read_network(scenario), read_costs(scenario)
     sites = _read_sites(scenario, network, settings)
     notes: list[str] = []
@@ -49,15 +80,9 @@ def read_problem(
         notes.append(
             f"The network's times are in {unit}s, but time_unit is {settings.time_unit}; set it to match."
         )
-    if (table := scenario.optional("users")) is not None:
-        served = _served(network, *read_pairs(table, network), np.ones(len(table)), settings, notes)
-        lost = float((~served).sum())
-        users, travelling = _read_users(table if served.all() else table.take(served), network, settings)
-        demand = travelling
-        if settings.users is not None:
-            notes.append(f"The setting users is ignored, since {table.name} lists them.")
-        if settings.participation < 1 and table.has("participates"):
-            notes.append(f"The setting participation is ignored, since {table.name} says who takes part.")
+    if listed := listed or read_users(scenario, network, settings):
+        users, travelling, demand, lost = listed.users, listed.demand, listed.demand, listed.lost
+        notes += listed.notes
     else:
         demand = read_demand(scenario, network)
         served = _served(network, demand.origin, demand.destination, demand.volume, settings, notes)
@@ -99,11 +124,14 @@ def read_problem(
         link_length=_read_lengths(scenario.table("links"), notes) if settings.path_size else np.zeros(0),
     )
     if choice_model:
-        problem, changes = with_choice_model(problem, choice_model, float(users.beta.mean()))
+        # Where betas are to stay with their users, the middle of their public range stands for the mean.
+        is_hidden = settings.privacy_epsilon is not None or (settings.user_tables == "none" and not listed)
+        mean_beta = float(np.mean(settings.beta_range)) if is_hidden else users.mean_beta()
+        problem, changes = with_choice_model(problem, choice_model, mean_beta)
         notes += changes
     if settings.protocol == "consensus-admm":
         _refuse_programme_columns(problem)
-    if not users.participates.any():
+    if not users.participation:
         notes.append("No user takes part, so all offers are zero.")
     elif settings.budget == 0:
         notes.append("The budget is 0, so all offers are zero.")
@@ -138,45 +166,22 @@ def _served(
     return ~stranded
 
 
-def spread_users(volume: Floats, count: int, random: np.random.Generator) -> Ints:
-    """Systematic sampling: each pair gets its share of `count`, rounded up or down."""
-    reached = np.cumsum(volume)
-    reached *= count / reached[-1]
-    taken = np.minimum(np.floor(reached + random.random()), count).astype(np.int64)
-    taken[-1] = count
-    return np.diff(taken, prepend=0)
-
-
-def draw_participants(numbers: Ints, share: float, seed: int) -> Flags:
-    """Which of the users with these numbers, counted from 0, take part.
-
-    The draws are an evenly spread sequence from a seeded start. So each pair has close to `share` of
-    participants, a higher share only adds users, and any range of users can be drawn by itself.
-    """
-    if share == 1:
-        return np.ones(len(numbers), dtype=bool)
-    return (np.random.default_rng([seed, 3]).random() + _GOLDEN_RATIO * numbers) % 1 < share
-
-
-def _sample_users(demand: Demand, settings: NegotiateSettings) -> tuple[Users, Demand]:
-    limits.require_within(settings.users or demand.total, limits.USERS, "users", "demand", "give --users")
+def _sample_users(demand: Demand, settings: NegotiateSettings) -> tuple[Population, Demand]:
+    limits.require_within(
+        settings.users or demand.total, limits.SAMPLED_USERS, "users", "demand", "give --users"
+    )
     count = settings.users or round(demand.total)
     if not count:
         raise InputError(f"the demand of {demand.total:g} trips rounds to no user; give --users")
     random = np.random.default_rng(settings.seed)
     counts = spread_users(demand.volume, count, random)
     some = counts > 0
-    users = Users(
-        pl.int_range(1, count + 1, eager=True).cast(pl.String),
-        offsets(counts[some]),
-        random.uniform(*settings.alpha_range, count),
-        random.uniform(*settings.beta_range, count),
-        draw_participants(np.arange(count), settings.participation, settings.seed),
-    )
+    sampler = Sampler(settings.seed, count, settings.alpha_range, settings.beta_range, settings.participation)
+    users = SampledUsers(offsets(counts[some]), sampler)
     return users, Demand(demand.origin[some], demand.destination[some], counts[some].astype(float))
 
 
-def _read_users(table: Table, network: Network, settings: NegotiateSettings) -> tuple[Users, Demand]:
+def _listed_users(table: Table, network: Network, settings: NegotiateSettings) -> tuple[Users, Demand]:
     limits.require_within(len(table), limits.USERS, "users", table.name)
     ids = table.labels("user_id", unique=True)
     origin, destination = read_pairs(table, network)
@@ -216,7 +221,7 @@ def _read_lengths(links: Table, notes: list[str]) -> Floats:
 
 
 def _refuse_programme_columns(problem: Problem) -> None:
-    used = {"participates": not problem.users.participates.all(), "utility": problem.route_utility.any()}
+    used = {"participates": problem.users.participation < 1, "utility": problem.route_utility.any()}
     if given := [name for name, matters in used.items() if matters]:
         raise InputError(f"consensus-admm has no column {' or '.join(given)}; drop that, or use link-admm")
 

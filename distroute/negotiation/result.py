@@ -1,33 +1,35 @@
 """The result of a negotiation."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import numpy as np
 import polars as pl
 
-from distroute.arrays import Floats, members, owners
-from distroute.io.network_frames import cost_frame, node_frame, node_labels, route_frame, route_labels
+from distroute.arrays import Floats
+from distroute.errors import DistrouteError
+from distroute.executor import Executor
 from distroute.io.provenance import Provenance
 from distroute.io.results import Result
-from distroute.io.tables import write_table
-from distroute.io.turn_bans import turn_ban_tables
-from distroute.negotiation.audit import Audit, Offers, gini, site_times
+from distroute.negotiation.evaluation.outcome import Outcome
+from distroute.negotiation.evaluation.user_tables import UserTables
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.stored_scenario import write_scenario
 from distroute.negotiation.trace import Trace
 
-# What has been applied to the stored tables already, and would not be applied twice.
-_SPENT_SETTINGS: Any = dict.fromkeys(("users", "sites", "participation", "choice_model"), True) | {
-    "radio": {"leave", "join"}
-}
+_OFFER_TYPES = {"user_id": "String", "route_id": "String", "preference": "Float64", "incentive": "Float64"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NegotiationResult(Result):
     command: ClassVar[str] = "negotiate"
     headline: ClassVar[tuple[str, ...]] = (
+        "share_saved_net",
+        "share_saved",
         "objective",
         "baseline_objective",
         "hedged_objective",
@@ -44,6 +46,13 @@ class NegotiationResult(Result):
         "demand_intrazonal",
     )
 
+    share_saved: float
+    share_saved_net: float  # the headline: net of the payments, at the value of time
+    share_saved_net_open: float  # the same once travellers may take any quicker route
+    share_with_a_quicker_route: float
+    cost_per_hour_saved: float | None
+    windfall_share: float | None  # of the payments: those for what travellers did anyway
+    share_worse_off: float
     objective: float
     baseline_objective: float
     travel_time: float
@@ -66,9 +75,10 @@ class NegotiationResult(Result):
     traffic_by_party: dict[str, dict[str, float]]
     bytes_per_user: float
     wire_bytes: int  # of all batches that went into or out of a host
+    coordinator_bytes_per_round: float  # of those that the coordinator encoded or decoded
     refused_messages: dict[str, int]
     simulated_seconds: float | None  # to agreement; only under an emulated radio
-    seconds: float  # from the parties' placement to the settled offers
+    seconds: float  # from the parties' placement to the end of the evaluation
     seconds_per_round: dict[str, float]
     party_bytes: dict[str, int]
     hedged_objective: float | None = None  # the mean of J over the views of `hedge`
@@ -81,7 +91,7 @@ class NegotiationResult(Result):
     spread_payments: float | None = None
     local_copies: int | None = None
 
-    offers: pl.DataFrame
+    pair_offers: pl.DataFrame | None  # where offers are shared
     link_flows: pl.DataFrame
     route_flows: pl.DataFrame
     site_groups: pl.DataFrame
@@ -89,100 +99,59 @@ class NegotiationResult(Result):
     traffic: pl.DataFrame
 
     settings: NegotiateSettings = field(repr=False)
-    problem: Problem = field(repr=False)
-    provenance: Provenance = field(default_factory=Provenance, repr=False)
-    trip_times: Floats = field(repr=False)  # each user's expected time, in the order of `offers`
-    baseline_trip_times: Floats = field(repr=False)
+    outcome: Outcome = field(repr=False)
+    provenance: Provenance = field(repr=False)
     trace: Trace | None = field(default=None, repr=False)
+    open_executor: Callable[[], AbstractContextManager[Executor]] = field(repr=False)  # for writing
+
+    @property
+    def problem(self) -> Problem:
+        """As it ended: on the closed route sets, and of the users who stayed."""
+        return self.outcome.problem
+
+    @cached_property
+    def offers(self) -> pl.DataFrame:
+        """A row for each user and route. It is made on first use."""
+        return self._user_tables.offers()
+
+    @cached_property
+    def trip_times(self) -> Floats:
+        """Each user's expected time, in the order of `offers`."""
+        return self._user_tables.trip_times()
+
+    @cached_property
+    def baseline_trip_times(self) -> Floats:
+        return self._user_tables.of_baseline().trip_times()
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
+        return ({} if self.settings.user_tables == "none" else {"offers": self.offers}) | self.whole_tables
+
+    @property
+    def whole_tables(self) -> dict[str, pl.DataFrame]:
         return super().tables | {"rounds": self.history}
 
+    @property
+    def streamed_tables(self) -> dict[str, dict[str, str]]:
+        return {} if self.settings.user_tables == "none" else {"offers": _OFFER_TYPES}
+
+    def write_tables(self, folder: Path, table_format: str) -> None:
+        super().write_tables(folder, table_format)
+        (folder / "scenario").mkdir()
+        if (own := self.settings.user_tables) != "none":
+            offers = folder / f"offers.{'parquet' if own == 'parquet' else table_format}"
+            with self.open_executor() as executor:
+                self._user_tables.write(offers, folder / "scenario" / f"users.{own}", executor)
+
     def write_files(self, folder: Path) -> None:
-        scenario = folder / "scenario"
-        scenario.mkdir()
-        for name, table in scenario_tables(self.problem).items():
-            write_table(table, scenario / f"{name}.csv")
-        if self.problem.choice_model:
-            self.problem.choice_model.write(scenario / "choice_model")
-        settings = self.settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
-        settings["logit_scale"] = self.problem.logit_scale  # a choice model may have set it
-        self.provenance.write(scenario, negotiate=settings)
+        write_scenario(folder / "scenario", self.problem, self.settings, self.provenance)
         if self.trace:
             self.trace.write(folder)
 
-
-def scenario_tables(problem: Problem) -> dict[str, pl.DataFrame]:
-    """The plain scenario that reads back as this problem."""
-    network, routes, users = problem.network, problem.routes, problem.users
-    pair = owners(users.start)
-    sites = [
-        (site.name, network.node_ids[node], site.weight) for site in problem.sites for node in site.nodes
-    ]
-    length = [pl.Series("length", problem.link_length)] if problem.path_size else []
-    utility = {"utility": problem.route_utility} if problem.route_utility.any() else {}
-    participates = {} if users.participates.all() else {"participates": users.participates}
-    return {
-        "links": cost_frame(network, problem.costs).with_columns(length),
-        "nodes": node_frame(network),
-        **turn_ban_tables(network),
-        "routes": route_frame(network, routes, **utility),
-        "users": pl.DataFrame(
-            {
-                "user_id": users.ids,
-                "origin": node_labels(network, routes.origin[pair]),
-                "destination": node_labels(network, routes.destination[pair]),
-                "alpha": users.alpha,
-                "beta": users.beta,
-                **participates,
-            }
-        ),
-        "sites": pl.DataFrame(
-            sites, {"group": pl.String, "node_id": pl.String, "weight": pl.Float64}, orient="row"
-        ),
-    }
-
-
-def offer_table(problem: Problem, offers: Offers) -> pl.DataFrame:
-    pair_start, pair = problem.routes.pair_start, owners(problem.users.start)
-    user = np.repeat(np.arange(len(pair), dtype=np.uint32), np.diff(pair_start)[pair])
-    return pl.DataFrame(
-        {
-            "user_id": problem.users.ids.gather(user),
-            "route_id": route_labels(problem.routes).gather(members(pair_start, pair)),
-            "preference": offers.preference,
-            "incentive": offers.incentive,
-        }
-    )
-
-
-def route_table(problem: Problem, after: Audit, before: Audit) -> pl.DataFrame:
-    """`incentive` is the mean over those who take the route."""
-    return route_frame(
-        problem.network,
-        problem.routes,
-        flow=after.route_flow,
-        time=after.route_time,
-        incentive=after.route_paid / np.maximum(after.route_flow, 1e-300),
-        baseline_flow=before.route_flow,
-        baseline_time=before.route_time,
-    )
-
-
-def site_table(problem: Problem, after: Audit, before: Audit) -> pl.DataFrame:
-    times = zip(
-        problem.sites,
-        site_times(problem, after.trip_time),
-        site_times(problem, before.trip_time),
-        strict=True,
-    )
-    rows = [
-        (site.name, site.weight, len(now), now.mean(), then.mean(), gini(now), gini(then))
-        for site, now, then in times
-        if len(now)
-    ]
-    figures = dict.fromkeys(("mean_time", "baseline_mean_time", "gini", "baseline_gini"), pl.Float64)
-    return pl.DataFrame(
-        rows, {"group": pl.String, "weight": pl.Float64, "users": pl.Int64} | figures, orient="row"
-    )
+    @property
+    def _user_tables(self) -> UserTables:
+        if not self.problem.users.is_at_hand:
+            raise DistrouteError(
+                "these users' data stayed on the workers; negotiate with user_tables to have them"
+            )
+        return UserTables(self.outcome)

@@ -1,9 +1,11 @@
 """The `[negotiate]` table."""
 
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from distroute import limits
 from distroute.io.settings import ResumableSettings, Section
@@ -16,7 +18,27 @@ NonNegative = Annotated[float, Field(ge=0)]
 ScaleFactor = Annotated[float, Field(ge=1e-3, le=1e3)]
 
 # The published model has none of these, so consensus-admm refuses them.
-_PROGRAMME_SETTINGS = ("logit_scale", "participation", "path_size", "budget", "hedge", "choice_model")
+_PROGRAMME_SETTINGS: tuple[str, ...] = (
+    "logit_scale",
+    "participation",
+    "path_size",
+    "budget",
+    "hedge",
+    "choice_model",
+)
+_PROGRAMME_SETTINGS += ("behaviour", "privacy_epsilon")
+CODE_SETTINGS = ("protocol", "behaviour")
+
+
+def is_registered_name(name: str) -> bool:
+    """Whether this can only be the name of installed code, and not that of a file or of a class in memory."""
+    return bool(re.fullmatch(r"[\w.-]+", name)) and not name.endswith(".py")
+
+
+def _has_text(name: str) -> str:
+    if not name.strip():
+        raise ValueError("give a name, or FILE.py:CLASS")
+    return name
 
 
 class RadioSettings(Section):
@@ -51,12 +73,13 @@ class NegotiateSettings(ResumableSettings):
         "minutes", description="The network's time unit; it converts the two defaults above."
     )
     users: int | None = Field(
-        None, ge=1, le=limits.USERS, description="Users to sample; by default the interzonal demand."
+        None, ge=1, le=limits.SAMPLED_USERS, description="Users to sample; by default the interzonal demand."
     )
     drop_unreachable: bool = Field(False, description="Leave out the demand that no route can serve.")
     routes: int = Field(3, ge=1, le=100, description="Routes to generate for each pair.")
-    route_method: Literal["shortest", "penalty", "equilibrium"] = Field(
-        "shortest", description="How routes are generated."
+    route_method: Literal["closed", "shortest", "penalty", "equilibrium"] = Field(
+        "closed",
+        description="How routes are generated; `closed` adds any that travellers would find quicker.",
     )
     sites: dict[str, Annotated[list[str], Field(min_length=1)]] | None = Field(
         None,
@@ -80,8 +103,25 @@ class NegotiateSettings(ResumableSettings):
         None, description="A result of `choice estimate`, which gives logit_scale and the routes' utility."
     )
     currency: str | None = Field(None, min_length=1, max_length=20, description="A label for money, as EUR.")
-    protocol: Literal["link-admm", "consensus-admm"] = Field(
-        "link-admm", description="How parties negotiate."
+    protocol: Literal["link-admm", "consensus-admm"] | Annotated[str, AfterValidator(_has_text)] = Field(
+        "link-admm", description="How parties negotiate. Also a registered name, or FILE.py:CLASS."
+    )
+    behaviour: Literal["logit"] | Annotated[str, AfterValidator(_has_text)] = Field(
+        "logit", description="How users answer and choose. Also a registered name, or FILE.py:CLASS."
+    )
+    party_timeout: float = Field(
+        30,
+        gt=0,
+        le=1e6,
+        exclude=True,
+        description="Seconds that one call of your own protocol or behaviour may take.",
+    )
+    privacy_epsilon: float | None = Field(
+        None, gt=0, le=100, description="Each user answers with one noisy beta, which is this private."
+    )
+    user_tables: Literal["csv", "parquet", "none"] | None = Field(
+        None,
+        description="Format of the tables with a row for each user; csv up to 100 million users, else none.",
     )
     placement: Literal["packed", "separate"] = Field("packed", description="How parties share Ray actors.")
     max_actors: int = Field(
@@ -102,6 +142,36 @@ class NegotiateSettings(ResumableSettings):
         None, gt=0, exclude=True, description="consensus-admm: gigabytes for all local copies; 4 by default."
     )
     radio: RadioSettings | None = None
+
+    @property
+    def steady_round(self) -> int:
+        """From this round on the users stay the same, and so does the yardstick of J."""
+        return self.radio.churn_rounds if self.radio and (self.radio.join or self.radio.leave) else 0
+
+    @classmethod
+    def faults_in_file(cls, stored: Mapping[str, Any]) -> list[str]:
+        named = {name: stored[name] for name in CODE_SETTINGS if isinstance(stored.get(name), str)}
+        return [
+            f"{name} = {value!r}: a settings file never causes code to run, so it may hold only a registered "
+            f"name; if you trust this code, give it as --{name}"
+            for name, value in named.items()
+            if not is_registered_name(value)
+        ]
+
+    @field_validator(*CODE_SETTINGS, mode="before")
+    @classmethod
+    def _class_by_name(cls, given: Any) -> Any:
+        return f"<class {given.__qualname__}>" if isinstance(given, type) else given
+
+    @model_validator(mode="after")
+    def _users_can_stay_put(self) -> Self:
+        if self.privacy_epsilon is not None and not self.beta_range[0]:
+            raise ValueError("privacy_epsilon draws on the logarithm of beta; give a beta_range above 0")
+        if self.user_tables == "none" and self.protocol == "consensus-admm":
+            raise ValueError("consensus-admm makes personal offers, which need user_tables; drop `none`")
+        if self.user_tables == "none" and self.radio and self.radio.leave:
+            raise ValueError("with radio.leave only user_tables can say who has stayed; drop `none`")
+        return self
 
     @model_validator(mode="before")
     @classmethod

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import root
 
 from distroute.arrays import Floats, members, owners
-from distroute.negotiation.audit import Offers, shared_offers
 from distroute.negotiation.blocks import pair_blocks
+from distroute.negotiation.equilibrium import direct_query, solve_equilibrium
+from distroute.negotiation.evaluation.audit import Offers, shared_offers
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.settlement import direct_survey, settle
 from distroute.progress import Progress, silent
 
 _TOLERANCE = 1e-8  # of a toll, as a share of the highest toll or of one unit of money
@@ -21,12 +21,12 @@ class Tolling:
 
     def __init__(self, problem: Problem, flow: Floats | None = None):
         self._problem, self._flow, self._blocks = problem, flow, pair_blocks(problem)
-        self._survey = direct_survey(problem, self._blocks)
+        self._query = direct_query(problem, self._blocks)
 
     def respond(self, toll: Floats) -> Offers:
         """A toll is a negative incentive."""
         offers = 0.0 - self._problem.routes.incidence @ toll
-        state = settle(self._problem, self._blocks, offers, self._survey, self._flow).equilibrium
+        state = solve_equilibrium(self._problem, self._blocks, offers, self._query, self._flow).equilibrium
         self._flow = state.flow
         return shared_offers(self._problem, offers, state.time, state.correction)
 

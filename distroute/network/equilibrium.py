@@ -155,10 +155,20 @@ def _line_search(
 
 
 def _newton_direction(point: _Point, excess: Floats, accuracy: float | None = None) -> Floats:
+    return newton_direction(point.flow, point.diversion, point.slope, excess, accuracy)
+
+
+def newton_direction(
+    flow: Floats,
+    diversion: Callable[[Floats], Floats],
+    slope: Floats,
+    excess: Floats,
+    accuracy: float | None = None,
+) -> Floats:
     """Solve (I + S D) d = -excess in its symmetric form, S being the diversion and D the slopes."""
-    diversion, size, root = point.diversion, len(excess), np.sqrt(point.slope)
+    size, root = len(excess), np.sqrt(slope)
     system = LinearOperator((size, size), lambda u: u + root * diversion(root * u), dtype=float)
-    closeness = np.linalg.norm(excess) / max(float(np.linalg.norm(point.flow)), 1e-300)
+    closeness = np.linalg.norm(excess) / max(float(np.linalg.norm(flow)), 1e-300)
     scaled, _ = cg(
         system, -root * excess, rtol=accuracy or float(np.clip(closeness, 1e-6, 1e-2)), maxiter=2000
     )

@@ -3,8 +3,8 @@
 import numpy as np
 import polars as pl
 
-from distroute.arrays import Floats
-from distroute.negotiation.audit import TOLERANCE, gini, site_times
+from distroute.negotiation.evaluation.audit import TOLERANCE
+from distroute.negotiation.evaluation.distribution import Histogram
 from distroute.negotiation.result import NegotiationResult
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
@@ -115,11 +115,9 @@ def _flows(result: NegotiationResult) -> Part:
 
 
 def _fairness(result: NegotiationResult) -> Part:
-    problem, times = result.problem, (result.baseline_trip_times, result.trip_times)
-    groups = list(
-        zip([site.name for site in problem.sites], *(site_times(problem, t) for t in times), strict=True)
-    )
-    groups = [group for group in groups if len(group[1])] or [("all travellers", *times)]
+    before, after = (state.site_times for state in result.outcome.states)
+    labels = [*(site.name for site in result.problem.sites), "all travellers"]
+    groups = [(labels[site], before[site], after[site]) for site in after]
     names = {
         "group": "site group",
         "users": "travellers",
@@ -135,7 +133,7 @@ def _fairness(result: NegotiationResult) -> Part:
     return Part("Fair access", text, tables, [_lorenz(*group) for group in groups[:_MOST_LORENZ_CURVES]])
 
 
-def _lorenz(name: str, before: Floats, after: Floats) -> Picture:
+def _lorenz(name: str, before: Histogram, after: Histogram) -> Picture:
     chart = Chart(
         Axis("travellers, quickest trips first", percent=True),
         Axis("their share of the travel time", percent=True),
@@ -144,9 +142,7 @@ def _lorenz(name: str, before: Floats, after: Floats) -> Picture:
     grid = np.linspace(0, 1, 201)
     chart.line([0, 1], [0, 1], colour=GREY, width=0.8, dashed=True)
     for label, times, colour in (("no incentives", before, ORANGE), ("negotiated", after, BLUE)):
-        reached = np.r_[0, np.cumsum(np.sort(times))] / (times.sum() or 1.0)
-        curve = np.interp(grid, np.linspace(0, 1, len(reached)), reached)
-        chart.line(grid, curve, colour=colour, label=f"{label}: Gini {gini(times):.3f}")
+        chart.line(grid, times.lorenz(grid), colour=colour, label=f"{label}: Gini {times.gini:.3f}")
     return Picture(chart, f"Lorenz curves of trip time: {name}.")
 
 

@@ -34,7 +34,7 @@ def every_model():
         ips = {node["NodeID"]: node["NodeManagerAddress"] for node in ray.nodes()}
         time.sleep(2.5)  # workers report their tasks once a second
         tasks = list_tasks(JOBS_API, limit=10_000, detail=True, filters=[("state", "=", "FINISHED")])
-        hosts = list_actors(JOBS_API, filters=[("class_name", "=", "Host")])
+        hosts = list_actors(JOBS_API, filters=[("class_name", "=", "RayHost")])
         shortages = _shortages()
     nodes = {name: set() for name in JOBS} | {"negotiate": {ips[actor.node_id] for actor in hosts}}
     for task in tasks:

@@ -5,7 +5,12 @@ import pytest
 from scipy.optimize import linprog
 from scipy.special import logsumexp, softmax
 
-from distroute.negotiation.consensus.envy import envy_between, least_payments, pooled_offer, settle_pair
+from distroute.negotiation.solvers.consensus_admm.envy import (
+    envy_between,
+    least_payments,
+    pooled_offer,
+    settle_pair,
+)
 
 
 def random_group(seed):

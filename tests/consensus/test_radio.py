@@ -1,20 +1,8 @@
-"""The radio, the gate, checkpoints and Ray."""
+"""The radio, checkpoints and Ray."""
 
-import numpy as np
 import pytest
 
-from actors.consensus_admm.messages import FirstPreferences, Preferences
-from actors.messages import COORDINATOR, Envelope, encode
-from coordinator.negotiation.consensus.placement import Placement
-from distroute import Scenario
-from distroute.io.settings import load_settings
-from distroute.negotiation.consensus.cells import Cells
-from distroute.negotiation.consensus.crowd import Crowd
-from distroute.negotiation.coverage import cover
-from distroute.negotiation.result import scenario_tables
-from distroute.negotiation.settings import NegotiateSettings
-from distroute.wire import pack
-from tests.consensus.plain import negotiate, problem_of
+from tests.consensus.plain import negotiate
 from tests.negotiation.samples import random_scenario, write_tiny
 
 SCENARIO = random_scenario(0, users=16)
@@ -33,10 +21,10 @@ def test_a_perfect_radio_changes_nothing():
     assert perfect.simulated_seconds == pytest.approx(25 * 2 * 0.005)
 
 
-def test_a_rough_radio_ends_where_the_users_who_remain_would_have():
+def test_a_rough_radio_ends_where_the_users_who_remain_would_have(tmp_path):
     settings = {"routes": 2, "rsus": 1, "equity_weight": 2, "tolerance": 3e-3}
     rough = negotiate(SCENARIO, radio=ROUGH, **settings)
-    clean = negotiate(Scenario(**scenario_tables(rough.problem)), **settings)
+    clean = negotiate(rough.save(tmp_path) / "scenario", radio=None, **settings)
     gain = clean.baseline_published_objective - clean.published_objective
     assert (rough.status, rough.users) == ("converged", 12)
     assert rough.baseline_published_objective == pytest.approx(clean.baseline_published_objective)
@@ -51,30 +39,6 @@ def test_there_is_no_agreement_while_a_site_is_silent(tmp_path):
     radio = {"silent_rsu": 1, "silent_from": 1, "silent_rounds": 90}
     heard, silent = (negotiate(write_tiny(tmp_path), tolerance=1, radio=r) for r in (None, radio))
     assert heard.rounds < 90 < silent.rounds
-
-
-def test_bad_messages_are_counted_and_change_nothing():
-    problem, settings = problem_of(SCENARIO), load_settings(NegotiateSettings, None, None, {})
-    placement = Placement(problem, settings, cover(problem, settings), None, 0.001, 0)
-    crowd = Crowd(problem, Cells.of(problem), np.ones(16, dtype=bool), 0.001)
-    for party in (party for home in placement.homes for party in home):
-        seat = placement.seats[party.address]
-        f = crowd.preferences()[seat.cells]
-
-        def say(serial, message, round=1, sender=COORDINATOR, party=party):
-            return party.receive(encode(Envelope(sender, round, serial, message)))
-
-        assert not say(1, Preferences(f, 1.0, 5.0))
-        assert say(2, FirstPreferences(1, f, crowd.steepness(), np.ones((seat.agents, 2))), round=0)
-        assert say(3, Preferences(f, 1.0, 5.0))
-        state = pack(party.state())
-        bad = [(f[1:], 1.0, 5.0), (-f, 1.0, 5.0), (f / 2, 1.0, 5.0), (f * np.nan, 1.0, 5.0), (f, 0.0, 5.0)]
-        assert not any(say(4, Preferences(*fields)) for fields in [*bad, (f, 1.0, -1.0)])
-        assert not say(4, Preferences(f, 1.0, 5.0), sender="users/9")
-        assert not any(say(serial, Preferences(f, 1.0, 5.0)) for serial in (2, 3))
-        assert not party.receive(b"\x93noise")
-        assert party.gate.refused == {"malformed": 9, "stale": 1, "duplicate": 1}
-        assert pack(party.state()) == state
 
 
 @pytest.mark.parametrize("radio", [None, ROUGH])

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from distroute.arrays import members, offsets
-from distroute.negotiation.consensus import agents as steps
-from distroute.negotiation.consensus.admission import estimate_memory
-from distroute.negotiation.consensus.agents import Copies, Heard, PairAgents, SiteAgents
-from distroute.negotiation.consensus.cells import project_rows
-from distroute.negotiation.consensus.crowd import Crowd
-from distroute.negotiation.consensus.roads import Roads, link_times
-from distroute.negotiation.consensus.scope import Atlas
+from distroute.negotiation.solvers.consensus_admm import agents as steps
+from distroute.negotiation.solvers.consensus_admm.admission import estimate_memory
+from distroute.negotiation.solvers.consensus_admm.agents import Copies, Heard, PairAgents, SiteAgents
+from distroute.negotiation.solvers.consensus_admm.cells import project_rows
+from distroute.negotiation.solvers.consensus_admm.crowd import Crowd
+from distroute.negotiation.solvers.consensus_admm.roads import Roads, link_times
+from distroute.negotiation.solvers.consensus_admm.scope import Atlas
 from tests.consensus.plain import Published, least_on_rows, problem_of
 from tests.negotiation.samples import random_scenario
 
@@ -85,7 +85,7 @@ def test_two_steps_match_admm_on_explicit_copies_and_multipliers(kind, seed, ter
         copied = consensus[scope.cells]
         heard = Heard(copied[scope.own], copied[scope.others], 4 * each, term * each)
         proposal = agents.step(copies, penalties, heard, each > 0)
-        run_weight = np.repeat(penalties.run, scope.run_size)[others] * proposal.stiffness[0]
+        run_weight = np.repeat(penalties.run, scope.run_size)[others] * proposal.penalty_factor[0]
         rho = np.r_[proposal.own_weight[own], run_weight]
 
         def lagrangian(copy, consensus=consensus, rho=rho, multiplier=multiplier):

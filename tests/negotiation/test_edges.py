@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import distroute
-from actors.radio import Air, Channel, Hop
+from actors.radio.channel import Channel, Hop
 from distroute.errors import InputError
 from tests.negotiation.samples import write_tiny
 
@@ -58,11 +58,11 @@ def test_the_demo_obeys_its_config(tmp_path):
 
 
 def test_byte_counts_do_not_depend_on_the_round_at_which_a_run_resumed():
-    whole, resumed = (Channel(Air(None, 0), Hop("coordinator", "groups", 0, 4), np.arange(3)) for _ in "ab")
+    whole, resumed = (Channel(None, 0, Hop("coordinator", "groups", 0, 4), np.arange(3)) for _ in "ab")
     whole.count(256, {"ack": np.full(3, 255)})
     for channel in (whole, resumed):
         channel.count(300, {"ack": np.full(3, 299)})
-    assert whole.tally.bytes == resumed.tally.bytes
+    assert whole.tallies()[-1].bytes == resumed.tallies()[-1].bytes
 
 
 def test_users_who_ignore_time_are_still_steered():

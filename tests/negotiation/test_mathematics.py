@@ -11,20 +11,32 @@ from scipy.special import softmax
 
 import distroute
 from benchmarks.central import Central
-from coordinator.negotiation import projection
 from distroute.io.network_reader import read_network
 from distroute.negotiation import settlement
-from distroute.negotiation.audit import gini
 from distroute.negotiation.blocks import pair_blocks
-from distroute.negotiation.bounded_qp import minimise_above
-from distroute.negotiation.city import generate_city
 from distroute.negotiation.coverage import cover_links
-from distroute.negotiation.group_metric import link_matrices
-from distroute.negotiation.group_step import Copies, GroupState, LocalProblem, Metric, local_model
+from distroute.negotiation.demo_city import generate_city
+from distroute.negotiation.evaluation.audit import gini
 from distroute.negotiation.reading import read_problem, spread_users
-from distroute.negotiation.responses import Sums, shifted, sum_responses, survey_responses, time_moments
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.views import Response, UserBlock
+from distroute.negotiation.solvers.link_admm import projection
+from distroute.negotiation.solvers.link_admm.bounded_qp import minimise_above
+from distroute.negotiation.solvers.link_admm.group_metric import link_matrices
+from distroute.negotiation.solvers.link_admm.group_step import (
+    Copies,
+    GroupState,
+    LocalProblem,
+    Metric,
+    local_model,
+)
+from distroute.negotiation.users.responses import (
+    Sums,
+    shifted,
+    sum_responses,
+    sum_responses_and_surplus,
+    time_moments,
+)
+from distroute.negotiation.users.views import Response, UserBlock
 from tests.negotiation.samples import PlainModel, random_scenario
 
 seeds = st.integers(0, 10**6)
@@ -56,7 +68,9 @@ def test_users_derivatives_agree_with_finite_differences(seed):
         return softmax(offer - np.outer(beta, time), axis=1).sum(axis=0)
 
     def surplus(time):
-        return survey_responses(np.array([0, 7]), beta, offer[None], time[None], np.array([False]))[1]
+        return sum_responses_and_surplus(np.array([0, 7]), beta, offer[None], time[None], np.array([False]))[
+            1
+        ]
 
     close = {"abs": 1e-6}
     assert sums[0, at.flow] == pytest.approx(flow(offer, time))
@@ -227,8 +241,8 @@ def test_a_typical_user_for_each_pair_spares_surveys_and_leaves_the_equilibrium(
         states = []
         for crowded in surveys:
             monkeypatch.setattr(settlement, "_CROWDED", crowded)
-            survey = Mock(wraps=settlement.direct_survey(problem, blocks))
-            states.append(settlement.settle(problem, blocks, offers, survey).equilibrium)
+            survey = Mock(wraps=settlement.direct_query(problem, blocks))
+            states.append(settlement.solve_equilibrium(problem, blocks, offers, survey).equilibrium)
             surveys[crowded] += survey.call_count
         assert states[0].converged
         assert states[0].time == pytest.approx(states[1].time, abs=1e-8)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import distroute
-from coordinator.negotiation import remote
+from coordinator.rounds import ray_hosts, router
 from tests.negotiation.samples import random_scenario, write_tiny
 
 RADIO = {
@@ -25,17 +25,17 @@ RADIO = {
 
 @pytest.fixture
 def hosts(monkeypatch, ray_session):
-    """The hosts that runs make, in order."""
-    made, original = [], remote.RemoteHost.__init__
+    """Each run's hosts, in order."""
+    made, original = [], ray_hosts.RayHosts.__init__
     monkeypatch.setattr(
-        remote.RemoteHost, "__init__", lambda self, *a: made.append(self) or original(self, *a)
+        ray_hosts.RayHosts, "__init__", lambda self, *a: made.append(self) or original(self, *a)
     )
     return made
 
 
 def test_offers_are_the_same_bytes_on_any_number_of_workers(tmp_path, hosts):
     saved = [distroute.demo(workers=workers).save(tmp_path / str(workers)) for workers in (0, 1, 2)]
-    assert len(hosts) == 2 + 3, "a host for each worker, and one for the RSUs"
+    assert [len(run.actors) for run in hosts] == [1, 2]
     for name in ("offers.csv", "rounds.csv", "traffic.csv"):
         assert len({(folder / name).read_bytes() for folder in saved}) == 1
 
@@ -44,7 +44,7 @@ def test_one_agent_on_each_actor_agrees_with_packed(tmp_path, hosts):
     settings = {"value_of_time": 2, "rsus": 2, "radio": {"loss": 0.1}}
     packed = distroute.negotiate(write_tiny(tmp_path), workers=0, **settings)
     separate = distroute.negotiate(tmp_path, workers=2, placement="separate", **settings)
-    assert len(hosts) == 4 + 3 + 2, "users, groups and RSUs"
+    assert len(hosts[0].actors) == 4 + 3 + 2, "users, groups and RSUs"
     assert packed.incentive_cost > 0.1
     assert separate.traffic.equals(packed.traffic)
     for column in ("incentive", "preference"):
@@ -66,14 +66,14 @@ def test_killed_actors_are_replaced_and_the_answer_stands(seed, settings, hosts,
     calm = distroute.negotiate(random_scenario(2, users=100), workers=0, **settings)
     random = np.random.default_rng(seed)
     fatal = random.choice(np.arange(1, calm.rounds), 3, replace=False).tolist()
-    monkeypatch.setattr(remote, "_LOG_BYTES", 20_000)  # so that snapshots are taken, and restored from
+    monkeypatch.setattr(router, "_LOG_BYTES", 20_000)  # so that snapshots are taken, and restored from
 
     def kill(stage, round=None, **figures):
         if stage == "negotiating" and round in fatal:
-            ray.kill(hosts[fatal.index(round) - 1].actor)
+            ray.kill(hosts[0].actors[fatal.index(round) % len(hosts[0].actors)])
 
     rough = distroute.negotiate(random_scenario(2, users=100), workers=2, progress=kill, **settings)
-    assert sum(host.replacements for host in hosts) == 3
+    assert hosts[0].replacements == 3
     assert rough.offers.equals(calm.offers)
     assert rough.traffic.equals(calm.traffic)
 

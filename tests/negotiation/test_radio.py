@@ -1,20 +1,13 @@
 import json
 from collections import Counter
 
-import msgpack
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import distroute
-from actors.host import Host
 from actors.messages import encode_record
-from actors.radio import Air, Channel, Hop
-from coordinator.negotiation.placement import place
-from distroute.negotiation.coverage import cover
+from actors.radio.channel import Channel, Hop
 from distroute.negotiation.settings import RadioSettings
-from distroute.wire import pack, unpack
 from tests.negotiation.samples import check_offers, random_scenario, write_tiny
 
 ROUGH = {"loss": 0.1, "jitter": 0.01, "duplication": 0.1, "reordering": 0.1}
@@ -73,16 +66,17 @@ def test_a_pair_may_lose_all_its_users(tmp_path):
 
 def test_a_channel_has_the_stated_rates_and_never_goes_back_in_time():
     agents, rounds = 2000, 30
-    channel = Channel(Air(RadioSettings(loss=0.2, jitter=0.02, duplication=0.1), 0), HOP, np.arange(agents))
-    channel.open(1, {"sent": np.zeros(agents)})
+    channel = Channel(RadioSettings(loss=0.2, jitter=0.02, duplication=0.1), 0, HOP, np.arange(agents))
+    channel.open(0, {"sent": np.zeros(agents)})
     counts = Counter()
     for round in range(1, rounds + 1):
         before = channel.held["sent"].copy()
         fresh = channel.carry(round, {"sent": np.full(agents, float(round))})
         assert (fresh == (channel.held["sent"] > before)).all()
         assert (channel.held["sent"] >= before).all()
+        (tally,) = channel.tallies()
         counts.update(
-            {name: getattr(channel.tally, name) / (agents * rounds) for name in ("lost", "late", "duplicate")}
+            {name: getattr(tally, name) / (agents * rounds) for name in ("lost", "late", "duplicate")}
         )
     expected = {"lost": 0.2, "late": 0.8 * np.exp(-(0.025 - 0.005) / 0.02), "duplicate": 0.08}
     assert dict(counts) == pytest.approx(expected, abs=0.007)
@@ -90,13 +84,13 @@ def test_a_channel_has_the_stated_rates_and_never_goes_back_in_time():
 
 def test_bytes_are_those_of_each_agents_encoded_message():
     owner, values = np.array([0, 0, 0, 1, 2, 2]), np.arange(6.0)
-    channel = Channel(Air(None, 0), HOP, np.arange(3), {"value": owner})
+    channel = Channel(None, 0, HOP, np.arange(3), {"value": owner})
     channel.carry(200, {"value": values})
     each = [
         encode_record("users", 2**31 + agent, 200, 200, {"value": values[owner == agent]})
         for agent in range(3)
     ]
-    assert channel.tally.bytes == sum(map(len, each))
+    assert channel.tallies()[0].bytes == sum(map(len, each))
 
 
 def test_users_send_neither_alpha_nor_beta(tmp_path):
@@ -115,58 +109,3 @@ def test_users_send_neither_alpha_nor_beta(tmp_path):
         json.loads((tmp_path / "summary.json").read_text())["traffic_by_party"]["users"]["bytes_per_round"]
         > 0
     )
-
-
-@pytest.fixture(scope="module")
-def replay(tmp_path_factory):
-    """A maker of hosts, and what the coordinator and the parties said to each other in a real run."""
-    result = negotiate(trace=True, max_rounds=8)
-    with (result.save(tmp_path_factory.mktemp("trace")) / "trace.msgpack").open("rb") as file:
-        records = [unpack(value) for value in list(msgpack.Unpacker(file))[1:]]
-    parcels = [
-        (record["receiver"], record["raw"]) for record in records if record["receiver"] != "coordinator"
-    ]
-    requests = [parcel for parcel in parcels if unpack(parcel[1])["sender"] == "coordinator"]
-
-    def host_after(count):
-        homes = place(result.problem, result.settings, cover(result.problem, result.settings), None, 0).homes
-        host = Host([party for home in homes for party in home])
-        host.catch_up(None, [[request] for request in requests[:count]])
-        return host
-
-    return host_after, requests, parcels
-
-
-def test_a_repeated_or_old_message_is_counted_and_changes_nothing(replay):
-    host_after, requests, parcels = replay
-    host = host_after(len(requests))
-    before, delivery = host.snapshot(), host.deliver(parcels)
-    assert not delivery.onward
-    assert delivery.refused.keys() == {"stale", "duplicate"}
-    assert delivery.refused.total() == len(parcels)
-    assert host.snapshot() == before
-
-
-@given(st.data())
-def test_a_malformed_message_is_counted_and_changes_nothing(replay, data):
-    host_after, requests, _ = replay
-    index = data.draw(st.integers(0, len(requests) - 1))
-    host, (address, raw) = host_after(index), requests[index]
-    record = unpack(raw)
-    faults = [raw[:-1], b"", pack([1]), pack(np.zeros(2))]
-    headers = [
-        {"version": 2},
-        {"kind": "Bribe"},
-        {"sender": "users/9"},
-        {"round": "1"},
-        {"serial": None},
-        {"body": 1},
-    ]
-    faults += [pack(record | header) for header in [*headers, {"body": record["body"] | {"beta": 1.0}}]]
-    for name, value in record["body"].items():
-        wrong = [None, "text", value * np.nan] + ([value[1:], value.astype(int)] if np.ndim(value) else [])
-        faults += [pack(record | {"body": record["body"] | {name: other}}) for other in wrong]
-    before, delivery = host.snapshot(), host.deliver([(address, fault) for fault in faults])
-    assert (delivery.onward, delivery.refused) == ([], {"malformed": len(faults)})
-    assert host.snapshot() == before
-    assert host.deliver([(address, raw)]).onward, "the true message is still welcome"

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
 
-from distroute.negotiation.responses import Sums, sum_by_pair, sum_responses, survey_responses
+from distroute.negotiation.users.responses import Sums, sum_by_pair, sum_responses, sum_responses_and_surplus
 
 
 @pytest.mark.parametrize("routes", [1, 2, 5])
@@ -13,7 +13,7 @@ def test_the_vectorised_pass_agrees_with_scipy_for_every_remainder_of_lanes(rout
     beta = random.uniform(0.01, 3, len(pair))
     offer, time = random.uniform(0, 5, (20, routes)), random.uniform(0, 400, (20, routes))
     at_site = np.arange(20) % 2 == 0
-    sums, surplus = survey_responses(start, beta, offer, time, at_site)
+    sums, surplus = sum_responses_and_surplus(start, beta, offer, time, at_site)
 
     utility = offer[pair] - beta[:, None] * time[pair]
     share, at = softmax(utility, axis=1), Sums(routes)

@@ -1,0 +1,73 @@
+"""The platform's own messages to a protocol's parties. They are outside the radio and the accounts."""
+
+import numpy as np
+
+from actors.messages import Message, PerLink, SummedMessage
+from actors.party import COORDINATOR, GroupParty, Party, forget
+from distroute.arrays import Floats
+
+
+class Opening(Message):
+    kind = "platform.Opening"
+    flow: PerLink
+    time: PerLink
+    offer: Floats  # of a group's routes, and empty for others
+    route_flow: Floats
+
+
+class ProgressRequest(Message):
+    kind = "platform.ProgressRequest"
+    time: PerLink
+
+
+class ProgressReport(SummedMessage):
+    kind = "platform.ProgressReport"
+    flow: PerLink
+    paid: float
+    change: float  # of the flows and, in utility, of the offers, summed over users
+    site_moments: Floats  # by site group: users, their time, its squares; by each pair's mean time
+
+
+class FinalOffersRequest(Message):
+    kind = "platform.FinalOffersRequest"
+
+
+class FinalOffers(Message):
+    kind = "platform.FinalOffers"
+    offer: Floats
+
+
+MESSAGES: tuple[type[Message], ...] = (
+    Opening,
+    ProgressRequest,
+    ProgressReport,
+    FinalOffersRequest,
+    FinalOffers,
+)
+
+
+def answer(party: Party, message: Message) -> None:
+    if isinstance(message, Opening):
+        forget(party)
+        if isinstance(party, GroupParty):
+            party.offer, party.flow = message.offer, message.route_flow
+            party._reported = message.offer.copy(), message.route_flow.copy()
+        party.open(message.flow, message.time)
+    elif isinstance(party, GroupParty):
+        if np.shape(party.offer) != party.block.routes.shape:
+            raise ValueError(f"offer has the shape {np.shape(party.offer)}, not {party.block.routes.shape}")
+        is_final = isinstance(message, FinalOffersRequest)
+        party.send(COORDINATOR, FinalOffers(party.offer) if is_final else _progress(party, message))
+
+
+def _progress(group: GroupParty, request: Message) -> ProgressReport:
+    assert isinstance(request, ProgressRequest)
+    (last_offer, last_flow), offer, flow = group._reported, np.array(group.offer, dtype=float), group.flow
+    group._reported = offer, flow.copy()
+    moved = (
+        np.abs(flow - last_flow).sum(),
+        group.settings.logit_scale * np.vdot(flow, abs(offer - last_offer)),
+    )
+    users, time = flow.sum(axis=1), (flow * group.along_routes(request.time)).sum(axis=1)
+    moments = group.block.membership @ np.column_stack([users, time, time**2 / np.maximum(users, 1e-9)])
+    return ProgressReport(group.onto_links(flow), float(np.vdot(flow, offer)), float(max(moved)), moments)

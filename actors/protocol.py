@@ -1,0 +1,196 @@
+"""A protocol: its messages, its parties, and the coordinator's step."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+from typing import Protocol as Interface
+
+import numpy as np
+
+from actors import monitoring
+from actors.fields import Stateful
+from actors.messages import Message
+from actors.party import GROUPS, GroupParty, Party, RsuParty
+from distroute.arrays import Floats, Ints
+from distroute.errors import ProtocolError
+from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.coverage import neighbouring_rsus
+from distroute.negotiation.equilibrium import Baseline, OfferEquilibrium, inequity_of
+from distroute.negotiation.evaluation.audit import Offers
+from distroute.negotiation.problem import Costs, Objective, Problem
+from distroute.negotiation.schedule import pace
+from distroute.negotiation.settings import NegotiateSettings
+
+_CALM_ROUNDS = 10  # for which the residual must stay below the tolerance
+
+
+class RoundReport(NamedTuple):
+    """A round's row of `rounds.csv`: its estimate of J, its residual per user, and any further columns."""
+
+    objective: float
+    residual: float
+    columns: Mapping[str, float] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class PersonalOffers:
+    """What a protocol with `personal_offers` ends with: each user's own offers and preferences."""
+
+    offers: Offers
+    score: float  # by which starts are compared; the lowest is kept
+    figures: dict[str, Any] = field(default_factory=dict)  # further figures of the summary
+
+
+class Platform(Interface):
+    """What a protocol's methods call on."""
+
+    def send(self, to: str, message: Message) -> None: ...
+    def exchange(self) -> list[Message]: ...
+    def equilibrium(self, offers: Floats, near: Floats | None, round: int | None) -> OfferEquilibrium: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What a protocol is given."""
+
+    problem: Problem
+    settings: NegotiateSettings
+    blocks: Sequence[PairBlock]
+    link_rsu: Ints
+    baseline: Baseline
+    one_agent_a_party: bool
+    platform: Platform
+
+
+class Protocol(Stateful):
+    """A way for parties to arrive at offers. The object itself is the coordinator.
+
+    A subclass names its `messages` and the classes of its `group` and `rsu` parties, and overrides `step`
+    if the coordinator takes part. Its state is its annotated fields, as a party's is. The platform does the
+    rest: placement, the round loop, the radio, checkpoints, the closing of route sets, and evaluation.
+
+    Attributes:
+        messages: The `Message` classes that its parties and its coordinator send.
+        group: A subclass of `GroupParty`. There is one for each block of pairs.
+        rsu: A subclass of `RsuParty`, if RSUs take part. There is one for each RSU that has a used link.
+        falls_back_to_zero: Whether offers that are no better than none give way to zero offers.
+        emulates_radio: Whether its parties have their own channels, so the platform need not add loss.
+        personal_offers: Whether it ends with `PersonalOffers`. Only then does `problem` have the betas.
+        problem: The network, its `costs`, the `routes`, and the number of `users` in each pair.
+        settings: The run's settings.
+        baseline: The equilibrium without offers, with its (views, links) `flow` and `time`.
+        start: The number of the start, from 1.
+        round: The rounds since the route sets last grew. It is 0 in `open`.
+    """
+
+    messages: ClassVar[Sequence[type[Message]]] = ()
+    group: ClassVar[type[GroupParty] | None] = None
+    rsu: ClassVar[type[RsuParty] | None] = None
+    falls_back_to_zero: ClassVar[bool] = False
+    emulates_radio: ClassVar[bool] = False
+    personal_offers: ClassVar[bool] = False
+    _set_by_platform = ("start", "round")
+
+    _calm_rounds: int = 0
+    link_time: Floats  # a guess of the times under its offers, by link or by view and link
+
+    def __init__(self, setup: Setup):
+        self.problem, self.settings, self.baseline = setup.problem, setup.settings, setup.baseline
+        self.blocks, self.link_rsu, self._platform = setup.blocks, setup.link_rsu, setup.platform
+        self.one_agent_a_party = setup.one_agent_a_party
+        self.start = self.round = 0
+
+    @classmethod
+    def admit(cls, problem: Problem, settings: NegotiateSettings, link_rsu: Ints) -> None:
+        """Raise InputError if the protocol cannot run this problem. It is asked before Ray starts."""
+
+    def parties(self) -> list[Party]:
+        """Make the parties: by default a `group` for each block of pairs, and an `rsu` for each RSU."""
+        if self.group is None:
+            raise TypeError(f"{type(self).__name__} names no `group` class, and so cannot make offers")
+        parties: list[Party] = [self.group(n, self.settings, block) for n, block in enumerate(self.blocks, 1)]
+        if self.rsu:
+            links, costs = self.links_by_rsu(), self.problem.costs
+            beside = neighbouring_rsus(self.problem.network, links)
+            parties += [
+                self.rsu(
+                    unit + 1, self.settings, own, costs.take(own), [f"rsus/{u + 1}" for u in beside[unit]]
+                )
+                for unit, own in links.items()
+            ]
+        return parties
+
+    def open(self, offers: Floats) -> None:
+        """Begin a start from these offers, by route. By default each party's `open` is called."""
+        point, none = self.equilibrium(offers, self.baseline.time), np.zeros(0)
+        flow, self.link_time = point.flow[0], point.time[0]
+        for number, its in enumerate(point.responses.blocks, 1):
+            route_flow = its.response.flow[:: len(point.flow)]
+            self.send(f"groups/{number}", monitoring.Opening(flow, self.link_time, its.offer, route_flow))
+        if self.rsu:
+            self.send("rsus", monitoring.Opening(flow, self.link_time, none, none))
+        self.exchange()
+
+    def step(self) -> RoundReport | None:
+        """Run one round: `send` what the coordinator has to say, `exchange`, and act on the answers.
+
+        By default it says nothing. If it returns no report, the platform measures the round itself.
+        """
+        self.exchange()
+        return None
+
+    def has_converged(self, report: RoundReport) -> bool:
+        """Whether to stop. By default the residual must have been below `tolerance` for ten rounds."""
+        self._calm_rounds = self._calm_rounds + 1 if report.residual < self.settings.tolerance else 0
+        return self.round > self.settings.steady_round and self._calm_rounds >= _CALM_ROUNDS * pace(
+            self.settings.radio
+        )
+
+    def offers(self) -> Floats | PersonalOffers:
+        """The offers that the start ends with, by route. By default each group's `offer`."""
+        self.send(GROUPS, monitoring.FinalOffersRequest())
+        offers = np.zeros(self.problem.routes.route_count)
+        for block, answer in zip(self.blocks, self.exchange(), strict=True):
+            offers[block.routes] = answer.offer
+        return offers
+
+    def recover(self, error: ProtocolError) -> bool:
+        """A message was not finite. Return True to go on, or False to end the start as `stalled`."""
+        raise error
+
+    def send(self, to: str, message: Message) -> None:
+        """Send to an address or a role, at the next `exchange`. `PerLink` arrays cover the whole network."""
+        self._platform.send(to, message)
+
+    def exchange(self) -> list[Any]:
+        """Deliver what has been sent, and all that it sets off, until no party has more to say.
+
+        The first exchange of a round also calls each party's `start_round`. It returns the messages for
+        the coordinator, hop by hop: the plain ones in the order of their senders, then the summed by kind.
+        """
+        return self._platform.exchange()
+
+    def equilibrium(
+        self, offers: Floats, near: Floats | None = None, round: int | None = None
+    ) -> OfferEquilibrium:
+        """The equilibrium under offers by route, found by asking the users.
+
+        `near` is a guess of its link times. Where users come and go, it is that of those who are present
+        in `round`, by default of those who stay.
+        """
+        return self._platform.equilibrium(offers, near, round)
+
+    def links_by_rsu(self) -> dict[int, Ints]:
+        """The links that routes use, by the number from 0 of the RSU that covers them."""
+        used = np.flatnonzero(np.bincount(self.problem.routes.links))
+        return {int(unit): used[self.link_rsu[used] == unit] for unit in np.unique(self.link_rsu[used])}
+
+    def measure(self) -> RoundReport:
+        """The round's report, from the groups' last offers and the flows that their users answered."""
+        self.send(GROUPS, monitoring.ProgressRequest(self.link_time))
+        (report,) = self.exchange()
+        problem, self.link_time = self.problem, self.problem.costs.time(report.flow)
+        inequity = inequity_of(report.site_moments, problem.site_weights)
+        objective = Objective(self.baseline.view_costs[0], problem.value_of_time, problem.equity_weight)
+        costs = Costs(float(report.flow @ self.link_time), report.paid, inequity)
+        return RoundReport(objective(costs), report.change / len(problem.users))

@@ -1,0 +1,100 @@
+"""OD groups: each sets the one offer that its users share."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from actors.messages import Message
+from actors.party import COORDINATOR, GROUPS, USERS, GroupParty
+from actors.protocols.link_admm import messages as say
+from actors.radio.channel import Hop
+from actors.users import Offer, Response
+from distroute.arrays import Floats, Ints
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.solvers.link_admm.group_block import (
+    Consensus,
+    GroupBlock,
+    GroupMemory,
+    Opening,
+    Proposal,
+)
+
+
+class Groups(GroupParty):
+    """The groups of a block, with the gateway that sums their proposals onto links."""
+
+    memory: GroupMemory
+    # The coordinator's word, while it waits for the users' answers.
+    opening: Opening | None = None
+    consensus: Consensus | None = None
+
+    def __init__(self, number: int, settings: NegotiateSettings, groups: GroupBlock, link_count: int):
+        super().__init__(number, settings, groups.block)
+        self._groups, self._link_count = groups, link_count
+        self._down = self.add_channel("down", Hop(COORDINATOR, GROUPS, 0, 4), groups.block.pairs)
+        self._up = self.add_channel("up", Hop(GROUPS, COORDINATOR, 3, 4), groups.block.pairs)
+
+    def receive(self, message: Message) -> None:
+        match message:
+            case say.GroupOpening():
+                self.offer, self.opening, self.consensus = message.offer, _fields(Opening, message), None
+                self.send(USERS, Offer(message.offer, self._groups.route_times(message.time), opening=True))
+            case say.GroupConsensus():
+                self.consensus = _fields(Consensus, message)
+                self._step(self.consensus)
+                self.send(USERS, Offer(*self._groups.offered(self.memory)))
+            case Response():
+                proposal = self._propose(self.consensus, message) if self.consensus else self._open(message)
+                refresh = self.consensus is None or self.consensus.refresh
+                self.opening = self.consensus = None
+                self.send(COORDINATOR, self._on_the_network(proposal, refresh))
+            case say.OfferRequest():
+                self.send(COORDINATOR, say.GroupOffers(self.memory.state.offer))
+
+    def _open(self, response: Response) -> Proposal:
+        groups, opening = self._groups, self.opening
+        assert opening
+        self.memory = memory = groups.open(self.round, self.offer, opening, response.sums)
+        self._down.open(self.round, groups.for_groups(memory, opening) | {"ack": np.array(memory.stepped)})
+        self._up.open(self.round, groups.propose(memory, response.answered))
+        return groups.summed(memory, self._up.held, opening)
+
+    def _step(self, word: Consensus) -> None:
+        memory, down, up = self.memory, self._down, self._up
+        acknowledged = up.stamp if up.emulated else memory.stepped
+        fresh = down.carry(self.round, self._groups.for_groups(memory, word) | {"ack": acknowledged})
+        # A consensus that lacks a group's last proposal would move its multipliers twice for one gap.
+        self._groups.step(memory, self.round, word, down.held, fresh & (down.held["ack"] >= memory.stepped))
+
+    def _propose(self, word: Consensus, response: Response) -> Proposal:
+        self._groups.take_answers(self.memory, self.round, word, response.sums)
+        self._up.carry(self.round, self._groups.propose(self.memory, response.answered))
+        return self._groups.summed(self.memory, self._up.held, word)
+
+    def _on_the_network(self, own: Proposal, refresh: bool) -> say.GroupProposal:
+        """A block numbers its own links and then the site groups; the sum over blocks needs one numbering."""
+        (views, sites, _), links = own.site_moments.shape, len(self.links)
+        width = self._link_count + sites
+        place = (width * np.arange(views)[:, None] + np.r_[self.links, self._link_count : width]).ravel()
+
+        def matrix(cells: Ints, values: Floats) -> csr_array | None:
+            if not refresh:
+                return None
+            return csr_array((values, tuple(place.astype(np.int32)[cells])), shape=(views * width,) * 2)
+
+        return say.GroupProposal(
+            own.flow[:, :links],
+            own.pull[:, :links],
+            own.curvature[:, :links],
+            own.pull[:, links:],
+            own.totals,
+            own.spending,
+            own.site_moments,
+            matrix(own.flow_cells, own.flow_values),
+            matrix(own.time_cells, own.time_values),
+        )
+
+
+def _fields(record: Any, message: Message) -> Any:
+    return record(*(getattr(message, name) for name in record._fields))

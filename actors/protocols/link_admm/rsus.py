@@ -1,0 +1,101 @@
+"""Roadside units: each speaks for the flows and times of its links, and treats each view as further links."""
+
+import numpy as np
+
+from actors.messages import Message
+from actors.party import COORDINATOR, RSUS, Party
+from actors.protocols.link_admm.messages import RsuConsensus, RsuOpening, RsuProposal
+from actors.radio.channel import Hop, Payload
+from distroute.arrays import Floats, Ints
+from distroute.negotiation.schedule import silenced
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.solvers.link_admm import link_step
+from distroute.negotiation.solvers.link_admm.link_step import LinkState
+from distroute.network.costs import LinkCosts
+
+
+class Rsus(Party):
+    """As for groups, a unit adopts the metric that the coordinator grants, and steps once a proposal."""
+
+    role = RSUS
+    state: LinkState
+    reach: Floats
+    wanted: Floats
+    granted: Floats
+    stepped: Ints
+
+    def __init__(
+        self, number: int, settings: NegotiateSettings, links: Ints, costs: LinkCosts, link_rsu: Ints
+    ):
+        """`costs` and `link_rsu` are of the whole network."""
+        super().__init__(number, settings, links, work=len(links))
+        in_views = np.tile(links, 1 + len(settings.hedge))
+        self._costs = costs.take(in_views)
+        self._units, self._owner = np.unique(link_rsu[in_views], return_inverse=True)
+        owners = dict.fromkeys(
+            ("price", "time", "metric", "proposed", "multiplier", "lagrangian", "curvature"), self._owner
+        )
+        self._down = self.add_channel("down", Hop(COORDINATOR, RSUS, 0, 4), self._units, owners)
+        self._up = self.add_channel("up", Hop(RSUS, COORDINATOR, 3, 4), self._units, owners)
+
+    def receive(self, message: Message) -> None:
+        up = self._up
+        if isinstance(message, RsuOpening):
+            self._open(message)
+            up.open(self.round, self._payload())
+        elif isinstance(message, RsuConsensus):
+            self._step(message)
+            up.carry(
+                self.round, self._payload(), sending=~silenced(self.settings.radio, self._units, self.elapsed)
+            )
+            if message.refresh:
+                self.granted = up.held["metric"].T.copy()
+        held, shape = up.held, (2, -1, len(self.links))
+        terms = link_step.projection_terms(held["proposed"].T, held["multiplier"].T, self.granted)
+        diagonals = np.reshape([1 / self.granted[0], self.granted[1]], shape)
+        lagrangian = held["lagrangian"].reshape(shape[1:]).sum(axis=1)
+        silence = self.round - up.stamp.min(initial=self.round)
+        self.send(
+            COORDINATOR,
+            RsuProposal(
+                terms.reshape(shape), diagonals, held["curvature"].reshape(shape[1:]), lagrangian, silence
+            ),
+        )
+
+    def _open(self, opening: RsuOpening) -> None:
+        flow, price, gradient = opening.flow.ravel(), opening.price.ravel(), opening.time_gradient.ravel()
+        self.state, self.reach = LinkState.at(self._costs, flow, price, gradient), opening.reach.ravel()
+        curvature = opening.curvature.ravel()
+        metric = link_step.choose_metric(
+            self.state, self._costs, self.reach, curvature, opening.penalty_factor
+        )
+        self.state.metric[:] = self.wanted = self.granted = metric
+        self.stepped = np.full(len(self._units), self.round)
+        first = {"price": price, "time": self.state.own[1], "curvature": curvature, "metric": metric.T}
+        self._down.open(self.round, first | {"ack": self.stepped})
+
+    def _step(self, consensus: RsuConsensus) -> None:
+        state, down, up = self.state, self._down, self._up
+        payload = {name: getattr(consensus, name).ravel() for name in ("price", "time", "curvature")}
+        payload |= {"metric": self.granted.T, "ack": up.stamp if up.emulated else self.stepped}
+        fresh = down.carry(self.round, payload, cut=silenced(self.settings.radio, self._units, self.elapsed))
+        going = fresh & (down.held["ack"] >= self.stepped)
+        links = going[self._owner]
+        np.copyto(state.metric, down.held["metric"].T, where=links)
+        link_step.finish_projection(state, links, down.held["price"], down.held["time"])
+        link_step.local_step(state, self._costs, links)
+        self.stepped[going] = self.round
+        if consensus.refresh:
+            self.wanted = link_step.choose_metric(
+                state, self._costs, self.reach, down.held["curvature"], consensus.penalty_factor
+            )
+
+    def _payload(self) -> Payload:
+        state = self.state
+        return {
+            "proposed": state.proposed.T,
+            "multiplier": state.multiplier.T,
+            "metric": self.wanted.T,
+            "lagrangian": state.lagrangian,
+            "curvature": link_step.flow_curvature(self._costs, state.own[0], self._down.held["curvature"]),
+        }

@@ -1,0 +1,1 @@
+"""The emulated radio: what becomes of each message, on a simulated clock."""

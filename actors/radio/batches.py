@@ -1,0 +1,48 @@
+"""The radio for a protocol that has no code for one.
+
+Each message between parties has one fate. If it is lost or late, the receiver is handed the newest of the
+same kind that did arrive from that sender, so a protocol meets stale values but never a gap.
+"""
+
+import numpy as np
+
+from actors.messages import Parcel, role_of
+from actors.radio.channel import Clock, Hop, Tally
+from distroute.negotiation.schedule import silenced
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.numerics.draws import uniform_by_number
+
+_SLOTS = 4  # a hop gets this share of the deadline, as in link-admm
+_FIRST_SLOT = 100  # clear of the slots of the hops to and from users
+
+
+class BatchRadio:
+    """Carries what one party receives, and what it sends to the coordinator."""
+
+    def __init__(self, settings: NegotiateSettings):
+        self._radio, self._seed = settings.radio, settings.seed
+        self.held: dict[str, bytes] = {}
+
+    def carry(self, parcel: Parcel, clock: Clock) -> tuple[Parcel, Tally]:
+        radio, ends = self._radio, (parcel.sender, parcel.receiver)
+        slot = _FIRST_SLOT + 2 * clock.hop + (parcel.receiver == "coordinator")
+        tally = Tally(Hop(role_of(ends[0]), role_of(ends[1]), slot, _SLOTS), clock.serial, 1, len(parcel.raw))
+        if radio is None:
+            return parcel, tally
+        key = f"{clock.start} {clock.exchange} {clock.hop} {parcel.sender} {parcel.receiver} {parcel.kind}"
+        loss, jitter, order, twice = uniform_by_number(f"{self._seed} {clock.elapsed} {key}", np.arange(4))
+        delay = radio.latency - radio.jitter * np.log1p(-jitter) + radio.deadline * (order < radio.reordering)
+        units = np.array([int(end.partition("/")[2]) - 1 for end in ends if role_of(end) == "rsus"])
+        lost = bool(loss < radio.loss or silenced(radio, units, clock.elapsed).any())
+        late = not lost and bool(delay > radio.deadline / _SLOTS)
+        tally.lost, tally.late, tally.duplicate = lost, late, int(not lost and twice < radio.duplication)
+        tally.wait = radio.deadline / _SLOTS if lost or late else float(delay)
+        earlier = self.held.get(key)
+        if earlier is None and lost:
+            # There is nothing to fall back on, so the message is repeated until it arrives.
+            repeats = 1 + int(np.log1p(-twice) / np.log(radio.loss)) if radio.loss else 1
+            tally.messages, tally.bytes, tally.lost = 1 + repeats, (1 + repeats) * len(parcel.raw), repeats
+            tally.wait *= 1 + repeats
+        if earlier is None or not lost:
+            self.held[key] = parcel.raw
+        return parcel._replace(raw=earlier) if earlier and (lost or late) else parcel, tally

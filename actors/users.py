@@ -1,0 +1,149 @@
+"""Blocks of users, and the messages that they take and give. Their betas never leave them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from actors.messages import Message
+from actors.radio.channel import Clock, Tally
+from actors.radio.users_link import DirectLink, users_link
+from distroute.arrays import Floats
+from distroute.negotiation.schedule import Churn
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.users.responses import Sums
+from distroute.negotiation.users.shard import Shard
+
+
+class Offer(Message):
+    """A group's question to its users: which routes would you take for this money, at these times?
+
+    Attributes:
+        offer: The (pairs, routes) payments.
+        time: The (pairs, routes) route times. Under `hedge` they may be (views, pairs, routes).
+        opening: Whether it ends all that was on the air before, as the first offer of a start does.
+    """
+
+    offer: Floats
+    time: Floats
+    opening: bool = False
+
+    def fitted(self, shape: tuple[int, ...], views: int) -> Self:
+        """With times for every view. Raises ValueError for another shape than the group's."""
+        for name, allowed in {"offer": [shape], "time": [shape, (views, *shape)]}.items():
+            if (found := getattr(self, name).shape) not in allowed:
+                raise ValueError(f"Offer.{name} has the shape {found}, not (pairs, routes) = {shape}")
+        return self.changed(time=np.broadcast_to(self.time, (views, *shape)))
+
+    def rows(self, pairs: slice) -> Self:
+        return self.changed(offer=self.offer[pairs], time=self.time[:, pairs])
+
+
+class Response(Message):
+    """The users' answer to an `Offer`, summed over each pair.
+
+    Attributes:
+        flow: The (pairs, routes) number of users who would take each route.
+        shift: The (pairs, routes) flow that each route would lose if its utility alone fell by 1.
+        beta: Each pair's money per unit of time, as its users' answers show it; 0 if they show none.
+        answered: The number of each pair's users whose answers are up to date; an old one counts in part.
+        sums: All the sums, by view, segment and pair; see `distroute.negotiation.users.responses.Sums`.
+    """
+
+    sums: Floats
+    answered: Floats
+
+    @classmethod
+    def joined(cls, parts: Sequence[tuple[slice, Self]]) -> Self:
+        """From the answers of a group's blocks of users, each with the rows of its pairs."""
+        sums = added_by_row([(rows, part.sums) for rows, part in parts])
+        answered = added_by_row([(rows, part.answered[:, None]) for rows, part in parts])[:, 0]
+        return cls(sums, answered).changed(sender="users")
+
+    @property
+    def flow(self) -> Floats:
+        return self._part("flow")
+
+    @property
+    def shift(self) -> Floats:
+        routes = Sums.of_width(self.sums.shape[-1]).routes
+        first, second = np.triu_indices(routes, 1)
+        return self._part("offer_shift") @ (np.eye(routes)[first] + np.eye(routes)[second])
+
+    @property
+    def beta(self) -> Floats:
+        return self._part("time_shift").sum(axis=1) / np.maximum(
+            self._part("offer_shift").sum(axis=1), 1e-300
+        )
+
+    def _part(self, name: str) -> Floats:
+        return self.sums[0, ..., getattr(Sums.of_width(self.sums.shape[-1]), name)].sum(axis=0)
+
+
+class EquilibriumQuery(Message):
+    """The coordinator's question in the search for an equilibrium, to those who are present in `round`."""
+
+    kind = "Survey"
+    offer: Floats  # (pairs, routes), in money
+    time: Floats  # (views, pairs, routes)
+    round: int
+
+
+class EquilibriumAnswer(Message):
+    kind = "Census"
+    sums: Floats  # (views, segments, pairs, width), in units of utility
+    surplus: Floats  # by view
+
+
+USER_MESSAGES = {kind.kind: kind for kind in (Offer, Response, EquilibriumQuery, EquilibriumAnswer)}
+
+
+def added_by_row(parts: Sequence[tuple[slice, Floats]]) -> Floats:
+    """Arrays whose last axis but one covers some pairs each. A split pair is added up in order."""
+    if len(parts) == 1:
+        return parts[0][1]
+    *outer, _, width = parts[0][1].shape
+    total = np.zeros((*outer, parts[-1][0].stop, width))
+    for rows, values in parts:
+        total[..., rows, :] += values
+    return total
+
+
+class UserBlock:
+    """A shard of users as a party. `shard` is who they are; what they say goes through their `link`."""
+
+    def __init__(self, address: str, shard: Shard, settings: NegotiateSettings, churn: Churn | None):
+        self.address, self.shard, self._settings, self._churn = address, shard, settings, churn
+
+    @cached_property
+    def link(self) -> DirectLink:
+        return users_link(self.shard.declared(), self._settings, self._churn)
+
+    def fresh(self) -> "UserBlock":
+        """A copy that has loaded nothing and has no state."""
+        return UserBlock(self.address, replace(self.shard), self._settings, self._churn)
+
+    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        return function(self.shard, *arguments)
+
+    def true_query(self, offer: Floats, time: Floats) -> tuple[Floats, Floats]:
+        return self.shard.query(offer, time)
+
+    def answer(self, message: Message, clock: Clock) -> Message:
+        if isinstance(message, EquilibriumQuery):
+            return EquilibriumAnswer(*self.link.query(message.offer, message.time, message.round, clock))
+        assert isinstance(message, Offer)
+        return Response(
+            *self.link.ask(message.offer, message.time, message.opening or not clock.round, clock)
+        )
+
+    def tallies(self) -> list[Tally]:
+        return self.link.tallies()
+
+    def state(self) -> dict[str, Any]:
+        return self.link.state()
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.link.restore(state)

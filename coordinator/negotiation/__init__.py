@@ -1,1 +1,0 @@
-"""The coordinator of a negotiation: placement, post, round loops and projection."""

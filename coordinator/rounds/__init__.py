@@ -1,0 +1,1 @@
+"""The one round loop, and all that it does for any protocol."""

@@ -1,0 +1,183 @@
+"""A problem's users and parties on their hosts, and the coordinator's two ways to reach them.
+
+Messages are the operator's way: they cross the radio, and users answer with what they choose to reveal.
+Visits are the experimenter's: they show what the real users do, and nothing of them may shape the offers.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from itertools import chain, zip_longest
+from typing import Any
+
+import numpy as np
+
+from actors import monitoring
+from actors.directory import Directory
+from actors.faults import calling_line, untimed
+from actors.host import MOST_HOPS, Residents, Rules
+from actors.messages import Message, Parcel, checked, encode
+from actors.party import COORDINATOR, GroupParty, Party
+from actors.protocol import Protocol
+from actors.radio.channel import Clock
+from actors.users import EquilibriumQuery, UserBlock, added_by_row
+from coordinator.rounds.hosts import Hosts, LocalHosts
+from coordinator.rounds.placement import SHARD_USERS, assign_hosts, is_one_agent_a_party, seat_users
+from coordinator.rounds.router import Router
+from coordinator.session import Session
+from distroute.arrays import Floats, Ints
+from distroute.negotiation.blocks import pair_block, pair_blocks
+from distroute.negotiation.equilibrium import OfferEquilibrium, solve_equilibrium
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.users.behaviour import Behaviour
+from distroute.negotiation.users.shard import Conduct
+
+_WAVE = 8  # shards that a host works on between the coordinator's sums of large answers
+
+
+@contextmanager
+def open_hosts(session: Session) -> Iterator[Hosts]:
+    if not session.workers:
+        yield LocalHosts()
+        return
+    from coordinator.rounds.ray_hosts import RayHosts
+
+    with closing(RayHosts(session.remote_options)) as hosts:
+        yield hosts
+
+
+class Deployment:
+    def __init__(
+        self, router: Router, workers: int, behaviour: type[Behaviour], link_rsu: Ints, timeout: float | None
+    ):
+        self.router, self.link_rsu, self.timeout = router, link_rsu, timeout
+        self._workers, self._behaviour, self._outbox = workers, behaviour, list[Parcel]()
+        self.clock = Clock()
+        self.party_bytes: dict[str, int] = {}  # by role, at the end of the last rounds
+
+    def use(self, problem: Problem, settings: NegotiateSettings) -> None:
+        """Take up a problem. Its users go to the hosts when they are first asked."""
+        self.problem, self.settings, self._is_loaded = problem, settings, False
+        self.one_agent_a_party = singly = is_one_agent_a_party(problem, settings, self.link_rsu)
+        pairs = np.arange(problem.routes.pair_count)
+        self.blocks = (
+            [pair_block(problem, pair) for pair in pairs[:, None]] if singly else pair_blocks(problem)
+        )
+        epsilon, segments = settings.privacy_epsilon, 1 if problem.users.participation == 1 else 2
+        privacy = None if epsilon is None else (settings.beta_range, epsilon)
+        self.conduct = Conduct(problem.view_scales, segments, settings.seed, self._behaviour, privacy)
+        self.seats = seat_users(problem, self.blocks, settings, self.conduct, 1 if singly else SHARD_USERS)
+
+    def load(self, parties: Sequence[Party] = (), protocol: type[Protocol] = Protocol) -> None:
+        """Put the users on the hosts, with these parties."""
+        style = "singly" if self.one_agent_a_party else self.settings.placement
+        host = assign_hosts(parties, self.seats, self.blocks, self._workers, style)
+        groups = {party.address for party in parties if isinstance(party, GroupParty)}
+        users: dict[str, dict[str, slice]] = {}
+        for seat in self.seats:
+            if (group := f"groups/{seat.block + 1}") in groups:
+                users.setdefault(group, {})[seat.users.address] = seat.rows
+        kinds = {kind.kind: kind for kind in (*monitoring.MESSAGES, *protocol.messages)}
+        links = {party.address: party.links for party in parties}
+        residents = [
+            Residents(
+                index,
+                [party for party in parties if host[party.address] == index],
+                [seat.users.fresh() for seat in self.seats if host[seat.users.address] == index],
+            )
+            for index in range(max(host.values()) + 1)
+        ]
+        rules = Rules(self.settings.trace, self.timeout, not protocol.emulates_radio)
+        self.router.load(
+            residents, Directory(links, self.problem.network.link_count, host, users, kinds), rules
+        )
+        self._is_loaded = True
+
+    def begin_round(self, start: int, round: int, elapsed: int, *, is_opening: bool = False) -> None:
+        self.clock = Clock(start, round, elapsed, self.clock.serial, starts_round=not is_opening)
+        self._outbox = []
+
+    def send(self, to: str, message: Message) -> None:
+        directory, clock = self.router.directory, self.clock
+        directory.receivers(COORDINATOR, to, message)
+        raw = encode(checked(message, directory.link_count), COORDINATOR, clock.elapsed, clock.serial + 1)
+        self._outbox.append(Parcel(COORDINATOR, to, message.kind, raw, calling_line(2)))
+
+    def exchange(self) -> list[Message]:
+        clock, parcels, self._outbox = self._tick(), self._outbox, []
+        if clock.exchange >= MOST_HOPS:
+            raise RuntimeError(
+                f"the round never ends: the coordinator has begun {MOST_HOPS:,} exchanges in it"
+            )
+        self.clock = clock._replace(exchange=clock.exchange + 1, starts_round=False)
+        with untimed():
+            return self.router.exchange(clock, parcels)
+
+    def equilibrium(
+        self, offers: Floats, near: Floats | None = None, round: int | None = None, **options: Any
+    ) -> OfferEquilibrium:
+        """The equilibrium as the operator finds it, by messages. `options` are those of the solver."""
+        present = self.settings.steady_round if round is None else round
+
+        def ask(questions: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:
+            clock, parcels = self._tick()._replace(starts_round=False), []
+            for seat, question in zip(self.seats, questions, strict=True):
+                query = checked(EquilibriumQuery(*question, present), 0)
+                raw = encode(query, COORDINATOR, clock.elapsed, clock.serial)
+                parcels.append(Parcel(COORDINATOR, seat.users.address, query.kind, raw))
+            answers: list[Any] = self.router.exchange(clock, parcels, changes_state=bool(self.settings.radio))
+            by_sender = {answer.sender: (answer.sums, answer.surplus) for answer in answers}
+            return [by_sender[parcel.receiver] for parcel in parcels]
+
+        return self._solve(offers, ask, near=near, **options)
+
+    def true_equilibrium(self, offers: Floats, **options: Any) -> OfferEquilibrium:
+        """The equilibrium of the real users."""
+
+        def ask(questions: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:
+            addresses = (seat.users.address for seat in self.seats)
+            return self.router.visit(UserBlock.true_query, dict(zip(addresses, questions, strict=True)))
+
+        return self._solve(offers, ask, **options)
+
+    def visit(
+        self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]
+    ) -> Iterator[tuple[int, Any]]:
+        """Each seat's number and its `function(shard, *arguments(number))`, in any order."""
+        self._require_users()
+        by_host: dict[int, list[int]] = {}
+        for number, seat in enumerate(self.seats):
+            by_host.setdefault(self.router.directory.host[seat.users.address], []).append(number)
+        turns = [number for number in chain(*zip_longest(*by_host.values())) if number is not None]
+        for first in range(0, len(turns), _WAVE * len(by_host)):
+            wave = turns[first : first + _WAVE * len(by_host)]
+            calls = {self.seats[number].users.address: (function, *arguments(number)) for number in wave}
+            yield from zip(wave, self.router.visit(UserBlock.apply, calls), strict=True)
+
+    def _solve(
+        self, offers: Floats, ask: Callable[..., list[tuple[Floats, Floats]]], **options: Any
+    ) -> OfferEquilibrium:
+        def query(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, Floats]]:
+            answers = ask(
+                [(offers[seat.block][seat.rows], times[seat.block][:, seat.rows]) for seat in self.seats]
+            )
+            parts: list[list[Any]] = [[] for _ in self.blocks]
+            for seat, answer in zip(self.seats, answers, strict=True):
+                parts[seat.block].append((seat.rows, *answer))
+            return [
+                (added_by_row([p[:2] for p in its]), np.sum([p[2] for p in its], axis=0)) for its in parts
+            ]
+
+        with untimed():
+            self._require_users()
+            return solve_equilibrium(
+                self.problem, self.blocks, offers, query, is_logit=self.conduct.is_logit, **options
+            )
+
+    def _require_users(self) -> None:
+        if not self._is_loaded:
+            self.load()
+
+    def _tick(self) -> Clock:
+        self.clock = self.clock._replace(serial=self.clock.serial + 1)
+        return self.clock

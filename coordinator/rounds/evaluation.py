@@ -1,0 +1,75 @@
+"""What agreed offers come to among the real users. Nothing here goes back into the offers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coordinator.rounds.accounts import Accounts
+from coordinator.rounds.closing import close_routes
+from coordinator.rounds.deployment import Deployment
+from coordinator.rounds.hosts import LocalHosts
+from coordinator.rounds.negotiation import Agreement
+from coordinator.rounds.router import Router
+from distroute.arrays import Floats, members, owners
+from distroute.negotiation.equilibrium import MeanObjective, OfferEquilibrium, spread_warnings
+from distroute.negotiation.evaluation.outcome import Outcome, evaluate, share_saved_net
+from distroute.negotiation.users.behaviour import Behaviour
+from distroute.negotiation.users.population import Users
+from distroute.progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    outcome: Outcome
+    hedged_objective: float | None
+    share_saved_net_open: float
+    share_with_a_quicker_route: float
+    warnings: tuple[str, ...]
+
+
+def evaluate_agreement(deployment: Deployment, agreement: Agreement, progress: Progress) -> Evaluation:
+    """It leaves the deployment on the route sets of the open network."""
+    progress("auditing")
+    problem, personal = deployment.problem, agreement.personal.offers if agreement.personal else None
+    before = deployment.true_equilibrium(0 * agreement.offers, start=agreement.baseline_flow)
+    after = (
+        deployment.true_equilibrium(agreement.offers, start=agreement.flow)
+        if agreement.offers.any()
+        else before
+    )
+    seats = [(seat.routes, seat.users.shard.runs) for seat in deployment.seats]
+    outcome = evaluate(problem, deployment.conduct, seats, deployment.visit, before, after, personal)
+    hedged = MeanObjective.of(problem, before.view_costs)(after.view_costs) if problem.hedge else None
+    warnings = spread_warnings(problem, before.site_moments[0])
+    if personal:
+        deployment, (before, after) = _one_user_a_pair(deployment, personal.incentive, outcome)
+
+    progress("trying the open network")
+    closed = close_routes(deployment, deployment.true_equilibrium, [before, after], progress, rough=False)
+    costs = (
+        [point.costs for point in closed.points]
+        if closed.grown.any()
+        else [its.costs for its in outcome.states]
+    )
+    quicker = deployment.problem.users.counts[closed.first_grown].sum() / len(problem.users)
+    return Evaluation(
+        outcome, hedged, share_saved_net(costs[0], costs[1], problem.value_of_time), float(quicker), warnings
+    )
+
+
+def _one_user_a_pair(
+    whole: Deployment, incentive: Floats, outcome: Outcome
+) -> tuple[Deployment, list[OfferEquilibrium]]:
+    """Personal offers are shared offers of a problem in which every user is a pair."""
+    problem, users = whole.problem, whole.problem.users
+    pair = owners(users.start)
+    single = replace(
+        problem,
+        routes=replace(problem.routes, route_ids=None).take(pair),
+        users=Users(users.ids, np.arange(len(users) + 1), users.alpha, users.beta, users.participates),
+        route_utility=problem.route_utility[members(problem.routes.pair_start, pair)],
+    )
+    deployment = Deployment(Router(LocalHosts(), Accounts(False)), 0, Behaviour, whole.link_rsu, None)
+    deployment.use(single, whole.settings.model_copy(update={"placement": "packed", "trace": False}))
+    states = zip((0 * incentive, incentive), outcome.states, strict=True)
+    return deployment, [deployment.true_equilibrium(offers, start=its.link_flow) for offers, its in states]

@@ -1,0 +1,179 @@
+"""The round loop: starts, rounds, stopping and checkpoints, for any protocol on fixed route sets."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from actors.faults import DivergenceError, guarded
+from actors.fields import restore_state, saved_state, seal
+from actors.party import COORDINATOR, forget
+from actors.protocol import PersonalOffers, Protocol, RoundReport, Setup
+from coordinator.rounds.deployment import Deployment
+from distroute.arrays import Floats
+from distroute.negotiation.equilibrium import Baseline, MeanObjective, within_budget
+from distroute.negotiation.users.population import Population
+from distroute.progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """The offers that a start ended with."""
+
+    start: int
+    score: float
+    offers: Floats  # by route; zeros where they are personal
+    flow: Floats  # (views, links) at their equilibrium
+    personal: PersonalOffers | None = None
+
+
+@dataclass(eq=False)
+class LoopState:
+    baseline: Baseline
+    opening_offers: Floats | None = None  # of the present start, if they are not its usual ones
+    start: int = 1
+    last_start: int | None = None  # if it is not the setting
+    round: int = 0
+    earlier_rounds: int = 0  # of this start, before the route sets grew
+    is_open: bool = False
+    best: Candidate | None = None
+    statuses: dict[int, str] = field(default_factory=dict)  # of the starts that have ended
+    history: list[dict[str, Any]] = field(default_factory=list)
+
+
+class RoundLoop:
+    def __init__(self, kind: type[Protocol], deployment: Deployment, state: LoopState, progress: Progress):
+        self._deployment, self._state, self._progress = deployment, state, progress
+        self._settings, self._accounts = deployment.settings, deployment.router.accounts
+        problem = deployment.problem
+        self._objective = MeanObjective.of(problem, state.baseline.view_costs)
+        known = problem if kind.personal_offers else replace(problem, users=Population(problem.users.start))
+        given = deployment.blocks, deployment.link_rsu, state.baseline, deployment.one_agent_a_party
+        with guarded(COORDINATOR, 0, deployment.timeout, kind.__name__):
+            self._protocol = kind(Setup(known, self._settings, *given, deployment))
+            parties = self._protocol.parties()
+        seal(self._protocol)
+        deployment.load(parties, kind)
+
+    def snapshot(self) -> dict[str, Any]:
+        """The state of the protocol and of all its parties."""
+        with self._protocols_turn():
+            own = saved_state(self._protocol)
+        return {"protocol": own, "parties": self._deployment.router.snapshot()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        restore_state(self._protocol, snapshot["protocol"])
+        self._deployment.router.restore(snapshot["parties"])
+
+    def run(self, offer_checkpoint: Callable[[], None]) -> Candidate:
+        state = self._state
+        if state.best is None and self._protocol.falls_back_to_zero:
+            nothing = np.zeros(self._deployment.problem.routes.route_count)
+            state.best = Candidate(
+                state.start, self._objective(state.baseline.view_costs), nothing, state.baseline.flow
+            )
+        while state.start <= (state.last_start or self._settings.starts):
+            state.statuses[state.start] = self._negotiate(offer_checkpoint)
+            candidate = self._candidate()
+            if state.best is None or candidate.score < state.best.score - 1e-12:
+                state.best = candidate
+            state.start, state.round, state.is_open, state.opening_offers = state.start + 1, 0, False, None
+        assert state.best
+        return state.best
+
+    def _negotiate(self, offer_checkpoint: Callable[[], None]) -> str:
+        state, protocol = self._state, self._protocol
+        while not state.is_open or state.round < self._settings.max_rounds:
+            try:
+                if not state.is_open:
+                    self._open()
+                    continue
+                report = self._advance()
+                with self._protocols_turn():
+                    if protocol.has_converged(report):
+                        return "converged"
+            except DivergenceError as error:
+                self._accounts.malformed += 1
+                with self._protocols_turn():
+                    if not protocol.recover(error):
+                        return "stalled"
+                continue
+            if state.round == 1 and self._deployment.timeout:
+                self.snapshot()  # a field that cannot be saved should not come to light an hour later
+            offer_checkpoint()
+        return "max_rounds"
+
+    def _open(self) -> None:
+        """J is not convex, so later starts are from random offers, alone or on top of the best."""
+        state, problem, offers = self._state, self._deployment.problem, self._state.opening_offers
+        routes, state.is_open = problem.routes, True
+        if offers is None:
+            offers = np.zeros(routes.route_count)
+            if state.start > 1 and problem.budget != 0:
+                random = np.random.default_rng([self._settings.seed, 2, state.start])
+                offers += random.uniform(0, 2.0 ** random.uniform(0, 3), len(offers)) / problem.logit_scale
+                offers += state.best.offers if state.best and state.start % 2 else 0.0
+                offers -= np.minimum.reduceat(offers, routes.pair_start[:-1])[routes.pair]
+        self._set_clock(is_opening=True)
+        forget(self._protocol)
+        with self._protocols_turn():
+            self._protocol.open(offers)
+
+    def _advance(self) -> RoundReport:
+        state = self._state
+        state.round += 1
+        self._set_clock()
+        self._accounts.open_round()
+        with self._protocols_turn():
+            report = self._protocol.step()
+            if self._deployment.clock.starts_round:
+                raise RuntimeError("step() must call self.exchange(), or no party acts")
+            report = RoundReport(*report) if report else self._protocol.measure()
+            figures = {
+                "round": self._elapsed,
+                "objective": float(report.objective),
+                "residual": float(report.residual),
+            }
+        simulated = self._accounts.close_round(state.start, self._elapsed)
+        state.history.append(
+            {"start": state.start, **figures, "simulated_seconds": simulated, **report.columns}
+        )
+        self._progress(
+            "negotiating", **({"start": state.start} if self._settings.starts > 1 else {}), **figures
+        )
+        return report
+
+    def _candidate(self) -> Candidate:
+        state, deployment = self._state, self._deployment
+        self._set_clock(is_opening=True)
+        nothing = np.zeros(deployment.problem.routes.route_count)
+        with self._protocols_turn():
+            offers = self._protocol.offers()
+            if isinstance(offers, PersonalOffers):
+                return Candidate(state.start, offers.score, nothing, state.baseline.flow, offers)
+            offers, near = np.array(offers, dtype=float), self._protocol.link_time
+            if offers.shape != nothing.shape or not np.isfinite(offers).all():
+                raise ValueError(
+                    f"offers() must return a finite number for each of the {len(nothing):,} routes"
+                )
+        self._progress("evaluating")
+        point = deployment.equilibrium(offers, near)
+        point = within_budget(point, deployment.problem.budget, deployment.equilibrium)
+        return Candidate(state.start, self._objective(point.view_costs), point.offers, point.flow)
+
+    @property
+    def _elapsed(self) -> int:
+        return self._state.earlier_rounds + self._state.round
+
+    def _set_clock(self, *, is_opening: bool = False) -> None:
+        self._protocol.start, self._protocol.round = self._state.start, self._state.round
+        self._deployment.begin_round(
+            self._state.start, self._state.round, self._elapsed, is_opening=is_opening
+        )
+
+    @contextmanager
+    def _protocols_turn(self) -> Iterator[None]:
+        with guarded(COORDINATOR, self._elapsed, self._deployment.timeout, type(self._protocol).__name__):
+            yield

@@ -1,0 +1,190 @@
+"""A whole negotiation: close the route sets, run the rounds, close again under the offers, and so on.
+
+The baseline and the offers always stand on the same sets. All that happens here is the operator's doing,
+so it knows the users only through messages.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from actors.fields import from_plain, to_plain
+from actors.protocol import PersonalOffers, Protocol
+from coordinator.rounds.closing import close_routes
+from coordinator.rounds.deployment import Deployment
+from coordinator.rounds.loop import Candidate, LoopState, RoundLoop
+from distroute.arrays import Flags, Floats
+from distroute.checkpoint import Checkpoints, State
+from distroute.errors import InputError
+from distroute.negotiation.equilibrium import Baseline, MeanObjective, within_budget
+from distroute.negotiation.evaluation.audit import audit
+from distroute.negotiation.route_sets import with_quicker_routes
+from distroute.negotiation.schedule import Churn
+from distroute.progress import Progress
+
+CHECKPOINT_VERSION = 2
+_MOST_PASSES = 3  # of negotiating; a second is nearly always the last
+_NOTABLE_SHARE = 0.002  # of users; if more get a new route under the offers, the parties negotiate again
+_ROUTE_FIELDS = ("origin", "destination", "pair_start", "route_start", "links", "route_ids")
+
+
+@dataclass(frozen=True, eq=False)
+class Agreement:
+    """What a negotiation ends with, on the deployment's last problem."""
+
+    offers: Floats  # by route; zeros where they are personal
+    personal: PersonalOffers | None
+    flow: Floats  # (views, links), as the operator expects them under the offers
+    baseline_flow: Floats
+    status: str  # "converged", "max_rounds" or "stalled"
+    best_start: int
+    history: list[dict[str, Any]]
+
+
+class Negotiation:
+    def __init__(self, protocol: type[Protocol], deployment: Deployment, closes: bool, progress: Progress):
+        self._protocol, self._deployment, self._closes, self._progress = (
+            protocol,
+            deployment,
+            closes,
+            progress,
+        )
+        self._pass = 1
+
+    def run(self, checkpoints: Checkpoints) -> Agreement:
+        stored = checkpoints.load()
+        state = self._resume(stored) if stored else LoopState(self._closed_baseline())
+        while True:
+            best = self._negotiate(state, checkpoints, stored and stored["snapshot"])
+            status, stored = state.statuses[best.start], None
+            best = self._without_churn(best)
+            may_go_on = status == "converged" and self._pass < _MOST_PASSES
+            close = self._close_for_personal_offers if best.personal else self._close_under_offers
+            baseline, best, goes_on = close(state.baseline, best, may_go_on)
+            if not goes_on:
+                return Agreement(
+                    best.offers, best.personal, best.flow, baseline.flow, status, best.start, state.history
+                )
+            self._pass += 1
+            rounds = max(row["round"] for row in state.history if row["start"] == best.start)
+            state = LoopState(baseline, best.offers, best.start, best.start, 0, rounds, history=state.history)
+
+    def _closed_baseline(self, start: Floats | None = None) -> Baseline:
+        self._progress("baseline")
+        deployment = self._deployment
+        point = deployment.equilibrium(np.zeros(deployment.problem.routes.route_count), start=start)
+        if self._closes:
+            (point,) = close_routes(deployment, deployment.equilibrium, [point], self._progress).points
+        return Baseline.of(point)
+
+    def _negotiate(self, state: LoopState, checkpoints: Checkpoints, snapshot: Any) -> Candidate:
+        loop, deployment = (
+            RoundLoop(self._protocol, self._deployment, state, self._progress),
+            self._deployment,
+        )
+        if snapshot:
+            loop.restore(snapshot)
+
+        def stored() -> State:
+            problem = deployment.problem
+            return {
+                "route_method": deployment.settings.route_method,
+                "pass": self._pass,
+                "routes": {name: getattr(problem.routes, name) for name in _ROUTE_FIELDS},
+                "route_utility": problem.route_utility,
+                "loop": to_plain(state),
+                "snapshot": loop.snapshot(),
+                "serial": deployment.clock.serial,
+                "accounts": deployment.router.accounts.state(),
+            }
+
+        best = loop.run(lambda: checkpoints.offer(stored))
+        deployment.party_bytes = dict(deployment.router.footprint())
+        return best
+
+    def _resume(self, stored: State) -> LoopState:
+        deployment, self._pass = self._deployment, stored["pass"]
+        if self._pass > 1:
+            self._drop_leavers()
+        if routes := stored["routes"]:
+            routes = routes | {"route_ids": routes["route_ids"] and tuple(routes["route_ids"])}
+            problem = deployment.problem
+            problem = replace(
+                problem, routes=replace(problem.routes, **routes), route_utility=stored["route_utility"]
+            )
+            deployment.use(problem, deployment.settings)
+        # A checkpoint of format 1 has no baseline.
+        baseline = stored["loop"].get("baseline") or to_plain(self._closed_baseline())
+        state: LoopState = from_plain(stored["loop"] | {"baseline": baseline}, LoopState)
+        if state.start > deployment.settings.starts:
+            raise InputError(
+                f"starts = {deployment.settings.starts}: the checkpoint is in start {state.start}; "
+                "give at least that many, or run again without --resume"
+            )
+        deployment.clock = deployment.clock._replace(serial=max(stored["serial"], deployment.clock.serial))
+        deployment.router.accounts.restore(stored["accounts"])
+        return state
+
+    def _without_churn(self, best: Candidate) -> Candidate:
+        kept = self._drop_leavers()
+        return best if kept is None else replace(best, offers=best.offers[kept])
+
+    def _drop_leavers(self) -> Flags | None:
+        """Go on with the users who stay, if any come and go. Returns which routes are still someone's."""
+        problem, settings = self._deployment.problem, self._deployment.settings
+        churn = Churn.draw(settings.radio, len(problem.users), settings.seed)
+        if not (churn and settings.radio):
+            return None
+        steady = settings.model_copy(
+            update={"radio": settings.radio.model_copy(update={"leave": 0, "join": 0})}
+        )
+        self._deployment.use(problem if churn.remaining.all() else problem.among(churn.remaining), steady)
+        return np.add.reduceat(churn.remaining, problem.users.start[:-1])[problem.routes.pair] > 0
+
+    def _close_under_offers(
+        self, baseline: Baseline, best: Candidate, may_go_on: bool
+    ) -> tuple[Baseline, Candidate, bool]:
+        """The baseline and the offers on the closed sets, and whether to negotiate again."""
+        deployment, solve = self._deployment, self._deployment.equilibrium
+        if not (self._closes and self._share(self._grown_at(best.flow))):
+            return baseline, best, False
+        points = [solve(0 * best.offers, start=baseline.flow), solve(best.offers, start=best.flow)]
+        goes_on = False
+        for _ in range(_MOST_PASSES):
+            closed = close_routes(deployment, solve, points, self._progress)
+            goes_on |= may_go_on and self._share(closed.grown) > _NOTABLE_SHARE
+            before, after = closed.points
+            points = [before, after if goes_on else within_budget(after, deployment.problem.budget, solve)]
+            if points[1] is after:
+                break
+        objective = MeanObjective.of(deployment.problem, before.view_costs)
+        is_in_vain = objective(points[1].view_costs) >= objective(before.view_costs) - 1e-12
+        after = before if is_in_vain and self._protocol.falls_back_to_zero and not goes_on else points[1]
+        return Baseline.of(before), replace(best, offers=after.offers, flow=after.flow), goes_on
+
+    def _close_for_personal_offers(
+        self, baseline: Baseline, best: Candidate, may_go_on: bool
+    ) -> tuple[Baseline, Candidate, bool]:
+        """A new route could make one user envy another, so the sets grow only before another negotiation."""
+        deployment = self._deployment
+        assert best.personal
+        time = audit(deployment.problem, best.personal.offers).link_time
+        if self._closes and may_go_on:
+            problem, grown = with_quicker_routes(deployment.problem, time)
+            if self._share(grown.grew) > _NOTABLE_SHARE:
+                deployment.use(problem, deployment.settings)
+                return (
+                    self._closed_baseline(baseline.flow),
+                    replace(best, offers=grown.carry(best.offers)),
+                    True,
+                )
+        return baseline, best, False
+
+    def _grown_at(self, flow: Floats) -> Flags:
+        problem = self._deployment.problem
+        return with_quicker_routes(problem, problem.costs.time(flow[0]))[1].grew
+
+    def _share(self, pairs: Flags) -> float:
+        users = self._deployment.problem.users
+        return float(users.counts[pairs].sum() / len(users))

@@ -1,0 +1,126 @@
+"""Finds the class of a protocol or a behaviour: built in, registered by a package, in a file, or given."""
+
+import hashlib
+import inspect
+import linecache
+import sys
+from importlib import metadata
+from pathlib import Path
+from pkgutil import resolve_name
+from types import ModuleType
+from typing import Any
+
+from actors.faults import guarded
+from distroute.errors import InputError, ProtocolError
+from distroute.negotiation.settings import is_registered_name
+
+BUILT_IN = {
+    "protocol": {
+        "link-admm": "actors.protocols.link_admm.protocol:LinkAdmm",
+        "consensus-admm": "actors.protocols.consensus_admm.protocol:ConsensusAdmm",
+    },
+    "behaviour": {"logit": "distroute.negotiation.users.behaviour:Behaviour"},
+}
+_BASES = {"protocol": "actors.protocol:Protocol", "behaviour": BUILT_IN["behaviour"]["logit"]}
+_LOADING_SECONDS = 300.0
+
+
+def find_class(what: str, given: Any) -> Any:
+    """`what` is "protocol" or "behaviour". `given` is a class, a registered name, or FILE.py:CLASS."""
+    if isinstance(given, str) and given in BUILT_IN[what]:
+        return resolve_name(BUILT_IN[what][given])
+    if isinstance(given, str):
+        found = _registered(what, given) if is_registered_name(given) else _from_file(what, given)
+    else:
+        found = given
+    if not (isinstance(found, type) and issubclass(found, resolve_name(_BASES[what]))):
+        raise InputError(f"{what} = {given!r}: not a subclass of distroute.{what.title()}; give such a class")
+    if what == "protocol":
+        _check_messages(found)
+    return found
+
+
+def code_digest(kind: type) -> str:
+    """Changes when the file that defines the class does. Built-in classes have none."""
+    if is_built_in(kind):
+        return ""
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    source = Path(file).read_bytes() if file and Path(file).is_file() else b""
+    return hashlib.sha256(kind.__qualname__.encode() + source).hexdigest()
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] in ("actors", "distroute")
+
+
+def ship_code(*kinds: type) -> None:
+    """Have Ray send these classes' code, so that workers need not have their files."""
+    from ray import cloudpickle
+
+    parts = [
+        part for kind in kinds for part in (kind, *(getattr(kind, name, None) for name in ("group", "rsu")))
+    ]
+    parts += [message for kind in kinds for message in getattr(kind, "messages", ())]
+    for base in {base for part in filter(inspect.isclass, parts) for base in part.__mro__}:
+        module = sys.modules.get(base.__module__)
+        if (
+            getattr(module, "__file__", None)
+            and not is_built_in(base)
+            and base.__module__ not in sys.stdlib_module_names
+        ):
+            cloudpickle.register_pickle_by_value(module)
+
+
+def _registered(what: str, name: str) -> Any:
+    entries = metadata.entry_points(group=f"distroute.{what}s")
+    if name not in entries.names:
+        known = ", ".join([*BUILT_IN[what], *sorted(entries.names)])
+        raise InputError(f"{what} = {name!r}: no such {what}; give one of {known}, or FILE.py:CLASS")
+    with guarded(f"the {what}'s module", 0, _LOADING_SECONDS):
+        return entries[name].load()
+
+
+def _from_file(what: str, given: str) -> Any:
+    file, _, name = given.rpartition(":")
+    path = Path(file).expanduser().absolute()
+    if not (file.endswith(".py") and name.isidentifier()):
+        raise InputError(f"{what} = {given!r}: write it as FILE.py:CLASS")
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{what} = {given!r}: {file} cannot be read: {error.strerror}") from None
+    label = f"distroute_file_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
+    if label not in sys.modules:
+        linecache.checkcache(str(path))
+        sys.modules[label] = module = ModuleType(label)
+        module.__file__ = str(path)
+        try:
+            with guarded(f"the {what}'s file", 0, _LOADING_SECONDS, str(path)):
+                exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
+        except BaseException:
+            del sys.modules[label]
+            raise
+    if not hasattr(sys.modules[label], name):
+        classes = [
+            key
+            for key, value in vars(sys.modules[label]).items()
+            if getattr(value, "__module__", "") == label
+        ]
+        raise InputError(
+            f"{what} = {given!r}: {file} has no {name}; it defines {', '.join(classes) or 'nothing'}"
+        )
+    return getattr(sys.modules[label], name)
+
+
+def _check_messages(protocol: Any) -> None:
+    base, messages = resolve_name("actors.messages:Message"), protocol.messages
+    if not (
+        isinstance(messages, list | tuple)
+        and all(inspect.isclass(m) and issubclass(m, base) for m in messages)
+    ):
+        raise ProtocolError(
+            f"{protocol.__name__}.messages must be a tuple of subclasses of distroute.Message"
+        )
+    kinds = [message.kind for message in messages]
+    if twice := sorted({kind for kind in kinds if kinds.count(kind) > 1}):
+        raise ProtocolError(f"{protocol.__name__}.messages has two of the kind {twice[0]!r}; rename one")

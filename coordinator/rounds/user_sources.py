@@ -1,0 +1,136 @@
+"""Keeps a file of users out of the coordinator's process, and refuses users that would not fit in memory."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from coordinator.session import Session, open_session
+from distroute.arrays import Flags, Floats, Ints
+from distroute.errors import DistrouteError, InputError
+from distroute.io.network_reader import read_network
+from distroute.io.scenario import Scenario
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.reading import Listed, read_users
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.users.population import Loader, Population, Runs
+
+_PIECE = 2**20  # users in one object of Ray's store
+# Bytes a user: its beta and flag; copies of them by segment; its noisy beta; what the radio keeps.
+_OWN_BYTES, _SEGMENT_BYTES, _PRIVACY_BYTES, _RADIO_BYTES_A_ROUTE = 10, 8, 8, 70
+
+
+class StoredUsers(Population):
+    """Listed users whose betas lie in Ray's object store, in pieces of consecutive users."""
+
+    def __init__(
+        self, start: Ints, pieces: Sequence[Any], participation: float, mean_beta: float, digest: str
+    ):
+        self.start, self._pieces, self._digest = start, pieces, digest
+        self._participation, self._mean_beta = participation, mean_beta
+
+    @property
+    def participation(self) -> float:
+        return self._participation
+
+    def mean_beta(self) -> float:
+        return self._mean_beta
+
+    def digest(self) -> str:
+        return self._digest
+
+    def loader(self, runs: Runs) -> Loader:
+        first, last = runs.first[0] // _PIECE, (runs.first[-1] + runs.counts[-1] - 1) // _PIECE
+        return partial(
+            _fetch, list(self._pieces[first : last + 1]), Runs(runs.first - first * _PIECE, runs.counts)
+        )
+
+
+def users_on_workers(
+    source: Scenario, settings: NegotiateSettings, workers: int | None, cluster: str | None
+) -> Listed | None:
+    """Read a file of users in a Ray task, unless their table is asked for. Ray must stay up afterwards."""
+    if settings.user_tables != "none" or "users" in source.given or "users" not in source.table_kinds():
+        return None
+    with open_session(workers, cluster, worthwhile=True) as session:
+        if not session.workers:
+            return None
+        import ray
+        from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+        # Only this node is sure to have the file.
+        here = NodeAffinitySchedulingStrategy(ray.get_runtime_context().get_node_id(), soft=False)
+        task: Any = partial(ray.remote, num_cpus=0, scheduling_strategy=here, **session.remote_options)
+        outline, whole = task(num_returns=2, max_calls=1)(_read).remote(source.reopened({}), settings)
+        if isinstance(found := ray.get(outline), DistrouteError):
+            raise found
+        listed, figures = found
+        split = task()(_piece)
+        pieces = [split.remote(whole, first) for first in range(0, len(listed.users), _PIECE)]
+        return listed._replace(users=StoredUsers(listed.users.start, pieces, *figures))
+
+
+def require_memory(problem: Problem, settings: NegotiateSettings, session: Session) -> None:
+    routes = problem.routes.route_count / problem.routes.pair_count * len(problem.view_scales)
+    each = _OWN_BYTES + _SEGMENT_BYTES * (problem.users.participation < 1)
+    each += _PRIVACY_BYTES * (settings.privacy_epsilon is not None)
+    each += int(_RADIO_BYTES_A_ROUTE * routes) * bool(settings.radio)
+    if (needed := each * len(problem.users)) > (at_hand := _memory_at_hand(session)):
+        raise InputError(
+            f"{len(problem.users):,} users need about {needed / 1e9:,.1f} GB, but {at_hand / 1e9:,.1f} GB "
+            f"is at hand; give --users {0.9 * at_hand / each:.1e} or fewer, or a larger --cluster"
+        )
+
+
+def _memory_at_hand(session: Session) -> float:
+    if session.workers:
+        import ray
+
+        if len(nodes := [node["Resources"] for node in ray.nodes() if node["Alive"]]) > 1:
+            return sum(node.get("memory", np.inf) for node in nodes if node.get("CPU"))
+    limits = [float(psutil.virtual_memory().available)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+def _read(source: Scenario, settings: NegotiateSettings) -> tuple[Any, Any]:
+    try:
+        network = read_network(source)
+        known, listed = list(source.notes), read_users(source, network, settings)
+    except DistrouteError as error:
+        return error, None
+    assert listed
+    users, notes = (
+        listed.users,
+        (
+            *listed.notes,
+            *(note for note in source.notes if note not in known and note.startswith(listed.name)),
+        ),
+    )
+    figures = users.participation, users.mean_beta(), users.digest()
+    return (listed._replace(users=Population(users.start), notes=notes), figures), (
+        users.beta,
+        users.participates,
+    )
+
+
+def _piece(whole: tuple[Floats, Flags], first: int) -> tuple[Floats, Flags]:
+    return whole[0][first : first + _PIECE], whole[1][first : first + _PIECE]
+
+
+def _fetch(pieces: list[Any], runs: Runs) -> tuple[Floats, Flags]:
+    import ray
+
+    numbers = runs.numbers
+    cuts = np.searchsorted(numbers, _PIECE * np.arange(1, len(pieces)))
+    parts = [
+        (beta[own % _PIECE], inside[own % _PIECE])
+        for (beta, inside), own in zip(ray.get(pieces), np.split(numbers, cuts), strict=True)
+    ]
+    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

@@ -1,0 +1,236 @@
+"""What a set of personal offers and preferences amounts to, recomputed from them alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numba import njit
+
+from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
+from distroute.negotiation.blocks import pair_blocks
+from distroute.negotiation.equilibrium import direct_query, solve_equilibrium
+from distroute.negotiation.problem import Costs, Problem
+
+TOLERANCE = 1e-6  # of the logit and no-envy guarantees
+
+
+@dataclass(frozen=True, eq=False)
+class Offers:
+    """One cell for each user and route: user after user, each with the routes of its pair."""
+
+    preference: Floats
+    incentive: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Audit:
+    costs: Costs
+    link_flow: Floats
+    link_time: Floats
+    route_flow: Floats
+    route_time: Floats
+    route_paid: Floats
+    trip_time: Floats  # each user's expected time
+    least_incentive: float
+    max_logit_error: float
+    max_envy: float
+
+    @property
+    def failures(self) -> list[str]:
+        return failed_guarantees(self.least_incentive, self.max_logit_error, self.max_envy)
+
+
+def failed_guarantees(least_incentive: float, max_logit_error: float, max_envy: float) -> list[str]:
+    checks = {
+        f"an incentive is negative ({least_incentive:.3g})": least_incentive >= 0,
+        f"a preference is {max_logit_error:.3g} from its logit": max_logit_error <= TOLERANCE,
+        f"a user envies another's offer by {max_envy:.3g}": max_envy <= TOLERANCE,
+    }
+    return [failure for failure, holds in checks.items() if not holds]
+
+
+def user_cells(problem: Problem, users: Ints) -> Ints:
+    """The cells of the users with these numbers."""
+    return members(offsets(np.repeat(np.diff(problem.routes.pair_start), problem.users.counts)), users)
+
+
+def cell_start(problem: Problem) -> Ints:
+    """Where each pair's cells start."""
+    return offsets(problem.users.counts * np.diff(problem.routes.pair_start))
+
+
+def shared_offers(
+    problem: Problem, offers: Floats, link_time: Floats, correction: Floats | None = None
+) -> Offers:
+    """The cells when all participants of a pair get the same offer, given by route, and meet these times.
+
+    `correction` is that of an `Equilibrium` far above capacity.
+    """
+    routes, users = problem.routes, problem.users
+    incentive = _repeat(users.start, routes.pair_start, offers, users.participates, cell_start(problem)[-1])
+    preference = _logit(problem, routes.incidence @ link_time, incentive)
+    if correction is not None:
+        pair, rise = owners(users.start), routes.incidence @ correction
+        user = np.repeat(np.arange(len(pair)), np.diff(routes.pair_start)[pair])
+        mean = _trip_times(users.start, routes.pair_start, preference, rise)
+        preference *= 1 - problem.logit_scale * users.beta[user] * (
+            rise[members(routes.pair_start, pair)] - mean[user]
+        )
+    return Offers(preference, incentive)
+
+
+def _logit(problem: Problem, route_time: Floats, incentive: Floats) -> Floats:
+    users, behaviour = problem.users, (problem.logit_scale, problem.fixed_utility)
+    return _logit_cells(users.start, problem.routes.pair_start, users.beta, route_time, incentive, *behaviour)
+
+
+def audit(problem: Problem, offers: Offers) -> Audit:
+    routes, users = problem.routes, problem.users
+    layout = users.start, routes.pair_start
+    route_flow, route_paid = _route_sums(*layout, offers.preference, offers.incentive)
+    link_flow = routes.incidence.T @ route_flow
+    link_time = problem.costs.time(link_flow)
+    time = routes.incidence @ link_time
+    trip_time = _trip_times(*layout, offers.preference, time)
+    error = _logit(problem, time, offers.incentive)
+    error -= offers.preference
+    costs = Costs(float(trip_time.sum()), float(route_paid.sum()), inequity(problem, trip_time))
+    return Audit(
+        costs,
+        link_flow,
+        link_time,
+        route_flow,
+        time,
+        route_paid,
+        trip_time,
+        least_incentive=float(offers.incentive.min()),
+        max_logit_error=float(np.abs(error, out=error).max()),
+        max_envy=_greatest_envy(problem, offers.incentive, time),
+    )
+
+
+def site_times(problem: Problem, trip_time: Floats) -> list[Floats]:
+    """The expected times of each site group's members."""
+    groups = np.split(problem.membership.indices, problem.membership.indptr[1:-1])[: len(problem.sites)]
+    return [trip_time[members(problem.users.start, pairs)] for pairs in groups]
+
+
+def inequity(problem: Problem, trip_time: Floats) -> float:
+    total = 0.0
+    for site, times in zip(problem.sites, site_times(problem, trip_time), strict=True):
+        # Equal times may differ by round-off, which must not become the yardstick E0.
+        if len(times) and times.var() > 1e-12 * (times**2).mean():
+            total += site.weight * 2 * len(times) ** 2 * float(times.var())
+    return total
+
+
+def gini(values: Floats) -> float:
+    if not values.any():
+        return 0.0
+    rank = 2 * np.arange(len(values)) + 1 - len(values)
+    return float(rank @ np.sort(values) / (len(values) * values.sum()))
+
+
+def _greatest_envy(problem: Problem, incentive: Floats, route_time: Floats) -> float:
+    """Only a pair with more than one offer among its participants can hold envy, which is in money."""
+    users, pair_start, cells = problem.users, problem.routes.pair_start, cell_start(problem)
+    envy = 0.0
+    for pair in _unequal_pairs(users.start, pair_start, cells, users.participates, incentive):
+        routes, who = slice(*pair_start[pair : pair + 2]), slice(*users.start[pair : pair + 2])
+        inside, scale = users.participates[who], problem.logit_scale
+        own = incentive[cells[pair] : cells[pair + 1]].reshape(len(inside), -1)[inside]
+        own, beta = scale * own + problem.fixed_utility[routes], scale * users.beta[who][inside]
+        envy = max(envy, _envy(own, np.unique(own, axis=0), beta, route_time[routes]) / scale)
+    return envy
+
+
+@njit(cache=True)
+def _unequal_pairs(user_start: Ints, pair_start: Ints, cells: Ints, inside: Flags, incentive: Floats) -> Ints:
+    unequal = np.zeros(len(cells) - 1, dtype=np.bool_)
+    for pair in range(len(unequal)):
+        width, first = pair_start[pair + 1] - pair_start[pair], -1
+        for user in range(user_start[pair], user_start[pair + 1]):
+            if inside[user]:
+                cell = cells[pair] + (user - user_start[pair]) * width
+                first = cell if first < 0 else first
+                for p in range(width):
+                    unequal[pair] |= incentive[cell + p] != incentive[first + p]
+    return np.flatnonzero(unequal)
+
+
+def _envy(own: Floats, distinct: Floats, beta: Floats, time: Floats) -> float:
+    disutility = np.outer(beta, time)
+    value = np.logaddexp.reduce(own - disutility, axis=1)
+    return max(float((np.logaddexp.reduce(other - disutility, axis=1) - value).max()) for other in distinct)
+
+
+@njit(cache=True)
+def _repeat(user_start: Ints, pair_start: Ints, by_route: Floats, inside: Flags, size: int) -> Floats:
+    cells, cell = np.empty(size), 0
+    for pair in range(len(pair_start) - 1):
+        for user in range(user_start[pair], user_start[pair + 1]):
+            for route in range(pair_start[pair], pair_start[pair + 1]):
+                cells[cell] = by_route[route] if inside[user] else 0.0
+                cell += 1
+    return cells
+
+
+@njit(cache=True)
+def _logit_cells(
+    user_start: Ints,
+    pair_start: Ints,
+    beta: Floats,
+    time: Floats,
+    incentive: Floats,
+    scale: float,
+    fixed: Floats,
+) -> Floats:
+    share, first = np.empty(len(incentive)), 0
+    for pair in range(len(pair_start) - 1):
+        route, width = pair_start[pair], pair_start[pair + 1] - pair_start[pair]
+        for user in range(user_start[pair], user_start[pair + 1]):
+            best, total = -np.inf, 0.0
+            for p in range(width):
+                share[first + p] = (
+                    scale * (incentive[first + p] - beta[user] * time[route + p]) + fixed[route + p]
+                )
+                best = max(best, share[first + p])
+            for cell in range(first, first + width):
+                share[cell] = np.exp(share[cell] - best)
+                total += share[cell]
+            for cell in range(first, first + width):
+                share[cell] /= total
+            first += width
+    return share
+
+
+@njit(cache=True)
+def _route_sums(
+    user_start: Ints, pair_start: Ints, share: Floats, incentive: Floats
+) -> tuple[Floats, Floats]:
+    flow, paid, cell = np.zeros(pair_start[-1]), np.zeros(pair_start[-1]), 0
+    for pair in range(len(pair_start) - 1):
+        for _ in range(user_start[pair], user_start[pair + 1]):
+            for route in range(pair_start[pair], pair_start[pair + 1]):
+                flow[route] += share[cell]
+                paid[route] += share[cell] * incentive[cell]
+                cell += 1
+    return flow, paid
+
+
+@njit(cache=True)
+def _trip_times(user_start: Ints, pair_start: Ints, share: Floats, time: Floats) -> Floats:
+    trip, cell = np.zeros(user_start[-1]), 0
+    for pair in range(len(pair_start) - 1):
+        for user in range(user_start[pair], user_start[pair + 1]):
+            for route in range(pair_start[pair], pair_start[pair + 1]):
+                trip[user] += share[cell] * time[route]
+                cell += 1
+    return trip
+
+
+def response_to(problem: Problem, offers: Floats) -> Offers:
+    """Every user's preferences at the equilibrium under one offer a route, solved in this process."""
+    problem = replace(problem, hedge=()) if problem.hedge else problem
+    blocks = pair_blocks(problem)
+    found = solve_equilibrium(problem, blocks, offers, direct_query(problem, blocks)).equilibrium
+    return shared_offers(problem, offers, found.time, found.correction)

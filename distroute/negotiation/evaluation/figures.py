@@ -1,0 +1,120 @@
+"""The figures, tables and warnings of a result, from its outcome."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from distroute.arrays import Ints
+from distroute.io.network_frames import link_frame, route_frame
+from distroute.negotiation.evaluation.outcome import Outcome, share_saved_net
+from distroute.negotiation.problem import Objective
+from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
+
+_MOST_WITH_A_QUICKER_ROUTE = 0.005
+
+
+def outcome_figures(outcome: Outcome, settings: NegotiateSettings) -> dict[str, Any]:
+    problem, before, after = outcome.problem, outcome.before.costs, outcome.after.costs
+    objective = Objective(before, problem.value_of_time, problem.equity_weight)
+    saved, paid = before.travel_time - after.travel_time, after.incentive_cost
+    hours = saved * MINUTES_IN[settings.time_unit] / 60
+    return {
+        "share_saved": saved / before.travel_time if before.travel_time else 0.0,
+        "share_saved_net": share_saved_net(before, after, problem.value_of_time),
+        "cost_per_hour_saved": paid / hours if hours > 0 else None,
+        "windfall_share": outcome.windfall / paid if paid else None,
+        "share_worse_off": outcome.worse_off / len(problem.users),
+        "objective": objective(after),
+        "baseline_objective": objective(before),
+        **vars(after),
+        "baseline_travel_time": before.travel_time,
+        "baseline_inequity": before.inequity,
+        "least_incentive": outcome.least_incentive,
+        "max_logit_error": outcome.max_logit_error,
+        "max_envy": outcome.max_envy,
+        "users": len(problem.users),
+        "pairs": problem.routes.pair_count,
+    }
+
+
+def outcome_tables(outcome: Outcome, link_rsu: Ints) -> dict[str, Any]:
+    """In `route_flows`, `incentive` is the mean over those who take the route."""
+    problem, before, after = outcome.problem, outcome.before, outcome.after
+    routes = route_frame(
+        problem.network,
+        problem.routes,
+        flow=after.route_flow,
+        time=after.route_time,
+        incentive=outcome.route_paid / np.maximum(after.route_flow, 1e-300),
+        baseline_flow=before.route_flow,
+        baseline_time=before.route_time,
+    )
+    offer = pl.Series("incentive", after.conditions.offer)
+    return {
+        "pair_offers": None
+        if outcome.personal
+        else routes.select("route_id", "origin", "destination", offer, "flow"),
+        "link_flows": link_frame(
+            problem.network,
+            flow=after.link_flow,
+            time=after.link_time,
+            baseline_flow=before.link_flow,
+            baseline_time=before.link_time,
+            rsu=link_rsu + 1,
+        ),
+        "route_flows": routes,
+        "site_groups": _site_table(outcome),
+    }
+
+
+def outcome_warnings(
+    outcome: Outcome, figures: dict[str, Any], settings: NegotiateSettings, closes: bool
+) -> list[str]:
+    """`figures` are the result's, those of the open network among them."""
+    warnings = [f"A guarantee does not hold: {failure}." for failure in outcome.failures]
+    net, left, quicker = (
+        figures[name] for name in ("share_saved_net", "share_saved_net_open", "share_with_a_quicker_route")
+    )
+    is_lost = left < net - 1e-9 and left < max(net / 2, 0)
+    if is_lost or quicker > _MOST_WITH_A_QUICKER_ROUTE:
+        mend = " Closed sets, the default without routes.csv, avoid that." * (not closes)
+        warnings.append(
+            f"The route set leaves out good routes: {quicker:.1%} of the users have a quicker one. "
+            f"Once they may take it, the net saving of {net:.2%} becomes {left:.2%}"
+            f"{', which is a loss' if left < 0 else ''}.{mend}"
+        )
+    if not (outcome.personal or outcome.after.conditions.offer.any()):
+        warnings.append("No offers were found that beat the baseline, so all are zero.")
+    elif not outcome.problem.hedge and figures["objective"] > figures["baseline_objective"] + 1e-9:
+        why = ": consensus-admm lowers the published objective, and link-admm the real one"
+        why *= settings.protocol == "consensus-admm"
+        warnings.append(
+            f"In real payments these offers score {figures['objective']:.6g}, worse than the "
+            f"{figures['baseline_objective']:.6g} of no incentives{why}."
+        )
+    if outcome.clipped:
+        warnings.append(
+            f"{outcome.clipped:,} users have a beta outside beta_range, to which privacy_epsilon clips it; "
+            "give a range that holds them."
+        )
+    if not outcome.conduct.is_logit:
+        warnings.append(
+            "Users do not choose by logit here. max_logit_error is the distance from their own behaviour, "
+            "share_worse_off still uses the logit's logsum, and verify cannot check their choices."
+        )
+    return warnings
+
+
+def _site_table(outcome: Outcome) -> pl.DataFrame:
+    rows = []
+    for index, site in enumerate(outcome.problem.sites):
+        if index in outcome.after.site_times:
+            then, now = (state.site_times[index] for state in outcome.states)
+            rows.append(
+                (site.name, site.weight, int(now.count.sum()), now.mean, then.mean, now.gini, then.gini)
+            )
+    figures = dict.fromkeys(("mean_time", "baseline_mean_time", "gini", "baseline_gini"), pl.Float64)
+    return pl.DataFrame(
+        rows, {"group": pl.String, "weight": pl.Float64, "users": pl.Int64} | figures, orient="row"
+    )

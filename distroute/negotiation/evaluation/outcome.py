@@ -1,0 +1,164 @@
+"""The outcome of offers, added up from the shards: flows, costs, the guarantees, and who gains."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distroute.arrays import Floats, Ints
+from distroute.negotiation.equilibrium import OfferEquilibrium
+from distroute.negotiation.evaluation.audit import Offers, audit, failed_guarantees, user_cells
+from distroute.negotiation.evaluation.distribution import Histogram, bin_count
+from distroute.negotiation.evaluation.shard_sums import Choices, Conditions, ShardSums, shard_sums, site_pairs
+from distroute.negotiation.problem import Costs, Problem
+from distroute.negotiation.users.population import Runs
+from distroute.negotiation.users.shard import Conduct
+
+# Given a function and each shard's arguments by its number, it yields each number with the function's value.
+Visit = Callable[[Callable[..., Any], Callable[[int], tuple[Any, ...]]], Iterable[tuple[int, Any]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """The baseline, or the state under the offers."""
+
+    conditions: Conditions
+    costs: Costs
+    link_flow: Floats
+    link_time: Floats
+    route_flow: Floats
+    route_time: Floats
+    site_times: dict[int, Histogram]  # of the site groups that have members
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    problem: Problem
+    conduct: Conduct
+    personal: Offers | None
+    before: Traffic
+    after: Traffic
+    route_paid: Floats
+    windfall: float  # the payments for what users did anyway
+    worse_off: int
+    clipped: int
+    least_incentive: float
+    max_logit_error: float
+    max_envy: float
+
+    @property
+    def states(self) -> tuple[Traffic, Traffic]:
+        return self.before, self.after
+
+    @property
+    def failures(self) -> list[str]:
+        failures = failed_guarantees(self.least_incentive, self.max_logit_error, self.max_envy)
+        paid, budget = self.after.costs.incentive_cost, self.problem.budget
+        if budget is not None and paid > budget * (1 + 1e-6):
+            failures.append(f"the payments of {paid:.6g} are above the budget of {budget:.6g}")
+        return failures
+
+
+def share_saved_net(before: Costs, after: Costs, value_of_time: float) -> float:
+    saved = before.travel_time - after.travel_time - after.incentive_cost / value_of_time
+    return saved / before.travel_time if before.travel_time else 0.0
+
+
+def evaluate(
+    problem: Problem,
+    conduct: Conduct,
+    shards: Sequence[tuple[Ints, Runs]],
+    visit: Visit,
+    before: OfferEquilibrium,
+    after: OfferEquilibrium,
+    personal: Offers | None,
+) -> Outcome:
+    """`shards` gives each one's (pairs, routes) places in the route set, and its users."""
+    conditions, envy = [_conditions(problem, point) for point in (before, after)], 0.0
+    if personal:
+        found = audit(problem, personal)
+        time, envy = found.route_time, found.max_envy
+        conditions[1] = Conditions(0 * time, time, time, 0 * time)
+
+    def arguments(number: int) -> tuple[Any, ...]:
+        (routes, runs), own = shards[number], None
+        if personal:
+            cells = user_cells(problem, runs.numbers).reshape(-1, routes.shape[1])
+            own = Choices(personal.preference[cells], personal.incentive[cells])
+        return *(its.at(routes) for its in conditions), bins, own
+
+    # Far above capacity the flows that users make differ from the solver's, and their times must be found.
+    for _ in range(2 if any(its.correction.any() for its in conditions) else 1):
+        bins = _site_bins(problem, conditions)
+        sums = _added(problem, shards, visit(shard_sums, arguments))
+        link_flow = [problem.routes.incidence.T @ flow for flow in sums.flow]
+        link_time = [problem.costs.time(flow) for flow in link_flow]
+        route_time = [problem.routes.incidence @ time for time in link_time]
+        conditions = [
+            its._replace(caused_time=time) for its, time in zip(conditions, route_time, strict=True)
+        ]
+
+    def traffic(state: int) -> Traffic:
+        times = {site: times for (its, site), times in sorted(sums.site_times.items()) if its == state}
+        travel_time, paid = float(sums.flow[state] @ route_time[state]), float(state * sums.paid.sum())
+        costs = Costs(travel_time, paid, _inequity(problem, times))
+        by_link = link_flow[state], link_time[state]
+        return Traffic(conditions[state], costs, *by_link, sums.flow[state], route_time[state], times)
+
+    counts = sums.windfall, sums.worse_off, sums.clipped
+    margins = sums.least_incentive, sums.logit_error, envy
+    return Outcome(problem, conduct, personal, traffic(0), traffic(1), sums.paid, *counts, *margins)
+
+
+def _conditions(problem: Problem, point: OfferEquilibrium) -> Conditions:
+    state, along = point.equilibrium, problem.routes.incidence
+    correction = 0 * point.offers if state.correction is None else along @ state.correction
+    return Conditions(point.offers, along @ state.time, along @ problem.costs.time(state.flow), correction)
+
+
+def _site_bins(problem: Problem, conditions: Sequence[Conditions]) -> list[tuple[float, float, int]]:
+    """If no site group has members, all users are taken as one further group, for the report."""
+    bins = []
+    for pairs in site_pairs(problem.membership)[: len(problem.sites) + (not problem.membership.nnz)]:
+        times = np.array([its.caused_time[pairs[problem.routes.pair]] for its in conditions])
+        low, high = (times.min(), times.max()) if pairs.any() else (0.0, 0.0)
+        bins.append((low, high, bin_count(problem.users.counts[pairs].sum())))
+    return bins
+
+
+def _added(
+    problem: Problem, shards: Sequence[tuple[Ints, Runs]], parts: Iterable[tuple[int, ShardSums]]
+) -> ShardSums:
+    """Histograms are large and add exactly, so they are added as they come; the rest in the shards' order."""
+    total, kept = (
+        ShardSums(np.zeros((2, problem.routes.route_count)), np.zeros(problem.routes.route_count), {}),
+        {},
+    )
+    for number, part in parts:
+        for key in list(part.site_times):
+            times = part.site_times.pop(key)
+            total.site_times[key] = total.site_times[key] + times if key in total.site_times else times
+        kept[number] = part
+    for number, (routes, _) in enumerate(shards):
+        part = kept[number]
+        total.flow[:, routes] += part.flow
+        total.paid[routes] += part.paid
+        total.windfall += part.windfall
+        total.worse_off += part.worse_off
+        total.clipped += part.clipped
+        total.least_incentive = min(total.least_incentive, part.least_incentive)
+        total.logit_error = max(total.logit_error, part.logit_error)
+    return total
+
+
+def _inequity(problem: Problem, site_times: dict[int, Histogram]) -> float:
+    """E. Equal times may differ by round-off, which must not become the yardstick E0."""
+    return (
+        sum(
+            problem.sites[site].weight * 2 * float(times.count.sum()) ** 2 * times.variance
+            for site, times in site_times.items()
+            if site < len(problem.sites) and times.variance > 1e-12 * times.mean**2
+        )
+        + 0.0
+    )

@@ -1,0 +1,160 @@
+"""The tables that have a row for each user, made part by part so that no process holds them whole."""
+
+import io
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple, Self
+
+import numpy as np
+import polars as pl
+from scipy.sparse import csr_array
+
+from distroute.arrays import Floats, Ints, members, offsets, owners
+from distroute.executor import Executor
+from distroute.io.network_frames import node_labels, route_labels
+from distroute.io.tables.formula_guard import guarded
+from distroute.negotiation.evaluation.audit import Offers, user_cells
+from distroute.negotiation.evaluation.outcome import Outcome
+from distroute.negotiation.evaluation.shard_sums import Conditions, choices
+from distroute.negotiation.users.population import Runs, Users, cut_runs
+from distroute.negotiation.users.shard import Conduct, Shard
+
+_PART_USERS = 2**18
+
+
+class Part(NamedTuple):
+    """Consecutive users, with all that their rows need. Route values cover the routes of their pairs."""
+
+    take: Callable[[], Users]
+    runs: Runs
+    pair_start: Ints
+    route_ids: pl.Series
+    origins: pl.Series
+    destinations: pl.Series
+    fixed_utility: Floats
+    free_flow_time: Floats
+    conditions: Conditions
+    conduct: Conduct
+    personal: Offers | None
+
+    def cells(self, users: Users) -> Offers:
+        """A cell for each user and route."""
+        if self.personal:
+            return self.personal
+        widths = np.diff(self.pair_start)
+        first_cell = offsets(widths[owners(users.start)])
+        preference, incentive = np.empty((2, first_cell[-1]))
+        for width in np.unique(widths):
+            pairs = np.flatnonzero(widths == width)
+            routes, own = members(self.pair_start, pairs).reshape(-1, width), members(users.start, pairs)
+            runs, loader = (
+                Runs(*(its[pairs] for its in self.runs)),
+                users.loader(Runs(users.start[pairs], users.counts[pairs])),
+            )
+            by_pair = self.fixed_utility[routes], self.free_flow_time[routes], csr_array((0, len(pairs)))
+            shard, conditions = Shard(runs, loader, *by_pair, self.conduct), self.conditions.at(routes)
+            for batch in shard.batches(self.conduct.scales[0]):
+                cells = first_cell[own[batch.users], None] + np.arange(width)
+                preference[cells], incentive[cells] = choices(shard, batch, conditions)
+        return Offers(preference, incentive)
+
+    def offer_frame(self, users: Users) -> pl.DataFrame:
+        pair, cells = owners(users.start), self.cells(users)
+        user = np.repeat(np.arange(len(pair), dtype=np.uint32), np.diff(self.pair_start)[pair])
+        ids = {
+            "user_id": users.ids.gather(user),
+            "route_id": self.route_ids.gather(members(self.pair_start, pair)),
+        }
+        return pl.DataFrame(ids | {"preference": cells.preference, "incentive": cells.incentive})
+
+    def user_frame(self, users: Users) -> pl.DataFrame:
+        pair = owners(users.start)
+        ends = {"origin": self.origins.gather(pair), "destination": self.destinations.gather(pair)}
+        some = {"participates": users.participates} if self.conduct.segments > 1 else {}
+        return pl.DataFrame({"user_id": users.ids, **ends, "alpha": users.alpha, "beta": users.beta, **some})
+
+    def trip_times(self) -> Floats:
+        users = self.take()
+        pair = owners(users.start)
+        spent = self.cells(users).preference * self.conditions.caused_time[members(self.pair_start, pair)]
+        return np.add.reduceat(spent, offsets(np.diff(self.pair_start)[pair])[:-1])
+
+
+@dataclass(frozen=True, eq=False)
+class UserTables:
+    outcome: Outcome
+    under_offers: bool = True
+
+    def of_baseline(self) -> Self:
+        return type(self)(self.outcome, False)
+
+    def offers(self) -> pl.DataFrame:
+        return pl.concat(part.offer_frame(part.take()) for part in self._parts())
+
+    def trip_times(self) -> Floats:
+        return np.concatenate([part.trip_times() for part in self._parts()])
+
+    def write(self, offers: Path, users: Path, executor: Executor) -> None:
+        """Each part is encoded in a task, and appended here. The suffixes give the formats."""
+        paths = offers, users
+        with TemporaryDirectory(dir=offers.parent) as scratch:
+            pieces: dict[Path, list[Path]] = {path: [] for path in paths if path.suffix == ".parquet"}
+            for number, encoded in enumerate(
+                executor.map(_encoded, self._parts(), [p.suffix for p in paths])
+            ):
+                for path, raw in zip(paths, encoded, strict=True):
+                    if path in pieces:
+                        pieces[path].append(Path(scratch, f"{path.stem}-{number}.parquet"))
+                        pieces[path][-1].write_bytes(raw.data)
+                        continue
+                    with path.open("ab") as file:
+                        file.write(raw.data)
+            for path, its in pieces.items():
+                pl.scan_parquet(its, glob=False).sink_parquet(path)
+
+    def _parts(self) -> Iterator[Part]:
+        outcome, problem = self.outcome, self.outcome.problem
+        conditions, personal = (
+            (outcome.after.conditions, outcome.personal)
+            if self.under_offers
+            else (outcome.before.conditions, None)
+        )
+        routes, ids = problem.routes, route_labels(problem.routes)
+        ends = [node_labels(problem.network, nodes) for nodes in (routes.origin, routes.destination)]
+        free_flow = routes.incidence @ problem.costs.time(0.0)
+        for pairs, runs in cut_runs(problem.users.runs, _PART_USERS):
+            start = routes.pair_start[pairs.start : pairs.stop + 1]
+            own, cells = (
+                slice(start[0], start[-1]),
+                user_cells(problem, runs.numbers) if personal else slice(0),
+            )
+            yield Part(
+                problem.users.taker(runs),
+                runs,
+                start - start[0],
+                ids[own],
+                ends[0][pairs],
+                ends[1][pairs],
+                problem.fixed_utility[own],
+                free_flow[own],
+                Conditions(*(values[own] for values in conditions)),
+                outcome.conduct,
+                personal and Offers(personal.preference[cells], personal.incentive[cells]),
+            )
+
+
+def _encoded(part: Part, suffixes: list[str]) -> list[np.ndarray]:
+    """As arrays of bytes, which Ray hands over without a copy."""
+    users, encoded = part.take(), []
+    for frame, suffix in zip((part.offer_frame(users), part.user_frame(users)), suffixes, strict=True):
+        buffer = io.BytesIO()
+        if suffix == ".parquet":
+            frame.write_parquet(buffer, compression="lz4")
+        else:
+            pl.DataFrame(list(map(guarded, frame))).write_csv(
+                buffer, include_header=bool(part.runs.first[0] == 0)
+            )
+        encoded.append(np.frombuffer(buffer.getbuffer(), dtype=np.uint8))
+    return encoded

@@ -1,0 +1,1 @@
+"""The mathematics of each protocol. Their parties and messages are in `actors.protocols`."""

@@ -1,0 +1,147 @@
+"""How an OD group sets its own penalties, and its share of the projection's matrices."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.sparse import block_diag, bsr_array, coo_array, csr_array, diags_array, hstack, triu
+
+from distroute.arrays import Floats
+from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.solvers.link_admm.group_step import GroupState, LocalProblem, Metric
+from distroute.negotiation.users.responses import spread_slopes
+
+LEAST_PENALTY = 6.0
+PENALTY_PER_BEND = 2.0  # a penalty must outweigh the local term's negative curvature
+PENALTY_PER_CURVATURE = 0.5
+_FLOW_FLOOR = 0.05  # of a pair's users, added to each route's weight so that an empty route can fill
+_LEVEL_SHARE = 1.0
+_COMPLIANCE = 3.0
+
+
+@dataclass(eq=False)
+class Damping:
+    """Doubles the penalty of a row whose flows keep going to and fro."""
+
+    factor: Floats
+    anchor: Floats  # the agreed flows at the last review
+    pace: Floats  # the path per round before it
+
+    @classmethod
+    def none(cls, flow: Floats) -> Self:
+        return cls(np.ones(len(flow)), flow.copy(), np.full(len(flow), np.inf))
+
+    def review(self, state: GroupState, agreed_flow: Floats, rounds: int, notable: Floats) -> None:
+        """`rounds` have passed since the last review. A pace below `notable` is too slow to matter."""
+        pace = state.path / rounds
+        headway = np.abs(agreed_flow - self.anchor).sum(axis=1)
+        self.factor[(state.path > 3 * headway) & (pace > 0.6 * self.pace) & (pace > notable)] *= 2
+        self.anchor, self.pace = agreed_flow.copy(), pace
+        state.path[:] = 0.0
+
+
+def eased(wanted: Floats, before: Floats) -> Floats:
+    """A penalty rises at once, but falls only half of the way, in its logarithm."""
+    return np.maximum(wanted, np.sqrt(wanted * before))
+
+
+def against_curvature(metric: Metric, block: PairBlock, curvature: Floats) -> Metric:
+    """Raise the penalties of rows whose detours cross links where the objective bends steeply in the flow."""
+    if not curvature.any():
+        return metric
+    views, total = len(curvature), metric.weight.sum(axis=1)
+    steepness = np.empty(len(total))
+    for view, own in enumerate(curvature[:, block.links]):
+        use = block.by_pair_and_link(metric.weight[view::views] / total[view::views, None])
+        use.data *= 1 - use.data
+        steepness[view::views] = use @ own
+    penalty = np.maximum(metric.penalty, PENALTY_PER_CURVATURE * total * steepness)
+    return metric._replace(penalty=penalty)
+
+
+def choose_metric(
+    local: LocalProblem, block: PairBlock, sensitivity: Floats, factor: Floats, budget_per_user: float
+) -> Metric:
+    """Weights from the users' responsiveness, and penalties from how far the local term is from convex.
+
+    `sensitivity` is by view, and `factor`, which multiplies the penalties, by row. The equity weights are
+    those of the present metric.
+    """
+    state, response, before, views = local.state, local.response, local.metric, len(local.scales)
+    sizes, offer = np.repeat(block.sizes, views), np.repeat(state.offer, views, axis=0)
+    typical, scale = (np.tile(values, len(block.sizes)) for values in (sensitivity, local.scales))
+    by_time, overlap = response.time_shift.sum(axis=1), response.overlap.sum(axis=1)
+    shown = overlap > 1e-200
+    beta = np.maximum(np.where(shown, by_time / np.where(shown, overlap, 1.0), typical), 0.1 * typical)
+    weight = beta[:, None] * (response.flow + _FLOW_FLOOR * sizes[:, None])
+
+    share, money = response.flow / sizes[:, None], 1 / local.value_of_time + local.multiplier.paid
+    unfairness = -local.multiplier.time.sum(axis=1) / sizes
+    price = money[:, None] * offer + local.multiplier.flow + unfairness[:, None] * state.time
+    deviation = price - (share * price).sum(axis=1, keepdims=True)
+    bend = np.abs(unfairness) + beta * (np.sqrt((share * deviation**2).sum(axis=1)) + money / scale)
+    penalty = eased(factor * (LEAST_PENALTY + PENALTY_PER_BEND * bend), before.penalty)
+    steepness = (spread_slopes(response.sums, state.time, before.within) ** 2 / weight).sum(axis=1)
+    time_penalty = np.maximum(penalty, PENALTY_PER_CURVATURE * steepness)
+
+    # A level penalty as steep as the equity term would hold the group still.
+    most = _LEVEL_SHARE * penalty * weight.sum(axis=1)
+    level = np.repeat(block.at_site, views) * most * (before.between / (before.between + most) + 1e-3)
+    compliance = np.zeros(len(sizes))
+    if budget_per_user:
+        paid = (offer * response.paid_flow).sum(axis=1)
+        compliance[::views] = (_COMPLIANCE * (paid + 0.3 * budget_per_user * sizes) / (money * factor))[
+            ::views
+        ]
+    return before._replace(
+        weight=weight, penalty=penalty, time_penalty=time_penalty, level=level, compliance=compliance
+    )
+
+
+def link_matrices(block: PairBlock, metric: Metric, site_weight: Floats) -> tuple[coo_array, coo_array]:
+    """Upper triangles of the block's part in the projection of flows, and in that of times.
+
+    Their rows are, view after view, the block's links and then the site groups.
+    """
+    views = len(site_weight)
+    parts = [
+        _view_matrices(block, Metric(*(values[view::views] for values in metric)), site_weight[view])
+        for view in range(views)
+    ]
+    flows, times = zip(*parts, strict=True)
+    return (flows[0], times[0]) if views == 1 else (block_diag(flows, "coo"), block_diag(times, "coo"))
+
+
+def _view_matrices(block: PairBlock, metric: Metric, site_weight: Floats) -> tuple[coo_array, coo_array]:
+    """A' (G / k) A, and A' k G A plus the terms that draw each pair's mean time to its sites'.
+
+    A is the block's incidence. G ignores the links that all of a pair's routes share, so it is applied to
+    differences of routes. That keeps the matrices as sparse as the detours are short.
+    """
+    (groups, routes), size = metric.weight.shape, len(block.links) + len(site_weight)
+    share = metric.weight / metric.weight.sum(axis=1, keepdims=True)
+    flow_matrix, time_matrix = csr_array((size, size)), csr_array((size, size))
+    if routes > 1:
+        against_first = np.c_[-np.ones(routes - 1), np.eye(routes - 1)]
+        detours = _by_group(np.broadcast_to(against_first, (groups, routes - 1, routes))) @ block.incidence
+        detours.eliminate_zeros()
+        detours.resize(detours.shape[0], size)
+        core = metric.weight[:, 1:, None] * (np.eye(routes - 1) - share[:, None, 1:])
+        across = detours.T.tocsr()
+        flow_matrix = across @ (_by_group(core / metric.penalty[:, None, None]) @ detours)
+        time_matrix = across @ (_by_group(core * metric.time_penalty[:, None, None]) @ detours)
+    if len(tied := np.flatnonzero(metric.between)):
+        level, between = metric.level[tied], metric.between[tied]
+        sites = csr_array(block.membership[:, tied].T * site_weight / metric.within[tied, None])
+        gap = hstack([_by_group(share[:, None, :])[tied] @ block.incidence, -sites], "csr")
+        time_matrix = time_matrix + gap.T @ (gap * (level * between / (level + between))[:, None]).tocsr()
+        among_sites = diags_array(sites.T @ between) - sites.T @ (sites * between[:, None])
+        time_matrix = time_matrix + block_diag([csr_array((len(block.links),) * 2), among_sites])
+    return triu(flow_matrix), triu(time_matrix)
+
+
+def _by_group(blocks: Floats) -> csr_array:
+    """The block-diagonal matrix of one small matrix a group."""
+    return bsr_array(
+        (np.ascontiguousarray(blocks), np.arange(len(blocks)), np.arange(len(blocks) + 1))
+    ).tocsr()

@@ -1,0 +1,196 @@
+"""What the coordinator of link-admm decides between rounds: where to open, when to check, when to stop.
+
+Rounds only estimate J. A check finds the exact equilibrium under the present offers, and the exact gradient
+there. A start has converged only at checked offers from which that gradient promises next to nothing.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from distroute.arrays import Floats
+from distroute.negotiation.adjoint import Prices, exact_prices
+from distroute.negotiation.equilibrium import Baseline, MeanObjective, OfferEquilibrium, within_budget
+from distroute.negotiation.problem import Costs, Problem
+from distroute.negotiation.schedule import is_refresh, pace
+from distroute.negotiation.settings import NegotiateSettings
+
+CHECK_ROUNDS = 100  # the most between exact evaluations of J
+_CALM_ROUNDS = 10  # over which the estimate of J must have stopped falling
+_MOST_BREAKDOWNS = 3
+_LEAST_GAIN = 1e-6  # of J; a smaller gain is judged as if it were this
+
+
+class Reading(NamedTuple):
+    """Where a round left things."""
+
+    objective: float  # the Lagrangian, which is J up to the square of the residual
+    residual: float
+    change: float  # the part of the residual that is movement of the consensus
+    silence: int  # rounds since the quietest RSU was last heard
+
+
+class Guidance(NamedTuple):
+    """What the coordinator adds to the consensus of a round."""
+
+    objective: MeanObjective
+    penalty_factor: float
+    notable_change: float
+    refresh: bool
+
+
+class Parties(Protocol):
+    """What the search asks of the parties, apart from the rounds themselves."""
+
+    round: int
+    link_time: Floats  # (views, links), as last agreed
+
+    def equilibrium(
+        self, offers: Floats, near: Floats | None = None, round: int | None = None
+    ) -> OfferEquilibrium: ...
+
+    def present_offers(self) -> Floats: ...
+
+    def open_at(self, point: OfferEquilibrium, prices: Prices, guidance: Guidance) -> None:
+        """Put all parties in agreement at `point`."""
+
+
+@dataclass(eq=False)
+class Checked:
+    """Offers within the budget, with their equilibrium's (views, links) times and their exact objective."""
+
+    offers: Floats
+    time: Floats
+    value: float
+
+
+@dataclass(eq=False)
+class SearchState:
+    """Of one start."""
+
+    incumbent: Checked | None = None  # the best offers so far
+    first_costs: tuple[Costs, ...] | None = None  # where users come and go, the baseline's of the first ones
+    opened: int = 0  # the round of the last opening
+    checked: int = 0  # and of the last check
+    promised: float = np.inf  # the gain that the gradient promised then
+    residual: float = np.inf  # and the residual then
+    estimates: list[float] = field(default_factory=list)  # of J, in the last few rounds
+    penalty_factor: float = 1.0
+    notable_change: float = 0.0
+    breakdowns: int = 0
+    broken: bool = False  # by the last round
+
+
+class Search:
+    """A start is `begin`, then `next_round` and `judge` around each round, and `finish` at the end."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: NegotiateSettings,
+        baseline: Baseline,
+        parties: Parties,
+        state: SearchState,
+    ):
+        self._problem, self._settings, self._parties, self.state = problem, settings, parties, state
+        self._baseline, self._steady = baseline, settings.steady_round
+        self._calm = round(_CALM_ROUNDS * pace(settings.radio))
+        self._objective = MeanObjective.of(problem, baseline.view_costs)
+        self._baseline_value = self._objective(baseline.view_costs)
+
+    def begin(self, offers: Floats) -> None:
+        parties, routes = self._parties, self._problem.routes
+        offers = offers - np.minimum.reduceat(offers, routes.pair_start[:-1])[routes.pair]
+        point = self._evaluate(offers, self._baseline.time)
+        if parties.round < self._steady:
+            self.state.first_costs = parties.equilibrium(0 * offers, self._baseline.time, 0).view_costs
+            point = parties.equilibrium(point.offers, point.time, parties.round)
+        self._open(point)
+
+    def next_round(self) -> Guidance:
+        state, round = self.state, self._parties.round
+        if state.broken:
+            state.broken = False
+            self._go_back()
+        is_steadying = round == self._steady + self._calm // 2 > self._calm // 2
+        return self._guidance(is_refresh(round - state.opened) or is_steadying)
+
+    def judge(self, reading: Reading) -> bool:
+        """Whether the start has converged. It checks the offers if it is time to, and may open anew."""
+        state, tolerance, round = self.state, self._settings.tolerance, self._parties.round
+        state.estimates = [*state.estimates, reading.objective][-self._calm :]
+        state.notable_change = max(tolerance, reading.change / 2)
+        # An RSU that is off the air holds the others still, which is no agreement.
+        ready = round >= self._steady + self._calm and reading.silence <= self._calm
+        gain = max(abs(self._baseline_value - reading.objective), _LEAST_GAIN)
+        calm = len(state.estimates) == self._calm and np.ptp(state.estimates) <= 2 * tolerance * gain
+        due = round - state.checked >= CHECK_ROUNDS
+        return ready and (due or (calm and reading.residual < tolerance)) and self._check(reading)
+
+    def note_breakdown(self) -> bool:
+        """Whether the start goes on: from its best offers, with higher penalties."""
+        state = self.state
+        state.breakdowns += 1
+        state.penalty_factor *= 8
+        state.broken = True
+        return state.breakdowns <= _MOST_BREAKDOWNS
+
+    def finish(self) -> Checked:
+        if not self.state.broken and self.state.checked < self._parties.round:
+            self._evaluate(self._parties.present_offers(), self._parties.link_time)
+        assert self.state.incumbent
+        return self.state.incumbent
+
+    def _check(self, reading: Reading) -> bool:
+        state, tolerance, round = self.state, self._settings.tolerance, self._parties.round
+        assert state.incumbent
+        before = state.incumbent.value
+        point = self._evaluate(self._parties.present_offers(), self._parties.link_time)
+        value, prices = self._objective(point.view_costs), self._prices(point)
+        promised = prices.promised_gain / self._objective.unit
+        slight = 10 * tolerance * max(self._baseline_value - state.incumbent.value, _LEAST_GAIN)
+        agreed, due = reading.residual < 10 * tolerance, round - state.checked >= CHECK_ROUNDS
+        gaining, lost = before - value > slight, value - before > slight
+        last_promised, last_residual = state.promised, state.residual
+        state.checked, state.promised, state.residual, state.estimates = round, promised, reading.residual, []
+        if agreed and promised <= slight and not lost and not (due and gaining):
+            return True
+        if lost or (not agreed and not gaining and reading.residual > last_residual / 2):
+            state.penalty_factor *= 2
+            self._go_back()
+        elif agreed and promised > max(slight, last_promised / 2):
+            # Penalties that were set far from here can hold the parties almost still.
+            self._open(point, prices)
+        return False
+
+    def _evaluate(self, offers: Floats, near: Floats) -> OfferEquilibrium:
+        """The exact equilibrium under these offers, scaled down to the budget. The best are kept."""
+        solve, state = self._parties.equilibrium, self.state
+        point = within_budget(solve(offers, near), self._problem.budget, solve)
+        value = self._objective(point.view_costs)
+        if state.incumbent is None or value < state.incumbent.value:
+            state.incumbent = Checked(point.offers, point.time, value)
+        return point
+
+    def _prices(self, point: OfferEquilibrium) -> Prices:
+        problem, weights = self._problem, self._guidance(False).objective.weights(point.site_moments)
+        slack = None if problem.budget is None else problem.budget - point.costs.incentive_cost
+        prices = exact_prices(problem.costs, point.flow, point.responses, weights, problem.view_scales, slack)
+        return prices._replace(promised_gain=0.0) if problem.budget == 0 else prices
+
+    def _go_back(self) -> None:
+        best = self.state.incumbent
+        assert best
+        self._open(self._parties.equilibrium(best.offers, best.time, self._parties.round))
+
+    def _open(self, point: OfferEquilibrium, prices: Prices | None = None) -> None:
+        state, round = self.state, self._parties.round
+        state.opened, state.checked, state.estimates = round, round, []
+        self._parties.open_at(point, prices or self._prices(point), self._guidance(True))
+
+    def _guidance(self, refresh: bool) -> Guidance:
+        state, objective = self.state, self._objective
+        if state.first_costs and self._parties.round < self._steady:
+            objective = MeanObjective.of(self._problem, state.first_costs)
+        return Guidance(objective, state.penalty_factor, state.notable_change, refresh)

@@ -1,0 +1,61 @@
+"""The `scenario/` of a result: the plain scenario that reads back as the problem that was solved."""
+
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from distroute.io.network_frames import cost_frame, node_frame, node_labels, route_frame
+from distroute.io.provenance import Provenance
+from distroute.io.tables import write_table
+from distroute.io.turn_bans import turn_ban_tables
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings, is_registered_name
+from distroute.negotiation.users.population import SampledUsers
+
+# What has been applied to the stored tables already, and would not be applied twice.
+_SPENT_SETTINGS: Any = dict.fromkeys(("users", "sites", "participation", "choice_model"), True) | {
+    "radio": {"leave", "join"}
+}
+
+
+def write_scenario(
+    folder: Path, problem: Problem, settings: NegotiateSettings, provenance: Provenance
+) -> None:
+    """All but the table of users. Where there is none, head counts and the seed give a sample again."""
+    tables = _tables(problem)
+    stored = settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
+    stored["logit_scale"] = problem.logit_scale  # a choice model may have set it
+    if settings.user_tables == "none" and isinstance(problem.users, SampledUsers):
+        ends = {
+            end: node_labels(problem.network, getattr(problem.routes, end))
+            for end in ("origin", "destination")
+        }
+        tables["demand"] = pl.DataFrame(ends | {"volume": problem.users.counts})
+        stored |= {"users": len(problem.users), "participation": settings.participation}
+    for name in CODE_SETTINGS:
+        if not is_registered_name(stored[name]):
+            del stored[name]
+    for name, table in tables.items():
+        write_table(table, folder / f"{name}.csv")
+    if problem.choice_model:
+        problem.choice_model.write(folder / "choice_model")
+    provenance.write(folder, negotiate=stored)
+
+
+def _tables(problem: Problem) -> dict[str, pl.DataFrame]:
+    network = problem.network
+    sites = [
+        (site.name, network.node_ids[node], site.weight) for site in problem.sites for node in site.nodes
+    ]
+    length = [pl.Series("length", problem.link_length)] if problem.path_size else []
+    utility = {"utility": problem.route_utility} if problem.route_utility.any() else {}
+    return {
+        "links": cost_frame(network, problem.costs).with_columns(length),
+        "nodes": node_frame(network),
+        **turn_ban_tables(network),
+        "routes": route_frame(network, problem.routes, **utility),
+        "sites": pl.DataFrame(
+            sites, {"group": pl.String, "node_id": pl.String, "weight": pl.Float64}, orient="row"
+        ),
+    }

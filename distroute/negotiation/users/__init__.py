@@ -1,0 +1,1 @@
+"""The users: where their data come from, how they choose, and what they reveal."""

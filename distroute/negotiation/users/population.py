@@ -1,0 +1,221 @@
+"""All the users of a problem. Head counts are always at hand; betas are drawn or fetched where needed."""
+
+import hashlib
+from collections.abc import Callable
+from copy import copy
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from distroute.arrays import Flags, Floats, Ints, offsets
+
+if TYPE_CHECKING:
+    import polars as pl
+
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+_STRIDE = 2**16  # users; a shorter gap in a stream is drawn and dropped, which is cheaper than a jump
+
+
+class Runs(NamedTuple):
+    """Some users, as rising runs of consecutive numbers. Users are numbered from 0, pair after pair."""
+
+    first: Ints
+    counts: Ints
+
+    @property
+    def numbers(self) -> Ints:
+        return np.arange(self.counts.sum()) + np.repeat(self.first - offsets(self.counts)[:-1], self.counts)
+
+
+Loader = Callable[[], tuple[Floats, Flags]]  # gives some users' betas, and whether each takes part
+
+
+class Population:
+    """Pair w has the users `start[w]:start[w + 1]`, at least one. This class knows nothing else of them."""
+
+    start: Ints
+    is_at_hand = False  # whether `take` works in this process
+
+    def __init__(self, start: Ints):
+        self.start = start
+
+    def __len__(self) -> int:
+        return int(self.start[-1])
+
+    @property
+    def counts(self) -> Ints:
+        return np.diff(self.start)
+
+    @property
+    def participation(self) -> float:
+        """The share of the users who take part, or of a sample the share that is expected to."""
+        raise NotImplementedError
+
+    def loader(self, runs: Runs) -> Loader:
+        """A function that can be sent to another process, and holds no more than these users."""
+        raise NotImplementedError
+
+    def take(self, runs: Runs) -> "Users":
+        """These users in memory, with a pair for each run."""
+        raise NotImplementedError("the users' own data are not in this process")
+
+    def taker(self, runs: Runs) -> Callable[[], "Users"]:
+        """`take`, as a function that can be sent to another process."""
+        return partial(copy, self.take(runs))
+
+    def digest(self) -> str:
+        """What a checkpoint must know of the users' own data. A sample's follow from the settings."""
+        return ""
+
+    def mean_beta(self) -> float:
+        parts = (self.loader(runs)()[0].sum() for _, runs in cut_runs(self.runs, 2**20))
+        return float(sum(parts)) / len(self)
+
+    @property
+    def runs(self) -> Runs:
+        return Runs(self.start[:-1], self.counts)
+
+    @cached_property
+    def in_memory(self) -> "Users":
+        return self.take(self.runs)
+
+    @cached_property
+    def ids(self) -> "pl.Series":
+        return self.in_memory.ids
+
+    @cached_property
+    def alpha(self) -> Floats:
+        return self.in_memory.alpha
+
+    @cached_property
+    def beta(self) -> Floats:
+        return self.in_memory.beta
+
+    @cached_property
+    def participates(self) -> Flags:
+        return self.in_memory.participates
+
+
+class Users(Population):
+    """Users whose data are in this process. Without `participates`, everyone does."""
+
+    is_at_hand = True
+
+    def __init__(
+        self, ids: "pl.Series", start: Ints, alpha: Floats, beta: Floats, participates: Flags | None = None
+    ):
+        self.ids, self.start, self.alpha, self.beta = ids, start, alpha, beta
+        self.participates = np.ones(len(beta), dtype=bool) if participates is None else participates
+
+    @property
+    def participation(self) -> float:
+        return float(self.participates.mean())
+
+    def digest(self) -> str:
+        return hashlib.sha256(
+            b"".join(its.tobytes() for its in (self.alpha, self.beta, self.participates))
+        ).hexdigest()
+
+    def loader(self, runs: Runs) -> Loader:
+        numbers = runs.numbers
+        return partial(copy, (self.beta[numbers], self.participates[numbers]))
+
+    def take(self, runs: Runs) -> "Users":
+        numbers = runs.numbers
+        own = self.alpha[numbers], self.beta[numbers], self.participates[numbers]
+        return Users(self.ids.gather(numbers), offsets(runs.counts), *own)
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """One stream holds the draw that spreads users over pairs, then every alpha, then every beta.
+
+    The generator can jump, so any range of users is drawn by itself with the values that it has in the whole.
+    """
+
+    seed: int
+    count: int
+    alpha_range: tuple[float, float]
+    beta_range: tuple[float, float]
+    participation: float = 1.0
+
+    def take(self, runs: Runs) -> Users:
+        import polars as pl
+
+        ids = pl.Series(runs.numbers + 1).cast(pl.String)
+        return Users(ids, offsets(runs.counts), self._uniform(1, self.alpha_range, runs), *self.load(runs))
+
+    def load(self, runs: Runs) -> tuple[Floats, Flags]:
+        beta = self._uniform(1 + self.count, self.beta_range, runs)
+        if self.participation == 1:
+            return beta, np.ones(len(beta), dtype=bool)
+        return beta, draw_participants(runs.numbers, self.participation, self.seed)
+
+    def _uniform(self, skip: int, limits: tuple[float, float], runs: Runs) -> Floats:
+        ends, start = runs.first + runs.counts, offsets(runs.counts)
+        values, window = np.empty(start[-1]), runs.first // _STRIDE
+        cuts = np.flatnonzero(np.diff(window, prepend=-1, append=-1)).tolist()
+        for a, b in pairwise(cuts):
+            first = int(runs.first[a])
+            random = np.random.Generator(np.random.PCG64(self.seed).advance(skip + first))
+            drawn = random.uniform(*limits, int(ends[b - 1]) - first)
+            is_whole = len(drawn) == start[b] - start[a]
+            own = drawn if is_whole else drawn[Runs(runs.first[a:b] - first, runs.counts[a:b]).numbers]
+            values[start[a] : start[b]] = own
+        return values
+
+
+class SampledUsers(Population):
+    is_at_hand = True
+
+    def __init__(self, start: Ints, sampler: Sampler):
+        self.start, self.sampler = start, sampler
+
+    @property
+    def participation(self) -> float:
+        return self.sampler.participation
+
+    def loader(self, runs: Runs) -> Loader:
+        return partial(self.sampler.load, runs)
+
+    def take(self, runs: Runs) -> Users:
+        return self.sampler.take(runs)
+
+    def taker(self, runs: Runs) -> Callable[[], Users]:
+        return partial(self.sampler.take, runs)
+
+
+def spread_users(volume: Floats, count: int, random: np.random.Generator) -> Ints:
+    """Systematic sampling: each pair gets its share of `count`, rounded up or down."""
+    reached = np.cumsum(volume)
+    reached *= count / reached[-1]
+    taken = np.minimum(np.floor(reached + random.random()), count).astype(np.int64)
+    taken[-1] = count
+    return np.diff(taken, prepend=0)
+
+
+def draw_participants(numbers: Ints, share: float, seed: int) -> Flags:
+    """Which of the users with these numbers take part.
+
+    The draws are an evenly spread sequence from a seeded start. So each pair has close to `share` of
+    participants, a higher share only adds users, and any range of users can be drawn by itself.
+    """
+    if share == 1:
+        return np.ones(len(numbers), dtype=bool)
+    return (np.random.default_rng([seed, 3]).random() + _GOLDEN_RATIO * numbers) % 1 < share
+
+
+def cut_runs(runs: Runs, size: int) -> list[tuple[slice, Runs]]:
+    """Equal parts of at most `size` users, each with the runs that it touches. A long run is split."""
+    start = offsets(runs.counts)
+    count = max(-(-int(start[-1]) // size), 1)
+    cuts = [int(start[-1]) * part // count for part in range(count + 1)]
+    parts = []
+    for low, high in pairwise(cuts):
+        rows = slice(int(np.searchsorted(start, low, "right")) - 1, int(np.searchsorted(start, high)))
+        own = np.clip(start[rows.start : rows.stop + 1], low, high)
+        parts.append((rows, Runs(runs.first[rows] + own[:-1] - start[rows], np.diff(own))))
+    return parts
