@@ -18,8 +18,8 @@ from distroute.io.scenario import Scenario
 from distroute.io.settings import load_settings
 from distroute.io.tables import Table, locate, read_result_table
 from distroute.negotiation.problem import ChoiceModel, Site
-from distroute.negotiation.reading import draw_participants
 from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.users.population import draw_participants
 from distroute.negotiation.verification.model import Links, Model, UserBlock
 from distroute.network.demand import distinct_pairs
 from distroute.network.graph import Network
