@@ -10,6 +10,7 @@ import polars as pl
 from distroute.io.account import Entry, account
 from distroute.io.coordinates import coordinate_system
 from distroute.io.diagnostics import Problem, counted, listing
+from distroute.io.folder import suffix
 from distroute.io.network_reader import (
     checked_routes,
     read_costs,
@@ -135,7 +136,11 @@ def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dic
 
 
 def note_unread_files(scenario: Scenario) -> None:
-    if unread := scenario.files and [p.name for p in scenario.files.files if p not in scenario.files.used]:
+    if scenario.files is None:
+        return
+    # A network's own reader opens the files that the network names, such as SUMO's routes.
+    others = [path for path in scenario.files.files if suffix(path) not in ("xml", "dbf")]
+    if unread := [path.name for path in others if path not in scenario.files.used]:
         scenario.reading.fact(f"not read: {listing(unread, 20)}")
 
 
