@@ -162,7 +162,7 @@ def aequilibrae(name):
     def ours(gap):
         return timed(lambda: solve_deterministic(problem, gap=gap).objective)
 
-    # Settings are tried at the loose gap only. The tight one gets bfw, AequilibraE's most advanced method.
+    # Settings are tried at the loose gap only. The tight one gets biconjugate Frank-Wolfe.
     loose = fastest(partial(peer, 1e-4), list(product(("bfw", "cfw"), cores)))
     weight = ["--distance-weight", 0.04] * (name == "Chicago-Sketch")
     for gap, setting, repeats in ((1e-4, loose, 3), (1e-6, ("bfw", loose[1]), 2)):

@@ -1,6 +1,7 @@
 import errno
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
@@ -8,9 +9,12 @@ import pytest
 from scipy import sparse
 
 from coordinator.checkpoints import checkpoint_to_resume, discard_checkpoints, open_checkpoints
-from coordinator.fingerprints import changed_settings, fingerprint
+from coordinator.fingerprints import _costs, _network, _routes, changed_settings, fingerprint
 from distroute import InputError
 from distroute.io.settings import ResumableSettings
+from distroute.network.costs import LinkCosts
+from distroute.network.graph import Network
+from distroute.network.routes import RouteSet
 
 
 def opened(folder, *, resume=False, kind="test", problem=1, seconds=0):
@@ -157,3 +161,9 @@ def test_an_earlier_identity_and_format_are_migrated(tmp_path):
     assert open_checkpoints(options, "test", "new", version=2, migrate=None).load() == {"round": 4}
     with pytest.raises(InputError, match="format 2 is another release's"):
         open_checkpoints(options, "test", "new")
+
+
+def test_no_field_of_the_network_is_left_out_of_its_identity():
+    for kind, describe in ((Network, _network), (LinkCosts, _costs), (RouteSet, _routes)):
+        record = SimpleNamespace(**{field.name: object() for field in fields(kind)})
+        assert set(describe(record).values()) == set(vars(record).values())

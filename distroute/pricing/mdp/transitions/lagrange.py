@@ -53,20 +53,28 @@ def _weights(position: float) -> Any:
     return weights
 
 
+@njit(inline="always")
+def _weighted_rows(table: Floats, corner: int, line: int, weights: Any) -> Any:
+    total = broadcast(0.0)
+    for row in range(WIDTH):
+        total = multiply_add(broadcast(element(weights, row)), load_from(table, corner + row * line), total)
+    return total
+
+
 @njit(cache=True, error_model="numpy", nogil=True)
 def _gather(table: Floats, positions: Floats, plane: int, line: int) -> Floats:
     values = np.zeros(positions.shape[1])
     z, y, x = positions[0], positions[max(len(positions) - 2, 0)], positions[-1]
     for point in range(len(values)):
         corner = int(z[point]) * plane + int(y[point]) * line + int(x[point])
-        deep, down = _weights(z[point]) if plane else broadcast(1.0), _weights(y[point])
-        total = broadcast(0.0)
-        for layer in range(WIDTH if plane else 1):
-            patch = broadcast(0.0)
-            for row in range(WIDTH):
-                at = corner + layer * plane + row * line
-                patch = multiply_add(broadcast(element(down, row)), load_from(table, at), patch)
-            total = multiply_add(broadcast(element(deep, layer)), patch, total)
+        down = _weights(y[point])
+        if plane:
+            deep, total = _weights(z[point]), broadcast(0.0)
+            for layer in range(WIDTH):
+                rows = _weighted_rows(table, corner + layer * plane, line, down)
+                total = multiply_add(broadcast(element(deep, layer)), rows, total)
+        else:
+            total = _weighted_rows(table, corner, line, down)
         values[point] = vector_sum(total * _weights(x[point]))
     return values
 
