@@ -1,7 +1,7 @@
 """Whole commands, from the shell's prompt to the report: `python -m benchmarks.startup [PART...]`.
 
-`assign` sets Winnipeg beside AequilibraE's solve alone. `commands` splits each command's time. `demo` clones
-this repository twice and installs each clone, so it needs a package index and measures what is committed.
+`commands` times each command cold, warm and without its report. `demo` clones this repository twice and
+installs each clone, so it needs a package index and measures what is committed.
 """
 
 import argparse
@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import DATA, DISTROUTE, header, row
+from benchmarks.measure import DISTROUTE, header, row
 
 ROOT = Path(__file__).parents[1]
 FIRST_RELEASE = "9c9a50a"
@@ -45,37 +45,20 @@ def timed(*command, cwd=ROOT, **variables):
     return np.array([wall, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime])
 
 
-def warm(*command, repeats=REPEATS):
+def warm(*command, repeats=3):
     """The median run, after one that compiles the kernels and the modules."""
     timed(*command, PYTHONDONTWRITEBYTECODE="")
     return np.median([timed(*command) for _ in range(repeats)], axis=0)
 
 
-def assign(scratch, wrapper):
-    from benchmarks.assignment_peer import biconjugate_frank_wolfe
-    from distroute import Scenario
-    from distroute.io.network_reader import read_costs, read_demand, read_network
-
-    folder = DATA / "networks" / "tntp" / "Winnipeg"
-    ours = warm(*wrapper, DISTROUTE, "assign", folder, "--gap", "1e-6", "--out", scratch / "assign")
-    network = read_network(scenario := Scenario(folder))
-    inputs = network, read_costs(scenario), read_demand(scenario, network), np.zeros(network.link_count)
-    start = time.process_time()
-    seconds = biconjugate_frank_wolfe(*inputs, 1e-6)[0]
-    header("Winnipeg to 1e-6", "wall, s", "processor, s")
-    row("`assign`, whole and warm, with its report", f"{ours[0]:.2f}", f"{ours[1]:.2f}")
-    row("AequilibraE's solve alone", f"{seconds:.1f}", f"{time.process_time() - start:.1f} with its set-up")
-    row("ratio; the target is 12", f"{seconds / ours[0]:.1f}", "")
-
-
 def commands(scratch, wrapper):
-    header("command", "first run, s", "warm, s", "warm with --no-report, s")
+    header("command, in seconds: wall (processor)", "first run", "warm", "warm with --no-report")
     for number, line in enumerate(COMMANDS):
         out = [] if line == "--help" else ["--out", scratch / f"out{number}"]
         command = [*wrapper, DISTROUTE, *line.split(), *out]
-        whole, bare = warm(*command, repeats=3), warm(*command, *["--no-report"] * bool(out), repeats=3)
+        whole, bare = warm(*command), warm(*command, *["--no-report"] * bool(out))
         cold = timed(*command, NUMBA_CACHE_DIR=str(scratch / f"kernels{number}"))
-        row(f"`{line}`", *(f"{times[0]:.1f}" for times in (cold, whole, bare)))
+        row(f"`{line}`", *(f"{wall:.1f} ({busy:.1f})" for wall, busy in (cold, whole, bare)))
 
 
 def demo(scratch, wrapper):
@@ -93,7 +76,7 @@ def demo(scratch, wrapper):
         for times, (clone, _) in zip(later, clones.values(), strict=True):
             times.append(timed(*wrapper, "make", "demo", cwd=clone))
     header("demo", FIRST_RELEASE, "now", "share; the target is 60%")
-    for clock, unit in enumerate(("wall s", "processor s")):
+    for clock, unit in enumerate(("wall s", "processor s without Ray's workers")):
         figures = {
             "install": [install[clock] for install, _ in first],
             "first run": [run[clock] for _, run in first],
@@ -106,9 +89,9 @@ def demo(scratch, wrapper):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (assign, commands, demo)}
+    parts = {part.__name__: part for part in (commands, demo)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help="assign, commands or demo; all by default")
+    parser.add_argument("parts", nargs="*", metavar="PART", help="commands or demo; both by default")
     parser.add_argument("--wrapper", default="", help="a command to run distroute through")
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
