@@ -6,6 +6,7 @@ from typing import Any
 from coordinator.jobs.negotiate import negotiate
 from coordinator.session import lazy_session, open_executor
 from distroute.assignment.route_sets import route_set_distance
+from distroute.errors import InputError
 from distroute.io.scenario import ScenarioLike
 from distroute.io.settings import ConfigPath
 from distroute.negotiation.comparison import compare_policies, pooled
@@ -35,12 +36,14 @@ def compare(
         `user_outcomes`, and the negotiation's own result as `negotiation`.
 
     Raises:
-        InputError: A file or setting is wrong, or a pair with demand has no route.
+        InputError: A file or setting is wrong, a pair with demand has no route, or `behaviour` is not logit.
     """
     with lazy_session(workers, cluster):
         deal = negotiate(
             scenario, config=config, workers=workers, cluster=cluster, progress=progress, **settings
         )
+        if not deal.outcome.conduct.is_logit:
+            raise InputError("compare finds tolls for travellers who choose by logit; drop behaviour")
         offers = Offers(*(deal.offers[name].to_numpy(writable=True) for name in ("preference", "incentive")))
         with open_executor(workers, cluster, worthwhile=False) as executor:
             comparison = compare_policies(deal.problem, offers, progress)

@@ -43,7 +43,7 @@ def _tiles(result: NegotiationResult) -> list[Tile]:
     unit, users = result.settings.time_unit, result.users
     before, after = result.baseline_travel_time, result.travel_time
     paid, currency = result.incentive_cost, result.settings.currency or ""
-    net = (before - after - paid / result.settings.value_of_time) / (before or 1.0)
+    net = result.share_saved_net
     trips = f"the mean trip goes from {number(before / users)} to {number(after / users)} {unit}"
     tiles = [
         Tile("Time saved" if after <= before else "Time added", _share(after, before), trips),

@@ -48,19 +48,10 @@ def _hours_saved(result: "NegotiationResult") -> float:
 
 
 def _costs_and_benefits(result: "NegotiationResult") -> Iterator[str]:
-    settings, summary, paid, hours = (
-        result.settings,
-        result.summary,
-        result.incentive_cost,
-        _hours_saved(result),
-    )
-    currency, total = settings.currency, result.baseline_travel_time or 1.0
-    saved, hour_worth = (
-        1 - result.travel_time / total,
-        settings.value_of_time * 60 / MINUTES_IN[settings.time_unit],
-    )
+    settings, paid, hours = result.settings, result.incentive_cost, _hours_saved(result)
+    currency, saved, net = settings.currency, result.share_saved, result.share_saved_net
+    hour_worth = settings.value_of_time * 60 / MINUTES_IN[settings.time_unit]
     benefit = hours * hour_worth - paid
-    net = benefit / settings.value_of_time / total
     yield (
         f"The offers {'save' if hours >= 0 else 'add'} {amount(abs(hours))} hours of travel, "
         f"{percent(abs(saved))} of the total, and pay {money(paid, currency)} in incentives."
@@ -73,8 +64,7 @@ def _costs_and_benefits(result: "NegotiationResult") -> Iterator[str]:
         yield f"Each hour saved costs {money(paid / hours, currency)}."
     if 0 <= net < TINY_SAVING:
         yield "That net saving is tiny: an error in the demand or in how travellers choose could undo it."
-    opened = summary.get("share_saved_net_open")
-    if opened is not None and opened < net - max(0.05 * abs(net), 2e-4):
+    if (opened := result.share_saved_net_open) < net - max(0.05 * abs(net), 2e-4):
         left = f"a net saving of {percent(opened)}" if opened >= 0 else f"a net loss of {percent(-opened)}"
         yield f"Once travellers may take quicker routes outside their sets, what is left is {left}."
     if result.baseline_inequity:
@@ -83,12 +73,14 @@ def _costs_and_benefits(result: "NegotiationResult") -> Iterator[str]:
 
 
 def _who_gains(result: "NegotiationResult") -> Iterator[str]:
-    windfall, worse = (result.summary.get(name) for name in ("windfall_share", "share_worse_off"))
+    windfall, worse = result.windfall_share, result.share_worse_off
     if windfall is not None:
         yield f"Of the money, {percent(windfall)} is windfall: it pays for what travellers did anyway."
-    if worse:
+    if worse and result.least_incentive < 0:
+        yield f"Some are charged, and {percent(worse)} of the travellers are worse off."
+    elif worse:
         yield f"No one is charged, but slower routes leave {percent(worse)} of the travellers worse off."
-    elif worse is not None:
+    else:
         yield "No traveller is worse off."
 
 

@@ -106,7 +106,7 @@ def test_the_negotiated_row_is_that_of_negotiate(scenario, result):
     assert alone.incentive_cost > 0
     assert result.travel_time["incentives"] == alone.travel_time
     assert result.paid_to_travellers["incentives"] == alone.incentive_cost
-    assert result.inequity["incentives"] == alone.inequity
+    assert result.inequity["incentives"] == pytest.approx(alone.inequity, rel=1e-12)
     assert result.travel_time["nothing"] == pytest.approx(alone.baseline_travel_time, rel=1e-9)
 
 

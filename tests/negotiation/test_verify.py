@@ -54,15 +54,14 @@ def test_every_altered_figure_fails(negotiated, stored):
     altered = {
         n: v * 1.01 + 0.03 for n, v in summary.items() if isinstance(v, int | float) and n not in skipped
     }
-    assert {"max_envy", "hedged_objective", "baseline_inequity", "route_set_gap"} <= set(altered)
+    assert {"max_envy", "hedged_objective", "share_saved_net_open", "share_worse_off"} <= set(altered)
     found = failures_with(stored, "summary.json", json.dumps(summary | altered))
     assert [name for name in altered if f"gives {name} as" not in found] == []
 
 
 def test_every_altered_column_and_every_lost_row_fails(negotiated, stored):
-    for name, table in negotiated.tables.items():
-        if name not in TABLES:
-            continue
+    for name in TABLES:
+        table = negotiated.tables[name]
         (file,) = (path.name for path in stored.glob(f"{name}.*"))
         last = pl.int_range(pl.len()) == pl.len() - 1
         changes = {
@@ -92,6 +91,44 @@ def test_the_solvers_link_costs_are_never_used(stored, monkeypatch):
     """import-linter forbids the direct imports; this covers what the file readers could hand over."""
     monkeypatch.setattr(LinkCosts, "__init__", None)
     assert distroute.verify(stored).valid
+
+
+def sampled(folder, **settings):
+    scenario = write_tiny(
+        folder / "in", users=None, demand="origin,destination,volume\n1,3,2\n2,3,1\n1,2,1\n"
+    )
+    result = distroute.negotiate(
+        scenario, workers=0, users=90, participation=0.6, seed=4, max_rounds=30, **settings
+    )
+    assert result.incentive_cost > 0
+    return result.save(folder / "out", report=False)
+
+
+def test_users_without_a_table_are_drawn_again_block_by_block(tmp_path, monkeypatch):
+    monkeypatch.setattr("distroute.negotiation.verification.stored._BLOCK_USERS", 32)
+    folder = sampled(tmp_path, user_tables="none")
+    assert not (folder / "offers.csv").exists() and distroute.verify(folder).failures == ()
+    assert distroute.stress(folder, "scale x2").converged
+    offers = pl.read_csv(folder / "pair_offers.csv").with_columns(pl.col("incentive") * 1.01)
+    assert "incentive_cost as" in failures_with(folder, "pair_offers.csv", offers)
+    settings = (folder / "scenario/scenario.toml").read_text().replace("seed = 4", "seed = 5")
+    assert "travel_time as" in failures_with(folder, "scenario/scenario.toml", settings)
+
+
+@pytest.mark.parametrize("user_tables", ["csv", "none"])
+def test_another_behaviour_is_checked_in_part_and_never_imported(user_tables, tmp_path):
+    code = tmp_path / "hasty.py"
+    code.write_text(
+        "import distroute\nclass Hasty(distroute.Behaviour):\n"
+        "    def choose(self, offer, time):\n        return self.logit(offer - 1.3 * self.beta * time)\n"
+    )
+    folder = sampled(tmp_path, behaviour=f"{code}:Hasty", user_tables=user_tables)
+    code.write_text("raise SystemExit")
+    audit = distroute.verify(folder)
+    assert audit.failures == () and audit.max_logit_error is None and audit.max_envy == 0
+    assert {"max_logit_error", "share_saved_net_open", "share_worse_off"} <= set(audit.not_checked)
+    links = pl.read_csv(folder / "link_flows.csv").with_columns(pl.col("time") * 0.99)
+    assert "time is" in failures_with(folder, "link_flows.csv", links)
 
 
 @pytest.mark.parametrize("load", [10, 100])

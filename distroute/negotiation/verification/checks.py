@@ -95,6 +95,7 @@ def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iter
         else:
             values = column.to_numpy()
             slack = _ABSOLUTE * max(1.0, np.abs(values).max(initial=0.0) * ("flow" in column.name))
+            slack += 2e-6 * ("gini" in column.name)  # that of a large group comes from a histogram
             wrong = ~np.isclose(
                 table.floats(column.name), values, rtol=10 * (_RELATIVE + round_off), atol=slack
             )
@@ -107,15 +108,15 @@ def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iter
 def _logged_figures(stored: StoredNegotiation) -> dict[str, Any]:
     """The figures that sum up the logs of the run. The logs themselves cannot be recomputed."""
     summary, figures = stored.summary, dict[str, Any]()
-    if summary.get("rounds"):
-        rounds, traffic = (read_result_table(stored.folder, name) for name in ("rounds", "traffic"))
-        kept = rounds.floats("start") == summary.get("best_start")
-        sent = traffic.floats("bytes")[traffic.floats("start") == summary.get("best_start")].sum()
-        figures |= {
-            "rounds": int(kept.sum()),
-            "bytes_per_user": sent / stored.user_count,
-        }
-        figures["residual"] = rounds.floats("residual")[kept][-1] if kept.any() else None
+    if not summary.get("rounds"):
+        return figures
+    rounds, traffic = (read_result_table(stored.folder, name) for name in ("rounds", "traffic"))
+    kept, sent = (table.floats("start") == summary.get("best_start") for table in (rounds, traffic))
+    residual = rounds.floats("residual")[kept][-1:].tolist()
+    figures["rounds"], figures["residual"] = int(kept.sum()), next(filter(math.isfinite, residual), None)
+    figures["bytes_per_user"] = traffic.floats("bytes")[sent].sum() / stored.user_count
+    if "simulated_seconds" in summary:
+        figures["simulated_seconds"] = rounds.floats("simulated_seconds")[kept].sum()
     return figures
 
 

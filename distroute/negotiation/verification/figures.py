@@ -122,12 +122,15 @@ def _figures(
     saved, net = shares_saved(before, after, settings.value_of_time)
     hours = (before.travel_time - after.travel_time) * MINUTES_IN[settings.time_unit] / 60
     grew = quicker_routes(model, before.time, after.time).grew
-    return figures, {
+    quicker = float(users.by_pair[grew].sum() / stored.user_count)
+    programme: dict[str, Any] = {
         "share_saved": saved,
         "share_saved_net": net,
-        "share_with_a_quicker_route": float(users.by_pair[grew].sum() / stored.user_count),
-        "cost_per_hour_saved": after.incentive_cost / hours if hours > 0 and after.incentive_cost else None,
+        "share_with_a_quicker_route": quicker,
     }
+    if abs(saved) > 1e-9:  # else round-off decides whether any hours are saved
+        programme["cost_per_hour_saved"] = after.incentive_cost / hours if hours > 0 else None
+    return figures, programme
 
 
 def _state_of_cells(model: Model, cells: Cells) -> State:

@@ -1,6 +1,7 @@
 """A stored negotiation, read into the second implementation."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -54,6 +55,11 @@ def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNe
     settings = load_settings(NegotiateSettings, None, folder / "scenario" / "scenario.toml", {})
     network, links, listed = read_network(scenario), scenario.table("links"), scenario.table("routes")
     sampled = settings.users is not None and scenario.optional("users") is None
+    if settings.user_tables == "none" and not sampled and scenario.optional("users") is None:
+        raise InputError(
+            f"{folder}: holds no users, and they were no plain sample that could be drawn again; "
+            "negotiate with --user-tables parquet"
+        )
     users = scenario.table("demand" if sampled else "users")
     origin, destination, pair = distinct_pairs(*read_pairs(users, network))
     routes = read_routes(listed, network, origin, destination)
@@ -63,7 +69,11 @@ def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNe
         offers, shared, cells = read_route_column(folder, "pair_offers", "incentive", routes), True, None
     else:
         cells, count = _read_cells(read_result_table(folder, "offers"), users, pair, routes), len(pair)
-        block, offers, shared = _listed_block(users, pair, routes, cells.incentive)
+        offers = np.zeros(routes.route_count)
+        if any(folder.glob("pair_offers.*")):  # the only record of a pair that has no participant
+            with suppress(InputError):  # the table's own check reports that
+                offers = read_route_column(folder, "pair_offers", "incentive", routes)
+        block, offers, shared = _listed_block(users, pair, routes, cells.incentive, offers)
         blocks = partial(iter, [block])
     costs, row = _read_links(links), _places(listed.labels("route_id"), route_labels(routes))
     model = Model(
@@ -95,12 +105,12 @@ def read_route_column(folder: Path, name: str, column: str, routes: RouteSet) ->
 
 
 def _listed_block(
-    users: Table, pair: Ints, routes: RouteSet, incentive: Floats
+    users: Table, pair: Ints, routes: RouteSet, incentive: Floats, by_route: Floats
 ) -> tuple[UserBlock, Floats, bool]:
-    """The users, their offers, and whether those are shared."""
+    """The users, their offers, and whether those are shared. The participants' overwrite `by_route`."""
     sizes, participates = np.diff(routes.pair_start)[pair], users.flags("participates", default=True)
     route, counted = members(routes.pair_start, pair), np.repeat(participates, sizes)
-    by_route = np.zeros(routes.route_count)
+    by_route = by_route.copy()
     by_route[route[counted]] = incentive[counted]
     shared = bool((by_route[route] == incentive)[counted].all())
     first_offer = routes.pair_start[pair] if shared else offsets(sizes)[:-1]
