@@ -49,7 +49,7 @@ def expect_checkpoints(folder: Path | str | None) -> None:
     ctx = click.get_current_context()
     ctx.meta["checkpoint"] = folder
     if folder and isinstance(ctx.obj, CrashMonitor):
-        ctx.obj.will_print(f"error: {_DIED}; to continue, repeat the command with --resume")
+        ctx.obj.will_print(f"error: {_DIED}; repeat the command with --resume, or {_LESS_MEMORY}")
 
 
 class CrashMonitor:

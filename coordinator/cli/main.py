@@ -19,6 +19,10 @@ from distroute.version import __version__
 _IMPORT_SECONDS = 3
 
 
+class Terminated(BaseException):
+    """SIGTERM. It is no SystemExit, which would be blamed on the user's protocol if that were running."""
+
+
 class LazyGroup(click.Group):
     """Imports a command only when it is run, which keeps `--help` instant."""
 
@@ -64,9 +68,9 @@ class LazyGroup(click.Group):
                     json.dumps(plain({"status": error.status, "message": str(error), **error.details}))
                 )
             ctx.exit(error.exit_code)
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Terminated) as stop:
             click.echo(f"interrupted{way_to_resume(ctx)}", err=True)
-            ctx.exit(128 + signal.SIGINT)
+            ctx.exit(128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT))
 
 
 @click.group(
@@ -77,9 +81,13 @@ def cli() -> None:
     """Steer traffic by choice and incentive."""
 
 
+def _terminate(number: int, frame: Any) -> None:
+    raise Terminated
+
+
 def main() -> None:
     # Unwinding on SIGTERM, as on Ctrl-C, stops Ray and removes a half-written result.
-    signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    signal.signal(signal.SIGTERM, _terminate)
     # Imports make half a million objects and no garbage, so the collector rests while they last.
     gc.disable()
     resume_collecting = threading.Timer(_IMPORT_SECONDS, gc.enable)
@@ -88,6 +96,8 @@ def main() -> None:
     try:
         with (monitor := CrashMonitor()).watching():
             cli(prog_name="distroute", obj=monitor)
+    except Terminated:
+        sys.exit(128 + signal.SIGTERM)
     except SystemExit as end:
         # An interrupted solve may still be winding down, and would crash an interpreter that ends around it.
         if any(thread.name == "HiGHS" for thread in threading.enumerate()):

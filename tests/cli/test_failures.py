@@ -53,6 +53,21 @@ def test_a_process_that_aborts_still_gets_its_line():
     assert subprocess.run([BIN / "distroute", "--version"], capture_output=True).stderr == b""
 
 
+def test_sigterm_inside_a_party_is_not_blamed_on_the_party():
+    program = """
+import signal, click, coordinator.cli.main as m
+from actors.faults import guarded
+
+def work():
+    with guarded("a party", 1, 60, ""):
+        signal.raise_signal(signal.SIGTERM)
+
+m.LazyGroup.get_command = lambda *arguments: click.Command("work", callback=work)
+m.main()"""
+    outcome = subprocess.run([sys.executable, "-c", program, "work"], capture_output=True, text=True)
+    assert (outcome.returncode, outcome.stderr) == (143, "interrupted\n")
+
+
 def test_a_dead_ray_agent_is_one_line_with_the_way_to_resume(tmp_path):
     endless = ["--tolerance", "1e-300", "--starts", "1000", "--checkpoint-seconds", "0", "--workers", "1"]
     words = [

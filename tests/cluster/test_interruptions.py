@@ -68,7 +68,7 @@ def test_a_stopped_pricing_run_resumes_to_the_same_answer(run, tmp_path, name, w
     words, number = [*PRICE, "--out", str(tmp_path / "out")], random.Random(name).randrange(3, 12)
     stopped = in_subprocess(signalled_run, [*words, "--workers", str(workers)], number, name)
     assert (stopped.returncode, "Traceback" in stopped.stderr) == (code, False), stopped.stderr
-    assert name == "SIGTERM" or stopped.stderr.endswith("repeat the command with --resume\n")
+    assert "repeat the command with --resume" in stopped.stderr
     children = list(map(int, stopped.stdout.split()))
     assert bool(children) == bool(workers) and not any(map(psutil.pid_exists, children))
     assert [path.name for path in tmp_path.iterdir()] == ["out.checkpoint"]
