@@ -30,11 +30,15 @@ def generated_experiment(flows: StaticFlows, settings: SimulateSettings) -> Expe
     background = roads.background_flows()
     traffic += [Verbatim(begin, xml) for begin, xml, _ in background]
     longest = float(route_totals(flows.routes, roads.seconds).max())
+    # Far above capacity, full links would lock each other for good. So they get room for the queues to come.
+    load = share * (flows.link_flow.max(axis=0) + flows.costs.background)
+    overload = max(float((load / roads.capacity).max()) * 3600 / period, 1.0)
+    end = np.ceil(period + longest + settings.overtime)
     return Experiment(
         flows=flows,
         edges=list(roads.edge_ids),
-        files=roads.files(),
-        options=mesoscopic.OPTIONS | {"end": f"{np.ceil(period + longest + settings.overtime):.0f}"},
+        files=roads.files(queue=load * (1 - 1 / overload)),
+        options=mesoscopic.OPTIONS | {"end": f"{end:.0f}", "insertion-checks": "none"},
         definitions=mesoscopic.VEHICLE_TYPES,
         traffic=traffic,
         stand_ins=sum(count for *_, count in background),
@@ -44,7 +48,8 @@ def generated_experiment(flows: StaticFlows, settings: SimulateSettings) -> Expe
             FIXED_ROUTES,
             f"Each link is a queue with its free-flow time, at {flows.unit_seconds:g} seconds to the time "
             f"unit, and with its capacity per {period:,.0f} seconds. Junctions delay nobody, but queues "
-            "spill back.",
+            f"spill back. Links have room for at least {1 - 1 / overload:.0%} of their flow, the share that "
+            "must wait on the most overloaded one.",
             f"The {share * total:,.0f} trips leave evenly over that time, into an empty network.",
         ),
         notes=tuple(notes),

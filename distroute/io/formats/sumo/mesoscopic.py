@@ -1,6 +1,6 @@
 """Any network as a SUMO network whose links, in the mesoscopic model, have our times and capacities.
 
-There a link is a chain of queues, and a queue lets a vehicle go every (tau + 7.5 m / speed) / lanes seconds.
+There a link is two queues in a row, and each lets a vehicle go every (tau + 7.5 m / speed) / lanes seconds.
 """
 
 import re
@@ -25,7 +25,7 @@ OPTIONS = {
     "meso-multi-queue": "false",
 }
 CAR, BACKGROUND = "car", "background"
-_VEHICLE = {"length": 5, "minGap": 2.5, "maxSpeed": 1000, "speedDev": 0}
+_VEHICLE = {"length": 5, "minGap": 2.5, "maxSpeed": 1e9, "desiredMaxSpeed": 1e9, "speedDev": 0}
 VEHICLE_TYPES = [
     tag_text("vType", {"id": CAR} | _VEHICLE),
     tag_text("vType", {"id": BACKGROUND, "vClass": "delivery"} | _VEHICLE),  # so it reads back as background
@@ -36,7 +36,6 @@ _SPEED = 50 / 3.6
 _LANE_CAPACITY = 1800.0
 _MOST_LANES = 32
 _LEAST_SECONDS, _LEAST_METERS = 0.25, 30.0
-_QUEUE_METERS = 400.0
 _UNLIMITED = 100_000.0  # vehicles an hour
 _GOLDEN_RATIO = 0.6180339887
 _USUAL_ALPHA = 0.15
@@ -110,13 +109,17 @@ class MesoscopicNetwork:
                 flows.append((*self.flow(count, link, attributes, route), count))
         return flows
 
-    def files(self) -> dict[str, bytes]:
-        """Those that `OPTIONS` names. Junctions delay nobody, and only the legal turns are connected."""
+    def files(self, queue: Floats | float = 0.0) -> dict[str, bytes]:
+        """Those that `OPTIONS` names. Junctions delay nobody, and only the legal turns are connected.
+
+        Each half of a link has room for `queue` vehicles: if need be, the link is longer and faster.
+        """
         network, lanes = self.network, np.clip(np.ceil(self.capacity / _LANE_CAPACITY), 1, _MOST_LANES)
         lanes[self.capacity == _UNLIMITED] = 4  # enough to draw; the headway sets the capacity
         seconds, headway = np.maximum(self.seconds, _LEAST_SECONDS), 3600 * lanes / self.capacity
         # Speed is free to choose. A link must hold a few vehicles, and half its headway must pass one.
         speed = np.maximum(np.maximum(_SPEED, _LEAST_METERS / seconds), 2 * _SPACING / headway)
+        speed = np.maximum(speed, 2 * queue * _SPACING / lanes / seconds)
         tau, length = headway - _SPACING / speed, speed * seconds
         places, counts = self._places(length), lanes.astype(int).tolist()
         box = ",".join(f"{value:.2f}" for value in (*places.min(axis=0), *places.max(axis=0)))
@@ -183,10 +186,10 @@ class MesoscopicNetwork:
 
 
 def _edge_type(link: int, tau: float, length: float) -> str:
-    """No link counts as jammed, which would lower its capacity. Each has two queues or more, since the last
+    """No link counts as jammed, which would lower its capacity. Each has two queues, since the last
     queue of a trip holds nobody up.
     """
-    queues = {"jamThreshold": 1, "edgeLength": f"{min(length / 2, _QUEUE_METERS):.3f}"}
+    queues = {"jamThreshold": 1, "edgeLength": f"{length / 2:.3f}"}
     headways = dict.fromkeys(("tauff", "taufj", "taujf", "taujj"), f"{tau:.3f}")
     return tag_text("type", {"id": f"link{link + 1}"}, tag_text("meso", headways | queues))
 
