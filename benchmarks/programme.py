@@ -28,7 +28,7 @@ def savings(scratch: Path) -> None:
             f"{result.share_saved_net:.3%}",
             f"{outside['open']['share_saved_net_of_payments']:.3%}",
             f"{outside['own']['share_with_a_quicker_route']:.2%}",
-            f"{stressed.worst_share_saved_net:.2%}, {stressed.worst_case}",
+            f"{stressed.worst_share_saved_net:.3%}, {stressed.worst_case}",
             distroute.verify(folder).valid,
         )
 

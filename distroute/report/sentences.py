@@ -106,7 +106,7 @@ def about_stress(result: "StressResult") -> Iterator[str]:
     yield f"With nothing changed and any quicker route allowed, the offers {_net(net)}."
     worst = f"the worst, {result.worst_case}, they {_net(result.worst_share_saved_net)}."
     if not losing:
-        yield f"They lose money in no case of {count}. In {worst}"
+        yield f"No case of the {count} loses money. In {worst}"
     else:
         yield f"They lose money in {len(losing)} of {count} cases: {', '.join(losing)}. In {worst}"
         hedge = ",".join(f"{factor:g}" for factor in result.suggested_hedge or ())

@@ -68,7 +68,7 @@ def _saving_against_spending(result: SweepResult) -> Picture:
     others = [key for key in result.keys if key != "budget"]
     currency = result.summary["settings"]["fixed"].get("currency")
     figure, axes = new_axes(
-        literal(f"payments, {currency}" if currency else "payments"), "share of travel time saved"
+        literal(f"payments, {currency}" if currency else "payments"), "time saved: all (dashed), net (solid)"
     )
     for group, colour, label in _groups(points, others):
         paid = group["incentive_cost"].to_numpy()
