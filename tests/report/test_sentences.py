@@ -58,7 +58,9 @@ def test_the_terminal_and_the_page_open_with_them(scenario, run, tmp_path):
 
 def test_a_sweep_over_budgets_draws_saving_against_spending(scenario, result, tmp_path):
     budgets = [0, result.incentive_cost / 3, 10 * result.incentive_cost]
-    swept = distroute.sweep("negotiate", scenario, vary={"budget": budgets}, users=40, workers=0)
+    swept = distroute.sweep(
+        "negotiate", scenario, vary={"budget": budgets}, plot="objective", users=40, workers=0
+    )
     assert swept.points["incentive_cost"].to_list() == pytest.approx(
         [*budgets[:2], result.incentive_cost], rel=0.02
     )
