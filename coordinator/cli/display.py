@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from coordinator.precompile import precompilation
 from distroute.progress import Progress
 
 if TYPE_CHECKING:
@@ -27,13 +28,16 @@ _COMPILING = "compiling kernels; they are kept, so the next run starts sooner"
 
 
 @contextmanager
-def live_progress() -> Iterator[Progress]:
-    """One line that updates in a terminal; in a log, a line per stage and then one every few seconds."""
+def live_progress(precompile: bool = False) -> Iterator[Progress]:
+    """One line that updates in a terminal; in a log, a line per stage and then one every few seconds.
+
+    With `precompile`, a negotiation that has to compile kernels does part of that on a second core.
+    """
     seen: set[str] = set()
-    last, status, watching = 0.0, None, False
+    last, status, watching, seen_baseline = 0.0, None, False, False
 
     def show(stage: str, **figures: float) -> None:
-        nonlocal last
+        nonlocal last, seen_baseline
         watch_compiler()
         line = "  ".join([stage, *(f"{name} {_format(value)}" for name, value in figures.items())])
         if "of" in figures:  # the first figure counts up to it
@@ -44,14 +48,20 @@ def live_progress() -> Iterator[Progress]:
             click.echo(line, err=True)
             seen.add(stage)
             last = time.monotonic()
+        if stage == "baseline":  # the first that needs those kernels
+            seen_baseline = True
+            wait_for_kernels()
+
+    def on_compiling() -> None:
+        logging.getLogger("distroute").info(_COMPILING)
+        if not seen_baseline:
+            start_compiling()
 
     def watch_compiler() -> None:
         nonlocal watching
         if not watching and "numba" in sys.modules:  # not every command needs it
             watching = True
-            stack.enter_context(
-                _on_first_compilation(lambda: logging.getLogger("distroute").info(_COMPILING))
-            )
+            stack.enter_context(_on_first_compilation(on_compiling))
 
     with ExitStack() as stack:
         if sys.stderr.isatty():
@@ -60,6 +70,7 @@ def live_progress() -> Iterator[Progress]:
 
             status = stack.enter_context(Console(stderr=True).status("starting"))
         stack.enter_context(_log_shown())
+        start_compiling, wait_for_kernels = stack.enter_context(precompilation(precompile))
         watch_compiler()
         yield show
 

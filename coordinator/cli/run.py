@@ -12,7 +12,7 @@ from coordinator.commands import Command
 from distroute.errors import InputError
 from distroute.io.settings import ResumableSettings
 
-_ALWAYS_ON_RAY = ("demo", "negotiate", "compare")
+_NEGOTIATIONS = ("demo", "negotiate", "compare")
 
 
 def _remember_json(ctx: click.Context, option: click.Parameter, value: bool) -> bool:
@@ -47,10 +47,14 @@ def job_command(command: Command) -> click.Command:
         **flags: Any,
     ) -> None:
         ctx = click.get_current_context()
-        if isinstance(ctx.obj, CrashMonitor):  # a process of its own, whose imports are still to come
+        standalone = isinstance(
+            ctx.obj, CrashMonitor
+        )  # a process of its own, whose imports are still to come
+        negotiates = command.name in _NEGOTIATIONS
+        if standalone:
             from coordinator.session import launched_early
 
-            ctx.with_resource(launched_early(workers, cluster, worthwhile=command.name in _ALWAYS_ON_RAY))
+            ctx.with_resource(launched_early(workers, cluster, worthwhile=negotiates))
         from coordinator.session import lazy_session
         from distroute.io.results import check_destination
 
@@ -70,7 +74,8 @@ def job_command(command: Command) -> click.Command:
         expect_checkpoints(settings.get("checkpoint"))
         job = command.function
         # Ray, once started, stays up for the writing.
-        with live_progress() as progress, lazy_session(workers, cluster):
+        precompile = standalone and negotiates and workers != 0 and not cluster and "protocol" not in settings
+        with live_progress(precompile) as progress, lazy_session(workers, cluster):
             result = job(
                 *leading,
                 *inputs,

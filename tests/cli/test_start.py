@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from coordinator.cli.display import live_progress
+from coordinator.precompile import negotiate_on_two_roads
 from tests.cluster.hosts import ROOT, why_not
 
 
@@ -18,6 +19,11 @@ def test_compiling_is_announced_once_and_only_when_it_happens(capsys):
         with live_progress():
             assert one() + two() == 3
         assert capsys.readouterr().err.count("compiling kernels") == expected
+
+
+def test_the_job_that_precompiles_gets_as_far_as_the_rounds():
+    """Its failures are silent, and would only make first runs slow."""
+    assert negotiate_on_two_roads() > 0
 
 
 def test_an_assignment_and_its_report_load_no_library_that_they_do_not_use(tmp_path):

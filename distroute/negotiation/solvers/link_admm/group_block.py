@@ -238,7 +238,8 @@ class GroupBlock:
 
     def _local(self, memory: GroupMemory) -> LocalProblem:
         known = memory.state, memory.response, memory.metric, memory.agreed, memory.multiplier
-        return LocalProblem(*known, self.terms.scales, memory.view_weight, self.terms.value_of_time)
+        scales = self.terms.scales.copy()  # Ray's is read-only, for which the kernels would compile anew
+        return LocalProblem(*known, scales, memory.view_weight, self.terms.value_of_time)
 
     def _wanted(self, memory: GroupMemory, penalty_factor: float) -> Metric:
         factor, budget = penalty_factor * memory.damping.factor, self.terms.budget_per_user or 0.0
