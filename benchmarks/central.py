@@ -1,10 +1,12 @@
 """The centralised peer of link-admm: bound-constrained L-BFGS on J, with adjoint gradients.
 
-It uses the package's baseline and compiled pass over users, warm-started Newton steps for each equilibrium
-and sparse direct solves, so that the comparison is between methods and not between implementations.
+Its unknowns are the offers times the square root of each pair's users, which evens out the curvature. Each
+equilibrium starts from the first-order forecast and takes Newton steps with sparse direct solves. It uses the
+package's baseline and compiled pass over users, so that the comparison is between methods. It knows the
+plain model only: one logit scale of 1, everyone taking part, and no budget.
 """
 
-import time
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize
@@ -17,9 +19,13 @@ from distroute.negotiation.equilibrium import direct_query, inequity_of, solve_e
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.users.responses import Sums, shifted, sum_responses, time_moments
 
+FIRST_STEP = 0.3
+
 
 class Central:
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem, tolerance: float = 1e-10):
+        """`tolerance` is that of each equilibrium's link flows, as a share of the largest."""
+        self._tolerance, self._last = tolerance, None
         self.problem, counts = problem, np.diff(problem.routes.pair_start)
         self._blocks = [pair_block(problem, np.flatnonzero(counts == count)) for count in np.unique(counts)]
         users = problem.users
@@ -27,21 +33,31 @@ class Central:
         self._flow = np.zeros(problem.network.link_count)
         self._objective: Objective | None = None
 
-    def solve(self, iterations: int = 1000) -> list[tuple[float, float]]:
-        """The seconds elapsed and J, at each evaluation; the first is the baseline."""
-        path, begun = [], time.perf_counter()
-        zero = np.zeros(self.problem.routes.route_count)
-        survey = direct_query(self.problem, self._blocks)
-        self._flow = solve_equilibrium(self.problem, self._blocks, zero, survey).equilibrium.flow
+    def solve(self, iterations: int = 1000, watch: Callable[[Floats, float], None] | None = None) -> float:
+        """The least J found. `watch` gets the offers and J of each evaluation; the first is the baseline."""
+        problem, values = self.problem, []
+        zero, users = np.zeros(problem.routes.route_count), problem.users.counts[problem.routes.pair]
+        self._flow = solve_equilibrium(
+            problem, self._blocks, zero, direct_query(problem, self._blocks)
+        ).equilibrium.flow
+        # L-BFGS-B's first step has length 1, which is then FIRST_STEP in the offer of a typical user.
+        scale = np.sqrt(users / len(problem.users)) / FIRST_STEP
 
-        def scaled(offers: Floats) -> tuple[float, Floats]:
-            value, gradient = self.evaluate(offers)
-            path.append((time.perf_counter() - begun, value))
-            return value * self._objective.baseline.travel_time, gradient
+        def scaled(unknowns: Floats) -> tuple[float, Floats]:
+            value, gradient = self.evaluate(unknowns / scale)
+            values.append(value)
+            if watch:
+                watch(unknowns / scale, value)
+            return value * self._objective.baseline.travel_time, gradient / scale
 
-        options = {"maxiter": iterations, "ftol": 1e-11}
+        options = {"maxiter": iterations, "ftol": 1e-11, "maxcor": 30}
         minimize(scaled, zero, jac=True, method="L-BFGS-B", bounds=[(0, None)] * len(zero), options=options)
-        return path
+        return min(values)
+
+    def exactly(self, offers: Floats) -> float:
+        """J at an equilibrium that is good enough for the guarantees."""
+        self._tolerance = 1e-10
+        return self.evaluate(offers)[0]
 
     def evaluate(self, offers: Floats) -> tuple[float, Floats]:
         """J, and the gradient of J times the baseline's travel time."""
@@ -85,10 +101,18 @@ class Central:
         return states, excess
 
     def _equilibrium(self, offers: Floats) -> tuple[list, object]:
-        states, excess = self._load(offers, self._flow)
+        is_same = self._last is not None and np.array_equal(offers, self._last[0])
+        if self._last and not is_same:
+            before, states, factors, _ = self._last
+            move = np.zeros(len(self._flow))
+            for block, sums, times in states:
+                shift = sums[:, Sums(times.shape[1]).offer_shift]
+                move[block.links] += block.onto_links(shifted(shift, (offers - before)[block.routes]))
+            self._flow = np.maximum(self._flow + factors.solve(move), self._flow / 2)
+        states, excess = (self._last[1], self._last[3]) if is_same else self._load(offers, self._flow)
         factors = self._factorise(states)
         for _ in range(200):
-            if np.abs(excess).max() <= 1e-8 * self._flow.max():
+            if np.abs(excess).max() <= self._tolerance * self._flow.max():
                 break
             direction, step = factors.solve(excess), 1.0
             while True:
@@ -99,6 +123,7 @@ class Central:
                 step /= 2
             self._flow, excess = flow, trial
             factors = self._factorise(states)
+        self._last = offers, states, factors, excess
         return states, factors
 
     def _factorise(self, states: list) -> object:

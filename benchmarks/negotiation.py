@@ -3,25 +3,34 @@
 import json
 import sys
 import tempfile
+from contextlib import contextmanager
 from pathlib import Path
 from time import perf_counter
+from unittest.mock import patch
 
 import numpy as np
+import polars as pl
 from numba import njit
+from threadpoolctl import threadpool_limits
 
 import distroute
 from benchmarks.central import Central
 from benchmarks.measure import DATA, DISTROUTE, best_time, header, row, run_process
+from distroute.negotiation.demo_city import generate_city
+from distroute.negotiation.users import responses
 
 CASES = DATA / "cases" / "negotiation"
 TNTP = DATA / "networks" / "tntp"
 SIOUX_FALLS = TNTP / "SiouxFalls"
+CITY = "the demo's city"
 NETWORKS = {
     "SiouxFalls": "minutes",
     "Anaheim": "minutes",
     "Eastern-Massachusetts": "hours",
     "Berlin-Tiergarten": "minutes",
+    CITY: "minutes",
 }
+TOLERANCES = (1e-8, 1e-5, 1e-4, 1e-3)  # of the peer's equilibria; it gets the one that suits it best
 
 
 @njit(fastmath=True)
@@ -65,60 +74,109 @@ def gains():
         )
 
 
-def other_networks():
-    """J is not convex: how often does one start end in a worse optimum than the centralised peer's?"""
-    header("network", "rounds", "share of the centralised gain, by sample", "with 4 starts")
+def generated():
+    """J is not convex: how often does one start end in a worse optimum than the peer's?"""
+    header("network", "rounds", "share of the peer's gain, by sample")
     for name, unit in NETWORKS.items():
-        rounds, shares = [], {1: [], 4: []}
-        for seed in range(3):
-            settings = {"users": 1000, "time_unit": unit, "equity_weight": 1, "seed": seed, "workers": 0}
-            pairs = distroute.negotiate(TNTP / name, max_rounds=1, **settings).route_flows
-            busiest = (
-                pairs.select("destination", "flow")
-                .group_by("destination")
-                .sum()
-                .sort("flow", "destination")["destination"]
+        scenario, rounds, shares = TNTP / name if name != CITY else generate_city(), [], []
+        for seed, equity_weight in enumerate((0.1, 0.1, 0.1, 1, 1)):
+            settings = {"users": 1000, "time_unit": unit, "equity_weight": equity_weight, "seed": seed}
+            flows = negotiate(scenario, max_rounds=1, **settings).route_flows
+            visits = flows.select("destination", "flow").group_by("destination").sum()
+            busiest = visits.sort(pl.col("flow").round(), "destination")["destination"]
+            sites = {"jobs": [busiest[-1 - seed]], "clinics": [busiest[-4 - seed]]}
+            result = distroute.negotiate(scenario, workers=0, sites=sites, **settings)
+            baseline, peer = result.baseline_objective, Central(result.problem).solve(250)
+            rounds.append(result.rounds)
+            shares.append(
+                f"{(baseline - result.objective) / (baseline - peer):.4f}{'' if result.converged else '?'}"
             )
-            settings["sites"] = {"jobs": [busiest[-1 - seed]], "clinics": [busiest[-4 - seed]]}
-            results = {
-                starts: distroute.negotiate(TNTP / name, starts=starts, **settings) for starts in shares
-            }
-            central = min(value for _, value in Central(results[1].problem).solve(250))
-            rounds.append(results[1].rounds)
-            for starts, result in results.items():
-                shares[starts].append(f"{(2 - result.objective) / (2 - central):.3f}")
-        row(name, f"{min(rounds)} to {max(rounds)}", *map(", ".join, shares.values()))
+        row(name, f"{min(rounds)} to {max(rounds)}", ", ".join(shares))
 
 
-def timed_solve(scenario, **settings):
-    """From the baseline to the settled offers by route, which is what the peer delivers."""
-    clock = {}
-    result = distroute.negotiate(
-        scenario, workers=0, progress=lambda stage, **_: clock.setdefault(stage, perf_counter()), **settings
+def negotiate(scenario, **settings):
+    """On fixed route sets, as the peer has them."""
+    return distroute.negotiate(scenario, workers=0, route_method="shortest", **settings)
+
+
+@contextmanager
+def answers_counted():
+    """Gives a clock that counts the users' logit answers, whoever asks for them."""
+    kernel, count = responses._respond, [0]
+
+    def counting(start, *arguments):
+        count[0] += start[-1] - start[0]
+        return kernel(start, *arguments)
+
+    with patch.object(responses, "_respond", counting):
+        yield lambda: count[0]
+
+
+def our_cost(scenario, clock, **settings):
+    """From the baseline to the exact equilibrium under the offers, which is what the peer delivers."""
+    at = {}
+    result = negotiate(scenario, progress=lambda stage, **_: at.setdefault(stage, clock()), **settings)
+    return at["auditing"] - at["baseline"], result
+
+
+def rounds_to(target, scenario, whole, **settings):
+    """The fewest rounds after which the offers score `target` or better."""
+    near = target + (whole.baseline_objective - target) / 10
+    likely = (whole.history["objective"] <= near).arg_true() + 1
+    tried = (n for n in likely if negotiate(scenario, max_rounds=n, **settings).objective <= target)
+    return next(tried, whole.rounds)
+
+
+def peers_cost(problem, target, clock, tolerance):
+    """Likewise, up to the first evaluation that meets the target; infinite if there is none."""
+    peer, begun = Central(problem, tolerance), clock()
+
+    def watch(offers, value):
+        if value <= target:
+            raise StopIteration(offers)
+
+    try:
+        peer.solve(150, watch)
+    except StopIteration as reached:
+        if peer.exactly(reached.value) <= target + 1e-9:
+            return clock() - begun
+    return np.inf
+
+
+def passes():
+    header(
+        "passes over users to 99% of the gain",
+        "link-admm (rounds)",
+        "peer, exact equilibria",
+        "peer, rough ones",
     )
-    return clock["auditing"] - clock["baseline"], result
+    for case in sorted(CASES.iterdir()):
+        known, whole = json.loads((case / "expected.json").read_text()), negotiate(case)
+        target = 0.01 * known["baseline_objective"] + 0.99 * known["objective_from_zero_start"]
+        rounds, users = rounds_to(target, case, whole), whole.users
+        with answers_counted() as clock:
+            ours = our_cost(case, clock, max_rounds=rounds)[0]
+            exact, *rough = (peers_cost(whole.problem, target, clock, tolerance) for tolerance in TOLERANCES)
+        row(
+            f"`{case.name}`",
+            f"{ours / users:.0f} ({rounds})",
+            f"{exact / users:.0f}",
+            f"{min(rough) / users:.0f}",
+        )
 
 
 def beside_central(name, scenario, **settings):
     """Each side's time to a share of link-admm's gain. In the last cell link-admm stops by itself."""
-    whole, result = min((timed_solve(scenario, **settings) for _ in range(3)), key=lambda run: run[0])
-    paths = [best_time(lambda: Central(result.problem).solve(60), repeats=1)[1] for _ in range(3)]
-    cells = []
+    result, cells = negotiate(scenario, **settings), []
     for share in (0.99, 0.999, 1):
         target = result.objective + (1 - share) * (result.baseline_objective - result.objective)
-        ours = whole
-        for rounds in range(8, result.rounds) if share < 1 else ():
-            close = (
-                abs(result.history["objective"][rounds - 1] - result.objective) <= target - result.objective
+        most = {"max_rounds": rounds_to(target, scenario, result, **settings)} if share < 1 else {}
+        with threadpool_limits(1):
+            ours = min(our_cost(scenario, perf_counter, **most, **settings)[0] for _ in TOLERANCES)
+            theirs = min(
+                peers_cost(result.problem, target, perf_counter, tolerance) for tolerance in TOLERANCES
             )
-            if close and timed_solve(scenario, max_rounds=rounds, **settings)[1].objective <= target:
-                ours = min(timed_solve(scenario, max_rounds=rounds, **settings)[0] for _ in range(3))
-                break
-        theirs = min(
-            next((seconds for seconds, value in path if value <= target), path[-1][0]) for path in paths
-        )
-        over = "" if min(value for _, value in paths[0]) <= target else "over "
-        cells.append(f"{over}{theirs / ours:.1f} ({ours:.2f} s, {theirs:.2f} s)")
+        cells.append(f"{theirs / ours:.1f} ({ours:.2f} s, {theirs:.2f} s)")
     row(name, *cells)
 
 
@@ -134,7 +192,7 @@ def speed():
     )
 
     for workers in (0, 2):
-        result = distroute.negotiate(SIOUX_FALLS, workers=workers)
+        result = distroute.negotiate(SIOUX_FALLS, workers=workers, route_method="shortest")
         users = result.problem.users
         offer, time = (result.route_flows[name].to_numpy().reshape(-1, 3) for name in ("incentive", "time"))
         floor, _ = best_time(lambda: logit_pass(users.start, users.beta, offer, time), repeats=10)  # noqa: B023
@@ -150,6 +208,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    for part in (gains, other_networks, speed):
+    for part in (gains, generated, passes, speed):
         if part.__name__ in sys.argv or len(sys.argv) == 1:
             part()

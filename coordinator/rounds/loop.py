@@ -14,6 +14,7 @@ from actors.protocol import PersonalOffers, Protocol, RoundReport, Setup
 from coordinator.rounds.deployment import Deployment
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium import Baseline, MeanObjective, within_budget
+from distroute.negotiation.starts import random_offers
 from distroute.negotiation.users.population import Population
 from distroute.progress import Progress
 
@@ -106,16 +107,14 @@ class RoundLoop:
         return "max_rounds"
 
     def _open(self) -> None:
-        """J is not convex, so later starts are from random offers, alone or on top of the best."""
+        """J is not convex, so later starts are from random offers, some of them the best so far."""
         state, problem, offers = self._state, self._deployment.problem, self._state.opening_offers
         routes, state.is_open = problem.routes, True
         if offers is None:
             offers = np.zeros(routes.route_count)
             if state.start > 1 and problem.budget != 0:
-                random = np.random.default_rng([self._settings.seed, 2, state.start])
-                offers += random.uniform(0, 2.0 ** random.uniform(0, 3), len(offers)) / problem.logit_scale
-                offers += state.best.offers if state.best and state.start % 2 else 0.0
-                offers -= np.minimum.reduceat(offers, routes.pair_start[:-1])[routes.pair]
+                best = state.best.offers if state.best else offers
+                offers = random_offers(routes, best, problem.logit_scale, self._settings.seed, state.start)
         self._set_clock(is_opening=True)
         forget(self._protocol)
         with self._protocols_turn():

@@ -153,19 +153,27 @@ class Responses:
         return total
 
 
-def link_prices(costs: LinkCosts, flow: Floats, responses: Responses, weights: Weights) -> Floats:
-    """The (views, links) prices at the equilibrium `flow`, by conjugate gradients on the symmetric form."""
+def after_diversion(root: Floats, responses: Responses, rise: Floats, accuracy: float) -> Floats:
+    """What is left of a rise `root * rise` in link times once users have answered it; `root` ** 2 is D.
+
+    It solves with I + D S, by conjugate gradients on the symmetric form.
+    """
     from scipy.sparse.linalg import LinearOperator, cg
 
+    def product(flat: Floats) -> Floats:
+        return flat + (root * responses.diversion(root * flat.reshape(root.shape))).ravel()
+
+    system = LinearOperator((root.size,) * 2, product, dtype=float)
+    return root * cg(system, rise.ravel(), rtol=accuracy, maxiter=2000)[0].reshape(root.shape)
+
+
+def link_prices(costs: LinkCosts, flow: Floats, responses: Responses, weights: Weights) -> Floats:
+    """The (views, links) prices at the equilibrium `flow`."""
     time = np.array([costs.time(own) for own in flow])
     root = np.sqrt(np.maximum([costs.slope(own) for own in flow], 0.0))
-    right = root * (flow + responses.time_gradient(weights, time))
-
-    def product(flat: Floats) -> Floats:
-        return flat + (root * responses.diversion(root * flat.reshape(flow.shape))).ravel()
-
-    system = LinearOperator((flow.size,) * 2, product, dtype=float)
-    return time + root * cg(system, right.ravel(), rtol=1e-8, maxiter=2000)[0].reshape(flow.shape)
+    return time + after_diversion(
+        root, responses, root * (flow + responses.time_gradient(weights, time)), 1e-8
+    )
 
 
 class Prices(NamedTuple):

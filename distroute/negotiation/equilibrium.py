@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from distroute.arrays import Floats, members, offsets
-from distroute.negotiation.adjoint import BlockResponse, Responses, Weights
+from distroute.negotiation.adjoint import BlockResponse, Responses, Weights, after_diversion
 from distroute.negotiation.blocks import PairBlock
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.users.responses import Sums, sum_responses
@@ -20,6 +20,7 @@ Query = Callable[[list[Floats], list[Floats]], list[tuple[Floats, Floats]]]
 
 _UTILITY_TOLERANCE = 1e-10
 _ROUGH_UTILITY = 1e-2
+_NEAR = 0.1  # the share by which link times may be off for a linear forecast to help
 _LEAST_SPREAD = 0.01  # the standard deviation of times to a site group, over their mean
 _CROWDED = 100  # users a pair
 _BUDGET_MARGIN = 1e-8  # so that payments stay within the budget however they are added up
@@ -117,7 +118,10 @@ def solve_equilibrium(
         rough = _ROUGH_UTILITY / precision * tolerance
         flow = logit_equilibrium(costs, typical.load, start=flow, tolerance=rough).flow
     solve = logit_equilibrium if is_logit else fixed_point
-    found = solve(costs, loader.load, start=flow, tolerance=tolerance)
+    if start is None and near is not None and is_logit:
+        found = _from_times(loader, np.broadcast_to(near, shape).ravel(), tolerance)
+    else:
+        found = solve(costs, loader.load, start=flow, tolerance=tolerance)
     loader.load(found.time)
 
     flow, time, responses = found.flow.reshape(shape), found.time.reshape(shape), loader.responses
@@ -129,6 +133,20 @@ def solve_equilibrium(
     correction = None if found.correction is None else found.correction[: shape[1]]
     first = replace(found, flow=flow[0], time=time[0], correction=correction)
     return OfferEquilibrium(offers, first, flow, time, view_costs, moments, loader.sensitivity(), responses)
+
+
+def _from_times(loader: "_Loader", time: Floats, tolerance: float) -> Equilibrium:
+    """Users overreact to a small error in link times, so the first Newton step is taken in the times."""
+    costs, flow = loader.costs, loader.load(time).flow
+    error = costs.time(flow) - time
+    if (residual := float(np.abs(error).max())) <= tolerance:
+        return Equilibrium(flow, time, residual, 0, True)
+    if np.abs(error).sum() < _NEAR * time.sum():
+        root = np.sqrt(np.maximum(costs.slope(flow), 0.0))
+        rise = np.divide(error, root, out=np.zeros_like(root), where=root > 1e-6 * root.max())
+        rise = after_diversion(root.reshape(loader.shape), loader.responses, rise, 1e-4)
+        flow = np.maximum(flow - loader.responses.diversion(rise).ravel(), flow / 2)
+    return logit_equilibrium(costs, loader.load, start=flow, tolerance=tolerance)
 
 
 def within_budget(

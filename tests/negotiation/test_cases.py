@@ -16,8 +16,8 @@ def test_default_settings_match_the_centralised_solver(name, data, tmp_path, run
     assert outcome.exit_code == 0
     assert verdict["valid"]
     assert summary["objective"] == pytest.approx(verdict["objective"], rel=1e-8)
-    assert verdict["share_of_centralised_gain"] >= 0.99
-    assert summary["rounds"] <= 1000
+    assert verdict["share_of_centralised_gain"] >= 0.999
+    assert summary["rounds"] <= 150
 
 
 def test_more_starts_find_a_better_optimum(data):
@@ -38,7 +38,8 @@ def test_a_fifth_of_the_messages_may_be_lost(name, data, tmp_path):
 
 def test_sampling_from_tntp_gives_a_result_that_is_its_own_scenario(data, tmp_path, run):
     network = data / "networks" / "tntp" / "SiouxFalls"
-    sites = ["--site", "jobs=8,11", "--site", "clinics=10"]
+    # Closing can take a second negotiation from the first one's offers, which a rerun would not repeat.
+    sites = ["--site", "jobs=8,11", "--site", "clinics=10", "--route-method", "equilibrium"]
     first = run("negotiate", network, "--users", "2e3", *sites, "--workers", 0, "--out", tmp_path / "a")
     again = run("negotiate", tmp_path / "a" / "scenario", "--workers", 0, "--out", tmp_path / "b")
     assert (first.exit_code, again.exit_code) == (0, 0)

@@ -12,7 +12,7 @@ from scipy.special import softmax
 import distroute
 from benchmarks.central import Central
 from distroute.io.network_reader import read_network
-from distroute.negotiation import settlement
+from distroute.negotiation import equilibrium
 from distroute.negotiation.blocks import pair_blocks
 from distroute.negotiation.coverage import cover_links
 from distroute.negotiation.demo_city import generate_city
@@ -36,7 +36,7 @@ from distroute.negotiation.users.responses import (
     sum_responses_and_surplus,
     time_moments,
 )
-from distroute.negotiation.users.views import Response, UserBlock
+from distroute.negotiation.users.views import LogitUsers, Response
 from tests.negotiation.samples import PlainModel, random_scenario
 
 seeds = st.integers(0, 10**6)
@@ -90,8 +90,8 @@ def test_a_groups_gradient_agrees_with_finite_differences(seed):
     random, beta, offer, time = one_pair(seed)
     routes, inside, scales = len(time), np.arange(7) < 5, np.array([1.7])
     fixed, g = random.normal(size=routes), random.uniform(0.1, 1, routes)
-    segments = UserBlock.split(np.array([0, 7]), beta, [inside, ~inside])
-    sums = UserBlock(segments, scales, fixed[None], np.array([True])).respond(offer[None], time[None, None])
+    segments = LogitUsers.split(np.array([0, 7]), beta, [inside, ~inside])
+    sums = LogitUsers(segments, scales, fixed[None], np.array([True])).respond(offer[None], time[None, None])
     agreed, multiplier = (Copies(*random.normal(size=(2, 1, routes)), random.random(1)) for _ in range(2))
     centre = (time - agreed.time[0]).mean(keepdims=True)  # where the times' common level is at rest
     state = GroupState(offer[None], time[None], centre, *np.zeros((3, 1)))
@@ -232,18 +232,18 @@ def test_the_iterative_projection_of_large_networks_reaches_the_same_offers(monk
     assert iterative.objective == pytest.approx(direct.objective, abs=1e-6)
 
 
-def test_a_typical_user_for_each_pair_spares_surveys_and_leaves_the_equilibrium(monkeypatch):
-    surveys = {100: 0, np.inf: 0}
+def test_a_typical_user_for_each_pair_spares_queries_and_leaves_the_equilibrium(monkeypatch):
+    queries = {100: 0, np.inf: 0}
     for seed in range(12):
         problem = distroute.negotiate(random_scenario(seed, users=2000), workers=0, max_rounds=1).problem
         problem.users.beta[: problem.users.start[seed % 2]] = 0  # a pair that does not care about time
         blocks, offers = pair_blocks(problem), np.random.default_rng(seed).random(problem.routes.route_count)
         states = []
-        for crowded in surveys:
-            monkeypatch.setattr(settlement, "_CROWDED", crowded)
-            survey = Mock(wraps=settlement.direct_query(problem, blocks))
-            states.append(settlement.solve_equilibrium(problem, blocks, offers, survey).equilibrium)
-            surveys[crowded] += survey.call_count
+        for crowded in queries:
+            monkeypatch.setattr(equilibrium, "_CROWDED", crowded)
+            query = Mock(wraps=equilibrium.direct_query(problem, blocks))
+            states.append(equilibrium.solve_equilibrium(problem, blocks, offers, query).equilibrium)
+            queries[crowded] += query.call_count
         assert states[0].converged
         assert states[0].time == pytest.approx(states[1].time, abs=1e-8)
-    assert surveys[100] < surveys[np.inf]
+    assert queries[100] < queries[np.inf]

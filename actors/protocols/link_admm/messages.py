@@ -30,6 +30,7 @@ class GroupConsensus(Message):
     penalty_factor: float
     notable_change: float
     refresh: bool
+    momentum: float
 
 
 class GroupProposal(SummedMessage):
@@ -71,6 +72,7 @@ class RsuConsensus(Message):
     curvature: PerLink  # of the groups' terms in the link's time
     penalty_factor: float
     refresh: bool
+    momentum: float
 
 
 class RsuProposal(SummedMessage):

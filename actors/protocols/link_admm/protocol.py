@@ -67,16 +67,19 @@ class LinkAdmm(Protocol):
 
     def step(self) -> RoundReport:
         guidance, links = self._search.next_round(), self._links
-        weights, (_, factor, notable, refresh) = guidance.objective.weights(self.site_moments), guidance
+        weights, (_, factor, notable, refresh, momentum) = (
+            guidance.objective.weights(self.site_moments),
+            guidance,
+        )
         time, price = self.time[:, :links], self.price[:, :links]
         sites = weights.view, weights.site, self.time[:, links:]
         self.send(
             GROUPS,
             say.GroupConsensus(
-                time, price, self.curvature[0], self.budget_price, *sites, factor, notable, refresh
+                time, price, self.curvature[0], self.budget_price, *sites, factor, notable, refresh, momentum
             ),
         )
-        self.send(RSUS, say.RsuConsensus(price, time, self.curvature[1], factor, refresh))
+        self.send(RSUS, say.RsuConsensus(price, time, self.curvature[1], factor, refresh, momentum))
         self._project(guidance)
         return RoundReport(self.reading.objective, self.reading.residual)
 

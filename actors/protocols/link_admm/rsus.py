@@ -82,7 +82,7 @@ class Rsus(Party):
         going = fresh & (down.held["ack"] >= self.stepped)
         links = going[self._owner]
         np.copyto(state.metric, down.held["metric"].T, where=links)
-        link_step.finish_projection(state, links, down.held["price"], down.held["time"])
+        link_step.finish_projection(state, links, down.held["price"], down.held["time"], consensus.momentum)
         link_step.local_step(state, self._costs, links)
         self.stepped[going] = self.round
         if consensus.refresh:

@@ -77,6 +77,7 @@ class Consensus(NamedTuple):
     penalty_factor: float
     notable_change: float  # per user and round; above it, a group's oscillation matters
     refresh: bool  # whether penalties are set anew
+    momentum: float
 
 
 class Proposal(NamedTuple):
@@ -104,6 +105,7 @@ class GroupMemory:
     proposed: Copies
     agreed: Copies
     multiplier: Copies
+    last: list[Floats]  # the agreed flows, times and mean times before any momentum
     metric: Metric  # in use
     wanted: Metric  # what each group asks for
     granted: Metric  # what the coordinator's matrices hold; a group adopts it when it hears so
@@ -154,7 +156,17 @@ class GroupBlock:
         blank = Metric(0 * time, *(np.zeros(rows) for _ in range(6)))
         blank = self._with_equity(blank, opening.site_weight, users)
         memory = GroupMemory(
-            *(state, response, _copy(agreed), agreed, multiplier, blank, blank, blank),
+            *(
+                state,
+                response,
+                _copy(agreed),
+                agreed,
+                multiplier,
+                [values.copy() for values in (agreed.flow, agreed.time, mean)],
+                blank,
+                blank,
+                blank,
+            ),
             *(opening.site_weight, Damping.none(agreed.flow), opening.sensitivity, opening.view_weight),
             *(round, np.full(len(offer), round), np.ones(len(offer))),
         )
@@ -182,6 +194,12 @@ class GroupBlock:
         group_step.finish_projection(
             memory.state, memory.response.sums, memory.metric, *copies, active, consensus, rows["target"]
         )
+        if word.momentum:
+            moving = memory.agreed.flow, memory.agreed.time, memory.state.agreed_mean
+            for values, last in zip(moving, memory.last, strict=True):
+                move = ((values - last).T * active).T
+                last += move
+                values += word.momentum * move
         memory.view_weight = word.view_weight
         group_step.local_step(self._local(memory), going * memory.answered, self.terms.budget_per_user == 0)
         memory.stepped[going] = round

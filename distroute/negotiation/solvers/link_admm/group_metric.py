@@ -13,10 +13,13 @@ from distroute.negotiation.users.responses import spread_slopes
 
 LEAST_PENALTY = 6.0
 PENALTY_PER_BEND = 2.0  # a penalty must outweigh the local term's negative curvature
-PENALTY_PER_CURVATURE = 0.5
+PENALTY_PER_CURVATURE = 0.5  # and keep up with a steep convex one, or multipliers would hardly move
 _FLOW_FLOOR = 0.05  # of a pair's users, added to each route's weight so that an empty route can fill
-_LEVEL_SHARE = 1.0
-_COMPLIANCE = 3.0
+_LEVEL_PENALTY = 3.0  # at most, against that on a difference of times
+_COMPLIANCE = 3.0  # the share by which payments are taken to fall when money gets dearer by a given share
+_SPENDING_FLOOR = (
+    0.3  # of a pair's even part of the budget, added to its payments so that it can begin to pay
+)
 
 
 @dataclass(eq=False)
@@ -85,14 +88,14 @@ def choose_metric(
     time_penalty = np.maximum(penalty, PENALTY_PER_CURVATURE * steepness)
 
     # A level penalty as steep as the equity term would hold the group still.
-    most = _LEVEL_SHARE * penalty * weight.sum(axis=1)
+    most = _LEVEL_PENALTY * penalty * weight.sum(axis=1)
     level = np.repeat(block.at_site, views) * most * (before.between / (before.between + most) + 1e-3)
     compliance = np.zeros(len(sizes))
     if budget_per_user:
         paid = (offer * response.paid_flow).sum(axis=1)
-        compliance[::views] = (_COMPLIANCE * (paid + 0.3 * budget_per_user * sizes) / (money * factor))[
-            ::views
-        ]
+        compliance[::views] = (
+            _COMPLIANCE * (paid + _SPENDING_FLOOR * budget_per_user * sizes) / (money * factor)
+        )[::views]
     return before._replace(
         weight=weight, penalty=penalty, time_penalty=time_penalty, level=level, compliance=compliance
     )

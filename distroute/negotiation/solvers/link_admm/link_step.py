@@ -21,7 +21,7 @@ from distroute.negotiation.solvers.link_admm.group_step import RELAXATION
 from distroute.network.costs import LinkCosts
 
 _NEWTON_STEPS = 3
-_LEAST_SLOPE = 0.1  # times the slope at which a link would start to divert its own traffic
+_LEAST_SLOPE = 0.02  # times the slope at which a link would start to divert its own traffic
 
 
 @dataclass(eq=False)
@@ -32,12 +32,13 @@ class LinkState:
     agreed: Floats
     multiplier: Floats
     metric: Floats
+    last: Floats  # the agreed values before any momentum
 
     @classmethod
     def at(cls, costs: LinkCosts, flow: Floats, price: Floats, time_gradient: Floats) -> Self:
         """In agreement with the consensus, with the multipliers of `adjoint.Prices` and no metric yet."""
         own = np.stack([flow, costs.time(flow)])
-        return cls(own, own.copy(), np.stack([-price, time_gradient]), np.zeros_like(own))
+        return cls(own, own.copy(), np.stack([-price, time_gradient]), np.zeros_like(own), own.copy())
 
     @property
     def proposed(self) -> Floats:
@@ -54,11 +55,12 @@ def projection_terms(proposed: Floats, multiplier: Floats, metric: Floats) -> Fl
     return np.stack([proposed[0] + multiplier[0] / metric[0], metric[1] * proposed[1] + multiplier[1]])
 
 
-def finish_projection(state: LinkState, links: Flags, price: Floats, time: Floats) -> None:
+def finish_projection(state: LinkState, links: Flags, price: Floats, time: Floats, momentum: float) -> None:
     proposed = state.proposed
     agreed = np.stack([proposed[0] + (state.multiplier[0] + price) / state.metric[0], time])
     np.copyto(state.multiplier, state.multiplier + state.metric * (proposed - agreed), where=links)
-    np.copyto(state.agreed, agreed, where=links)
+    np.copyto(state.agreed, agreed + momentum * (agreed - state.last), where=links)
+    np.copyto(state.last, agreed, where=links)
 
 
 def link_reach(problem: Problem, flow: Floats, sensitivity: Floats) -> Floats:

@@ -19,6 +19,9 @@ from distroute.negotiation.settings import NegotiateSettings
 CHECK_ROUNDS = 100  # the most between exact evaluations of J
 _CALM_ROUNDS = 10  # over which the estimate of J must have stopped falling
 _MOST_BREAKDOWNS = 3
+# Far from an optimum the parties all move one way, and a bolder start saves half of the rounds to get near.
+_MOMENTUM, _MOMENTUM_ROUNDS = 0.6, 20
+_FIRST_PENALTIES, _FIRST_ROUNDS = 0.6, 6
 _LEAST_GAIN = 1e-6  # of J; a smaller gain is judged as if it were this
 
 
@@ -38,6 +41,7 @@ class Guidance(NamedTuple):
     penalty_factor: float
     notable_change: float
     refresh: bool
+    momentum: float  # the share of the consensus's last move by which parties aim beyond it
 
 
 class Parties(Protocol):
@@ -76,6 +80,7 @@ class SearchState:
     promised: float = np.inf  # the gain that the gradient promised then
     residual: float = np.inf  # and the residual then
     estimates: list[float] = field(default_factory=list)  # of J, in the last few rounds
+    is_bold: bool = False  # whether the last opening was a first one, far from stationary
     penalty_factor: float = 1.0
     notable_change: float = 0.0
     breakdowns: int = 0
@@ -106,7 +111,8 @@ class Search:
         if parties.round < self._steady:
             self.state.first_costs = parties.equilibrium(0 * offers, self._baseline.time, 0).view_costs
             point = parties.equilibrium(point.offers, point.time, parties.round)
-        self._open(point)
+        prices, gain = self._prices(point), self._baseline_value - self._objective(point.view_costs)
+        self._open(point, prices, is_bold=prices.promised_gain / self._objective.unit > 0.1 * gain)
 
     def next_round(self) -> Guidance:
         state, round = self.state, self._parties.round
@@ -154,12 +160,12 @@ class Search:
         gaining, lost = before - value > slight, value - before > slight
         last_promised, last_residual = state.promised, state.residual
         state.checked, state.promised, state.residual, state.estimates = round, promised, reading.residual, []
-        if agreed and promised <= slight and not lost and not (due and gaining):
+        if agreed and promised <= slight / 2 and not lost and not (due and gaining):
             return True
         if lost or (not agreed and not gaining and reading.residual > last_residual / 2):
             state.penalty_factor *= 2
             self._go_back()
-        elif agreed and promised > max(slight, last_promised / 2):
+        elif agreed and promised > max(slight, last_promised) / 2:
             # Penalties that were set far from here can hold the parties almost still.
             self._open(point, prices)
         return False
@@ -184,13 +190,17 @@ class Search:
         assert best
         self._open(self._parties.equilibrium(best.offers, best.time, self._parties.round))
 
-    def _open(self, point: OfferEquilibrium, prices: Prices | None = None) -> None:
+    def _open(self, point: OfferEquilibrium, prices: Prices | None = None, *, is_bold: bool = False) -> None:
         state, round = self.state, self._parties.round
-        state.opened, state.checked, state.estimates = round, round, []
+        state.opened, state.checked, state.estimates, state.is_bold = round, round, [], is_bold
         self._parties.open_at(point, prices or self._prices(point), self._guidance(True))
 
     def _guidance(self, refresh: bool) -> Guidance:
         state, objective = self.state, self._objective
         if state.first_costs and self._parties.round < self._steady:
             objective = MeanObjective.of(self._problem, state.first_costs)
-        return Guidance(objective, state.penalty_factor, state.notable_change, refresh)
+        since = self._parties.round - state.opened if state.is_bold else np.inf
+        factor = state.penalty_factor * (_FIRST_PENALTIES if since < _FIRST_ROUNDS else 1.0)
+        # A party that hears late would carry on in an old direction.
+        momentum = _MOMENTUM / pace(self._settings.radio) ** 2 if since < _MOMENTUM_ROUNDS else 0.0
+        return Guidance(objective, factor, state.notable_change, refresh, momentum)
