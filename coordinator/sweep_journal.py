@@ -9,6 +9,7 @@ from typing import Any
 
 from coordinator.checkpoints import discard_checkpoints, open_checkpoints
 from coordinator.fingerprints import fingerprint
+from coordinator.plugins import code_digest
 from distroute.checkpoint import Journal
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
@@ -63,9 +64,10 @@ def scenario_key(command: str, source: Scenario | None) -> str:
     return fingerprint(*parts)
 
 
-def point_key(scenario: str, options: Settings, folder: Path | None) -> str:
+def point_key(scenario: str, options: Settings, folder: Path | None, given: Mapping[str, Any]) -> str:
     values = options.model_dump()
-    return fingerprint(scenario, options.model_dump(mode="json"), list(_named_files(values, folder)))
+    code = [code_digest(value) for value in given.values() if isinstance(value, type)]
+    return fingerprint(scenario, options.model_dump(mode="json"), [*_named_files(values, folder), *code])
 
 
 def _named_files(value: Any, folder: Path | None) -> Iterator[str]:
@@ -74,7 +76,8 @@ def _named_files(value: Any, folder: Path | None) -> Iterator[str]:
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _named_files(item, folder)
     elif isinstance(value, str | Path):
-        for path in (Path(value), *([folder / value] if folder else [])):
+        name = value.rpartition(":")[0] if isinstance(value, str) and ".py:" in value else value
+        for path in (Path(name), *([folder / name] if folder else [])):
             with suppress(OSError, ValueError):  # most text is no path at all
                 is_result = isinstance(value, Path) and path.is_dir()
                 files = sorted(path.iterdir()) if is_result else [path]

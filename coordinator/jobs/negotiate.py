@@ -12,7 +12,7 @@ from coordinator.rounds.accounts import Accounts
 from coordinator.rounds.deployment import Deployment, open_hosts
 from coordinator.rounds.evaluation import Evaluation, evaluate_agreement
 from coordinator.rounds.negotiation import Agreement, Negotiation
-from coordinator.rounds.plugins import find_class, is_built_in, ship_code
+from coordinator.plugins import find_class, is_built_in, ship_code
 from coordinator.rounds.resuming import negotiation_checkpoints, with_stored_route_method
 from coordinator.rounds.router import Router
 from coordinator.rounds.user_sources import require_memory, users_on_workers

@@ -120,7 +120,7 @@ class _Runner:
         start = time.perf_counter()
         try:
             options = load_settings(self.job.schema, self.folder, self.config, settings)
-            key = point_key(self.scenario, options, self.folder)
+            key = point_key(self.scenario, options, self.folder, settings)
             if key in self.finished.outcomes:
                 self.reused += 1
             else:
@@ -153,7 +153,7 @@ class _Runner:
 def _result(
     runner: _Runner, grid: Grid, outcomes: list[Outcome], fixed: dict[str, Any], plot: Sequence[str]
 ) -> SweepResult:
-    keys, table = list(grid.axes), point_table(grid.points(), outcomes)
+    keys, table = list(grid.axes), point_table(plain(grid.points()), outcomes)
     headline = dict.fromkeys(figure_column(name, keys) for outcome in outcomes for name in outcome.headline)
     numeric = [name for name, kind in table.schema.items() if kind.is_numeric() and name not in keys]
     counts = Counter(warning for outcome in outcomes for warning in set(outcome.warnings))
@@ -184,7 +184,7 @@ def _result(
         points=table,
         records=runner.records,
         warnings=tuple(warnings),
-        settings=SweepSettings(command=runner.job.name, vary=grid.axes, fixed=plain(fixed)),
+        settings=SweepSettings(command=runner.job.name, vary=plain(grid.axes), fixed=plain(fixed)),
         sources=(runner.folder,),
         report=_render,
         write_pictures=_write_pictures,

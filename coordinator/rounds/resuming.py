@@ -5,7 +5,7 @@ from coordinator.fingerprints import changed_settings, negotiation_identity
 from coordinator.rounds.migration import from_format_1
 from coordinator.rounds.negotiation import CHECKPOINT_VERSION
 from coordinator.rounds.placement import is_one_agent_a_party
-from coordinator.rounds.plugins import code_digest
+from coordinator.plugins import code_digest
 from distroute.arrays import Ints
 from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints
 from distroute.negotiation.problem import Problem

@@ -133,7 +133,9 @@ class Result:
 
 def plain(value: Any) -> Any:
     """The value as strict JSON data; a number that is not finite becomes null."""
-    if is_dataclass(value) and not isinstance(value, type):
+    if isinstance(value, type):
+        return f"<class {value.__qualname__}>"
+    if is_dataclass(value):
         value = asdict(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -35,7 +35,7 @@ def make_grid(schema: type[Section], vary: Mapping[str, Iterable[Any]], fixed: M
             raise InputError(f"{key} is given twice; vary it once, and do not also fix it")
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise InputError(f"vary {written} = {values!r}: give a list of values")
-        axes[key] = [plain(value) for value in values]
+        axes[key] = [value if isinstance(value, type) else plain(value) for value in values]
         if not axes[key]:
             raise InputError(f"vary {written}: there are no values; give at least one")
         axes[key] = list({repr(value): value for value in axes[key]}.values())

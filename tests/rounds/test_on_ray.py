@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import distroute
-from coordinator.rounds import ray_hosts, router
+from coordinator.rounds import router
 from tests.negotiation.samples import random_scenario, write_tiny
 
 RADIO = {
@@ -21,16 +21,6 @@ RADIO = {
     "join": 0.1,
     "silent_rsu": 1,
 }
-
-
-@pytest.fixture
-def hosts(monkeypatch, ray_session):
-    """Each run's hosts, in order."""
-    made, original = [], ray_hosts.RayHosts.__init__
-    monkeypatch.setattr(
-        ray_hosts.RayHosts, "__init__", lambda self, *a: made.append(self) or original(self, *a)
-    )
-    return made
 
 
 def test_offers_are_the_same_bytes_on_any_number_of_workers(tmp_path, hosts):

@@ -10,7 +10,6 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
-from actors.faults import guarded
 from distroute.errors import InputError, ProtocolError
 from distroute.negotiation.settings import is_registered_name
 
@@ -41,12 +40,15 @@ def find_class(what: str, given: Any) -> Any:
 
 
 def code_digest(kind: type) -> str:
-    """Changes when the file that defines the class does. Built-in classes have none."""
+    """Changes when the file that defines the class does; in a notebook, when its methods' source does."""
     if is_built_in(kind):
         return ""
     file = getattr(sys.modules.get(kind.__module__), "__file__", None)
-    source = Path(file).read_bytes() if file and Path(file).is_file() else b""
-    return hashlib.sha256(kind.__qualname__.encode() + source).hexdigest()
+    if file and Path(file).is_file():
+        return hashlib.sha256(kind.__qualname__.encode() + Path(file).read_bytes()).hexdigest()
+    codes = [getattr(member, "__code__", None) for part in _classes(kind) for member in vars(part).values()]
+    lines = [line for code in filter(None, codes) for line in linecache.getlines(code.co_filename)]
+    return hashlib.sha256("".join([kind.__qualname__, *lines]).encode()).hexdigest()
 
 
 def is_built_in(kind: type) -> bool:
@@ -57,21 +59,21 @@ def ship_code(*kinds: type) -> None:
     """Have Ray send these classes' code, so that workers need not have their files."""
     from ray import cloudpickle
 
-    parts = [
-        part for kind in kinds for part in (kind, *(getattr(kind, name, None) for name in ("group", "rsu")))
-    ]
-    parts += [message for kind in kinds for message in getattr(kind, "messages", ())]
-    for base in {base for part in filter(inspect.isclass, parts) for base in part.__mro__}:
-        module = sys.modules.get(base.__module__)
-        if (
-            getattr(module, "__file__", None)
-            and not is_built_in(base)
-            and base.__module__ not in sys.stdlib_module_names
-        ):
+    for part in {part for kind in kinds for part in _classes(kind)}:
+        if getattr(module := sys.modules.get(part.__module__), "__file__", None):
             cloudpickle.register_pickle_by_value(module)
 
 
+def _classes(kind: type) -> list[type]:
+    """A user's classes that make up a protocol or a behaviour."""
+    parts = [kind, getattr(kind, "group", None), getattr(kind, "rsu", None), *getattr(kind, "messages", ())]
+    bases = (base for part in filter(inspect.isclass, parts) for base in part.__mro__)
+    return [base for base in bases if not is_built_in(base) and base.__module__ not in sys.stdlib_module_names]
+
+
 def _registered(what: str, name: str) -> Any:
+    from actors.faults import guarded
+
     entries = metadata.entry_points(group=f"distroute.{what}s")
     if name not in entries.names:
         known = ", ".join([*BUILT_IN[what], *sorted(entries.names)])
@@ -81,6 +83,8 @@ def _registered(what: str, name: str) -> Any:
 
 
 def _from_file(what: str, given: str) -> Any:
+    from actors.faults import guarded
+
     file, _, name = given.rpartition(":")
     path = Path(file).expanduser().absolute()
     if not (file.endswith(".py") and name.isidentifier()):
