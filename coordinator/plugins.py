@@ -68,7 +68,9 @@ def _classes(kind: type) -> list[type]:
     """A user's classes that make up a protocol or a behaviour."""
     parts = [kind, getattr(kind, "group", None), getattr(kind, "rsu", None), *getattr(kind, "messages", ())]
     bases = (base for part in filter(inspect.isclass, parts) for base in part.__mro__)
-    return [base for base in bases if not is_built_in(base) and base.__module__ not in sys.stdlib_module_names]
+    return [
+        base for base in bases if not is_built_in(base) and base.__module__ not in sys.stdlib_module_names
+    ]
 
 
 def _registered(what: str, name: str) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from actors.radio.channel import COUNTS
 from coordinator.checkpoints import checkpoint_to_resume
 from coordinator.jobs.choice_model import settings_and_choice_model
 from coordinator.rounds.accounts import Accounts
@@ -32,6 +33,11 @@ from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
 from distroute.progress import Progress, silent
 
 _WORTH_TASKS = 2_000_000  # users; the tables of fewer are written sooner than workers start
+# The columns of the two logs where they have no row.
+_HISTORY = dict.fromkeys(("start", "round"), int) | dict.fromkeys(
+    ("objective", "residual", "simulated_seconds"), float
+)
+_TRAFFIC = {"start": int, "round": int, "party": str} | dict.fromkeys(COUNTS, int)
 
 
 def negotiate(
@@ -182,8 +188,10 @@ def _result(
         simulated_seconds=sum(row["simulated_seconds"] for row in kept) if options.radio else None,
         party_bytes=deployment.party_bytes,
         **outcome_tables(outcome, deployment.link_rsu),
-        history=pl.DataFrame(agreement.history, infer_schema_length=None),
-        traffic=pl.DataFrame(accounts.traffic),
+        history=pl.DataFrame(
+            agreement.history, None if agreement.history else _HISTORY, infer_schema_length=None
+        ),
+        traffic=pl.DataFrame(accounts.traffic, None if accounts.traffic else _TRAFFIC),
         settings=options,
         outcome=outcome,
         provenance=provenance_of(source),

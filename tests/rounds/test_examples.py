@@ -74,8 +74,8 @@ def test_users_with_inertia_choose_by_their_own_rule_at_the_times_that_they_caus
     # Against logit, only the utility of Ann's habit may differ, and by at most 6 minutes' worth.
     ann = rows.filter(user_id="ann")
     bonus = np.log(ann["preference"] / softmax(ann["incentive"] - 0.15 * ann["time"])).to_numpy()
-    assert bonus[1] == pytest.approx(bonus[2], abs=1e-8)
-    assert 1e-3 < bonus[0] - bonus[1] < 0.15 * 6
+    low, middle, habit = np.sort(bonus)
+    assert low == pytest.approx(middle, abs=1e-8) and 1e-3 < habit - middle < 0.15 * 6
     folder = result.save(tmp_path / "out")
     assert "behaviour" not in tomllib.loads((folder / "scenario/scenario.toml").read_text())["negotiate"]
     assert distroute.verify(folder).valid

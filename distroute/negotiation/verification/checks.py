@@ -124,4 +124,4 @@ def _agrees(stated: Any, value: Between | float | None, relative: float, slack: 
     if value is None or not isinstance(stated, int | float):
         return stated is None and value is None
     low, high = value if isinstance(value, Between) else (value, value)
-    return math.isclose(stated, min(max(stated, low), high), rel_tol=relative, abs_tol=_ABSOLUTE + slack)
+    return math.isclose(stated, min(max(stated, low), high), rel_tol=relative, abs_tol=_ABSOLUTE + abs(slack))
