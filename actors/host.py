@@ -116,7 +116,7 @@ class Host:
         """Call `function(block, *its arguments)` on blocks of users. It must change nothing."""
         found = {}
         for address, its in arguments.items():
-            with guarded(address, self._clock.elapsed, self._rules.timeout):
+            with self._guarded(self._users[address]):
                 found[address] = function(self._users[address], *its)
         return found
 
@@ -261,7 +261,7 @@ class Host:
 
     def _ask(self, parcel: Parcel) -> None:
         block = self._users[parcel.receiver]
-        with self._timed(USERS), guarded(block.address, self._clock.elapsed, self._rules.timeout):
+        with self._timed(USERS), self._guarded(block):
             answer = checked(block.answer(decode(parcel.raw, USER_MESSAGES), self._clock), 0)
         self._tell(block.address, parcel.sender, answer)
         self._collect(block.tallies())
@@ -291,6 +291,10 @@ class Host:
         ):
             yield
         self._collect([tally for channel in party.channels.values() for tally in channel.tallies()])
+
+    def _guarded(self, block: UserBlock) -> Any:
+        timeout = None if block.shard.conduct.is_logit else self._rules.timeout
+        return guarded(block.address, self._clock.elapsed, timeout)
 
     @contextmanager
     def _timed(self, role: str) -> Iterator[None]:

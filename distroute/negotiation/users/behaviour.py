@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from distroute.arrays import Floats, Ints
-from distroute.negotiation.users.responses import Sums
+from distroute.negotiation.users.responses import Sums, logit_by_user
 from distroute.numerics.draws import uniform_by_number
-from distroute.numerics.logit import logit_shares
 
 _STEP = 1e-6  # of the finite differences, in utility
 
@@ -60,8 +59,9 @@ class Behaviour:
 
     def logit_and_logsum(self, worth: Floats) -> tuple[Floats, Floats]:
         utility = np.ascontiguousarray(self.scale * worth + self.utility)
-        shares, logsum = logit_shares(np.arange(len(utility) + 1) * utility.shape[1], utility.ravel())
-        return shares.reshape(utility.shape), logsum
+        if np.isnan(utility.max(initial=0.0)):
+            raise ValueError("a route's worth is not a number")
+        return logit_by_user(utility)
 
 
 Choice = Callable[[Floats, Floats], Floats]
