@@ -35,19 +35,22 @@ class Run:
     seconds: float
     gigabytes: float  # the peak proportional set size, summed over the process and all it started
     exit_code: int
+    coordinator_gigabytes: float  # the peak resident size of the process that runs the job
 
 
 def run_process(*command: Any) -> Run:
     """Run a command to its end, from a cold start, with its standard output discarded."""
-    start, peak = time.perf_counter(), 0
+    start, peak, own = time.perf_counter(), 0, 0
     with psutil.Popen(list(map(str, command)), stdout=subprocess.DEVNULL) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_full_info().pss for member in family))
+                # The command may run its job in a forked child, and watch that for crashes.
+                own = max(own, *(m.memory_info().rss for m in family if m.cmdline() == process.cmdline()))
             with suppress(psutil.TimeoutExpired):
                 process.wait(0.5)
-    return Run(time.perf_counter() - start, peak / 1e9, process.returncode)
+    return Run(time.perf_counter() - start, peak / 1e9, process.returncode, own / 1e9)
 
 
 def row(*cells: object) -> None:

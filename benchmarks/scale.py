@@ -1,4 +1,4 @@
-"""The negotiation at size: whole cities, millions of users, and the cost model of docs/sizing.md."""
+"""The negotiation at size, against the first release, and the cost model of docs/sizing.md."""
 
 import json
 import shutil
@@ -6,115 +6,188 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
 from scipy.optimize import nnls
 
+import distroute
 from benchmarks.measure import DATA, DISTROUTE, header, row, run_process
+from benchmarks.startup import FIRST_RELEASE
+from coordinator.rounds.placement import SHARD_USERS
 from distroute.negotiation.blocks import block_count
 
 NETWORKS = DATA / "networks" / "tntp"
 LINKS = {"SiouxFalls": 76, "Anaheim": 914, "Chicago-Sketch": 2950}
-SITES = ("--site", "jobs=8", "--site", "clinics=11")
+NO_TABLES = ("--user-tables", "none")
 
 # The terms of each part's cost.
 MODEL = {
-    "round_seconds_users": ("users", "pairs", "blocks"),
+    "round_seconds_users": ("users", "pairs", "shards"),
     "round_seconds_groups": ("pairs", "blocks", "links_squared"),
-    "round_seconds_coordinator": ("one", "blocks", "links_squared"),
-    "round_seconds_transport": ("actors", "blocks", "links_squared"),
-    "serial_seconds": ("one", "users", "pairs"),
-    "peak_bytes_coordinator": ("one", "users", "pairs"),
+    "round_seconds_coordinator": ("one", "links_squared"),
+    "round_seconds_transport": ("workers", "links_squared"),
+    "other_seconds": ("one", "users_a_worker", "pairs"),
+    "peak_bytes_coordinator": ("one", "pairs"),
 }
 
 
-def negotiate(scratch, network, *flags, audit=False):
+def negotiate(scratch, network, *flags, command=(DISTROUTE,)):
     """The whole command in a new process, and its summary."""
     out = scratch / "run"
-    run = run_process(DISTROUTE, "negotiate", NETWORKS / network, "--out", out, *flags)
+    run = run_process(*command, "negotiate", NETWORKS / network, "--out", out, *flags)
     summary = json.loads((out / "summary.json").read_text())
-    if audit:
-        auditor = [sys.executable, DATA / "tools" / "check_offers.py", out / "scenario", out / "offers.csv"]
-        summary["valid"] = json.loads(subprocess.run(auditor, capture_output=True).stdout)["valid"]
     shutil.rmtree(out)
     return run, summary
 
 
 def describe(run, summary):
     rounds = f"{summary['status']} in {summary['rounds']} rounds"
-    gain = f"J from {summary['baseline_objective']:g} to {summary['objective']:.5f}"
-    return f"{run.seconds:.0f} s, {run.gigabytes:.2f} GB; {summary['users']:,} users, {rounds}, {gain}"
-
-
-def cities(scratch):
-    header()
-    run, summary = negotiate(scratch, "Chicago-Sketch", *SITES, audit=True)
-    row(
-        "Chicago Sketch, all demand, two site groups",
-        "5 minutes, 4 GB, valid",
-        f"{describe(run, summary)}; valid: {summary['valid']}",
-    )
-    row("Berlin Center, 28,376 links", "works", describe(*negotiate(scratch, "Berlin-Center")))
-    row(
-        "Sioux Falls, ten million users",
-        "8 GB",
-        describe(*negotiate(scratch, "SiouxFalls", "--users", "1e7")),
+    memory = f"{run.gigabytes:.2f} GB, the coordinator {run.coordinator_gigabytes:.2f}"
+    return (
+        f"{run.seconds:.1f} s, {memory}; {summary['users']:,} users, {rounds}, J {summary['objective']:.5f}"
     )
 
 
-def workers(scratch, turns=5):
-    """The median ratio of back-to-back runs, with its range, since a shared host changes pace."""
-    header("two workers against one", "a round", "the parties' work in it", "the whole command")
-    for network in ("SiouxFalls", "Chicago-Sketch"):
-        seconds = []
-        for count in (1, 2) * turns:
-            run, summary = negotiate(scratch, network, "--users", "1e6", *SITES, "--workers", count)
-            parts = summary["seconds_per_round"]
-            seconds.append((parts["total"], (parts["users"] + parts["groups"]) / count, run.seconds))
-        cells = [
-            f"{np.median(one / two):.2f} ({min(one / two):.2f} to {max(one / two):.2f}); "
-            f"{np.median(two):.3g} s on two"
-            for one, two in np.reshape(seconds, (turns, 2, 3)).T
+def first_release(scratch):
+    """Its command, with this environment's libraries and its kernels compiled."""
+    if not (folder := scratch / "first").exists():
+        folder.mkdir()
+        archive = subprocess.run(["git", "archive", FIRST_RELEASE], capture_output=True, check=True).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    command = (
+        "env",
+        f"PYTHONPATH={folder}",
+        sys.executable,
+        "-P",
+        "-c",
+        "from coordinator.cli.main import main; main()",
+    )
+    for own in (command, (DISTROUTE,)):
+        negotiate(scratch, "SiouxFalls", "--users", "1e5", "--workers", 0, command=own)
+    return command
+
+
+def release(scratch):
+    first = first_release(scratch)
+    header("whole command", "measured")
+    row("Chicago Sketch, first release", describe(*negotiate(scratch, "Chicago-Sketch", command=first)))
+    row("Chicago Sketch, closed", describe(*negotiate(scratch, "Chicago-Sketch")))
+    row(
+        "Sioux Falls, first release",
+        describe(*negotiate(scratch, "SiouxFalls", "--users", "1e7", command=first)),
+    )
+    for users in ("1e6", "1e8"):
+        row(
+            "Sioux Falls, no user tables",
+            describe(*negotiate(scratch, "SiouxFalls", "--users", users, *NO_TABLES)),
+        )
+
+
+def berlin(scratch):
+    header("whole command", "measured")
+    row("Berlin Center, 28,376 links", describe(*negotiate(scratch, "Berlin-Center")))
+
+
+def workers(scratch):
+    header("Chicago Sketch, 1e7 users", "one worker", "two", "ratio", "of a round")
+    for name, flags in {"CSV tables": (), "no user tables": NO_TABLES}.items():
+        runs = [
+            negotiate(scratch, "Chicago-Sketch", "--users", "1e7", "--workers", n, *flags) for n in (1, 2)
         ]
-        row(network, *cells)
+        (one, two), rounds = (
+            (run.seconds for run, _ in runs),
+            [s["seconds_per_round"]["total"] for _, s in runs],
+        )
+        row(name, f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}", f"{rounds[0] / rounds[1]:.2f}")
+
+
+def actors(scratch):
+    """Everything that the coordinator hands to Ray or gets from it in a round, control messages included."""
+    from ray import cloudpickle
+
+    from coordinator.rounds.ray_hosts import RayHosts
+
+    handled, call, share = [0], RayHosts.call, RayHosts.share
+
+    def counted(method):
+        def wrapped(self, *arguments):
+            value = method(self, *arguments)
+            parts = [*arguments[1].values(), *value.values()] if method is call else arguments
+            handled[0] += sum(len(cloudpickle.dumps(part)) for part in parts)
+            return value
+
+        return wrapped
+
+    class MeasuredError(Exception):
+        pass
+
+    def note(stage, round=None, **figures):
+        marks.extend(handled * (stage == "negotiating"))
+        if round == 7:
+            raise MeasuredError
+
+    header("Chicago Sketch, 2e7 users: actors", "the coordinator's kB a round, rounds 2 to 7", "the least")
+    for count in (4, 32):
+        marks = []
+        with patch.multiple(RayHosts, call=counted(call), share=counted(share)):
+            try:
+                settings = {"users": 2e7, "user_tables": "none", "route_method": "equilibrium"}
+                distroute.negotiate(NETWORKS / "Chicago-Sketch", workers=count, progress=note, **settings)
+            except MeasuredError:
+                row(count, f"{np.diff(marks).mean() / 1e3:,.0f}", f"{np.diff(marks).min() / 1e3:,.0f}")
+
+
+def privacy(scratch):
+    header("privacy_epsilon = 1, 10,000 users", "share of the gain")
+    runs = {
+        "the demo": lambda **settings: distroute.demo(**settings),
+        "Sioux Falls": lambda **settings: distroute.negotiate(NETWORKS / "SiouxFalls", **settings),
+        "Eastern Massachusetts": lambda **settings: distroute.negotiate(
+            NETWORKS / "Eastern-Massachusetts", time_unit="hours", **settings
+        ),
+    }
+    for name, run in runs.items():
+        exact, private = (run(users=10_000, workers=0, privacy_epsilon=epsilon) for epsilon in (None, 1))
+        gains = [result.baseline_objective - result.objective for result in (exact, private)]
+        row(name, f"{gains[1] / gains[0]:.1%}")
 
 
 def with_terms(points):
-    blocks = [block_count(*sizes) for sizes in points.select("users", "pairs").rows()]
+    blocks = pl.Series([block_count(*sizes) for sizes in points.select("users", "pairs").rows()])
     return points.with_columns(
-        one=1, blocks=pl.Series(blocks), actors=pl.col("workers") + 1, links_squared=pl.col("links") ** 2
+        one=1,
+        blocks=blocks,
+        shards=blocks + pl.col("users") // SHARD_USERS,
+        users_a_worker=pl.col("users") / pl.col("workers"),
+        links_squared=pl.col("links") ** 2,
     )
 
 
 def measure(scratch, network, users, workers):
-    run_process(
-        DISTROUTE,
-        "scale",
-        NETWORKS / network,
-        "--users",
-        users,
-        "--workers",
-        workers,
-        "--out",
-        scratch / "scale",
-    )
-    serial = pl.col("seconds") - pl.col("negotiation_seconds")
+    flags = "--users", users, "--workers", workers, "--out", scratch / "scale", *NO_TABLES
+    run_process(DISTROUTE, "scale", NETWORKS / network, *flags)
+    other = pl.col("seconds") - pl.col("rounds") * pl.col("round_seconds")
     points = pl.read_csv(scratch / "scale" / "points.csv")
-    return with_terms(points.with_columns(links=pl.lit(LINKS[network], pl.Int64), serial_seconds=serial))
+    return with_terms(points.with_columns(links=pl.lit(LINKS[network], pl.Int64), other_seconds=other))
 
 
 def predict(fit, points):
     parts = {part: points.select(MODEL[part]).to_numpy()[0] @ fit[part] for part in MODEL}
     users, groups, coordinator, transport = list(parts.values())[:4]
-    return {"round_seconds": (users + groups) / points["workers"][0] + coordinator + transport} | parts
+    workers, blocks, shards = points.select("workers", "blocks", "shards").row(0)
+    # Where a block's users live on several hosts, a round takes three calls, and the sums one a level.
+    calls = 1 if workers <= 2 else 1 + 2 * (workers > blocks) + 1 / 7
+    parts["round_seconds_transport"] = transport = calls * transport
+    shared = users / min(workers, shards) + groups / min(workers, blocks)
+    return {"round_seconds": shared + coordinator + transport} | parts
 
 
 def sizing(scratch):
-    sioux_falls = measure(scratch, "SiouxFalls", "1e3,1e4,1e5,1e6,3e6", "1,2")
-    largest = measure(scratch, "SiouxFalls", "1e7", "2")
+    sioux_falls = measure(scratch, "SiouxFalls", "1e4,1e6,1e7", "1,2")
     header("Sioux Falls, two workers: users", "rounds", "ms a round", "seconds, unsaved", "peak GB")
-    for point in pl.concat([sioux_falls, largest]).filter(pl.col("workers") == 2).iter_rows(named=True):
+    for point in sioux_falls.filter(pl.col("workers") == 2).iter_rows(named=True):
         figures = 1e3 * point["round_seconds"], point["seconds"], point["peak_bytes"] / 1e9
         row(f"{point['users']:,}", point["rounds"], *(f"{figure:.3g}" for figure in figures))
 
@@ -131,23 +204,20 @@ def sizing(scratch):
         row(part, " + ".join(f"{c:.2g} {term}" for c, term in zip(fit[part], terms, strict=True) if c))
 
     header("run not fitted to", "figure", "predicted", "measured", "error")
-    held_out = {
-        "Sioux Falls, 1e7": largest,
-        "Chicago Sketch, 1.1e6": measure(scratch, "Chicago-Sketch", "1137493", "2"),
-    }
-    for name, point in held_out.items():
-        for figure in ("round_seconds", "serial_seconds", "peak_bytes_coordinator"):
+    for network, users in {"SiouxFalls": "3e7", "Chicago-Sketch": "1137493"}.items():
+        point = measure(scratch, network, users, "2")
+        for figure in ("round_seconds", "other_seconds", "peak_bytes_coordinator"):
             guess, truth = predict(fit, point)[figure], point[figure][0]
-            row(name, figure, f"{guess:.3g}", f"{truth:.3g}", f"{guess / truth - 1:+.0%}")
+            row(f"{network}, {users}", figure, f"{guess:.3g}", f"{truth:.3g}", f"{guess / truth - 1:+.0%}")
 
-    header("predicted: 1e8 users, Chicago Sketch, 100 nodes of 2 cores", "value")
-    future = with_terms(pl.DataFrame({"users": [10**8], "pairs": 93_135, "links": 2950, "workers": 200}))
+    header("predicted: 1e9 users, Chicago Sketch, 100 nodes of 2 cores", "value")
+    future = with_terms(pl.DataFrame({"users": [10**9], "pairs": 93_135, "links": 2950, "workers": 200}))
     for figure, value in predict(fit, future).items():
         row(figure, f"{value:.3g}")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for part in (cities, workers, sizing):
+        for part in (release, berlin, workers, actors, privacy, sizing):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part(Path(folder))

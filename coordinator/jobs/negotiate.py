@@ -1,6 +1,7 @@
 """`distroute negotiate` and `distroute demo`."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,11 @@ import polars as pl
 from actors.radio.channel import COUNTS
 from coordinator.checkpoints import checkpoint_to_resume
 from coordinator.jobs.choice_model import settings_and_choice_model
+from coordinator.plugins import find_class, is_built_in, ship_code
 from coordinator.rounds.accounts import Accounts
 from coordinator.rounds.deployment import Deployment, open_hosts
 from coordinator.rounds.evaluation import Evaluation, evaluate_agreement
 from coordinator.rounds.negotiation import Agreement, Negotiation
-from coordinator.plugins import find_class, is_built_in, ship_code
 from coordinator.rounds.resuming import negotiation_checkpoints, with_stored_route_method
 from coordinator.rounds.router import Router
 from coordinator.rounds.user_sources import require_memory, users_on_workers
@@ -27,9 +28,11 @@ from distroute.io.settings import ConfigPath
 from distroute.negotiation.coverage import cover
 from distroute.negotiation.demo_city import generate_city
 from distroute.negotiation.evaluation.figures import outcome_figures, outcome_tables, outcome_warnings
+from distroute.negotiation.problem import Problem
 from distroute.negotiation.reading import Intake, read_problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
+from distroute.negotiation.users.privacy import BUDGET_RESERVE
 from distroute.progress import Progress, silent
 
 _WORTH_TASKS = 2_000_000  # users; the tables of fewer are written sooner than workers start
@@ -125,7 +128,7 @@ def _negotiate(
             ship_code(*own_code)
         timeout = options.party_timeout if own_code else None
         deployment = Deployment(Router(hosts, accounts), session.workers, behaviour, link_rsu, timeout)
-        deployment.use(problem, options)
+        deployment.use(_with_budget_reserve(problem, options), options)
         agreement = Negotiation(protocol, deployment, _closes(source, options), progress).run(checkpoints)
         evaluation = evaluate_agreement(deployment, agreement, progress)
         seconds = time.perf_counter() - begun
@@ -135,6 +138,12 @@ def _negotiate(
     return _result(
         source, options, intake, deployment, agreement, evaluation, seconds=seconds, open_executor=writing
     )
+
+
+def _with_budget_reserve(problem: Problem, options: NegotiateSettings) -> Problem:
+    if problem.budget is None or options.privacy_epsilon is None:
+        return problem
+    return replace(problem, budget=(1 - BUDGET_RESERVE) * problem.budget)
 
 
 def _closes(source: Scenario, options: NegotiateSettings) -> bool:

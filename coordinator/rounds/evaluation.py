@@ -38,7 +38,15 @@ def evaluate_agreement(deployment: Deployment, agreement: Agreement, progress: P
         else before
     )
     seats = [(seat.routes, seat.users.shard.runs) for seat in deployment.seats]
-    outcome = evaluate(problem, deployment.conduct, seats, deployment.visit, before, after, personal)
+    outcome = evaluate(
+        replace(problem, budget=deployment.settings.budget),
+        deployment.conduct,
+        seats,
+        deployment.visit,
+        before,
+        after,
+        personal,
+    )
     hedged = MeanObjective.of(problem, before.view_costs)(after.view_costs) if problem.hedge else None
     warnings = spread_warnings(problem, before.site_moments[0])
     if personal:

@@ -2,10 +2,10 @@
 
 from coordinator.checkpoints import StoredCheckpoint, open_checkpoints
 from coordinator.fingerprints import changed_settings, negotiation_identity
+from coordinator.plugins import code_digest
 from coordinator.rounds.migration import from_format_1
 from coordinator.rounds.negotiation import CHECKPOINT_VERSION
 from coordinator.rounds.placement import is_one_agent_a_party
-from coordinator.plugins import code_digest
 from distroute.arrays import Ints
 from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints
 from distroute.negotiation.problem import Problem

@@ -53,6 +53,12 @@ def test_privacy_keeps_most_of_the_gain():
     assert gains[1] > 0.95 * gains[0] and not exact.pair_offers.equals(private.pair_offers)
 
 
+def test_the_real_payments_stay_within_the_budget():
+    settings = {"users": 600, "beta_range": (0.05, 0.6), "seed": 3, "tolerance": 1e-3}
+    result = distroute.demo(workers=0, privacy_epsilon=1, budget=10, **settings)
+    assert result.converged and 8.5 < result.incentive_cost <= 10
+
+
 def held_arrays():
     """Every array that a container of this process refers to."""
     pending, seen = gc.get_objects(), set()

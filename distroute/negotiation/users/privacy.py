@@ -9,6 +9,9 @@ import numpy as np
 from distroute.arrays import Floats, Ints
 from distroute.numerics.draws import uniform_by_number
 
+# The share of a budget that the operator holds back, since noisy betas misjudge the payments a little.
+BUDGET_RESERVE = 0.05
+
 
 def window_share(epsilon: float) -> float:
     """The window's share of the range, as in the piecewise mechanism of Wang and others (ICDE 2019)."""
