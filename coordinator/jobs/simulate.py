@@ -72,10 +72,11 @@ def simulate(
     runs = [done[seed, run]._replace(case=case) for seed in seeds for case, run in enumerate(cases)]
     figures, files = describe(experiment, runs, done.get((seeds[0], OWN_ROUTES))), dict(experiment.files)
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    figures["warnings"] = (*experiment.notes, *figures["warnings"], *failures)
     for case in (0, 1):
         files |= case_files(experiment, seeds[0], case).files
     return SimulationResult(
-        **figures | {"warnings": (*experiment.notes, *figures["warnings"], *failures)},
+        **figures,
         status="simulated",
         measure=experiment.flows.measure,
         model="mesoscopic" if experiment.mesoscopic else "microscopic",
@@ -125,7 +126,7 @@ def _run_all(
     cluster: str | None,
     progress: Progress,
 ) -> list[Run | str]:
-    vehicles = sum(item.departures.count if isinstance(item, Cars) else 1 for item in experiment.traffic)
+    vehicles = sum(item.departures.number if isinstance(item, Cars) else 1 for item in experiment.traffic)
     effort, runs = len(tasks) * vehicles * (1 if experiment.mesoscopic else _MICROSCOPIC_EFFORT), []
     with open_executor(workers, cluster, worthwhile=effort > _VEHICLES_WORTH_RAY) as executor:
         progress("simulating", runs=0, of=len(tasks))

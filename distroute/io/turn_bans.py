@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from distroute.arrays import Ints
 from distroute.io.diagnostics import counted
 from distroute.io.formats.gmns_movements import unlisted_turns
 from distroute.io.scenario import Scenario
@@ -15,7 +16,7 @@ _COLUMNS = ("from_link_id", "to_link_id")
 
 def with_turn_bans(scenario: Scenario, network: Network) -> Network:
     """The network with the scenario's bans. Links that are unknown or do not meet are an InputError."""
-    found = [np.empty((0, 2), dtype=np.int64)]
+    found: list[Ints] = [np.empty((0, 2), dtype=np.int64)]
     if (table := scenario.optional("turn_bans")) is not None and len(table):
         with scenario.reading.step():
             before, after = (table.positions(column, network.link_ids, "link") for column in _COLUMNS)

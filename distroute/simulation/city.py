@@ -107,7 +107,7 @@ class _Collector:
             return False
         self.seen += 1
         vehicles = next(self._vehicles) if element.tag in VEHICLE_TAGS else None
-        if vehicles is not None and not vehicles.departures.count:  # outside the simulated time
+        if vehicles is not None and not vehicles.departures.number:  # outside the simulated time
             return True
         if not math.isnan(time := start_time(element, self._window[0])):
             self._time = time
@@ -134,9 +134,16 @@ class _Collector:
         wanted = self._city.plans[vehicles.itinerary].pairs
         pairs = tuple((w, share) for pair, share in wanted if (w := self._pairs.get(pair)) is not None)
         if not wanted or len(pairs) < len(wanted):
-            self._unmatched += vehicles.departures.count * bool(wanted)
+            self._unmatched += vehicles.departures.number * bool(wanted)
             return None
         attributes = {name: value for name, value in element.attributes.items() if name not in _REPLACED}
+        kind = element.get("type", "DEFAULT_VEHTYPE")
+        cars = self._city.car_members.get(kind, set())
+        types = [
+            (name, share, name in cars) for name, share in self._city.traffic.types[kind].members if cars
+        ]
+        if types:
+            attributes.pop("type", None)
         way = {name: value for name, value in element.attributes.items() if name in _WAY}
         kept = [own.xml() for own in element.all("param") if own.get("key") != "has.rerouting.device"]
         return Cars(
@@ -147,5 +154,6 @@ class _Collector:
             attributes=attribute_text(attributes),
             children="".join(kept),
             way=(attribute_text(way), "".join(own.xml() for own in element.children if own.tag != "param")),
+            types=tuple(types),
             copies=self._copies[vehicles.itinerary],
         )

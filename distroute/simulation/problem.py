@@ -37,7 +37,7 @@ class StaticFlows:
 
     @cached_property
     def volume(self) -> Floats:
-        return np.bincount(self.routes.pair, self.flow[0])
+        return np.bincount(self.routes.pair, self.flow[0]).astype(np.float64)
 
     @cached_property
     def link_flow(self) -> Floats:
@@ -63,6 +63,9 @@ class Cars(NamedTuple):
     attributes: str  # as XML
     children: str = ""
     way: tuple[str, str] = ("", "")  # the attributes and children that gave its own route or ends
+    types: tuple[
+        tuple[str, float, bool], ...
+    ] = ()  # if not all are cars: each id, its probability, and if it is
     copies: float = 1.0  # that SUMO makes of each, if the scenario is scaled
 
 

@@ -1,6 +1,7 @@
 """One seed's vehicles and their routes. Both cases have the same departures and the same random numbers."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from distroute.arrays import Floats, Ints, offsets, owners
 from distroute.io.formats.sumo.files import configuration
 from distroute.io.formats.sumo.xml_elements import document, escaped, tag_text
 from distroute.network.routes import RouteSet
-from distroute.simulation.problem import CASES, OWN_ROUTES, Cars, Experiment
+from distroute.simulation.problem import CASES, OWN_ROUTES, Cars, Experiment, Verbatim
 
 _NO_REROUTING = tag_text("param", {"key": "has.rerouting.device", "value": "false"})
 
@@ -18,29 +19,31 @@ class CaseFiles(NamedTuple):
     payments: float
 
 
+class _Vehicle(NamedTuple):
+    cars: Cars
+    number: int
+    time: float
+    type: str  # as XML, if it was drawn here
+    pair: int  # -1 if it is no car, and keeps its own way
+
+
 def case_files(experiment: Experiment, seed: int, case: int) -> CaseFiles:
     """The configuration and the routes of one run, and what the offers pay to its vehicles."""
     random, flows, name = np.random.default_rng(seed), experiment.flows, CASES[case]
-    cars = [item for item in experiment.traffic if isinstance(item, Cars)]
-    times = [own.departures.draw(random) for own in cars]
-    pair = np.concatenate([_pairs(own, len(due), random) for own, due in zip(cars, times, strict=True)])
+    drawn = [_vehicles(item, random) if isinstance(item, Cars) else [] for item in experiment.traffic]
+    cars = [vehicle for vehicles in drawn for vehicle in vehicles if vehicle.pair >= 0]
+    pair = np.array([car.pair for car in cars], dtype=np.int64)
     route = systematic_routes(flows.routes, flows.flow[min(case, 1)], pair, random)
-    copies = np.repeat([own.copies for own in cars], [len(due) for due in times])
+    copies = np.array([car.cars.copies for car in cars])
 
     texts = {r: _route_text(experiment, r) for r in np.unique(route).tolist()}
-    timed, routes, departures = [], iter(route.tolist()), iter(times)
-    for item in experiment.traffic:
-        if not isinstance(item, Cars):
+    timed, routes = [], iter(route.tolist())
+    for item, vehicles in zip(experiment.traffic, drawn, strict=True):
+        if isinstance(item, Verbatim):
             timed.append((item.time, item.xml))
-            continue
-        label = escaped(item.name)
-        tag = (
-            "trip" if case == OWN_ROUTES and ' route="' not in item.way[0] and not item.way[1] else "vehicle"
-        )
-        for index, time in enumerate(next(departures).tolist()):
-            ends, way = item.way if case == OWN_ROUTES else ("", texts[next(routes)])
-            head = f'id="{label}{f".{index}" * item.numbered}" depart="{time:.3f}"{item.attributes}{ends}'
-            timed.append((time, f"<{tag} {head}>{way}{item.children}</{tag}>"))
+        for vehicle in vehicles:
+            steered = vehicle.pair >= 0 and case != OWN_ROUTES
+            timed.append((vehicle.time, _vehicle_text(vehicle, texts[next(routes)] if steered else None)))
     timed.sort(key=lambda entry: entry[0])  # SUMO drops what comes out of order
 
     options = {**experiment.options, "route-files": f"{name}.rou.xml", "seed": seed}
@@ -68,9 +71,31 @@ def systematic_routes(routes: RouteSet, flow: Floats, pair: Ints, random: np.ran
     return np.clip(chosen, routes.pair_start[pair], routes.pair_start[pair + 1] - 1)
 
 
-def _pairs(cars: Cars, count: int, random: np.random.Generator) -> Ints:
-    pairs, shares = zip(*cars.pairs, strict=True)
-    return np.full(count, pairs[0]) if len(pairs) == 1 else random.choice(pairs, count, p=shares)
+def _vehicles(cars: Cars, random: np.random.Generator) -> list[_Vehicle]:
+    times = cars.departures.draw(random).tolist()
+    pairs, types = (
+        _draw(options, len(times), random) for options in (cars.pairs, cars.types or [("", 1, True)])
+    )
+    return [
+        _Vehicle(cars, index, time, kind and f' type="{escaped(kind)}"', pair if is_car else -1)
+        for index, (time, (pair, _), (kind, _, is_car)) in enumerate(zip(times, pairs, types, strict=True))
+    ]
+
+
+def _draw(options: Sequence[Any], count: int, random: np.random.Generator) -> list[Any]:
+    """Each option is a tuple whose second item is its probability."""
+    if len(options) == 1:
+        return [options[0]] * count
+    return [options[k] for k in random.choice(len(options), count, p=[option[1] for option in options])]
+
+
+def _vehicle_text(vehicle: _Vehicle, route: str | None) -> str:
+    cars = vehicle.cars
+    ends, way = cars.way if route is None else ("", route)
+    tag = "vehicle" if way or ' route="' in ends else "trip"
+    label = escaped(f"{cars.name}.{vehicle.number}" if cars.numbered else cars.name)
+    head = f'id="{label}" depart="{vehicle.time:.3f}"{vehicle.type}{cars.attributes}{ends}'
+    return f"<{tag} {head}>{way}{cars.children}</{tag}>"
 
 
 def _route_text(experiment: Experiment, route: int) -> str:

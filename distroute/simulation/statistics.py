@@ -98,7 +98,7 @@ def _link_table(experiment: Experiment, vehicles: Floats, seconds: Floats) -> pl
     with np.errstate(invalid="ignore"):
         time = (weight * np.nan_to_num(seconds)).sum(axis=1) / weight.sum(axis=1) / flows.unit_seconds
     static = (flows.link_flow + flows.costs.background) * experiment.demand_share
-    columns = {}
+    columns: dict[str, Floats] = {}
     for case, prefix in ((1, ""), (0, "baseline_")):
         columns |= {f"{prefix}flow": vehicles[case].mean(axis=0), f"{prefix}time": time[case]}
         columns |= {f"static_{prefix}flow": static[case], f"static_{prefix}time": flows.link_time[case]}

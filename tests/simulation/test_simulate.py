@@ -88,6 +88,19 @@ def test_cars_whose_own_route_is_illegal_are_simulated_on_legal_ones(town):
     assert result.runs["arrived"].to_list() == [1, 1] and "No connection" in result.warnings[-1]
 
 
+def test_of_a_mix_of_types_only_the_cars_are_steered(town):
+    mix = """<vTypeDistribution id="mix"><vType id="car" probability="3"/><vType id="bus" vClass="bus"/>
+    </vTypeDistribution>
+    <flow id="f" type="mix" from="in#0" to="out[1]" begin="54000" period="5" number="40"/>"""
+    deal = distroute.negotiate(
+        town(mix, options='</input><gui_only><osg-view value="true"/></gui_only><input>'), workers=0
+    )
+    result = distroute.simulate(deal, seeds=1, workers=0)
+    assert deal.users == 30 and result.vehicles == 40 and result.unfinished == 0
+    written = ElementTree.fromstring(result.sumo_files["offers.rou.xml"])[1:]
+    assert {(own.tag, own.get("type")) for own in written} == {("vehicle", "car"), ("trip", "bus")}
+
+
 @pytest.mark.parametrize("meso", [False, True])
 def test_without_offers_the_difference_is_exactly_zero(town, meso):
     cars = '<flow id="f" from="in#0" to="out[1]" begin="54000" end="54120" probability="0.3"/>'

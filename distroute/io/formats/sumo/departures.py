@@ -17,31 +17,31 @@ _DAY = 86400.0
 
 
 class Departures(NamedTuple):
-    """`count` vehicles from `begin` on, `headway` apart. In a random flow both are means."""
+    """`number` vehicles from `begin` on, `headway` apart. In a random flow both are means."""
 
     begin: float  # NaN for a vehicle that waits for its passengers
-    count: float = 1.0
+    number: float = 1.0
     headway: float = 0.0
     random: str = ""  # SUMO's "probability" or "exp", or "spread": one at a whole second in each headway
     counted: bool = True  # false if a random flow stops at a time, not at a number
 
     @property
     def end(self) -> float:
-        return self.begin + self.count * self.headway
+        return self.begin + self.number * self.headway
 
     def draw(self, random: np.random.Generator) -> Floats:
         if not self.random:
-            return self.begin + self.headway * np.arange(self.count)
+            return self.begin + self.headway * np.arange(self.number)
         if self.random == "spread":
             return np.floor(
-                self.begin + self.headway * (np.arange(self.count) + random.random(int(self.count)))
+                self.begin + self.headway * (np.arange(self.number) + random.random(int(self.number)))
             )
-        size = math.ceil(self.count if self.counted else self.count + 8 * math.sqrt(self.count) + 10)
+        size = math.ceil(self.number if self.numbered else self.number + 8 * math.sqrt(self.number) + 10)
         if self.random == "exp":
             times = self.begin + np.cumsum(random.exponential(self.headway, size))
         else:
-            times = self.begin - 1.0 + np.cumsum(random.geometric(1 / self.headway, size))
-        return times if self.counted else times[times < self.end]
+            times = self.begin - 1.0 + np.cumsum(random.geometric(1 / self.headway, size)).astype(np.float64)
+        return times if self.numbered else times[times < self.end]
 
 
 def start_time(element: Element, default: float) -> float:

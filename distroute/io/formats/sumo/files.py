@@ -40,7 +40,8 @@ _LEFT_OUT = re.compile(
     r"precision|vehroutes|device\.tripinfo|configuration|pedestrian\.jupedsim\.(wkt|py)).*|ndump|person-fcd|"
     r"summary|tripinfo|personinfo|personroutes|message-log|error-log|no-duration-log|no-step-log|verbose|"
     r"language|human-readable-time|print-options|help|version|remote-port|num-clients|random|abs-rand|seed|"
-    r"srand|device\.(ssm|toc)\.file|(edge)?data-files|alternative-net-file|selection-file|start|quit-on-end"
+    r"srand|device\.(ssm|toc)\.file|(edge)?data-files|alternative-net-file|selection-file|start|quit-on-end|"
+    r"osg-view"
 )
 _NAMES_A_FILE = re.compile(rb"""<include\b|\b(file|output|dest|edgesFile)\s*=|file["']|\0""")
 _PLAIN_NAME = re.compile(r"\w[\w.+-]*", re.ASCII)
@@ -116,7 +117,7 @@ def _configured(path: Path) -> SumoFiles:
     inputs, options, pending = {}, {}, list(elements(path))[::-1]
     while pending:
         element = pending.pop()
-        pending += element.children[::-1]
+        pending += element.children[::-1] if element.tag != "gui_only" else []
         name = _SYNONYMS.get(element.tag, element.tag)
         value = os.path.expandvars(element.get("value") or element.get("v") or element.text)
         if name in _XML_INPUTS + _OTHER_INPUTS:
@@ -186,7 +187,7 @@ class _Copy:
                 attributes[name] = self.add(_existing(element, element[name]), may_name_files=name == "file")
             elif not _PLAIN_NAME.fullmatch(element[name]):
                 attributes[name] = f"output.{_plain(Path(element[name]).name)}"
-        children = []
+        children: list[Element] = []
         for child in element.children:
             included = child.tag == "include" and elements(_existing(child, child["href"]))
             children += map(self._localised, included or [child])

@@ -1,6 +1,6 @@
 """A SUMO scenario as plain tables."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,8 @@ from distroute.io.formats.sumo.link_costs import SATURATION_FLOW, demand_period,
 from distroute.io.formats.sumo.trips import City, read_city
 from distroute.io.tables import Table, memory_table
 from distroute.io.units import Units
+
+_NONE_LEAVES = "none leaves between the configuration's begin and end"
 
 
 def read_layout(path: Path, reading: Reading) -> Layout:
@@ -37,7 +39,7 @@ def read_layout(path: Path, reading: Reading) -> Layout:
         )
     elif city.traffic.vehicles:
         raise InputError(
-            f"{path.name}: no car can be offered a route. {' '.join(_kept_routes(city))}".strip()
+            f"{path.name}: no car can be offered a route; {'; '.join(_kept_routes(city)) or _NONE_LEAVES}"
         )
     if network.banned_turns is not None:
         before, after = map(links.gather, network.banned_turns.T)
@@ -72,7 +74,7 @@ def _assumptions(city: City, period: float, saturation_flow: float) -> str:
 
 
 def _kept_routes(city: City) -> Iterator[str]:
-    counts: dict[str, float] = Counter()
+    counts: dict[str, float] = defaultdict(float)
     for plan, volume in zip(city.plans, city.volume.tolist(), strict=True):
         counts[plan.reason] += volume
     if kept := [f"{count:,.0f} that {reason}" for reason, count in counts.items() if reason and count]:

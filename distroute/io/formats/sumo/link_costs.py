@@ -22,7 +22,7 @@ _CONNECTOR_CAPACITY = 1e9
 def demand_period(city: City) -> float:
     """The seconds over which the cars leave. Beyond an hour, their number over the rate that they meet."""
     rows = [own.departures for own in city.traffic.vehicles if city.plans[own.itinerary].pairs]
-    spells = np.array([(row.begin, row.end, row.count) for row in rows if row.count]).reshape(-1, 3)
+    spells = np.array([(row.begin, row.end, row.number) for row in rows if row.number]).reshape(-1, 3)
     if not len(spells):
         return _HOUR
     begin, end, count = spells.T

@@ -161,7 +161,8 @@ class MesoscopicNetwork:
         return tag_text("edge", {"id": name, **ends, "priority": -1, "type": f"link{link + 1}"}, inside)
 
     def _junctions(self, places: Floats, lanes: list[int]) -> list[str]:
-        network, entering = self.network, defaultdict(list)
+        network = self.network
+        entering: dict[int, list[str]] = defaultdict(list)
         for link, node in enumerate(network.head.tolist()):
             entering[node] += [f"{self.edge_ids[link]}_{index}" for index in range(lanes[link])]
         lines = []

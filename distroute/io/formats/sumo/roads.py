@@ -47,7 +47,7 @@ class Connection(NamedTuple):
     from_lane: str
     permissions: tuple[Permission, ...]  # its own, and those of the lanes that it joins and runs over
     signal: str
-    index: int
+    link_index: int
     gives_way: bool  # at a junction without a signal
 
 
@@ -118,7 +118,7 @@ def roads_for(net: Net, vehicle_class: str) -> Roads:
     timings: dict[str, dict[str, list[Timing]]] = defaultdict(lambda: defaultdict(list))
     for connection in net.connections:
         if all(allows(permission, vehicle_class) for permission in connection.permissions):
-            timing = net.signals.timing(connection.signal, connection.index)
+            timing = net.signals.timing(connection.signal, connection.link_index)
             if timing.green > 1e-9:
                 lane = connection.before, connection.from_lane
                 gives_way[lane] = gives_way.get(lane, True) and connection.gives_way

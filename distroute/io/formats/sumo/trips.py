@@ -12,7 +12,15 @@ from distroute.arrays import Floats
 from distroute.errors import InputError
 from distroute.io.formats.sumo.files import SumoFiles
 from distroute.io.formats.sumo.roads import Net, Roads, allows, read_net, roads_for
-from distroute.io.formats.sumo.vehicles import Itinerary, Route, Traffic, Zone, read_traffic
+from distroute.io.formats.sumo.vehicles import (
+    Itinerary,
+    Route,
+    Traffic,
+    VehicleType,
+    Zone,
+    mixed_type,
+    read_traffic,
+)
 from distroute.io.formats.sumo.xml_elements import Element
 from distroute.io.formats.sumo.zones import End, Pair, ZonedNetwork, zoned_network
 
@@ -41,7 +49,11 @@ class Plan(NamedTuple):
 
 @dataclass(frozen=True)
 class City:
-    """A SUMO scenario, read. `plans` and `volume` are by itinerary."""
+    """A SUMO scenario, read. `plans` and `volume` are by itinerary.
+
+    Where a type is a distribution of cars and other vehicles, the itinerary's entries are those of the cars,
+    and the others have further entries at the end.
+    """
 
     files: SumoFiles
     net: Net
@@ -51,6 +63,7 @@ class City:
     plans: list[Plan]
     volume: Floats
     background: dict[str, float]  # vehicles by edge
+    car_members: dict[str, set[str]]  # of each such distribution
 
     @cached_property
     def demand(self) -> dict[Pair, float]:
@@ -71,7 +84,7 @@ def read_city(files: SumoFiles) -> City:
     traffic = read_traffic(files, net)
     volume = np.zeros(len(traffic.examples))
     for vehicles in traffic.vehicles:
-        volume[vehicles.itinerary] += vehicles.departures.count
+        volume[vehicles.itinerary] += vehicles.departures.number
     counts: Counter[str] = Counter()
     for index, (itinerary, example) in enumerate(zip(traffic.itineraries, traffic.examples, strict=True)):
         if itinerary.type not in traffic.types:
@@ -82,10 +95,18 @@ def read_city(files: SumoFiles) -> City:
     planner = _Planner(files, net, traffic, car_class)
     if not planner.roads.edges:
         raise InputError(f"{net.name}: no lane allows the class {car_class!r}; give a network with roads")
-    plans = [planner.plan(*both) for both in zip(traffic.itineraries, traffic.examples, strict=True)]
+    itineraries = list(traffic.itineraries)
+    splits = [planner.split(itinerary.type) for itinerary in itineraries]
+    parts = [(index, *split[0]) for index, split in enumerate(splits)]
+    parts += [(index, *split[1]) for index, split in enumerate(splits) if len(split) > 1]
+    plans = [planner.plan(itineraries[index], kind, traffic.examples[index]) for index, kind, _ in parts]
     plans = _routed(net, planner.roads, plans)
-    background = _background(net, traffic, car_class, plans, volume)
-    return City(files, net, traffic, car_class, planner.roads, plans, volume, background)
+    volume = np.array([volume[index] * share for index, _, share in parts])
+    background = _background(net, car_class, [kind for _, kind, _ in parts], plans, volume)
+    mixes = {
+        own.type: set(dict(s[0][0].members)) for own, s in zip(itineraries, splits, strict=True) if s[1:]
+    }
+    return City(files, net, traffic, car_class, planner.roads, plans, volume, background, mixes)
 
 
 class _Planner:
@@ -96,13 +117,17 @@ class _Planner:
         self.roads = roads_for(net, car_class)
         self._has_car_roads = {car_class: True}
 
-    def plan(self, itinerary: Itinerary, example: Element) -> Plan:
-        kind = self._traffic.types[itinerary.type]
-        reason = BOUND if itinerary.bound or kind.on_call else ""
-        if not kind.classes.issubset(CAR_CLASSES):
-            reason = NO_CAR
-        elif not all(map(self._may_use_car_roads, kind.classes)):
-            reason = OWN_ROADS
+    def split(self, name: str) -> list[tuple[VehicleType, float]]:
+        """A type with its share: whole, or if it mixes them, its cars and then its other vehicles."""
+        types = self._traffic.types
+        cars = [member for member in types[name].members if not self._reason_of(types[member[0]])]
+        others = [member for member in types[name].members if member not in cars]
+        if not (cars and others):
+            return [(types[name], 1.0)]
+        return [(mixed_type(types, some), sum(share for _, share in some)) for some in (cars, others)]
+
+    def plan(self, itinerary: Itinerary, kind: VehicleType, example: Element) -> Plan:
+        reason = self._reason_of(kind) or (BOUND if itinerary.bound else "")
         usual = kind.classes == {self._car_class}
         if itinerary.route:
             return self._plan_of_routes(self._routes(itinerary, example), reason, usual)
@@ -138,6 +163,13 @@ class _Planner:
         elif (routes := self._traffic.routes.get(itinerary.route, ())) == ():
             raise example.error(f"has the unknown route {itinerary.route!r}; add the file that defines it")
         return routes if len(routes) > 1 else (routes[0]._replace(probability=1.0),)
+
+    def _reason_of(self, kind: VehicleType) -> str:
+        if not kind.classes.issubset(CAR_CLASSES):
+            return NO_CAR
+        if not all(map(self._may_use_car_roads, kind.classes)):
+            return OWN_ROADS
+        return BOUND if kind.on_call else ""
 
     def _may_use_car_roads(self, vehicle_class: str) -> bool:
         if vehicle_class not in self._has_car_roads:
@@ -236,12 +268,11 @@ def _routed(net: Net, roads: Roads, plans: list[Plan]) -> list[Plan]:
 
 
 def _background(
-    net: Net, traffic: Traffic, car_class: str, plans: list[Plan], volume: Floats
+    net: Net, car_class: str, kinds: list[VehicleType], plans: list[Plan], volume: Floats
 ) -> dict[str, float]:
     """A vehicle counts as one car, except on an edge where its class has a lane of its own."""
     by_classes: dict[tuple[frozenset[str], str], float] = defaultdict(float)
-    for itinerary, plan, count in zip(traffic.itineraries, plans, volume.tolist(), strict=True):
-        classes = traffic.types[itinerary.type].classes
+    for (classes, *_), plan, count in zip(kinds, plans, volume.tolist(), strict=True):
         for route in plan.routes if plan.reason and not classes <= _NO_LOAD else ():
             for edge in route.edges:
                 by_classes[classes, edge] += count * route.probability

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from distroute.io.formats.sumo.departures import RATES, Departures, read_departures
 from distroute.io.formats.sumo.files import SumoFiles
 from distroute.io.formats.sumo.roads import Net
-from distroute.io.formats.sumo.xml_elements import Element, elements
+from distroute.io.formats.sumo.xml_elements import Element, elements, seconds
 
 VEHICLE_TAGS = ("vehicle", "trip", "flow")
 PERSON_TAGS = ("person", "personFlow", "container", "containerFlow")
@@ -26,6 +26,8 @@ class VehicleType(NamedTuple):
     classes: frozenset[str]  # several for a distribution
     scale: float = 1.0  # SUMO multiplies the type's vehicles by this
     on_call: bool = False  # a taxi that is dispatched
+    weight: float = 1.0  # in a distribution that gives it no other
+    members: tuple[tuple[str, float], ...] = ()  # of a distribution: types, each with its probability
 
 
 class Route(NamedTuple):
@@ -70,6 +72,17 @@ class Traffic:
     persons: int = 0
 
 
+def mixed_type(types: dict[str, VehicleType], members: list[tuple[str, float]]) -> VehicleType:
+    """The distribution of the named types, with these weights."""
+    total = sum(weight for _, weight in members)
+    return VehicleType(
+        classes=frozenset().union(*(types[name].classes for name, _ in members)),
+        scale=sum(types[name].scale * weight for name, weight in members) / total,
+        on_call=any(types[name].on_call for name, _ in members),
+        members=tuple((name, weight / total) for name, weight in members),
+    )
+
+
 def loaded_elements(path: Path) -> Iterator[Element]:
     """A file's elements, with the flows of an `interval` taken out of it and given its times."""
     for element in elements(path):
@@ -92,6 +105,13 @@ def read_traffic(files: SumoFiles, net: Net) -> Traffic:
         for element in loaded_elements(path):
             reader.read(element)
     return reader.finish()
+
+
+def _probabilities(distribution: Element, defaults: list[float]) -> list[float]:
+    given = list(map(seconds, distribution.get("probabilities").split()))
+    if not all(0 <= value < math.inf for value in given):
+        raise distribution.error("has probabilities that are not all numbers of at least 0; correct them")
+    return given[: len(defaults)] + defaults[len(given) :]
 
 
 class _Reader:
@@ -134,27 +154,27 @@ class _Reader:
         for element in self._distributions:
             if element.tag == "routeDistribution":
                 traffic.routes[element["id"]] = self._choice_of_routes(element)
-                continue
-            names = element.get("vTypes").split() + [
-                own.get("id") or own["refId"] for own in element.all("vType")
-            ]
-            if not names or (set(names) - traffic.types.keys()):
-                raise element.error("names no type, or one that is not defined; correct it")
-            members = [traffic.types[name] for name in names]
-            traffic.types[element["id"]] = VehicleType(
-                frozenset().union(*(member.classes for member in members)),
-                sum(member.scale for member in members) / len(members),
-                any(member.on_call for member in members),
-            )
+            else:
+                traffic.types[element["id"]] = self._choice_of_types(element)
         return traffic
+
+    def _choice_of_types(self, element: Element) -> VehicleType:
+        types, listed = self._traffic.types, element.get("vTypes").split()
+        names = listed + [own.get("id") or own["refId"] for own in element.all("vType")]
+        if unknown := set(names) - types.keys():
+            raise element.error(f"names the unknown type {min(unknown)!r}; add the file that defines it")
+        weights = _probabilities(element, [types[name].weight for name in listed])
+        weights += [own.number("probability", 1.0) for own in element.all("vType")]
+        if not sum(weights):
+            raise element.error("has no type with a probability above 0; add one")
+        return mixed_type(types, [member for member in zip(names, weights, strict=True) if member[1]])
 
     def _add_type(self, element: Element) -> None:
         base = self._traffic.types.get(element.get("refId"), VehicleType(frozenset(["passenger"])))
         classes = frozenset([element["vClass"]]) if "vClass" in element else base.classes
         on_call = base.on_call or "has.taxi.device" in element.parameters()
-        self._traffic.types[element["id"]] = VehicleType(
-            classes, element.number("scale", base.scale), on_call
-        )
+        scale, weight = element.number("scale", base.scale), element.number("probability", 1.0)
+        self._traffic.types[element["id"]] = VehicleType(classes, scale, on_call, weight)
 
     def _add_vehicles(self, element: Element) -> None:
         traffic, key = self._traffic, (element.tag == "flow", element["id"])
@@ -200,9 +220,8 @@ class _Reader:
 
     def _choice_of_routes(self, element: Element) -> tuple[Route, ...]:
         routes = [self._named_route(element, name) for name in element.get("routes").split()]
-        for index, text in enumerate(element.get("probabilities").split()[: len(routes)]):
-            weight = Element(element.tag, {"probabilities": text}, element.path, element.line)
-            routes[index] = routes[index]._replace(probability=weight.number("probabilities"))
+        weights = _probabilities(element, [route.probability for route in routes])
+        routes = [route._replace(probability=own) for route, own in zip(routes, weights, strict=True)]
         routes += map(self._route, element.all("route"))
         if not any(route.probability for route in routes):
             raise element.error("has no route with a probability above 0; add one")
