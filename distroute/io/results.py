@@ -135,7 +135,7 @@ def plain(value: Any) -> Any:
     """The value as strict JSON data; a number that is not finite becomes null."""
     if isinstance(value, type):
         return f"<class {value.__qualname__}>"
-    if is_dataclass(value):
+    if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
