@@ -1,9 +1,8 @@
 """Savings tested in SUMO, and the speed of reading its files: `python -m benchmarks.simulation [PART ...]`.
 
-The parts are reading, demo, sioux-falls, bologna-meso and bologna. The last takes ten microscopic runs.
+The parts are reading, demo, sioux-falls, bologna-meso and bologna. The last takes seven microscopic runs.
 """
 
-import re
 import shutil
 import sys
 import tempfile
@@ -32,7 +31,8 @@ def cpu_seconds(function) -> float:
 def reading() -> None:
     """Bologna with its cars repeated under new ids. The floor is ElementTree's parse of the route file."""
     header("copies of Bologna's routes", "cars", "CPU seconds", "against one copy", "against ElementTree")
-    cars = re.findall(r"<vehicle .*?</vehicle>", (BOLOGNA / "joined.rou.xml").read_text(), re.DOTALL)
+    root = ElementTree.parse(BOLOGNA / "joined.rou.xml").getroot()
+    cars = [ElementTree.tostring(car, encoding="unicode").strip() for car in root]
     first = None
     for copies in (1, 10):
         with tempfile.TemporaryDirectory() as name:
@@ -68,7 +68,7 @@ def saving(name: str, deal: distroute.Result, **settings) -> None:
 
 CASES = {
     "demo": lambda: saving("the demo", distroute.demo()),
-    "sioux-falls": lambda: saving("Sioux Falls", distroute.negotiate(SIOUX_FALLS, users=10_000)),
+    "sioux-falls": lambda: saving("Sioux Falls", distroute.negotiate(SIOUX_FALLS, users=10_000), seeds=3),
     "bologna-meso": lambda: saving("Bologna", distroute.negotiate(BOLOGNA), meso=True),
     "bologna": lambda: saving("Bologna", distroute.negotiate(BOLOGNA)),
 }

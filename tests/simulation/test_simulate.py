@@ -209,3 +209,10 @@ def test_each_route_gets_its_share_rounded_up_or_down(seed):
     wanted = flow * (np.bincount(pair) / np.bincount(routes.pair, flow))[routes.pair]
     assert (routes.pair[route] == pair).all()
     assert np.abs(np.bincount(route, minlength=len(flow)) - wanted).max() < 1
+
+
+def test_a_comparison_without_user_tables_and_with_few_participants_is_simulated(tmp_path):
+    study = distroute.compare(two_roads(), workers=0, users=300, participation=0.5, user_tables="none")
+    result = distroute.simulate(study.save(tmp_path / "study", report=False), seeds=1, workers=0)
+    assert result.vehicles == 900
+    assert result.payments == pytest.approx(3 * study.negotiation.incentive_cost, rel=0.02)
