@@ -35,7 +35,7 @@ class Run:
     seconds: float
     gigabytes: float  # the peak proportional set size, summed over the process and all it started
     exit_code: int
-    coordinator_gigabytes: float  # the peak resident size of the process that runs the job
+    coordinator_gigabytes: float  # the peak resident size of the command's own process
 
 
 def run_process(*command: Any) -> Run:
@@ -46,8 +46,7 @@ def run_process(*command: Any) -> Run:
             with suppress(psutil.Error):
                 family = [process, *process.children(recursive=True)]
                 peak = max(peak, sum(member.memory_full_info().pss for member in family))
-                # The command may run its job in a forked child, and watch that for crashes.
-                own = max(own, *(m.memory_info().rss for m in family if m.cmdline() == process.cmdline()))
+                own = max(own, process.memory_info().rss)
             with suppress(psutil.TimeoutExpired):
                 process.wait(0.5)
     return Run(time.perf_counter() - start, peak / 1e9, process.returncode, own / 1e9)

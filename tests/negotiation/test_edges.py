@@ -35,8 +35,15 @@ def test_an_unusable_flag_is_refused_before_the_run(flags, message, tiny, tmp_pa
     assert not any(tmp_path.iterdir())
 
 
-def test_resuming_with_fewer_starts_than_were_begun_is_refused(tiny, tmp_path):
-    settings = {"workers": 0, "max_rounds": 2, "checkpoint": tmp_path, "checkpoint_seconds": 0}
+@pytest.mark.parametrize("protocol", ["link-admm", "consensus-admm"])
+def test_resuming_with_fewer_starts_than_were_begun_is_refused(protocol, tiny, tmp_path):
+    settings = {
+        "protocol": protocol,
+        "workers": 0,
+        "max_rounds": 2,
+        "checkpoint": tmp_path,
+        "checkpoint_seconds": 0,
+    }
     distroute.negotiate(tiny, starts=2, **settings)
     with pytest.raises(InputError, match="is in start 2"):
         distroute.negotiate(tiny, resume=True, **settings)
