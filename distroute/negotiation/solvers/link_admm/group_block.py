@@ -194,12 +194,12 @@ class GroupBlock:
         group_step.finish_projection(
             memory.state, memory.response.sums, memory.metric, *copies, active, consensus, rows["target"]
         )
-        if word.momentum:
-            moving = memory.agreed.flow, memory.agreed.time, memory.state.agreed_mean
-            for values, last in zip(moving, memory.last, strict=True):
-                move = ((values - last).T * active).T
-                last += move
-                values += word.momentum * move
+        moving = memory.agreed.flow, memory.agreed.time, memory.state.agreed_mean
+        for values, last in zip(moving, memory.last, strict=True):
+            rows_going = active[:, None] if values.ndim > 1 else active
+            ahead = values + word.momentum * (values - last)
+            np.copyto(last, values, where=rows_going)
+            np.copyto(values, ahead, where=rows_going)
         memory.view_weight = word.view_weight
         group_step.local_step(self._local(memory), going * memory.answered, self.terms.budget_per_user == 0)
         memory.stepped[going] = round

@@ -131,6 +131,7 @@ class Search:
         ready = round >= self._steady + self._calm and reading.silence <= self._calm
         gain = max(abs(self._baseline_value - reading.objective), _LEAST_GAIN)
         calm = len(state.estimates) == self._calm and np.ptp(state.estimates) <= 2 * tolerance * gain
+        calm = calm and not _is_speeding_up(state.estimates, tolerance * gain / 10)
         due = round - state.checked >= CHECK_ROUNDS
         return ready and (due or (calm and reading.residual < tolerance)) and self._check(reading)
 
@@ -202,5 +203,15 @@ class Search:
         since = self._parties.round - state.opened if state.is_bold else np.inf
         factor = state.penalty_factor * (_FIRST_PENALTIES if since < _FIRST_ROUNDS else 1.0)
         # A party that hears late would carry on in an old direction.
-        momentum = _MOMENTUM / pace(self._settings.radio) ** 2 if since < _MOMENTUM_ROUNDS else 0.0
+        is_drifting = len(state.estimates) == self._calm and (np.diff(state.estimates) < 0).all()
+        momentum = (
+            _MOMENTUM / pace(self._settings.radio) ** 2 if since < _MOMENTUM_ROUNDS or is_drifting else 0.0
+        )
         return Guidance(objective, factor, state.notable_change, refresh, momentum)
+
+
+def _is_speeding_up(estimates: list[float], least: float) -> bool:
+    """Near a saddle point the gradient is small too, but J falls no slower as the rounds go."""
+    half = (len(estimates) - 1) // 2
+    earlier, later = estimates[-1 - 2 * half] - estimates[-1 - half], estimates[-1 - half] - estimates[-1]
+    return later > least and later > 0.9 * earlier > 0
