@@ -16,12 +16,12 @@ from threadpoolctl import threadpool_limits
 import distroute
 from benchmarks.measure import DATA, header, row
 from distroute.negotiation.settings import DEFAULT_FLOOR
-from distroute.negotiation.solvers.consensus_admm.agents import Copies, Heard, PairAgents
-from distroute.negotiation.solvers.consensus_admm.crowd import Crowd
+from distroute.negotiation.solvers.consensus_admm.agents import Copies, PairAgents, ReceivedConsensus
+from distroute.negotiation.solvers.consensus_admm.copy_index import CopyIndexer
 from distroute.negotiation.solvers.consensus_admm.envy import least_payments
-from distroute.negotiation.solvers.consensus_admm.roads import Roads
-from distroute.negotiation.solvers.consensus_admm.scope import Atlas
-from tests.consensus.test_envy import linear_program, plain_envy, random_group
+from distroute.negotiation.solvers.consensus_admm.link_table import LinkTable
+from distroute.negotiation.solvers.consensus_admm.present_users import PresentUsers
+from tests.negotiation.solvers.consensus_admm.test_envy import linear_program, plain_envy, random_group
 
 CASES = {
     name: DATA / "cases/negotiation" / name for name in ("sioux-falls-362", "anaheim-995", "chicago-1932")
@@ -80,27 +80,33 @@ def time_steps():
     header("case", "copies a user", "links a user", "microseconds a step")
     for name, folder in CASES.items():
         problem = distroute.negotiate(folder, workers=0, max_rounds=1).problem
-        atlas, everyone = Atlas(problem), np.arange(len(problem.users))
-        crowd = Crowd(problem, atlas.cells, everyone >= 0, DEFAULT_FLOOR)
-        size = np.diff(atlas.scope(np.arange(len(everyone) + 1), everyone).other_start)
-        states = [crowd.preferences(), crowd.preferences(0.01 * (np.arange(problem.routes.route_count) % 2))]
+        indexer, everyone = CopyIndexer(problem), np.arange(len(problem.users))
+        present_users = PresentUsers(problem, indexer.layout, everyone >= 0, DEFAULT_FLOOR)
+        size = np.diff(indexer.build(np.arange(len(everyone) + 1), everyone).other_start)
+        states = [
+            present_users.preferences(),
+            present_users.preferences(0.01 * (np.arange(problem.routes.route_count) % 2)),
+        ]
         for users in np.array_split(size.argsort(), 4):
-            scope, each = atlas.scope(np.arange(len(users) + 1), np.sort(users)), np.ones(len(users))
-            beta = problem.users.beta[scope.users]
+            index, each = indexer.build(np.arange(len(users) + 1), np.sort(users)), np.ones(len(users))
+            beta = problem.users.beta[index.users]
             agents = PairAgents(
-                scope, Roads.of(problem), beta, problem.value_of_time, DEFAULT_FLOOR, travel=True
+                index, LinkTable.of(problem), beta, problem.value_of_time, DEFAULT_FLOOR, travel=True
             )
-            heard = [
-                Heard(f[scope.cells][scope.own], f[scope.cells][scope.others], each, 50 * each)
+            received = [
+                ReceivedConsensus(f[index.copied][index.own], f[index.copied][index.others], each, 50 * each)
                 for f in states
             ]
-            penalties, copies = agents.penalties(crowd.steepness(), each), Copies.at(scope, heard[0].own)
+            penalties, copies = (
+                agents.penalties(present_users.steepness(), each),
+                Copies.at(index, received[0].own),
+            )
             times = []
             for turn in range(20):
                 start = time.process_time()
-                agents.step(copies, penalties, heard[turn % 2], each > 0)
+                agents.step(copies, penalties, received[turn % 2], each > 0)
                 times.append(time.process_time() - start)
-            figures = len(scope.own) + len(scope.others), len(scope.links), np.median(times) * 1e6
+            figures = len(index.own) + len(index.others), len(index.links), np.median(times) * 1e6
             row(name, *(f"{figure / len(users):.{int(figure < 100 * len(users))}f}" for figure in figures))
 
 

@@ -45,7 +45,10 @@ def run():
 def pytest_collection_modifyitems(items):
     """In parallel runs a folder stays in one process, so its kernels compile once and clusters take turns."""
     for item in items:
-        item.add_marker(pytest.mark.xdist_group(item.path.relative_to(Path(__file__).parent).parts[0]))
+        folders = item.path.relative_to(Path(__file__).parent).parts
+        # consensus-admm has kernels of its own, and the rest of negotiation is a large group without it.
+        group = "consensus_admm" if "consensus_admm" in folders else folders[0]
+        item.add_marker(pytest.mark.xdist_group(group))
 
 
 @pytest.hookimpl(wrapper=True)

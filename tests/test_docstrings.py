@@ -39,4 +39,4 @@ def test_each_equation_names_code_that_exists(model):
     names = re.findall(r"`([\w.]+:[\w.]+)`", vars(import_module(f"distroute.{model}"))["__doc__"])
     assert len(names) >= 8
     for name in names:
-        resolve_name(f"distroute.{model}.{name}")
+        resolve_name(name if name.startswith(("distroute.", "actors.")) else f"distroute.{model}.{name}")

@@ -8,6 +8,9 @@ from distroute.checkpoint import State
 from distroute.negotiation.problem import Problem
 from distroute.wire import pack, unpack
 
+# The keys that format 1 stored for the parties of consensus-admm, and the fields that they fill.
+_FIELD_NAMES = {"stiffness": "penalty_factor", "caution": "penalty_boost"}
+
 
 def from_format_1(state: State, problem: Problem, one_agent_a_party: bool) -> State:
     run, post = state["run"], state["rounds"]["post"] if "rounds" in state else state["post"]
@@ -75,7 +78,5 @@ def _consensus_admm(run: State, parties: dict[str, Any]) -> State:
 
 def _renamed(plain: Any) -> Any:
     if isinstance(plain, dict):
-        return {
-            "penalty_factor" if key == "stiffness" else key: _renamed(value) for key, value in plain.items()
-        }
+        return {_FIELD_NAMES.get(key, key): _renamed(value) for key, value in plain.items()}
     return list(map(_renamed, plain)) if isinstance(plain, list) else plain

@@ -9,6 +9,8 @@ empty vehicles as z.
     fleet, sum t (x + z) / 60                          `problem:OperatingPlan.vehicles`
     road times between knots                           `piecewise_costs:PiecewiseLinearCosts`
     equilibrium, x = A h(t(x))                         `solvers.equilibrium:RiderEquilibrium.solve`
+    its Newton step, I + beta_time S diag(t')          `distroute.network.equilibrium:newton_direction`
+    S, the response of link flows to link utilities    `distroute.network.route_loading:RouteLoader.response`
     balance of x + z at road nodes                     `solvers.rebalancing:VehicleBalance`
     derivatives of x by z and the fares                `solvers.operator_plan:OperatorProblem._differentiate`
     threshold rule, share >= epsilon or dropped        `solvers.milp.formulation:Formulation._add_route`

@@ -25,5 +25,5 @@ class CopySums(Message):
 
     total: Floats  # of rho copy + multiplier
     weight: Floats  # of rho
-    gap: float
+    gap: float  # the primal residual: the agents' distances from the consensus, summed
     silence: int  # rounds since the quietest agent last took a step

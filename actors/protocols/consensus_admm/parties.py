@@ -9,10 +9,16 @@ from actors.radio.channel import Hop, Payload
 from distroute.arrays import Flags, Floats, Ints, owners
 from distroute.negotiation.schedule import Churn, silenced
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.solvers.consensus_admm.agents import Agents, Copies, Heard, Penalties, Proposal
+from distroute.negotiation.solvers.consensus_admm.agents import (
+    Agents,
+    Copies,
+    Penalties,
+    Proposal,
+    ReceivedConsensus,
+)
 
 
-class Holders(Party):
+class CopyHolder(Party):
     """Agents that hold local copies of preferences. `numbers` count them across the whole run."""
 
     opening: dict[str, Floats]  # what the penalties are made from
@@ -21,14 +27,14 @@ class Holders(Party):
     proposal: Payload  # kept under emulation, to be sent again
 
     def __init__(self, number: int, settings: NegotiateSettings, agents: Agents, numbers: Ints):
-        self.scope = scope = agents.scope
-        super().__init__(number, settings, work=len(scope.own) + len(scope.others))
-        own, others = owners(scope.own_start), owners(scope.other_start).astype(np.int32)
+        self.index = index = agents.index
+        super().__init__(number, settings, work=len(index.own) + len(index.others))
+        own, others = owners(index.own_start), owners(index.other_start).astype(np.int32)
         rows = {"own": own, "own_weight": own, "others": others}
         self.add_channel("down", Hop(COORDINATOR, self.role, 0, 2), numbers, rows)
         self.add_channel("up", Hop(self.role, COORDINATOR, 1, 2), numbers, rows)
         self._agents, self.numbers, self._count = agents, numbers, len(numbers)
-        self._made: list[Penalties] = []  # from `opening`, when they are first needed
+        self._cached_penalties: list[Penalties] = []  # from `opening`, when they are first needed
 
     def receive(self, message: Message) -> None:
         if isinstance(message, FirstPreferences):
@@ -41,9 +47,9 @@ class Holders(Party):
 
     @property
     def _penalties(self) -> Penalties:
-        if not self._made:
-            self._made.append(self._agents.penalties(**self.opening))
-        return self._made[0]
+        if not self._cached_penalties:
+            self._cached_penalties.append(self._agents.penalties(**self.opening))
+        return self._cached_penalties[0]
 
     def _present(self, round: int) -> Flags:
         return np.ones(self._count, dtype=bool)
@@ -53,14 +59,16 @@ class Holders(Party):
 
     def _open(self, first: FirstPreferences) -> None:
         self.opening = {"steepness": first.steepness, "site_scales": first.site_scales}
-        self._made.clear()
+        self._cached_penalties.clear()
         self.stepped = np.zeros(self._count, dtype=np.int64)
-        heard = self._hearing(Preferences(first.preference, 1.0, 0.0))
-        self.copies = Copies.at(self.scope, heard.own)
-        proposal = self._agents.step(self.copies, self._penalties, heard, np.zeros(self._count, dtype=bool))
+        received = self._for_each_agent(Preferences(first.preference, 1.0, 0.0))
+        self.copies = Copies.at(self.index, received.own)
+        proposal = self._agents.step(
+            self.copies, self._penalties, received, np.zeros(self._count, dtype=bool)
+        )
         # One who joins later has no weight until it has been heard.
         payload = vars(proposal) | {"penalty_factor": proposal.penalty_factor * self._present(0)}
-        self.channels["down"].open(0, vars(heard) | {"ack": self.stepped})
+        self.channels["down"].open(0, vars(received) | {"ack": self.stepped})
         self.channels["up"].open(0, payload)
         self.proposal = payload if self.settings.radio else {}
 
@@ -68,20 +76,20 @@ class Holders(Party):
         """An agent steps once a proposal: a second step against the same consensus would count twice."""
         down, up = self.channels["down"], self.channels["up"]
         present, on_air = self._present(round), self._on_air(round)
-        payload = vars(self._hearing(consensus)) | {"ack": up.stamp if up.emulated else self.stepped}
+        payload = vars(self._for_each_agent(consensus)) | {"ack": up.stamp if up.emulated else self.stepped}
         fresh = down.carry(round, payload, sending=present, cut=~on_air)
-        going = fresh & present & (down.held["ack"] >= self.stepped)
-        heard = Heard(**{name: rows for name, rows in down.held.items() if name != "ack"})
-        proposal = vars(self._agents.step(self.copies, self._penalties, heard, going))
-        self.stepped[going] = round
+        active = fresh & present & (down.held["ack"] >= self.stepped)
+        received = ReceivedConsensus(**{name: rows for name, rows in down.held.items() if name != "ack"})
+        proposal = vars(self._agents.step(self.copies, self._penalties, received, active))
+        self.stepped[active] = round
         for name, rows in self.proposal.items():
-            np.copyto(rows, proposal[name], where=going[up.owners[name]] if name in up.owners else going)
+            np.copyto(rows, proposal[name], where=active[up.owners[name]] if name in up.owners else active)
         up.carry(round, self.proposal or proposal, sending=on_air)
 
-    def _hearing(self, consensus: Preferences) -> Heard:
-        scope, each = self.scope, np.ones(self._count)
-        own, others = consensus.preference[scope.own], consensus.preference[scope.others]
-        return Heard(own, others, consensus.penalty_factor * each, consensus.term * each)
+    def _for_each_agent(self, consensus: Preferences) -> ReceivedConsensus:
+        index, each = self.index, np.ones(self._count)
+        own, others = consensus.preference[index.own], consensus.preference[index.others]
+        return ReceivedConsensus(own, others, consensus.penalty_factor * each, consensus.term * each)
 
     def _sums(self, round: int) -> CopySums:
         """A user signs off with an acknowledged message, so its last proposal goes at once."""
@@ -91,7 +99,7 @@ class Holders(Party):
         return CopySums(total, weight, float(held.gap @ present), silence)
 
 
-class UserHolders(Holders):
+class UserCopyHolder(CopyHolder):
     role = USERS
 
     def __init__(
@@ -104,11 +112,11 @@ class UserHolders(Holders):
         return self._churn.present(round) if self._churn else super()._present(round)
 
 
-class GroupHolders(Holders):
+class GroupCopyHolder(CopyHolder):
     role = GROUPS
 
 
-class SiteHolders(Holders):
+class SiteCopyHolder(CopyHolder):
     """Site groups, each on the RSU that hosts it."""
 
     role = RSUS

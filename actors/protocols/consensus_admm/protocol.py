@@ -15,14 +15,14 @@ from distroute.negotiation.problem import Problem
 from distroute.negotiation.schedule import Churn, pace
 from distroute.negotiation.settings import DEFAULT_FLOOR, NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.admission import admit
-from distroute.negotiation.solvers.consensus_admm.cells import Cells, project_rows
-from distroute.negotiation.solvers.consensus_admm.crowd import Crowd
-from distroute.negotiation.solvers.consensus_admm.envy import settle_offers
-from distroute.negotiation.solvers.consensus_admm.published import appraise
+from distroute.negotiation.solvers.consensus_admm.envy import remove_envy
+from distroute.negotiation.solvers.consensus_admm.objective import preference_costs
+from distroute.negotiation.solvers.consensus_admm.preferences import PreferenceLayout, project_rows
+from distroute.negotiation.solvers.consensus_admm.present_users import PresentUsers
 
 _SOFTEST, _SHARPEST = 5.0, 500.0  # K of the soft minimum
 _SHARPENING_STEPS = 300  # from one to the other, or a tenth of them if the parties agree all the way
-_CALM_STEPS = 25  # over which the objective must have stopped moving
+_FLAT_STEPS = 25  # over which the objective must have stopped moving
 _REVIEW_STEPS = 100
 
 
@@ -43,16 +43,20 @@ class ConsensusAdmm(Protocol):
     def __init__(self, setup: Setup):
         super().__init__(setup)
         problem, settings = self.problem, self.settings
-        self._cells, self._floor, self._pace = (
-            Cells.of(problem),
+        self._layout, self._floor, self._pace = (
+            PreferenceLayout.of(problem),
             settings.floor or DEFAULT_FLOOR,
             pace(settings.radio),
         )
         self._churn = churn = Churn.draw(settings.radio, len(problem.users), settings.seed)
         everyone = np.ones(len(problem.users), dtype=bool)
-        self._first = Crowd(problem, self._cells, churn.present(0) if churn else everyone, self._floor)
-        self._last = Crowd(problem, self._cells, churn.remaining, self._floor) if churn else self._first
-        self._parties: list[tuple[str, Ints, Ints]] = []  # each one's address, copied cells and agents
+        self._at_start = PresentUsers(
+            problem, self._layout, churn.present(0) if churn else everyone, self._floor
+        )
+        self._at_end = (
+            PresentUsers(problem, self._layout, churn.remaining, self._floor) if churn else self._at_start
+        )
+        self._parties: list[tuple[str, Ints, Ints]] = []  # each one's address, copied preferences and agents
         self._copy_counts: list[int] = []
 
     @classmethod
@@ -63,38 +67,38 @@ class ConsensusAdmm(Protocol):
         parties = make_parties(
             self.problem, self.settings, self._churn, site_rsus(self.problem, self.link_rsu)
         )
-        self._parties += [(party.address, party.scope.cells, party.numbers) for party in parties]
+        self._parties += [(party.address, party.index.copied, party.numbers) for party in parties]
         self._copy_counts += [int(party.work) for party in parties]
         return list(parties)
 
     def open(self, offers: Floats) -> None:
         """The first start is from no offers. The objective is not convex, so the others are random."""
-        first, random = self._first, np.random.default_rng([self.settings.seed, 3, self.start])
+        first, random = self._at_start, np.random.default_rng([self.settings.seed, 3, self.start])
         drawn = random.uniform(0, 2.0 ** random.uniform(0, 2), first.problem.routes.route_count)
         self.preference, self.best = (
             first.preferences(drawn if self.start > 1 else None),
-            self._last.preferences(),
+            self._at_end.preferences(),
         )
         self.recent, steepness, site_scales = [], first.steepness(), first.site_scales()
-        for address, cells, agents in self._parties:
+        for address, copied, agents in self._parties:
             scales = site_scales[agents] if address.startswith(RSUS) else np.zeros((len(agents), 2))
-            self.send(address, FirstPreferences(self.preference[cells], steepness, scales))
+            self.send(address, FirstPreferences(self.preference[copied], steepness, scales))
         self.exchange()
 
     def step(self) -> RoundReport:
         is_steady = self.round >= self.settings.steady_round
-        objective, before = (self._last if is_steady else self._first).objective, self._with_churn()
+        objective, before = (self._at_end if is_steady else self._at_start).objective, self._with_churn()
         # High penalties at first keep the consensus near its start while the multipliers form.
         factor = self.penalty_factor * (1 + 4 * 0.9 ** (self.round / self._pace))
-        for address, cells, _ in self._parties:
+        for address, copied, _ in self._parties:
             term = objective.time_per_inequity if address.startswith(RSUS) else self.sharpness
-            self.send(address, Preferences(before[cells], factor, term))
+            self.send(address, Preferences(before[copied], factor, term))
         answers: list[CopySums] = self.exchange()
         self.preference = np.where(before > 0, self._projected(answers, before), 0.0)
         self.silence = max(answer.silence for answer in answers)
 
-        now = appraise(self.problem, self._cells, self.preference)
-        published, change = now.published(objective), float(np.abs(self.preference - before).sum())
+        now = preference_costs(self.problem, self._layout, self.preference)
+        published, change = now.published_objective(objective), float(np.abs(self.preference - before).sum())
         if is_steady and published < self.best_value:
             self.best, self.best_value = self.preference, published
         residual = max(sum(answer.gap for answer in answers), change) / len(self.problem.users)
@@ -107,33 +111,33 @@ class ConsensusAdmm(Protocol):
 
     def has_converged(self, report: RoundReport) -> bool:
         """The residual alone is not enough: high penalties make it small while the objective still falls."""
-        calm, tolerance = round(_CALM_STEPS * self._pace), self.settings.tolerance
-        values, _, sharpness = np.transpose(self.recent[-calm:])
-        gain = abs(self._last.appraisal.published(self._last.objective) - values[-1])
+        window, tolerance = round(_FLAT_STEPS * self._pace), self.settings.tolerance
+        values, _, sharpness = np.transpose(self.recent[-window:])
+        gain = abs(self._at_end.baseline_costs.published_objective(self._at_end.objective) - values[-1])
         # An RSU that is off the air holds the others still, which is no agreement.
-        ready = self.round >= self.settings.steady_round + calm and self.silence <= calm / 2
-        still = np.ptp(values) <= 10 * tolerance * gain + 1e-9
+        ready = self.round >= self.settings.steady_round + window and self.silence <= window / 2
+        is_flat = np.ptp(values) <= 10 * tolerance * gain + 1e-9
         self._adapt(report.residual)
-        return bool(ready and still and sharpness[0] == _SHARPEST and report.residual < tolerance)
+        return bool(ready and is_flat and sharpness[0] == _SHARPEST and report.residual < tolerance)
 
     def offers(self) -> PersonalOffers:
-        stay, spread = self._last, self.settings.spread_remainder
-        agreed = appraise(self.problem, self._cells, self.best)
-        cheapest = Offers(self.best[stay.has_cell], agreed.incentive[stay.has_cell])
-        route_time = stay.problem.routes.incidence @ agreed.link_time
-        settled = settle_offers(
-            stay.problem, cheapest, route_time, agreed.bound[stay.present] if spread else None
+        remaining, spread = self._at_end, self.settings.spread_remainder
+        agreed = preference_costs(self.problem, self._layout, self.best)
+        cheapest = Offers(self.best[remaining.has_preference], agreed.incentive[remaining.has_preference])
+        route_time = remaining.problem.routes.incidence @ agreed.link_time
+        envy_free = remove_envy(
+            remaining.problem, cheapest, route_time, agreed.bound[remaining.present] if spread else None
         )
         figures = {
-            "published_objective": agreed.published(stay.objective),
-            "baseline_published_objective": stay.appraisal.published(stay.objective),
-            "unsettled_objective": stay.objective(agreed.costs),
-            "pooled_users": int(settled.pooled.sum()),
-            "envy_payments": settled.envy_payments,
-            "spread_payments": settled.spread_payments if spread else None,
+            "published_objective": agreed.published_objective(remaining.objective),
+            "baseline_published_objective": remaining.baseline_costs.published_objective(remaining.objective),
+            "unsettled_objective": remaining.objective(agreed.costs),
+            "pooled_users": int(envy_free.pooled.sum()),
+            "envy_payments": envy_free.envy_payments,
+            "spread_payments": envy_free.spread_payments if spread else None,
             "local_copies": sum(self._copy_counts),
         }
-        return PersonalOffers(settled.offers, self.best_value, figures)
+        return PersonalOffers(envy_free.offers, self.best_value, figures)
 
     def recover(self, error: ProtocolError) -> bool:
         return False
@@ -141,13 +145,13 @@ class ConsensusAdmm(Protocol):
     def _projected(self, answers: list[CopySums], before: Floats) -> Floats:
         """The copies' weighted mean, on each user's floored simplex."""
         total, weight = np.zeros((2, len(before)))
-        for (_, cells, _), answer in zip(self._parties, answers, strict=True):
-            total[cells] += answer.total
-            weight[cells] += answer.weight
+        for (_, copied, _), answer in zip(self._parties, answers, strict=True):
+            total[copied] += answer.total
+            weight[copied] += answer.weight
         # No one may have been heard yet on the preferences of a user who has just come.
         total, weight = np.where(weight > 0, total, before), np.where(weight > 0, weight, 1.0)
-        nearest = project_rows(self._cells.start, total / weight, weight, self._floor)
-        if not np.allclose(self._cells.row_sums(nearest), 1, rtol=0, atol=1e-9):
+        nearest = project_rows(self._layout.start, total / weight, weight, self._floor)
+        if not np.allclose(self._layout.row_sums(nearest), 1, rtol=0, atol=1e-9):
             raise DivergenceError(f"the copies of round {self.round} are too far out to be projected")
         return nearest
 
@@ -155,10 +159,10 @@ class ConsensusAdmm(Protocol):
         """Who has left has no row; who comes starts from its choice at the present times, unpaid."""
         if not self._churn or self.round > self.settings.steady_round:
             return self.preference
-        time = appraise(self.problem, self._cells, self.preference).link_time
+        time = preference_costs(self.problem, self._layout, self.preference).link_time
         unpaid = shared_offers(self.problem, np.zeros(self.problem.routes.route_count), time).preference
-        rows = np.where(self.preference > 0, self.preference, self._cells.floored(unpaid, self._floor))
-        return rows * self._churn.present(self.round)[self._cells.user]
+        rows = np.where(self.preference > 0, self.preference, self._layout.floored(unpaid, self._floor))
+        return rows * self._churn.present(self.round)[self._layout.user]
 
     def _adapt(self, residual: float) -> None:
         """Sharpen the soft minimum, and double the penalties if the objective moves mostly in vain."""

@@ -7,27 +7,27 @@ from typing import Self
 
 import numpy as np
 
-from distroute.arrays import Flags, Floats, Ints, offsets, owners
+from distroute.arrays import Flags, Floats, offsets, owners, sum_by
 from distroute.negotiation.solvers.consensus_admm import pair_step
-from distroute.negotiation.solvers.consensus_admm.pair_data import Block, workspace
-from distroute.negotiation.solvers.consensus_admm.roads import Roads
-from distroute.negotiation.solvers.consensus_admm.scope import Scope
+from distroute.negotiation.solvers.consensus_admm.copy_index import CopyIndex
+from distroute.negotiation.solvers.consensus_admm.link_table import LinkTable
+from distroute.negotiation.solvers.consensus_admm.pair_step_data import AgentData, workspace
 from distroute.negotiation.solvers.consensus_admm.site_step import SiteProblem
 
 ACCURACY = 1e-3  # of a local minimisation: the share of its gain that it may leave
 _OTHERS, _OWN = 3.0, 1.5  # rho of such copies, as multiples of the curvature that flows bring to a term
 _LOGARITHM, _SITE = 1.5, 0.05  # more for own copies, as multiples of the curvature of f ln f and of E
 _TRAVEL = 0.4  # a user's term is mostly convex in the flows, so it needs less than its full weight
-# An agent whose prices swing back by this share of their last move, at a gap above the second figure,
+# An agent whose prices turn back by this share of their last move, at a residual above the second figure,
 # raises its penalties by the third.
-_SWING, _QUIET, _CAUTION = 0.7, 1e-3, 1.1
+_REVERSAL, _SMALL_RESIDUAL, _BOOST = 0.7, 1e-3, 1.1
 
 
 @dataclass(frozen=True, eq=False)
-class Heard:
-    """What each agent last heard from the coordinator."""
+class ReceivedConsensus:
+    """What each agent last received from the coordinator."""
 
-    own: Floats  # the consensus on its own cells; a row of zeros is a member who is not there
+    own: Floats  # the consensus on its own preferences; a row of zeros is a member who is not there
     others: Floats
     penalty_factor: Floats  # by agent: a factor on every penalty
     term: Floats  # by agent: K of the soft minimum, or for a site what E is worth in travel time
@@ -45,22 +45,25 @@ class Copies:
     multiplier: Floats
     price: Floats
     price_change: Floats  # in the last step
-    caution: Floats  # by agent: its own factor on its penalties
+    penalty_boost: Floats  # by agent: its own factor on its penalties
 
     @classmethod
-    def at(cls, scope: Scope, own: Floats) -> Self:
-        price = np.zeros(len(scope.links))
-        return cls(own.copy(), np.zeros(len(own)), price, price.copy(), np.ones(scope.agent_count))
+    def at(cls, index: CopyIndex, own: Floats) -> Self:
+        price = np.zeros(len(index.links))
+        return cls(own.copy(), np.zeros(len(own)), price, price.copy(), np.ones(index.agent_count))
 
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """copy + multiplier / rho for every copy, and what the coordinator needs to weigh them by rho."""
+    """copy + multiplier / rho for every copy, and what the coordinator needs to weigh them by rho.
+
+    The fields' names are sent, and so count in the bytes of the `traffic` table.
+    """
 
     own: Floats
     others: Floats
-    own_weight: Floats
-    penalty_factor: Floats  # by agent; times `Penalties.run` it is rho of its other copies
+    own_weight: Floats  # rho of the own copies
+    penalty_factor: Floats  # by agent; times `Penalties.others` it is rho of its other copies
     gap: Floats  # by agent: from the consensus, summed over its own copies, plus the mean over the others
 
 
@@ -68,184 +71,188 @@ class Proposal:
 class Penalties:
     """Rho at a penalty_factor of 1. It follows the curvature of each term, which makes it free of units."""
 
-    run: Floats
+    others: Floats
     own: Floats
-    compliance: Floats
+    sensitivity: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class _Task:
+class _LocalProblems:
     """The local problems of a round."""
 
-    heard: Heard
-    going: Flags  # by agent
+    received: ReceivedConsensus
+    active: Flags  # by agent
     present: Flags  # by member
-    load: Floats  # what the consensus on the other cells puts on the links
-    compliance: Floats
+    load: Floats  # what the consensus on the other preferences puts on the links
+    sensitivity: Floats
     target: Floats  # of the own copies: consensus - multiplier / rho
-    weight: Floats
+    rho: Floats
 
 
 class Agents(ABC):
-    def __init__(self, scope: Scope, roads: Roads):
-        self.scope, self.link_count = scope, len(roads.crowd)
-        self._table, self._crowd = roads.table[scope.links], roads.crowd[scope.links]
-        self._widths = np.diff(scope.row_start)
-        self._own_agent, self._run_agent = owners(scope.own_start), owners(scope.run_start)
+    def __init__(self, index: CopyIndex, link_table: LinkTable):
+        self.index, self.link_count = index, len(link_table.max_flow)
+        self._table, self._max_flow = link_table.columns[index.links], link_table.max_flow[index.links]
+        self._widths = np.diff(index.row_start)
+        self._own_agent, self._route_agent = owners(index.own_start), owners(index.route_start)
 
     def penalties(self, steepness: Floats, site_scales: Floats) -> Penalties:
-        scope = self.scope
-        steep, share = (
-            steepness[scope.links],
-            np.repeat(self._exposure(site_scales) / self._widths, self._widths),
-        )
-        run = _OTHERS * (scope.run_links @ (steep * (share @ scope.own_links)))
-        return Penalties(run, _OWN * share * (scope.own_links @ (steep * self._crowd)), scope.compliance(run))
+        index, steep = self.index, steepness[self.index.links]
+        share = np.repeat(self._time_weight(site_scales) / self._widths, self._widths)
+        others = _OTHERS * (index.route_links @ (steep * (share @ index.own_links)))
+        own = _OWN * share * (index.own_links @ (steep * self._max_flow))
+        return Penalties(others, own, index.sensitivity(others))
 
-    def step(self, copies: Copies, penalties: Penalties, heard: Heard, going: Flags) -> Proposal:
-        """Only the agents that are `going` change, and only their part of the proposal means anything."""
-        scope, agent = self.scope, self._own_agent
-        heard, here = replace(heard, penalty_factor=heard.penalty_factor * copies.caution), heard.own > 0
-        weight = heard.penalty_factor[agent] * self._own_penalty(penalties, np.where(here, heard.own, 1.0))
+    def step(
+        self, copies: Copies, penalties: Penalties, received: ReceivedConsensus, active: Flags
+    ) -> Proposal:
+        """Only the agents that are `active` change, and only their part of the proposal means anything."""
+        index, agent, here = self.index, self._own_agent, received.own > 0
+        received = replace(received, penalty_factor=received.penalty_factor * copies.penalty_boost)
+        rho = received.penalty_factor[agent] * self._own_penalty(penalties, np.where(here, received.own, 1.0))
         # A member who has just come starts from the consensus, and one who has left is forgotten.
-        changed = going[agent] & (here != (self._row_sums(np.abs(copies.own)) > 0))
-        copies.own[changed], copies.multiplier[changed] = heard.own[changed], 0.0
+        changed = active[agent] & (here != (self._row_sums(np.abs(copies.own)) > 0))
+        copies.own[changed], copies.multiplier[changed] = received.own[changed], 0.0
 
-        before, target = copies.price.copy(), heard.own - copies.multiplier / weight
-        present, load = here[scope.row_start[:-1]], scope.load(heard.others)
-        self._minimise(copies, _Task(heard, going, present, load, penalties.compliance, target, weight))
-        copies.multiplier += np.where(going[agent], weight * (copies.own - heard.own), 0.0)
+        before, target = copies.price.copy(), received.own - copies.multiplier / rho
+        present, load = here[index.row_start[:-1]], index.load(received.others)
+        local = _LocalProblems(received, active, present, load, penalties.sensitivity, target, rho)
+        self._minimise(copies, local)
+        copies.multiplier += np.where(active[agent], rho * (copies.own - received.own), 0.0)
 
-        run_weight = heard.penalty_factor[self._run_agent] * penalties.run
-        away = scope.run_links @ (before - copies.price) / run_weight  # copy - consensus
-        others = np.repeat(away - scope.run_links @ copies.price / run_weight, scope.run_size)
-        others += heard.others
-        gap = _sums(self._run_agent, np.abs(away) * scope.run_size, scope.agent_count)
-        gap = gap / np.maximum(np.diff(scope.other_start), 1) + _sums(agent, abs(copies.own - heard.own))
-        self._review(copies, copies.price - before, going, gap)
+        route_rho = received.penalty_factor[self._route_agent] * penalties.others
+        deviation = index.route_links @ (before - copies.price) / route_rho  # copy - consensus
+        others = np.repeat(deviation - index.route_links @ copies.price / route_rho, index.route_copies)
+        others += received.others
+        residual = sum_by(self._route_agent, np.abs(deviation) * index.route_copies, index.agent_count)
+        residual /= np.maximum(np.diff(index.other_start), 1)
+        residual += sum_by(agent, abs(copies.own - received.own), index.agent_count)
+        self._damp_oscillation(copies, copies.price - before, active, residual)
         return Proposal(
-            copies.own + copies.multiplier / weight, others, weight * here, heard.penalty_factor, gap
+            copies.own + copies.multiplier / rho, others, rho * here, received.penalty_factor, residual
         )
 
     def weigh(self, proposal: Proposal, penalties: Penalties, counted: Flags) -> tuple[Floats, Floats]:
-        """For each copied cell, rho copy + multiplier and rho, summed over the agents that are `counted`."""
-        scope, size = self.scope, len(self.scope.cells)
+        """For each copied preference, the sums of rho copy + multiplier and of rho over `counted` agents."""
+        index, size = self.index, len(self.index.copied)
         own = proposal.own_weight * (counted & (proposal.penalty_factor > 0))[self._own_agent]
         others = np.repeat(
-            (proposal.penalty_factor * counted)[self._run_agent] * penalties.run, scope.run_size
+            (proposal.penalty_factor * counted)[self._route_agent] * penalties.others, index.route_copies
         )
-        weight = _sums(scope.own, own, size) + _sums(scope.others, others, size)
+        rho = sum_by(index.own, own, size) + sum_by(index.others, others, size)
         others *= proposal.others
-        return _sums(scope.own, own * proposal.own, size) + _sums(scope.others, others, size), weight
+        return sum_by(index.own, own * proposal.own, size) + sum_by(index.others, others, size), rho
 
-    def _review(self, copies: Copies, change: Floats, going: Flags, gap: Floats) -> None:
-        """Where a term is too concave for its penalty, prices swing from step to step: raise the penalty."""
-        agent, before = owners(self.scope.link_start), copies.price_change
-        swinging = _sums(agent, (change + _SWING * before) * before) < 0
-        copies.caution[going & swinging & (gap > _QUIET)] *= _CAUTION
-        np.copyto(before, change, where=going[agent])
+    def _damp_oscillation(self, copies: Copies, change: Floats, active: Flags, residual: Floats) -> None:
+        """Where a term is too concave for its penalty, prices oscillate: raise the penalty."""
+        agent, before = owners(self.index.link_start), copies.price_change
+        oscillating = sum_by(agent, (change + _REVERSAL * before) * before, len(active)) < 0
+        copies.penalty_boost[active & oscillating & (residual > _SMALL_RESIDUAL)] *= _BOOST
+        np.copyto(before, change, where=active[agent])
 
     def _row_sums(self, own: Floats) -> Floats:
         """Repeated along each row."""
-        return np.repeat(np.add.reduceat(own, self.scope.row_start[:-1]), self._widths)
+        return np.repeat(np.add.reduceat(own, self.index.row_start[:-1]), self._widths)
 
     @abstractmethod
-    def _exposure(self, site_scales: Floats) -> Floats:
+    def _time_weight(self, site_scales: Floats) -> Floats:
         """By member: how steep the term can be in its travel time."""
 
     def _own_penalty(self, penalties: Penalties, consensus: Floats) -> Floats:
         return penalties.own
 
     @abstractmethod
-    def _minimise(self, copies: Copies, task: _Task) -> None: ...
+    def _minimise(self, copies: Copies, local: _LocalProblems) -> None: ...
 
 
 class PairAgents(Agents):
     """Users, who `travel`, or OD groups. Their pairs have equally many routes."""
 
     def __init__(
-        self, scope: Scope, roads: Roads, beta: Floats, value_of_time: float, floor: float, *, travel: bool
+        self,
+        index: CopyIndex,
+        link_table: LinkTable,
+        beta: Floats,
+        value_of_time: float,
+        floor: float,
+        *,
+        travel: bool,
     ):
-        super().__init__(scope, roads)
+        super().__init__(index, link_table)
         self._beta, self._value_of_time, self._floor, self._travel = beta, value_of_time, floor, travel
-        firsts = [scope.own_start[:-1] + route for route in range(self._widths[0])]
-        self._uses = np.column_stack([scope.own_links[cells].sum(axis=0) for cells in firsts])
+        firsts = [index.own_start[:-1] + route for route in range(self._widths[0])]
+        self._uses = np.column_stack([index.own_links[first].sum(axis=0) for first in firsts])
 
-    def _exposure(self, site_scales: Floats) -> Floats:
+    def _time_weight(self, site_scales: Floats) -> Floats:
         ratio = self._beta / self._value_of_time
         return _TRAVEL * (1 + ratio) if self._travel else np.maximum(ratio, 1e-3)
 
     def _own_penalty(self, penalties: Penalties, consensus: Floats) -> Floats:
         return penalties.own + _LOGARITHM / (self._value_of_time * consensus)
 
-    def _minimise(self, copies: Copies, task: _Task) -> None:
-        scope, rows = self.scope, (len(self._beta), -1)
-        starts = scope.user_start, scope.link_start, scope.square_start
-        agents = Block(*starts, self._beta, self._table, self._uses)
+    def _minimise(self, copies: Copies, local: _LocalProblems) -> None:
+        index, rows = self.index, (len(self._beta), -1)
+        starts = index.user_start, index.link_start, index.square_start
+        agents = AgentData(*starts, self._beta, self._table, self._uses)
         pair_step.minimise(
             agents,
             workspace(agents),
             (float(self._travel), self._value_of_time, self._floor, ACCURACY),
-            task.going,
-            task.present,
-            task.compliance,
-            task.heard.penalty_factor,
-            task.heard.term,
-            task.load,
-            task.target.reshape(rows),
-            task.weight.reshape(rows),
+            local.active,
+            local.present,
+            local.sensitivity,
+            local.received.penalty_factor,
+            local.received.term,
+            local.load,
+            local.target.reshape(rows),
+            local.rho.reshape(rows),
             copies.own.reshape(rows),
             copies.price,
         )
 
 
 class SiteAgents(Agents):
-    def __init__(self, scope: Scope, roads: Roads, site_weights: Floats):
-        super().__init__(scope, roads)
+    def __init__(self, index: CopyIndex, link_table: LinkTable, site_weights: Floats):
+        super().__init__(index, link_table)
         self._site_weights = site_weights
 
     @cached_property
     def _own_links(self) -> list[Floats]:
-        own, links = self.scope.own_start, self.scope.link_start
+        own, links = self.index.own_start, self.index.link_start
         return [
-            self.scope.own_links[own[g] : own[g + 1], links[g] : links[g + 1]].toarray()
-            for g in range(self.scope.agent_count)
+            self.index.own_links[own[g] : own[g + 1], links[g] : links[g + 1]].toarray()
+            for g in range(self.index.agent_count)
         ]
 
-    def _exposure(self, site_scales: Floats) -> Floats:
-        return np.repeat(np.maximum(site_scales[:, 0], 1e-3), np.diff(self.scope.user_start))
+    def _time_weight(self, site_scales: Floats) -> Floats:
+        return np.repeat(np.maximum(site_scales[:, 0], 1e-3), np.diff(self.index.user_start))
 
     def penalties(self, steepness: Floats, site_scales: Floats) -> Penalties:
         """Even on an empty road, the term is curved in a member's preferences."""
         plain = super().penalties(steepness, site_scales)
         return replace(plain, own=plain.own + _SITE * site_scales[self._own_agent, 1])
 
-    def _minimise(self, copies: Copies, task: _Task) -> None:
-        scope = self.scope
-        for g in np.flatnonzero(task.going):
+    def _minimise(self, copies: Copies, local: _LocalProblems) -> None:
+        index = self.index
+        for g in np.flatnonzero(local.active):
             users, links, square = (
-                slice(*start[g : g + 2]) for start in (scope.user_start, scope.link_start, scope.square_start)
+                slice(*start[g : g + 2]) for start in (index.user_start, index.link_start, index.square_start)
             )
-            present, widths, price = task.present[users], self._widths[users], copies.price[links]
+            present, widths, price = local.present[users], self._widths[users], copies.price[links]
             if not present.any():
                 price[:] = 0.0
                 continue
             here = np.flatnonzero(np.repeat(present, widths))
-            own = scope.own_start[g] + here
-            compliance = task.compliance[square].reshape(len(price), -1) / task.heard.penalty_factor[g]
+            own = index.own_start[g] + here
+            sensitivity = local.sensitivity[square].reshape(len(price), -1) / local.received.penalty_factor[g]
             problem = SiteProblem(
-                site_weight=task.heard.term[g] * self._site_weights[g] * 2 * present.sum(),
+                site_weight=local.received.term[g] * self._site_weights[g] * 2 * present.sum(),
                 row_start=offsets(widths[present]),
                 own_links=self._own_links[g][here],
-                target=task.target[own],
-                weight=task.weight[own],
+                target=local.target[own],
+                rho=local.rho[own],
                 table=self._table[links],
-                compliance=compliance,
-                flow=task.load[links] + compliance @ price,
+                sensitivity=sensitivity,
+                flow=local.load[links] + sensitivity @ price,
             )
             copies.own[own], price[:] = problem.minimise(copies.own[own], price, ACCURACY)
-
-
-def _sums(places: Ints, values: Floats, count: int = 0) -> Floats:
-    """Of the values at each place. `bincount` would give integers if there were none."""
-    return np.asarray(np.bincount(places, values, count), dtype=float)

@@ -12,35 +12,37 @@ SLACK = 1e-10  # envy this small is round-off
 
 
 @dataclass(frozen=True, eq=False)
-class Settled:
+class EnvyFreeOffers:
     offers: Offers
     pooled: Flags  # by user
     envy_payments: float
     spread_payments: float
 
 
-def settle_offers(problem: Problem, cheapest: Offers, route_time: Floats, bound: Floats | None) -> Settled:
+def remove_envy(
+    problem: Problem, cheapest: Offers, route_time: Floats, bound: Floats | None
+) -> EnvyFreeOffers:
     """Make the cheapest offers envy-free, pair by pair, without changing any route's flow.
 
     Given each user's `bound`, what a pair's envy payments leave of it is shared evenly among its users.
     """
-    users, pair_start, cells = problem.users, problem.routes.pair_start, cell_start(problem)
+    users, pair_start, first = problem.users, problem.routes.pair_start, cell_start(problem)
     preference, incentive = cheapest.preference.copy(), cheapest.incentive.copy()
     flat, pooled = np.zeros(len(users)), np.zeros(len(users), dtype=bool)
     for pair in np.flatnonzero((users.counts > 1) & (np.diff(pair_start) > 1)):
-        who, own = slice(*users.start[pair : pair + 2]), slice(*cells[pair : pair + 2])
+        who, own = slice(*users.start[pair : pair + 2]), slice(*first[pair : pair + 2])
         disutility = np.outer(users.beta[who], route_time[pair_start[pair] : pair_start[pair + 1]])
         shares, offer = (values[own].reshape(disutility.shape) for values in (preference, incentive))
-        flat[who], pooled[who] = settle_pair(shares, offer, disutility)
+        flat[who], pooled[who] = remove_pair_envy(shares, offer, disutility)
     remainder = np.zeros(problem.routes.pair_count)
     if bound is not None:
         remainder = np.maximum(np.add.reduceat(bound - flat, users.start[:-1]), 0.0)
     each = flat + np.repeat(remainder / users.counts, users.counts)
     incentive += np.repeat(each, np.repeat(np.diff(pair_start), users.counts))
-    return Settled(Offers(preference, incentive), pooled, float(flat.sum()), float(remainder.sum()))
+    return EnvyFreeOffers(Offers(preference, incentive), pooled, float(flat.sum()), float(remainder.sum()))
 
 
-def settle_pair(preference: Floats, offer: Floats, disutility: Floats) -> tuple[Floats, Flags]:
+def remove_pair_envy(preference: Floats, offer: Floats, disutility: Floats) -> tuple[Floats, Flags]:
     """Each user's flat payment, and who was pooled. Pooling rewrites their rows of `preference` and `offer`.
 
     All three are (users, routes). Each pass leaves fewer pools, and one pool cannot hold a cycle.

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.consensus.plain import negotiate
 from tests.negotiation.samples import random_scenario, write_tiny
+from tests.negotiation.solvers.consensus_admm.oracle import negotiate
 
 SCENARIO = random_scenario(0, users=16)
 ROUGH = {"loss": 0.1, "jitter": 0.02, "duplication": 0.1, "reordering": 0.1, "leave": 0.25, "join": 0.25}

@@ -9,7 +9,7 @@ from distroute.negotiation.solvers.consensus_admm.envy import (
     envy_between,
     least_payments,
     pooled_offer,
-    settle_pair,
+    remove_pair_envy,
 )
 
 
@@ -60,13 +60,13 @@ def test_a_cycle_of_three_is_found_where_no_two_users_form_one():
     assert sorted(least_payments(envy)[1]) == [0, 1, 2]
 
 
-def test_settling_keeps_flows_ends_envy_and_pools_only_where_it_must():
+def test_removing_envy_keeps_flows_and_pools_only_where_it_must():
     partly = 0
     for seed in range(200):
         offer, disutility = random_group(seed)
         before, expected = softmax(offer - disutility, axis=1), linear_program(plain_envy(offer, disutility))
         preference = before.copy()
-        flat, pooled = settle_pair(preference, offer, disutility)
+        flat, pooled = remove_pair_envy(preference, offer, disutility)
         assert pooled.any() == (expected is None)
         assert (preference[~pooled] == before[~pooled]).all()
         assert preference.sum(axis=0) == pytest.approx(before.sum(axis=0), abs=1e-12)
@@ -80,7 +80,7 @@ def test_settling_keeps_flows_ends_envy_and_pools_only_where_it_must():
 def test_equal_preferences_with_unequal_betas_cannot_be_paid_for():
     disutility = np.outer([0.1, 0.3], [10.0, 20.0])
     offer = disutility - disutility.min(axis=1, keepdims=True)
-    assert settle_pair(np.full((2, 2), 0.5), offer, disutility)[1].all()
+    assert remove_pair_envy(np.full((2, 2), 0.5), offer, disutility)[1].all()
 
 
 @pytest.mark.parametrize("spread", [1, 30, 1000])

@@ -11,8 +11,8 @@ from distroute.negotiation.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
-    """User v owns the cells `start[v]:start[v + 1]`, its row."""
+class PreferenceLayout:
+    """User v owns the entries `start[v]:start[v + 1]`, its row."""
 
     start: Ints
     user: Ints
@@ -41,23 +41,23 @@ class Cells:
 def project_rows(start: Ints, point: Floats, weight: Floats, floor: float) -> Floats:
     """The rows that sum to 1, are nowhere below `floor`, and minimise sum weight (row - point) ** 2.
 
-    Cells that the shift onto the sum puts below the floor stay there, and the others are shifted anew.
+    Entries that the shift onto the sum puts below the floor stay there, and the others are shifted anew.
     """
     nearest = np.empty(len(point))
     for row in range(len(start) - 1):
         first, end = start[row], start[row + 1]
-        for cell in range(first, end):
-            nearest[cell] = np.inf
-        settled = False
-        while not settled:
-            excess, give = -1.0, 0.0
-            for cell in range(first, end):
-                free = nearest[cell] > floor
-                excess += point[cell] if free else floor
-                give += 1 / weight[cell] if free else 0.0
-            settled = True
-            for cell in range(first, end):
-                if nearest[cell] > floor:
-                    nearest[cell] = max(point[cell] - excess / (give * weight[cell]), floor)
-                    settled &= nearest[cell] != floor
+        for entry in range(first, end):
+            nearest[entry] = np.inf
+        done = False
+        while not done:
+            excess, inverse_weight = -1.0, 0.0
+            for entry in range(first, end):
+                free = nearest[entry] > floor
+                excess += point[entry] if free else floor
+                inverse_weight += 1 / weight[entry] if free else 0.0
+            done = True
+            for entry in range(first, end):
+                if nearest[entry] > floor:
+                    nearest[entry] = max(point[entry] - excess / (inverse_weight * weight[entry]), floor)
+                    done &= nearest[entry] != floor
     return nearest
