@@ -20,7 +20,7 @@ from actors.fields import restore_state, saved_state, seal
 from actors.messages import Message, Parcel, SummedMessage, checked, decode, encode, role_of
 from actors.party import COORDINATOR, USERS, GroupParty, Party
 from actors.radio.batches import BatchRadio
-from actors.radio.channel import Clock, Tally, merge_tallies
+from actors.radio.tally import Clock, Tally, merge_tallies
 from actors.tree_sum import PartialSums, add, climbed, decoded, encoded
 from actors.users import USER_MESSAGES, Offer, Response, UserBlock
 from distroute.errors import ProtocolError
@@ -191,10 +191,10 @@ class Host:
         return self._directory.incoming(parcel.sender, parcel.receiver, message)
 
     def _over_the_radio(self, party: Party, parcel: Parcel) -> Parcel:
-        if not self._radios or parcel.kind.startswith("platform."):
+        if not self._radios:
             return parcel
         parcel, tally = self._radios[party.address].carry(parcel, self._clock)
-        self._delivery.tallies.append(tally)
+        self._delivery.tallies += [tally] if tally else []
         return parcel
 
     def _send(self, party: Party, to: str, message: Message) -> None:

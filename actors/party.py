@@ -7,7 +7,8 @@ import numpy as np
 
 from actors.fields import Stateful, seal
 from actors.messages import Message
-from actors.radio.channel import Channel, Hop
+from actors.radio.channel import Channel
+from actors.radio.tally import Hop
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.blocks import PairBlock
 from distroute.negotiation.settings import NegotiateSettings

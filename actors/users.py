@@ -8,9 +8,11 @@ from typing import Any, Self
 import numpy as np
 
 from actors.messages import Message
-from actors.radio.channel import Clock, Tally
-from actors.radio.users_link import DirectLink, users_link
-from distroute.arrays import Floats
+from actors.radio.air import BroadcastAir
+from actors.radio.cell_link import CellLink
+from actors.radio.tally import Clock, Tally
+from actors.radio.users_link import AbstractLink, DirectLink
+from distroute.arrays import Flags, Floats
 from distroute.negotiation.schedule import Churn
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.responses import Sums
@@ -89,6 +91,8 @@ class EquilibriumQuery(Message):
     offer: Floats  # (pairs, routes), in money
     time: Floats  # (views, pairs, routes)
     round: int
+    is_first: bool = False  # of its solve
+    lean: int = 0  # -1 or 1 takes those who were never heard to have the least or the greatest beta
 
 
 class EquilibriumAnswer(Message):
@@ -97,7 +101,24 @@ class EquilibriumAnswer(Message):
     surplus: Floats  # by view
 
 
-USER_MESSAGES = {kind.kind: kind for kind in (Offer, Response, EquilibriumQuery, EquilibriumAnswer)}
+class Poll(Message):
+    """Under a technology: has the RSUs broadcast these offers and times, and listen for answers."""
+
+    offer: Floats
+    time: Floats
+    round: int
+    everyone: bool  # or only those who were never heard
+
+
+class PollAnswer(Message):
+    newly_heard: int
+    corrected: int  # users whose stand-ins were off
+    awaited: int  # users who can be reached, but were never heard
+
+
+USER_MESSAGES = {
+    kind.kind: kind for kind in (Offer, Response, EquilibriumQuery, EquilibriumAnswer, Poll, PollAnswer)
+}
 
 
 def added_by_row(parts: Sequence[tuple[slice, Floats]]) -> Floats:
@@ -116,14 +137,28 @@ class UserBlock:
 
     def __init__(self, address: str, shard: Shard, settings: NegotiateSettings, churn: Churn | None):
         self.address, self.shard, self._settings, self._churn = address, shard, settings, churn
+        self._air: BroadcastAir | None = None
+        self._heard: Flags | None = None
 
     @cached_property
-    def link(self) -> DirectLink:
-        return users_link(self.shard.declared(), self._settings, self._churn)
+    def link(self) -> DirectLink | CellLink:
+        given = self.shard.declared(), self._settings, self._churn
+        if self._air:
+            return CellLink(*given, self._air, self._heard)
+        return AbstractLink(*given, self._heard) if self._settings.radio else DirectLink(*given)
 
-    def fresh(self) -> "UserBlock":
-        """A copy that has loaded nothing and has no state."""
-        return UserBlock(self.address, replace(self.shard), self._settings, self._churn)
+    def fresh(self, air: BroadcastAir | None = None, heard: Flags | None = None) -> "UserBlock":
+        """A copy that has loaded nothing and has no state, but for who has been `heard` before."""
+        block = UserBlock(self.address, replace(self.shard), self._settings, self._churn)
+        block._air, block._heard = air, heard
+        return block
+
+    def heard(self) -> Flags:
+        """Who has given an answer that holds on any route set: a logit user who had a choice."""
+        assert isinstance(self.link, AbstractLink | CellLink)
+        return self.link.stand_ins.heard & (
+            self.shard.conduct.is_logit and self.shard.fixed_utility.shape[1] > 1
+        )
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(self.shard, *arguments)
@@ -133,7 +168,13 @@ class UserBlock:
 
     def answer(self, message: Message, clock: Clock) -> Message:
         if isinstance(message, EquilibriumQuery):
-            return EquilibriumAnswer(*self.link.query(message.offer, message.time, message.round, clock))
+            question = message.offer, message.time, message.round, clock, message.is_first, message.lean
+            return EquilibriumAnswer(*self.link.query(*question))
+        if isinstance(message, Poll):
+            assert isinstance(self.link, CellLink)
+            return PollAnswer(
+                *self.link.poll(message.offer, message.time, message.round, message.everyone, clock)
+            )
         assert isinstance(message, Offer)
         return Response(
             *self.link.ask(message.offer, message.time, message.opening or not clock.round, clock)

@@ -4,73 +4,21 @@ A block of agents travels between Ray actors as one batch. A channel takes the b
 agent's own message, decides that message's fate, and keeps what the receiver then holds.
 """
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from actors.messages import encode_record
-from distroute.arrays import Flags, Floats, Ints
+from actors.radio.air import UnicastAir
+from actors.radio.fates import acknowledged, draw_fates, happens
+from actors.radio.tally import Clock, Hop, Tally
+from distroute.arrays import Flags, Ints
 from distroute.negotiation.settings import RadioSettings
-from distroute.numerics.draws import uniform_by_number
 
 # Named arrays, each with a row for each agent unless it has owners. A name that starts with _ is not sent:
 # it stands for something that the receiver can look up from the message's header.
 Payload = dict[str, np.ndarray]
-
-LONGEST_DELAY = 8  # rounds; a slower message counts as lost
-
-
-class Hop(NamedTuple):
-    """A round's deadline is shared equally among its `slots`; this hop has the one numbered `slot`."""
-
-    sender: str
-    receiver: str
-    slot: int
-    slots: int
-
-
-class Clock(NamedTuple):
-    """Where a run is."""
-
-    start: int = 0
-    round: int = 0  # since the route sets last grew
-    elapsed: int = 0  # rounds of this start in all
-    serial: int = 0  # of the exchange within the run
-    exchange: int = 0  # and within the round
-    hop: int = 0
-    starts_round: bool = False
-
-
-COUNTS = ("messages", "bytes", "lost", "late", "duplicate", "stale")
-
-
-@dataclass
-class Tally:
-    """The messages of one exchange on one hop."""
-
-    hop: Hop
-    serial: int
-    messages: int = 0
-    bytes: int = 0
-    lost: int = 0
-    late: int = 0
-    duplicate: int = 0
-    stale: int = 0
-    wait: float = 0.0  # simulated seconds until the receivers went on
-    fates: dict[str, np.ndarray] | None = None  # by agent, for the trace
-
-
-def merge_tallies(tallies: Iterable[Tally]) -> list[Tally]:
-    """One tally a hop, but for those that go into the trace."""
-    merged: dict[Any, Tally] = {}
-    for tally in tallies:
-        first = merged.setdefault(id(tally) if tally.fates else (tally.hop, tally.serial), tally)
-        if first is not tally:
-            vars(first).update({name: getattr(first, name) + getattr(tally, name) for name in COUNTS})
-            first.wait = max(first.wait, tally.wait)
-    return list(merged.values())
 
 
 class Channel:
@@ -88,13 +36,9 @@ class Channel:
 
         `owners[name]` gives the place among `agents` of each row's agent, where some have several rows.
         """
-        self.radio, self.seed, self.hop, self.agents, self.owners = (
-            radio,
-            seed,
-            hop,
-            agents,
-            dict(owners or {}),
-        )
+        self.radio, self.seed, self.hop = radio, seed, hop
+        self.agents, self.owners = agents, dict(owners or {})
+        self.air: UnicastAir | None = None  # set by the platform for a hop of users under a technology
         self.held: Payload = {}  # the newest that has arrived from, or for, each agent
         self.clock = Clock()  # set by the host
         self._tallies: list[Tally] = []
@@ -117,7 +61,25 @@ class Channel:
         return tallies
 
     def open(self, round: int, payload: Payload) -> None:
-        """Begin anew in `round`. The first messages are acknowledged, so they all arrive."""
+        """Begin anew in `round`. The first messages are repeated until they have all arrived."""
+        self.acknowledge(round, payload)
+        self.reset(round, payload)
+
+    def acknowledge(self, round: int, payload: Payload) -> None:
+        """Under emulation, account for messages that are repeated until each has arrived."""
+        if self.radio is None:
+            return
+        sizes = self._sized(round, payload)
+        if self.air:
+            self._tallies.append(self.air.carry(self.hop, self.clock, sizes, sizes > 0, surely=True)[1])
+        else:
+            name = f"{self._name(round)} {self.clock.serial}"
+            self._tallies.append(
+                acknowledged(self.radio, name, self.agents, sizes, self.hop, self.clock.serial)
+            )
+
+    def reset(self, round: int, payload: Payload) -> None:
+        """Hold these values as of `round`, and drop all that is on its way."""
         self._delayed = []
         self.held = {name: rows.copy() for name, rows in payload.items()} if self.emulated else payload
         self._stamp = np.full(len(self.agents) if self.emulated else 0, round, dtype=np.int64)
@@ -138,16 +100,20 @@ class Channel:
             self.held = payload
             return everyone
         sending = everyone if sending is None else sending
-        delay, lateness, lost = self._fates(radio, round)
+        delay, lateness, lost = draw_fates(radio, self._name(round), self.agents, self.hop.slots)
+        sizes = self._message_sizes(round, payload)[0]
         lost = sending & (lost if cut is None else lost | cut)
+        if self.air:
+            through, on_air = self.air.carry(self.hop, self.clock, sizes, sending & ~lost, surely=False)
+            lost = sending & ~through
         arrives = sending & ~lost
-        twice = arrives & self._happens(radio.duplication, "duplication", round)
+        twice = arrives & happens(radio.duplication, f"{self._name(round)} duplication", self.agents)
         prompt, late = arrives & (lateness == 0), arrives & (lateness > 0)
         tally = Tally(
             self.hop,
             self.clock.serial,
             messages=int(sending.sum()),
-            bytes=int(self._message_sizes(round, payload)[0][sending].sum()),
+            bytes=int(sizes[sending].sum()),
             lost=int(lost.sum()),
             late=int(late.sum()),
             wait=radio.deadline / self.hop.slots if (lost | late).any() else delay[prompt].max(initial=0.0),
@@ -159,6 +125,8 @@ class Channel:
                 "rounds_late": lateness,
             },
         )
+        if self.air:
+            on_air.fates, tally = tally.fates, on_air
         self._tallies.append(tally)
         for rounds in np.unique(lateness[late]).tolist():
             self._delayed.append(self._batch(round, rounds, late & (lateness == rounds), twice, payload))
@@ -179,23 +147,9 @@ class Channel:
     def restore(self, state: dict[str, Any]) -> None:
         self.held, self._stamp, self._delayed = state["held"], state["stamp"], state["delayed"]
 
-    def _fates(self, radio: RadioSettings, round: int) -> tuple[Floats, Ints, Flags]:
-        """Each message's delay, the rounds by which it misses its slot, and whether it is lost."""
-        delay = np.full(len(self.agents), radio.latency)
-        if radio.jitter:
-            delay -= radio.jitter * np.log1p(-self._uniform("jitter", round))
-        delay += radio.deadline * self._happens(radio.reordering, "reordering", round)
-        overrun = np.clip(delay / radio.deadline - 1 / self.hop.slots, 0, LONGEST_DELAY + 1)
-        lateness = np.ceil(overrun).astype(np.int8)
-        return delay, lateness, self._happens(radio.loss, "loss", round) | (lateness > LONGEST_DELAY)
-
-    def _happens(self, chance: float, what: str, round: int) -> Flags:
-        return self._uniform(what, round) < chance if chance else np.zeros(len(self.agents), dtype=bool)
-
-    def _uniform(self, what: str, round: int) -> Floats:
+    def _name(self, round: int) -> str:
         hop, clock = self.hop, self.clock
-        name = f"{self.seed} {hop.sender} {hop.receiver} {clock.start} {clock.elapsed} {round} {what}"
-        return uniform_by_number(name, self.agents)
+        return f"{self.seed} {hop.sender} {hop.receiver} {clock.start} {clock.elapsed} {round}"
 
     def _rows(self, name: str, agents: Flags) -> Flags:
         return agents[self.owners[name]] if name in self.owners else agents
@@ -222,16 +176,16 @@ class Channel:
         """The bytes of each agent's message, and their sum, by encoding one message of each shape."""
         width = round.bit_length()  # msgpack gives a larger number more bytes
         if width not in self._sizes:
-            owned = [
-                np.bincount(self.owners[n], minlength=len(self.agents)) for n in payload if n in self.owners
-            ]
-            if owned:
-                _, samples, shape = np.unique(np.c_[*owned], axis=0, return_index=True, return_inverse=True)
-                sizes = np.array([self._encoded_size(round, payload, agent) for agent in samples])[shape]
-            else:
-                sizes = np.broadcast_to(self._encoded_size(round, payload, 0), len(self.agents))
+            sizes = self._sized(round, payload)
             self._sizes[width] = sizes, int(sizes.sum())
         return self._sizes[width]
+
+    def _sized(self, round: int, payload: Payload) -> Ints:
+        owned = [np.bincount(self.owners[n], minlength=len(self.agents)) for n in payload if n in self.owners]
+        if not owned:
+            return np.broadcast_to(self._encoded_size(round, payload, 0), len(self.agents))
+        _, samples, shape = np.unique(np.c_[*owned], axis=0, return_index=True, return_inverse=True)
+        return np.array([self._encoded_size(round, payload, agent) for agent in samples])[shape]
 
     def _encoded_size(self, round: int, payload: Payload, agent: int) -> int:
         sent = ((name, rows) for name, rows in payload.items() if not name.startswith("_"))

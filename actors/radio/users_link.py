@@ -1,17 +1,23 @@
-"""The way from a group to a block of its users and back."""
+"""The way from a group to a block of its users and back, without a radio or over the abstract one."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from actors.radio.channel import Channel, Clock, Hop, Tally
-from distroute.arrays import Flags, Floats, offsets, owners
+from actors.messages import encode_record
+from actors.radio.channel import Channel
+from actors.radio.fates import draw_fates
+from actors.radio.stand_ins import FittedStandIns, stand_ins, sum_rows
+from actors.radio.tally import Clock, Hop, Tally
+from distroute.arrays import Flags, Floats
 from distroute.negotiation.schedule import Churn
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.users.responses import carried_forward, sum_by_pair
+from distroute.negotiation.users.responses import Sums, carried_forward
 from distroute.negotiation.users.shard import Shard
 
 _DOWN, _UP = Hop("groups", "users", 1, 4), Hop("users", "groups", 2, 4)
+_TRIES = 8  # to reach a user in a survey or an opening
 
 
 class DirectLink:
@@ -23,7 +29,9 @@ class DirectLink:
         agents = users.runs.numbers if settings.radio else np.broadcast_to(0, users.start[-1])
         self._down, self._up = (Channel(settings.radio, settings.seed, hop, agents) for hop in (_DOWN, _UP))
 
-    def query(self, offer: Floats, time: Floats, round: int, clock: Clock) -> tuple[Floats, Floats]:
+    def query(
+        self, offer: Floats, time: Floats, round: int, clock: Clock, is_first: bool, lean: int
+    ) -> tuple[Floats, Floats]:
         """The sums and the surplus of the users who are present in `round`."""
         return self._users.query(offer, time, self._churn.present(round) if self._churn else None)
 
@@ -53,14 +61,40 @@ class DirectLink:
 
 
 class AbstractLink(DirectLink):
-    """Each user answers the last offer that it heard, and the last answers that arrived are summed."""
+    """Each user answers the last offer that it heard, and the last answers that arrived are summed.
+
+    A survey or an opening is repeated a few times for those who are missing, and then stand-ins answer.
+    """
+
+    def __init__(self, users: Shard, settings: NegotiateSettings, churn: Churn | None, heard: Flags | None):
+        super().__init__(users, settings, churn)
+        assert settings.radio
+        self._radio, self._seed, self._surveys = settings.radio, settings.seed, list[Tally]()
+        self.stand_ins = stand_ins(users, settings.beta_range, heard, float)
+
+    def query(
+        self, offer: Floats, time: Floats, round: int, clock: Clock, is_first: bool, lean: int
+    ) -> tuple[Floats, Floats]:
+        """Who counts as heard changes only at the first query of a solve, which needs a smooth function."""
+        known, present = self.stand_ins, self._churn.present(round) if self._churn else None
+        missing = self._survey(offer, time, present, clock, "coordinator")
+        if is_first:
+            known.adopt()
+        if not isinstance(known, FittedStandIns):
+            return known.query(offer, time, present, lean)  # a logit answer is just that of its stand-in
+        if not missing.any():
+            return self._users.query(offer, time, present)
+        sums, surplus = self._users.query(offer, time, ~missing if present is None else present & ~missing)
+        return sums + known.query(offer, time, missing, lean)[0], surplus
 
     def ask(self, offer: Floats, time: Floats, opening: bool, clock: Clock) -> tuple[Floats, Floats]:
-        users, down, up, pair = self._users, self._down, self._up, owners(self._users.start)
+        users, down, up, pair = self._users, self._down, self._up, self.stand_ins.pair
         present = self._churn.present(clock.round) if self._churn else np.ones(len(pair), dtype=bool)
         offers = {"offer": offer[pair] * users.participates[:, None], "time": time.swapaxes(0, 1)[pair]}
         if opening := opening or not down.held:
-            down.open(self._asked, offers)
+            missing = self._survey(offer, time, present, clock, "groups")
+            self.stand_ins.adopt()
+            down.reset(self._asked, offers)
         else:
             self._count(clock)
             heard = down.carry(self._asked, offers, sending=present) & present
@@ -69,13 +103,57 @@ class AbstractLink(DirectLink):
         sums = users.respond_singly(offered["offer"], offered["time"].swapaxes(0, 1)).swapaxes(0, 1)
         answers = {"sums": sums, "_offer": offered["offer"], "_time": offered["time"], "_round": down.stamp}
         if opening:
-            up.open(self._asked, answers | {"sums": sums * present[:, None, None]})
+            if missing.any():
+                sums[missing] = self.stand_ins.rows(offer, time).swapaxes(0, 1)[missing]
+            up.reset(self._asked, answers | {"sums": sums * present[:, None, None]})
         else:
-            up.carry(self._asked, answers, sending=heard)
+            arrived = up.carry(self._asked, answers, sending=heard)
+            self.stand_ins.heard |= arrived & users.conduct.is_logit
         age = self._asked - up.held["_round"]
         # A user signs off with an acknowledged message, so its last answer goes at once.
         answered: np.ndarray = np.bincount(pair, present / (1 + age / 2), len(offer))
-        return self._by_pair(self._brought_up_to_date(offers, np.flatnonzero(age)), present), answered
+        rows = self._brought_up_to_date(offers, np.flatnonzero(age))
+        return sum_rows(users, rows.swapaxes(0, 1), present), answered
+
+    def tallies(self) -> list[Tally]:
+        surveys, self._surveys = self._surveys, []
+        return super().tallies() + surveys
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"stand_ins": self.stand_ins.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self.stand_ins.restore(state["stand_ins"])
+
+    def _survey(self, offer: Floats, time: Floats, present: Flags | None, clock: Clock, asker: str) -> Flags:
+        """Put a question to the users, and learn from their answers. Returns who is missing in the end."""
+        radio, known, numbers = self._radio, self.stand_ins, self._down.agents
+        answer = {"sums": np.zeros((len(time), Sums(offer.shape[1]).width))}
+        ways = {
+            _DOWN._replace(sender=asker): {"offer": offer[0], "time": time[:, 0]},
+            _UP._replace(receiver=asker): answer,
+        }
+        asked = np.ones(len(numbers), dtype=bool) if present is None else present
+        missing = asked.copy()
+        for attempt in range(_TRIES):
+            if not len(who := np.flatnonzero(missing)):
+                break
+            for hop, body in ways.items():
+                name = f"{self._seed} survey {clock.serial} {clock.hop} {attempt} {hop.slot}"
+                delay, _, lost = draw_fates(radio, name, numbers[who], hop.slots)
+                size = len(who) * len(encode_record(hop.sender, 2**31, clock.elapsed, clock.elapsed, body))
+                wait = max(delay[~lost].max(initial=0.0), lost.any() * radio.deadline / hop.slots)
+                tally = Tally(hop, clock.serial, len(who), size, int(lost.sum()), wait=float(wait))
+                self._surveys.append(replace(tally, turn=(clock.hop, attempt), is_survey=True))
+                who = who[~lost]
+            missing[who] = False
+        if not isinstance(known, FittedStandIns):
+            known.heard |= asked & ~missing
+        elif radio.loss or radio.jitter:
+            who = np.flatnonzero(asked & ~missing)
+            known.learn(who, known.answers(who, offer, time), offer, time)
+        return missing
 
     def _brought_up_to_date(self, offers: dict[str, Floats], old: np.ndarray) -> Floats:
         """The receiving end knows which offer each answer was to, and moves an old one to first order."""
@@ -84,7 +162,7 @@ class AbstractLink(DirectLink):
         if len(old):
             routes, at_site = (
                 offers["offer"].shape[1],
-                np.repeat(users.at_site[owners(users.start)[old]], len(scale)),
+                np.repeat(users.at_site[self.stand_ins.pair[old]], len(scale)),
             )
             money = (offers["offer"][old] - held["_offer"][old])[:, None]
             scaled = (
@@ -97,17 +175,3 @@ class AbstractLink(DirectLink):
             )
             sums[old] = later.reshape(len(old), len(scale), -1)
         return sums
-
-    def _by_pair(self, rows: Floats, present: Flags) -> Floats:
-        users = self._users
-        kept = [present & users.participates, present & ~users.participates][: users.conduct.segments]
-        return np.array(
-            [
-                [sum_by_pair(offsets(some)[users.start], view[some]) for some in kept]
-                for view in rows.swapaxes(0, 1)
-            ]
-        )
-
-
-def users_link(users: Shard, settings: NegotiateSettings, churn: Churn | None) -> DirectLink:
-    return (AbstractLink if settings.radio else DirectLink)(users, settings, churn)

@@ -28,7 +28,7 @@ def _assign(source: Scenario, config: ConfigPath) -> None:
 
 def _negotiate(source: Scenario, config: ConfigPath) -> None:
     from coordinator.jobs.choice_model import settings_and_choice_model
-    from distroute.negotiation.coverage import cover
+    from distroute.negotiation.radio.reading import read_radio
     from distroute.negotiation.reading import read_problem
 
     # How routes are generated bears on no rule, so take the quickest way.
@@ -37,7 +37,7 @@ def _negotiate(source: Scenario, config: ConfigPath) -> None:
     )
     if (options.users or 0) > _SAMPLE:
         options = options.model_copy(update={"users": _SAMPLE})
-    cover(read_problem(source, options, choice_model=choice_model)[0], options)
+    read_radio(source, read_problem(source, options, choice_model=choice_model)[0], options)
 
 
 def _price(source: Scenario, config: ConfigPath) -> None:

@@ -7,14 +7,17 @@ from typing import Any
 
 import polars as pl
 
-from actors.radio.channel import COUNTS
+from actors.radio.tally import COUNTS
 from coordinator.checkpoints import checkpoint_to_resume
 from coordinator.jobs.choice_model import settings_and_choice_model
 from coordinator.plugins import find_class, is_built_in, ship_code
 from coordinator.rounds.accounts import Accounts
+from coordinator.rounds.airtime import CellAccounts
 from coordinator.rounds.deployment import Deployment, open_hosts
 from coordinator.rounds.evaluation import Evaluation, evaluate_agreement
 from coordinator.rounds.negotiation import Agreement, Negotiation
+from coordinator.rounds.radio_figures import radio_figures, radio_warnings
+from coordinator.rounds.reception import Reception
 from coordinator.rounds.resuming import negotiation_checkpoints, with_stored_route_method
 from coordinator.rounds.router import Router
 from coordinator.rounds.user_sources import require_memory, users_on_workers
@@ -25,10 +28,11 @@ from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath
-from distroute.negotiation.coverage import cover
 from distroute.negotiation.demo_city import generate_city
 from distroute.negotiation.evaluation.figures import outcome_figures, outcome_tables, outcome_warnings
 from distroute.negotiation.problem import Problem
+from distroute.negotiation.radio.cells import Coverage
+from distroute.negotiation.radio.reading import read_radio
 from distroute.negotiation.reading import Intake, read_problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
@@ -116,27 +120,41 @@ def _negotiate(
         options = options.model_copy(
             update={"user_tables": "csv" if len(problem.users) <= limits.USERS else "none"}
         )
-    link_rsu = cover(problem, options)
+    problem, link_rsu, coverage, notes = read_radio(source, problem, options)
+    intake = replace(intake, notes=(*intake.notes, *notes))
     protocol.admit(problem, options, link_rsu)
-    checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored)
+    checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored, coverage)
     own_code = [kind for kind in code if not is_built_in(kind)]
 
     with open_session(*where, worthwhile=True) as session, open_hosts(session) as hosts:
-        begun, accounts = time.perf_counter(), Accounts(options.trace)
+        begun, accounts = (
+            time.perf_counter(),
+            Accounts(options.trace, coverage and CellAccounts(coverage.cells, options.seed)),
+        )
         require_memory(problem, options, session)
         if session.workers and own_code:
             ship_code(*own_code)
         timeout = options.party_timeout if own_code else None
         deployment = Deployment(Router(hosts, accounts), session.workers, behaviour, link_rsu, timeout)
         deployment.use(_with_budget_reserve(problem, options), options)
+        deployment.reception = options.radio and Reception(problem, coverage, options.seed)
         agreement = Negotiation(protocol, deployment, _closes(source, options), progress).run(checkpoints)
+        coverage, deployment.reception = deployment.reception and deployment.reception.coverage, None
         evaluation = evaluate_agreement(deployment, agreement, progress)
         seconds = time.perf_counter() - begun
 
     is_large = len(problem.users) >= _WORTH_TASKS
     writing = partial(open_executor, *(where if is_large else (0, None)), worthwhile=True)
     return _result(
-        source, options, intake, deployment, agreement, evaluation, seconds=seconds, open_executor=writing
+        source,
+        options,
+        intake,
+        deployment,
+        agreement,
+        evaluation,
+        coverage,
+        seconds=seconds,
+        open_executor=writing,
     )
 
 
@@ -157,6 +175,7 @@ def _result(
     deployment: Deployment,
     agreement: Agreement,
     evaluation: Evaluation,
+    coverage: Coverage | None,
     **fields: Any,
 ) -> NegotiationResult:
     outcome, accounts = evaluation.outcome, deployment.router.accounts
@@ -176,6 +195,7 @@ def _result(
         *outcome_warnings(outcome, figures, options, _closes(source, options)),
     ]
     warnings += overload_warnings(problem.network, problem.costs, outcome.before.link_flow)
+    warnings += radio_warnings(accounts, coverage)
     if accounts.trace and accounts.trace.truncated:
         warnings.append("The trace reached its size limit, and lacks the later messages.")
     status = "stalled" if outcome.failures else agreement.status
@@ -194,7 +214,8 @@ def _result(
         demand_intrazonal=intake.intrazonal,
         route_set_gap=route_set_gap(problem.network, problem.routes, counts, outcome.after.link_time).gap,
         **accounts.figures(agreement.best_start, len(problem.users)),
-        simulated_seconds=sum(row["simulated_seconds"] for row in kept) if options.radio else None,
+        **radio_figures(accounts, agreement.history, coverage) if options.radio else {},
+        coverage=coverage,
         party_bytes=deployment.party_bytes,
         **outcome_tables(outcome, deployment.link_rsu),
         history=pl.DataFrame(

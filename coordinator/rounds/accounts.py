@@ -7,70 +7,78 @@ from typing import Any
 
 from actors.host import Delivery
 from actors.messages import Parcel
-from actors.radio.channel import COUNTS, Tally
+from actors.radio.tally import COUNTS, Clock, Hop, Tally, merge_tallies
+from coordinator.rounds.airtime import CellAccounts
 from distroute.negotiation.trace import Trace
 
 _PARTS = ("total", "users", "groups", "rsus", "coordinator", "transport")
+_KEYS = ("start", "round", "stage", "party")
 
 
 class Accounts:
-    def __init__(self, tracing: bool):
+    def __init__(self, tracing: bool, cells: CellAccounts | None = None):
         self.trace = Trace() if tracing else None
-        self.traffic: list[dict[str, Any]] = []  # a row for each round and role of sender
+        self.cells = cells  # under a technology
+        self.survey_seconds = 0.0  # simulated, of all that is not a round's own
+        self._traffic: dict[tuple[Any, ...], dict[str, Any]] = {}  # by the values of `_KEYS`
+        self._round_seconds = 0.0
         self.malformed = 0  # messages that were not finite
         self.coordinator_bytes = 0  # of the messages that the coordinator encoded or decoded
         self.host_bytes = 0  # of those that went from host to host
         self._timings: list[Counter[str]] = []  # of each round, in real seconds, and the coordinator's bytes
-        self._tallies: list[Tally] = []
         self.open_round()
+
+    @property
+    def traffic(self) -> list[dict[str, Any]]:
+        """A row for each round, stage and role of sender."""
+        return [self._traffic[key] for key in sorted(self._traffic)]
 
     def open_round(self) -> None:
         self._spent: Any = Counter(bytes=-self.coordinator_bytes)
         self._opened = time.perf_counter()
 
     def record(
-        self, parcels: Sequence[Parcel], deliveries: Sequence[Delivery], waited: float, transport: float
+        self,
+        clock: Clock,
+        parcels: Sequence[Parcel],
+        deliveries: Sequence[Delivery],
+        waited: float,
+        transport: float,
     ) -> None:
         """Book an exchange: what the coordinator sent, and what the hosts made of it."""
         self._spent.update(waiting=waited, transport=transport)
         answers = [parcel for delivery in deliveries for parcel in delivery.answers]
         self.coordinator_bytes += sum(len(parcel.raw) for parcel in (*parcels, *answers))
         for delivery in deliveries:
-            self._tallies += delivery.tallies
             self._spent.update(delivery.seconds)
             self.host_bytes += delivery.sent_bytes
+        self._book(clock, [tally for delivery in deliveries for tally in delivery.tallies])
 
-    def close_round(self, start: int, round: int) -> float:
-        """Book the agents' messages since the last call, and return the round's simulated seconds."""
-        rows: dict[str, dict[str, Any]] = {}
-        waits: dict[tuple[int, int], float] = {}
-        for tally in self._tallies:
-            hop = tally.hop
-            empty = {"start": start, "round": round, "party": hop.sender} | dict.fromkeys(COUNTS, 0)
-            row = rows.setdefault(hop.sender, empty)
-            for name in COUNTS:
-                row[name] += getattr(tally, name)
-            waits[tally.serial, hop.slot] = max(waits.get((tally.serial, hop.slot), 0.0), tally.wait)
-            if self.trace and tally.fates:
-                self.trace.add_fates(start, round, hop.sender, hop.receiver, tally.fates)
-        self.traffic += [rows[party] for party in sorted(rows)]
-        self._tallies = []
+    def close_round(self) -> float:
+        """Book the round's real time, and return its simulated seconds."""
         total = time.perf_counter() - self._opened
         self._spent.update(
             total=total, coordinator=total - self._spent["waiting"], bytes=self.coordinator_bytes
         )
         self._timings.append(self._spent)
-        return float(sum(waits[slot] for slot in sorted(waits)))
+        seconds, self._round_seconds = self._round_seconds, 0.0
+        return seconds
 
     def figures(self, start: int, users: int) -> dict[str, Any]:
         """For the summary: the agents' own messages in the start that was kept, and the whole run's rest."""
         by_party: dict[str, dict[str, float]] = {}
-        for party in sorted({row["party"] for row in self.traffic}):
-            own = [row for row in self.traffic if row["party"] == party and row["start"] == start]
-            totals = {name: sum(row[name] for row in own) for name in ("messages", "bytes", "lost", "late")}
-            rates = {f"{name}_per_round": totals[name] / max(len(own), 1) for name in ("messages", "bytes")}
-            by_party[party] = totals | rates
-        ignored = {name: sum(row[name] for row in self.traffic) for name in ("stale", "duplicate")}
+        traffic = self.traffic
+        for party in sorted({row["party"] for row in traffic}):
+            own = [row for row in traffic if row["party"] == party and row["start"] == start]
+            rows = [row for row in own if row["stage"] == "round"]
+            by_party[party] = {
+                **{name: sum(row[name] for row in own) for name in ("messages", "bytes", "lost", "late")},
+                **{
+                    f"{n}_per_round": sum(row[n] for row in rows) / max(len(rows), 1)
+                    for n in ("messages", "bytes")
+                },
+            }
+        ignored = {name: sum(row[name] for row in traffic) for name in ("stale", "duplicate")}
         # Parties are summed over their hosts. The first round loads code, and is left out of the times.
         rounds = self._timings[1:] or self._timings or [Counter()]
         return {
@@ -84,10 +92,44 @@ class Accounts:
         }
 
     def state(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("traffic", "malformed", "coordinator_bytes", "host_bytes")
-        }
+        names = "traffic", "malformed", "coordinator_bytes", "host_bytes", "survey_seconds"
+        return {name: getattr(self, name) for name in names} | {"cells": self.cells and self.cells.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._tallies = []
+        """A checkpoint of format 1 has only rounds, and only some of the fields."""
+        vars(self).update({name: value for name, value in state.items() if name not in ("traffic", "cells")})
+        rows = [row | {"stage": row.get("stage", "round")} for row in state["traffic"]]
+        self._traffic = {tuple(row[name] for name in _KEYS): row for row in rows}
+        if self.cells:
+            self.cells.restore(state["cells"])
+
+    def _book(self, clock: Clock, tallies: list[Tally]) -> None:
+        """The agents' messages. What comes before the first start is booked to its round 0."""
+        start = max(clock.start, 1)
+        for tally in tallies:
+            if self.trace and tally.fates:
+                self.trace.add_fates(start, clock.elapsed, tally.hop.sender, tally.hop.receiver, tally.fates)
+            tally.fates = None
+        tallies = merge_tallies(tallies)
+        questions: dict[tuple[int, ...], dict[Hop, Tally]] = {}
+        for tally in sorted(tallies, key=lambda tally: (tally.turn, tally.hop, tally.is_survey)):
+            if tally.cells is not None:
+                questions.setdefault((*tally.turn, tally.is_survey), {})[tally.hop] = tally
+        for hops in questions.values():
+            assert self.cells
+            self.cells.book(hops)
+        waits: dict[tuple[Any, ...], float] = {}
+        for tally in tallies:
+            stage = "survey" if tally.is_survey else "round"
+            empty = {"start": start, "round": clock.elapsed, "party": tally.hop.sender} | dict.fromkeys(
+                COUNTS, 0
+            )
+            row = self._traffic.setdefault(
+                (start, clock.elapsed, stage, tally.hop.sender), empty | {"stage": stage}
+            )
+            for name in COUNTS:
+                row[name] += getattr(tally, name)
+            slot = tally.is_survey, tally.turn, tally.hop.slot
+            waits[slot] = max(waits.get(slot, 0.0), float(tally.wait))
+        self.survey_seconds += sum(waits[slot] for slot in sorted(waits) if slot[0])
+        self._round_seconds += sum(waits[slot] for slot in sorted(waits) if not slot[0])

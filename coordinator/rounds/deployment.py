@@ -18,11 +18,13 @@ from actors.host import MOST_HOPS, Residents, Rules
 from actors.messages import Message, Parcel, checked, encode
 from actors.party import COORDINATOR, GroupParty, Party
 from actors.protocol import Protocol
-from actors.radio.channel import Clock
-from actors.users import EquilibriumQuery, UserBlock, added_by_row
+from actors.radio.tally import Clock
+from actors.users import EquilibriumQuery, Poll, UserBlock, added_by_row
 from coordinator.rounds.hosts import Hosts, LocalHosts
 from coordinator.rounds.placement import SHARD_USERS, assign_hosts, is_one_agent_a_party, seat_users
+from coordinator.rounds.reception import Reception
 from coordinator.rounds.router import Router
+from coordinator.rounds.surveys import MOST_CORRECTIONS, poll_users
 from coordinator.session import Session
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.blocks import pair_block, pair_blocks
@@ -53,10 +55,12 @@ class Deployment:
         self.router, self.link_rsu, self.timeout = router, link_rsu, timeout
         self._workers, self._behaviour, self._outbox = workers, behaviour, list[Parcel]()
         self.clock = Clock()
+        self.reception: Reception | None = None  # under a radio, for as long as the parties negotiate
         self.party_bytes: dict[str, int] = {}  # by role, at the end of the last rounds
 
     def use(self, problem: Problem, settings: NegotiateSettings) -> None:
         """Take up a problem. Its users go to the hosts when they are first asked."""
+        self._keep_what_was_heard()
         self.problem, self.settings, self._is_loaded = problem, settings, False
         self.one_agent_a_party = singly = is_one_agent_a_party(problem, settings, self.link_rsu)
         pairs = np.arange(problem.routes.pair_count)
@@ -70,6 +74,12 @@ class Deployment:
 
     def load(self, parties: Sequence[Party] = (), protocol: type[Protocol] = Protocol) -> None:
         """Put the users on the hosts, with these parties."""
+        self._keep_what_was_heard()
+        blocks = (
+            self.reception.tune(self.seats, self.blocks, parties)
+            if self.reception
+            else [seat.users.fresh() for seat in self.seats]
+        )
         style = "singly" if self.one_agent_a_party else self.settings.placement
         host = assign_hosts(parties, self.seats, self.blocks, self._workers, style)
         groups = {party.address for party in parties if isinstance(party, GroupParty)}
@@ -83,7 +93,7 @@ class Deployment:
             Residents(
                 index,
                 [party for party in parties if host[party.address] == index],
-                [seat.users.fresh() for seat in self.seats if host[seat.users.address] == index],
+                [block for block in blocks if host[block.address] == index],
             )
             for index in range(max(host.values()) + 1)
         ]
@@ -93,8 +103,12 @@ class Deployment:
         )
         self._is_loaded = True
 
-    def begin_round(self, start: int, round: int, elapsed: int, *, is_opening: bool = False) -> None:
-        self.clock = Clock(start, round, elapsed, self.clock.serial, starts_round=not is_opening)
+    def begin_round(
+        self, start: int, round: int, elapsed: int, residual: float, *, is_opening: bool = False
+    ) -> None:
+        self.clock = Clock(
+            start, round, elapsed, self.clock.serial, starts_round=not is_opening, residual=residual
+        )
         self._outbox = []
 
     def send(self, to: str, message: Message) -> None:
@@ -114,22 +128,46 @@ class Deployment:
             return self.router.exchange(clock, parcels)
 
     def equilibrium(
-        self, offers: Floats, near: Floats | None = None, round: int | None = None, **options: Any
+        self,
+        offers: Floats,
+        near: Floats | None = None,
+        round: int | None = None,
+        lean: int = 0,
+        **options: Any,
     ) -> OfferEquilibrium:
-        """The equilibrium as the operator finds it, by messages. `options` are those of the solver."""
+        """The equilibrium as the operator finds it, by messages. `options` are those of the solver.
+
+        `lean` is that of `EquilibriumQuery`. Under a technology the solver works on the RSUs' stand-ins, so
+        the users are polled before it, and after it until none of them corrects its stand-in.
+        """
+        radio, last = self.settings.radio, list[tuple[Floats, Floats]]()
         present = self.settings.steady_round if round is None else round
+        has_cells = bool(radio and radio.has_cells)
+
+        def poll(everyone: bool) -> bool:
+            def put(seats: Sequence[int], everyone: bool) -> list[Any]:
+                return self._put({seat: Poll(*last[seat], present, everyone) for seat in seats}, True)
+
+            sizes = [
+                (seat.users.shard.runs.counts, self.blocks[seat.block].sizes[seat.rows])
+                for seat in self.seats
+            ]
+            with untimed():
+                return poll_users(put, [bool((own < whole).any()) for own, whole in sizes], everyone)
 
         def ask(questions: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:
-            clock, parcels = self._tick()._replace(starts_round=False), []
-            for seat, question in zip(self.seats, questions, strict=True):
-                query = checked(EquilibriumQuery(*question, present), 0)
-                raw = encode(query, COORDINATOR, clock.elapsed, clock.serial)
-                parcels.append(Parcel(COORDINATOR, seat.users.address, query.kind, raw))
-            answers: list[Any] = self.router.exchange(clock, parcels, changes_state=bool(self.settings.radio))
-            by_sender = {answer.sender: (answer.sums, answer.surplus) for answer in answers}
-            return [by_sender[parcel.receiver] for parcel in parcels]
+            is_first, last[:] = not last, questions
+            if is_first and has_cells:
+                poll(everyone=False)
+            queries = {n: EquilibriumQuery(*its, present, is_first, lean) for n, its in enumerate(questions)}
+            return [(its.sums, its.surplus) for its in self._put(queries, bool(radio) and not has_cells)]
 
-        return self._solve(offers, ask, near=near, **options)
+        point = self._solve(offers, ask, near=near, **options)
+        for _ in range(MOST_CORRECTIONS * has_cells):
+            if not poll(everyone=True):
+                break
+            point = self._solve(offers, ask, **options | {"start": point.flow})
+        return point
 
     def true_equilibrium(self, offers: Floats, **options: Any) -> OfferEquilibrium:
         """The equilibrium of the real users."""
@@ -174,10 +212,25 @@ class Deployment:
                 self.problem, self.blocks, offers, query, is_logit=self.conduct.is_logit, **options
             )
 
+    def _put(self, messages: dict[int, Message], changes_state: bool) -> list[Any]:
+        """Put a message to each of some seats, and return their answers in the same order."""
+        clock, parcels = self._tick()._replace(starts_round=False), []
+        for seat, message in messages.items():
+            raw = encode(checked(message, 0), COORDINATOR, clock.elapsed, clock.serial)
+            parcels.append(Parcel(COORDINATOR, self.seats[seat].users.address, message.kind, raw))
+        answers = self.router.exchange(clock, parcels, changes_state=changes_state)
+        by_sender = {answer.sender: answer for answer in answers}
+        return [by_sender[parcel.receiver] for parcel in parcels]
+
+    def _keep_what_was_heard(self) -> None:
+        if self.reception:
+            self.reception.collect(self.router)
+
     def _require_users(self) -> None:
         if not self._is_loaded:
             self.load()
 
     def _tick(self) -> Clock:
-        self.clock = self.clock._replace(serial=self.clock.serial + 1)
+        cells = self.router.accounts.cells
+        self.clock = self.clock._replace(serial=self.clock.serial + 1, load=cells.load if cells else b"")
         return self.clock

@@ -135,7 +135,7 @@ class RoundLoop:
                 "objective": float(report.objective),
                 "residual": float(report.residual),
             }
-        simulated = self._accounts.close_round(state.start, self._elapsed)
+        simulated = self._accounts.close_round()
         state.history.append(
             {"start": state.start, **figures, "simulated_seconds": simulated, **report.columns}
         )
@@ -158,6 +158,8 @@ class RoundLoop:
                     f"offers() must return a finite number for each of the {len(nothing):,} routes"
                 )
         self._progress("evaluating")
+        if not deployment.problem.users.participation:
+            offers = nothing
         point = deployment.equilibrium(offers, near)
         point = within_budget(point, deployment.problem.budget, deployment.equilibrium)
         return Candidate(state.start, self._objective(point.view_costs), point.offers, point.flow)
@@ -168,9 +170,9 @@ class RoundLoop:
 
     def _set_clock(self, *, is_opening: bool = False) -> None:
         self._protocol.start, self._protocol.round = self._state.start, self._state.round
-        self._deployment.begin_round(
-            self._state.start, self._state.round, self._elapsed, is_opening=is_opening
-        )
+        state = self._state
+        residual = state.history[-1]["residual"] if state.round > 1 else 0.0
+        self._deployment.begin_round(state.start, state.round, self._elapsed, residual, is_opening=is_opening)
 
     @contextmanager
     def _protocols_turn(self) -> Iterator[None]:

@@ -14,6 +14,7 @@ from actors.protocol import PersonalOffers, Protocol
 from coordinator.rounds.closing import close_routes
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.loop import Candidate, LoopState, RoundLoop
+from coordinator.rounds.surveys import surely_within_budget
 from distroute.arrays import Flags, Floats
 from distroute.checkpoint import Checkpoints, State
 from distroute.errors import InputError
@@ -63,6 +64,7 @@ class Negotiation:
             close = self._close_for_personal_offers if best.personal else self._close_under_offers
             baseline, best, goes_on = close(state.baseline, best, may_go_on)
             if not goes_on:
+                best = self._surely_within_budget(best)
                 return Agreement(
                     best.offers, best.personal, best.flow, baseline.flow, status, best.start, state.history
                 )
@@ -126,6 +128,14 @@ class Negotiation:
         deployment.router.accounts.restore(stored["accounts"])
         return state
 
+    def _surely_within_budget(self, best: Candidate) -> Candidate:
+        deployment = self._deployment
+        if not (deployment.problem.budget and deployment.settings.radio and best.offers.any()):
+            return best
+        given = deployment.problem.budget, deployment.settings.radio, deployment.conduct.is_logit
+        point = surely_within_budget(best.offers, best.flow, deployment.equilibrium, *given)
+        return replace(best, offers=point.offers, flow=point.flow) if point else best
+
     def _without_churn(self, best: Candidate) -> Candidate:
         kept = self._drop_leavers()
         return best if kept is None else replace(best, offers=best.offers[kept])
@@ -140,6 +150,8 @@ class Negotiation:
             update={"radio": settings.radio.model_copy(update={"leave": 0, "join": 0})}
         )
         self._deployment.use(problem if churn.remaining.all() else problem.among(churn.remaining), steady)
+        if reception := self._deployment.reception:
+            self._deployment.reception = reception.among(churn.remaining, self._deployment.problem)
         return np.add.reduceat(churn.remaining, problem.users.start[:-1])[problem.routes.pair] > 0
 
     def _close_under_offers(

@@ -1,5 +1,7 @@
 """Which checkpoints belong to a negotiation."""
 
+from typing import Any
+
 from coordinator.checkpoints import StoredCheckpoint, open_checkpoints
 from coordinator.fingerprints import changed_settings, negotiation_identity
 from coordinator.plugins import code_digest
@@ -9,6 +11,7 @@ from coordinator.rounds.placement import is_one_agent_a_party
 from distroute.arrays import Ints
 from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints
 from distroute.negotiation.problem import Problem
+from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.settings import NegotiateSettings
 
 # A resumed run may be given more rounds or starts, and may write other files.
@@ -30,10 +33,17 @@ def negotiation_checkpoints(
     link_rsu: Ints,
     code: tuple[type, ...],
     stored: StoredCheckpoint | None,
+    coverage: Coverage | None = None,
 ) -> Checkpoints:
     if settings.checkpoint is None and not settings.resume:
         return NO_CHECKPOINTS
-    given = problem.route_utility, problem.link_length, problem.logit_scale, list(map(code_digest, code))
+    given: tuple[Any, ...] = (
+        problem.route_utility,
+        problem.link_length,
+        problem.logit_scale,
+        list(map(code_digest, code)),
+    )
+    given += coverage.identity if coverage else ()
     users, earlier = problem.users, []
     identity = negotiation_identity(
         problem, (users.digest(), *given), changed_settings(settings, _FREE_SETTINGS)

@@ -14,7 +14,7 @@ from actors.faults import fault
 from actors.host import MOST_HOPS, Delivery, Residents, Rules
 from actors.messages import Message, Parcel, decode
 from actors.party import COORDINATOR
-from actors.radio.channel import Clock
+from actors.radio.tally import Clock
 from actors.tree_sum import PartialSums, climbed, decoded
 from actors.users import USER_MESSAGES
 from coordinator.rounds.accounts import Accounts
@@ -55,7 +55,7 @@ class Router:
             raise
         if changes_state:
             self._record(clock, parcels)
-        self.accounts.record(parcels, deliveries, *seconds)
+        self.accounts.record(clock, parcels, deliveries, *seconds)
         if self.accounts.trace:
             self.accounts.trace.add_messages(self._in_order(parcels, deliveries))
         return answers

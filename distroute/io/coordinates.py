@@ -21,7 +21,7 @@ _UTM = r"EPSG:(32[67]\d\d|258[23]\d|269[012]\d)|.*\+units=m(\s.*)?"
 
 class CoordinateSystem(NamedTuple):
     crs: str | None
-    unit: str | None  # "degree", "meter", "foot", or None if it is not known
+    unit: str | None  # "degree", "meter", "km", "foot", or None if it is not known
     reason: str  # how the unit is known, or why it is not
 
 
@@ -51,7 +51,7 @@ def coordinates_in_meters(scenario: Scenario, points: Floats | None = None) -> F
     if nodes is None:
         raise InputError(f"{scenario.name}: {system.reason}; add x_coord and y_coord in nodes.csv")
     if system.unit is None:
-        mend = setting('crs, or coordinate_unit to "degree", "meter" or "foot",')
+        mend = setting('crs, or coordinate_unit to "degree", "meter", "km" or "foot",')
         raise InputError(
             f"{scenario.name}: the unit of the coordinates is not known, as {system.reason}; {mend}"
         )

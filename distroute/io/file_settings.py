@@ -40,7 +40,7 @@ class FileSettings(Section):
     speed_unit: SpeedUnit | None = Field(None, description="Unit of speeds.")
     time_unit: Literal["minute", "hour", "second"] | None = Field(None, description="Unit of link times.")
     crs: str | None = Field(None, description="Reference system of the coordinates, as EPSG:3735.")
-    coordinate_unit: Literal["degree", "meter", "foot"] | None = Field(
+    coordinate_unit: Literal["degree", "meter", "km", "foot"] | None = Field(
         None, description="Unit of the coordinates, where no crs says."
     )
     capacity_per_lane: bool | None = Field(None, description="Whether capacity is one lane's.")

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 from distroute.arrays import Floats, Ints
 from distroute.errors import InputError
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.settings import NegotiateSettings, RadioSettings
 from distroute.network.graph import Network
 
 LINKS_PER_RSU = 20
@@ -22,9 +22,13 @@ def cover(problem: Problem, settings: NegotiateSettings) -> Ints:
     count = settings.rsus or math.ceil(network.link_count / LINKS_PER_RSU)
     if count > network.link_count:
         raise InputError(f"rsus = {count}: there are only {network.link_count} links to cover; give fewer")
+    require_silent_rsu(radio, count)
+    return cover_links(network, count)
+
+
+def require_silent_rsu(radio: RadioSettings | None, count: int) -> None:
     if radio and radio.silent_rsu and radio.silent_rsu > count:
         raise InputError(f"radio.silent_rsu = {radio.silent_rsu}: there are {count} RSUs; name one of them")
-    return cover_links(network, count)
 
 
 def site_rsus(problem: Problem, link_rsu: Ints) -> Ints:

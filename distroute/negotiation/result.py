@@ -17,6 +17,7 @@ from distroute.io.results import Result
 from distroute.negotiation.evaluation.outcome import Outcome
 from distroute.negotiation.evaluation.user_tables import UserTables
 from distroute.negotiation.problem import Problem
+from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.stored_scenario import write_scenario
 from distroute.negotiation.trace import Trace
@@ -40,6 +41,10 @@ class NegotiationResult(Result):
         "max_envy",
         "pooled_users",
         "rounds",
+        "simulated_seconds",
+        "airtime_seconds",
+        "share_in_range",
+        "max_busy_ratio",
         "users",
         "demand_read",
         "demand_used",
@@ -77,11 +82,21 @@ class NegotiationResult(Result):
     wire_bytes: int  # of all batches that went into or out of a host
     coordinator_bytes_per_round: float  # of those that the coordinator encoded or decoded
     refused_messages: dict[str, int]
-    simulated_seconds: float | None  # to agreement; only under an emulated radio
     seconds: float  # from the parties' placement to the end of the evaluation
     seconds_per_round: dict[str, float]
     party_bytes: dict[str, int]
     hedged_objective: float | None = None  # the mean of J over the views of `hedge`
+    # Under a radio only:
+    simulated_seconds: float | None = None  # to agreement, from the first survey to the last
+    survey_seconds: float | None = None  # the part of that which is not the rounds' own
+    # Under a technology only:
+    airtime_seconds: float | None = None  # of all frames in the RSUs' cells
+    fallback_airtime_seconds: float | None = None
+    share_in_range: float | None = None
+    max_busy_ratio: float | None = None
+    frames_per_user: float | None = None  # that a user in range sent
+    cells: pl.DataFrame | None = None
+    coverage: Coverage | None = field(default=None, repr=False)
     # Under consensus-admm only:
     published_objective: float | None = None
     baseline_published_objective: float | None = None
@@ -144,7 +159,7 @@ class NegotiationResult(Result):
                 self._user_tables.write(offers, folder / "scenario" / f"users.{own}", executor)
 
     def write_files(self, folder: Path) -> None:
-        write_scenario(folder / "scenario", self.problem, self.settings, self.provenance)
+        write_scenario(folder / "scenario", self.problem, self.settings, self.provenance, self.coverage)
         if self.trace:
             self.trace.write(folder)
 

@@ -27,6 +27,8 @@ _PROGRAMME_SETTINGS: tuple[str, ...] = (
     "choice_model",
 )
 _PROGRAMME_SETTINGS += ("behaviour", "privacy_epsilon")
+_CELL_SETTINGS = ("range", "position", "fallback", "background_load", "answers")
+_ABSTRACT_SETTINGS = ("jitter", "duplication", "reordering")
 CODE_SETTINGS = ("protocol", "behaviour")
 
 
@@ -44,10 +46,30 @@ def _has_text(name: str) -> str:
 class RadioSettings(Section):
     """The `[negotiate.radio]` table. Times are simulated seconds; the defaults are a perfect radio."""
 
-    loss: float = Field(0.0, ge=0, lt=1, description="Chance that a message is lost.")
+    technology: Literal["abstract", "802.11p", "c-v2x", "cellular"] = Field(
+        "abstract", description="All but `abstract` have range and airtime, and need coordinates."
+    )
+    range: float = Field(300.0, gt=0, le=1e6, description="How far an RSU's cell reaches, in meters.")
+    position: Literal["route", "origin"] = Field(
+        "route", description="Whether a user stands along its baseline route or in its origin's zone."
+    )
+    fallback: Literal["cellular", "none"] = Field(
+        "cellular", description="For users outside every cell; with `none` they do not take part."
+    )
+    background_load: float = Field(
+        0.0, ge=0, lt=1, description="The share of an RSU's channel that other traffic keeps busy."
+    )
+    answers: Literal["always", "on-change"] = Field(
+        "always", description="When users speak; `on-change` by default under a technology."
+    )
+    loss: float = Field(
+        0.0, ge=0, lt=1, description="Chance that a message is lost; under a technology, a frame."
+    )
     latency: float = Field(0.005, ge=0, le=1e6, description="Least time that a message takes, in seconds.")
     jitter: float = Field(0.0, ge=0, le=1e6, description="Mean of an exponential delay on top, in seconds.")
-    deadline: float = Field(0.1, ge=1e-6, description="Longest time that a round may take, in seconds.")
+    deadline: float = Field(
+        0.1, ge=1e-6, description="Longest time that a round may take, in seconds; 20 under a technology."
+    )
     duplication: float = Field(0.0, ge=0, le=1, description="Chance that a message arrives twice.")
     reordering: float = Field(0.0, ge=0, lt=1, description="Chance that it is overtaken by the next one.")
     leave: float = Field(0.0, ge=0, lt=1, description="Share of the users who leave during the run.")
@@ -58,6 +80,30 @@ class RadioSettings(Section):
     silent_rsu: int | None = Field(None, ge=1, description="The RSU, counted from 1, that goes silent.")
     silent_from: int = Field(10, ge=1, description="Its first silent round.")
     silent_rounds: int = Field(30, ge=1, description="How long it stays silent.")
+
+    @property
+    def has_cells(self) -> bool:
+        return self.technology != "abstract"
+
+    @property
+    def blind_loss(self) -> float:
+        """The chance of loss on a hop that has no distance. Under a technology that is a wire."""
+        return 0.0 if self.has_cells else self.loss
+
+    @model_validator(mode="before")
+    @classmethod
+    def _defaults_of_a_technology(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or given.get("technology", "abstract") == "abstract":
+            return given
+        return {"deadline": 20.0, "answers": "on-change"} | given
+
+    @model_validator(mode="after")
+    def _technology_uses_all(self) -> Self:
+        unused = _ABSTRACT_SETTINGS if self.has_cells else _CELL_SETTINGS
+        if given := [name for name in unused if getattr(self, name) != type(self).model_fields[name].default]:
+            mend = "the abstract radio" if self.has_cells else "a technology: 802.11p, c-v2x or cellular"
+            raise ValueError(f"the {self.technology} radio has no use for {given[0]}; drop it, or use {mend}")
+        return self
 
 
 class NegotiateSettings(ResumableSettings):
@@ -180,6 +226,13 @@ class NegotiateSettings(ResumableSettings):
         defaults = {"value_of_time": 0.5 * minutes, "beta_range": (0.12 * minutes, 0.24 * minutes)}
         return given | {name: value for name, value in defaults.items() if given.get(name) is None}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _consensus_users_always_answer(cls, given: dict[str, Any]) -> dict[str, Any]:
+        if given.get("protocol") == "consensus-admm" and isinstance(given.get("radio"), dict):
+            return given | {"radio": {"answers": "always"} | given["radio"]}
+        return given
+
     @model_validator(mode="after")
     def _protocol_uses_all(self) -> Self:
         given = [name for name in ("floor", "spread_remainder", "memory_limit") if getattr(self, name)]
@@ -191,6 +244,7 @@ class NegotiateSettings(ResumableSettings):
     def _protocol_has_all(self) -> Self:
         fields = type(self).model_fields
         given = [name for name in _PROGRAMME_SETTINGS if getattr(self, name) != fields[name].default]
+        given += ["radio.answers = on-change"] * bool(self.radio and self.radio.answers == "on-change")
         if given and self.protocol == "consensus-admm":
             raise ValueError(f"consensus-admm has no {' or '.join(given)}; drop that, or use link-admm")
         return self

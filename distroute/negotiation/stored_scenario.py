@@ -1,5 +1,6 @@
 """The `scenario/` of a result: the plain scenario that reads back as the problem that was solved."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,8 @@ from distroute.io.provenance import Provenance
 from distroute.io.tables import write_table
 from distroute.io.turn_bans import turn_ban_tables
 from distroute.negotiation.problem import Problem
+from distroute.negotiation.radio.cells import Coverage
+from distroute.negotiation.radio.reading import coverage_tables
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings, is_registered_name
 from distroute.negotiation.users.population import SampledUsers
 
@@ -20,7 +23,11 @@ _SPENT_SETTINGS: Any = dict.fromkeys(("users", "sites", "participation", "choice
 
 
 def write_scenario(
-    folder: Path, problem: Problem, settings: NegotiateSettings, provenance: Provenance
+    folder: Path,
+    problem: Problem,
+    settings: NegotiateSettings,
+    provenance: Provenance,
+    coverage: Coverage | None,
 ) -> None:
     """All but the table of users. Where there is none, head counts and the seed give a sample again."""
     tables = _tables(problem)
@@ -33,6 +40,10 @@ def write_scenario(
         }
         tables["demand"] = pl.DataFrame(ends | {"volume": problem.users.counts})
         stored |= {"users": len(problem.users), "participation": settings.participation}
+    if coverage:
+        tables |= coverage_tables(coverage)
+        files = provenance.file_settings | {"coordinate_unit": coverage.coordinate_unit}
+        provenance = replace(provenance, file_settings=files)
     for name in CODE_SETTINGS:
         if not is_registered_name(stored[name]):
             del stored[name]

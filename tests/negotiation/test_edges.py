@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import distroute
-from actors.radio.channel import Channel, Hop
+from actors.radio.channel import Channel
+from actors.radio.tally import Hop
 from distroute.errors import InputError
 from tests.negotiation.samples import write_tiny
 

@@ -6,7 +6,8 @@ import pytest
 
 import distroute
 from actors.messages import encode_record
-from actors.radio.channel import Channel, Hop
+from actors.radio.channel import Channel
+from actors.radio.tally import Hop
 from distroute.negotiation.settings import RadioSettings
 from tests.negotiation.samples import check_offers, random_scenario, write_tiny
 

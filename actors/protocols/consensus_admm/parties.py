@@ -5,7 +5,8 @@ import numpy as np
 from actors.messages import Message
 from actors.party import COORDINATOR, GROUPS, RSUS, USERS, Party
 from actors.protocols.consensus_admm.messages import CopySums, FirstPreferences, Preferences
-from actors.radio.channel import Hop, Payload
+from actors.radio.channel import Payload
+from actors.radio.tally import Hop
 from distroute.arrays import Flags, Floats, Ints, owners
 from distroute.negotiation.schedule import Churn, silenced
 from distroute.negotiation.settings import NegotiateSettings

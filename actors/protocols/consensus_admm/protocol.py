@@ -8,7 +8,7 @@ from actors.protocol import PersonalOffers, Protocol, RoundReport, Setup
 from actors.protocols.consensus_admm.messages import CopySums, FirstPreferences, Preferences
 from actors.protocols.consensus_admm.partition import make_parties
 from distroute.arrays import Floats, Ints
-from distroute.errors import ProtocolError
+from distroute.errors import InputError, ProtocolError
 from distroute.negotiation.coverage import site_rsus
 from distroute.negotiation.evaluation.audit import Offers, shared_offers
 from distroute.negotiation.problem import Problem
@@ -61,6 +61,10 @@ class ConsensusAdmm(Protocol):
 
     @classmethod
     def admit(cls, problem: Problem, settings: NegotiateSettings, link_rsu: Ints) -> None:
+        if (radio := settings.radio) and radio.fallback == "none":
+            raise InputError(
+                "consensus-admm needs every user's answer; drop radio.fallback, or use link-admm"
+            )
         admit(problem, settings, site_rsus(problem, link_rsu))
 
     def parties(self) -> list[Party]:

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from actors.messages import Message
 from actors.party import COORDINATOR, GROUPS, USERS, GroupParty
 from actors.protocols.link_admm import messages as say
-from actors.radio.channel import Hop
+from actors.radio.tally import Hop
 from actors.users import Offer, Response
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.settings import NegotiateSettings
@@ -50,6 +50,8 @@ class Groups(GroupParty):
                 self.opening = self.consensus = None
                 self.send(COORDINATOR, self._on_the_network(proposal, refresh))
             case say.OfferRequest():
+                self._down.acknowledge(self.round, {})
+                self._up.acknowledge(self.round, {"offer": self.memory.state.offer})
                 self.send(COORDINATOR, say.GroupOffers(self.memory.state.offer))
 
     def _open(self, response: Response) -> Proposal:

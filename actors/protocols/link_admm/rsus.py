@@ -5,7 +5,8 @@ import numpy as np
 from actors.messages import Message
 from actors.party import COORDINATOR, RSUS, Party
 from actors.protocols.link_admm.messages import RsuConsensus, RsuOpening, RsuProposal
-from actors.radio.channel import Hop, Payload
+from actors.radio.channel import Payload
+from actors.radio.tally import Hop
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.schedule import silenced
 from distroute.negotiation.settings import NegotiateSettings

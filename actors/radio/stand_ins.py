@@ -1,0 +1,178 @@
+"""What the operator takes a shard's users to be, from the answers that it has heard.
+
+An answer gives a user's shares and their derivatives in money and in time. The logit chooser that has the
+same stands in for the user until it is heard again. That is right to first order for any behaviour, and
+exact for logit. A user who was never heard gets the mean beta of those heard in its pair, or else in its
+shard, or else the middle of the public range.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from actors.radio.encoding import Answers
+from distroute.arrays import Flags, Floats, Ints, offsets, owners
+from distroute.negotiation.users.responses import Sums, sum_by_pair, sum_responses
+from distroute.negotiation.users.shard import Shard
+
+_LEAST_SHARE, _LEAST_OVERLAP = 1e-12, 1e-7
+_MOST_WEIGHT = 1e3  # of money, against logit's
+
+
+class StandIns:
+    """For logit users. What is heard takes effect at `adopt`, so that it stays the same within a solve."""
+
+    def __init__(self, users: Shard, beta_range: tuple[float, float], heard: Flags | None, precision: type):
+        """`precision` is the type of the number that shows a beta."""
+        self.users, self._range, self._precision = users, beta_range, precision
+        self.heard = np.zeros(users.start[-1], dtype=bool) if heard is None else heard.copy()
+        self._adopted = self.heard.copy()
+        self._crowds: dict[int, Shard] = {}
+
+    @cached_property
+    def pair(self) -> Ints:
+        return owners(self.users.start)
+
+    def answers(self, who: Ints, offer: Floats, time: Floats) -> Answers:
+        """What these users say to the pairs' offers and (views, pairs, routes) times."""
+        beta = np.repeat(self.users.beta[who, None], len(time), axis=1)
+        utility = self._utility(who, np.ones_like(beta), beta, offer, time)
+        return Answers(
+            _shares(utility + self.users.fixed_utility[self.pair[who], None]), np.ones_like(beta), beta
+        )
+
+    def learn(self, who: Ints, answers: Answers, offer: Floats, time: Floats) -> None:
+        self.heard[who], self._shown_beta[who] = True, answers.by_time[:, 0]
+
+    def adopt(self) -> None:
+        if not np.array_equal(self.heard, self._adopted):
+            self._adopted, self._crowds = self.heard.copy(), {}
+
+    def respond(self, offer: Floats, time: Floats, present: Flags | None) -> Floats:
+        return self._crowd(0).respond(offer, time, present)
+
+    def query(self, offer: Floats, time: Floats, present: Flags | None, lean: int) -> tuple[Floats, Floats]:
+        """With a `lean` of -1 or 1, those never heard have the least or the greatest beta that is likely."""
+        return self._crowd(lean).query(offer, time, present)
+
+    def rows(self, offer: Floats, time: Floats, lean: int = 0) -> Floats:
+        """Each stand-in's own (views, users, width) row of sums."""
+        return self._crowd(lean).respond_singly(offer[self.pair], time[:, self.pair])
+
+    def state(self) -> dict[str, Any]:
+        return {"heard": self.heard, "adopted": self._adopted}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.heard, self._adopted, self._crowds = state["heard"], state["adopted"], {}
+
+    @cached_property
+    def _shown_beta(self) -> Floats:
+        """Read only for those who were heard. A logit answer always shows the same, so it is not saved."""
+        return self.users.beta.astype(self._precision).astype(float)
+
+    def _crowd(self, lean: int) -> Shard:
+        if self._precision is float and self._adopted.all():
+            return self.users
+        if lean not in self._crowds:
+            data = self._filled(self._shown_beta, self._adopted, lean), self.users.participates
+            conduct = replace(self.users.conduct, privacy=None)
+            self._crowds[lean] = crowd = replace(self.users, load=lambda: data, conduct=conduct)
+            vars(crowd)["at_site"] = self.users.at_site
+        return self._crowds[lean]
+
+    def _filled(self, beta: Floats, known: Flags, lean: int) -> Floats:
+        shown = beta[known]
+        if lean:
+            return np.where(known, beta, (np.max if lean > 0 else np.min)(np.r_[shown, self._range]))
+        pair, pairs = self.pair[known], len(self.users.runs.counts)
+        count, overall = np.bincount(pair, minlength=pairs), np.mean(shown if len(shown) else self._range)
+        mean = np.where(count, np.bincount(pair, shown, pairs) / np.maximum(count, 1), overall)
+        return np.where(known, beta, mean[self.pair])
+
+    def _utility(self, who: Ints, by_money: Floats, by_time: Floats, offer: Floats, time: Floats) -> Floats:
+        """(users, views, routes), as far as it depends on offers and times."""
+        pair, scale = self.pair[who], self.users.conduct.scales[:, None]
+        paid = (offer[pair] * self.users.participates[who, None])[:, None]
+        return scale * (by_money[..., None] * paid - by_time[..., None] * time.swapaxes(0, 1)[pair])
+
+
+class FittedStandIns(StandIns):
+    """For any other behaviour. Each also has its own weight of money, and a constant for each route."""
+
+    def __init__(self, users: Shard, beta_range: tuple[float, float]):
+        super().__init__(users, beta_range, None, float)
+        shape = len(self.pair), len(users.conduct.scales)
+        self._by_money, self._by_time = np.ones(shape), np.zeros(shape)
+        self._constant = np.repeat(users.fixed_utility[self.pair, None], shape[1], axis=1)
+
+    def answers(self, who: Ints, offer: Floats, time: Floats) -> Answers:
+        rows = self.users.respond_singly(offer[self.pair], time[:, self.pair]).swapaxes(0, 1)[who]
+        at = Sums(offer.shape[1])
+        shares = rows[..., at.flow]
+        overlap = (1 - (shares**2).sum(axis=2)) / 2
+        by_money, by_time = (
+            rows[..., part].sum(axis=2) / np.maximum(overlap, _LEAST_OVERLAP)
+            for part in (at.offer_shift, at.time_shift)
+        )
+        # One who has no doubt about its route shows no weights.
+        shows = overlap > _LEAST_OVERLAP
+        by_money = np.where(shows, np.minimum(by_money, _MOST_WEIGHT), 1.0)
+        return Answers(shares, by_money, np.where(shows, by_time, np.mean(self._range)))
+
+    def errors(self, who: Ints, answers: Answers, offer: Floats, time: Floats) -> Floats:
+        """The most by which a share of each user's stand-in is off."""
+        utility = self._utility(who, self._by_money[who], self._by_time[who], offer, time)
+        return np.abs(_shares(utility + self._constant[who]) - answers.shares).max(axis=(1, 2))
+
+    def learn(self, who: Ints, answers: Answers, offer: Floats, time: Floats) -> None:
+        self.heard[who], self._by_money[who], self._by_time[who] = True, answers.by_money, answers.by_time
+        utility = self._utility(who, answers.by_money, answers.by_time, offer, time)
+        self._constant[who] = np.log(np.maximum(answers.shares, _LEAST_SHARE)) - utility
+
+    def respond(self, offer: Floats, time: Floats, present: Flags | None) -> Floats:
+        return self.query(offer, time, present, 0)[0]
+
+    def query(self, offer: Floats, time: Floats, present: Flags | None, lean: int) -> tuple[Floats, Floats]:
+        present = np.ones(len(self.pair), dtype=bool) if present is None else present
+        return sum_rows(self.users, self.rows(offer, time, lean), present), np.zeros(len(time))
+
+    def rows(self, offer: Floats, time: Floats, lean: int = 0) -> Floats:
+        users, pair, at = self.users, self.pair, Sums(offer.shape[1])
+        paid, views = offer[pair] * users.participates[:, None], []
+        for view, scale in enumerate(users.conduct.scales):
+            weight, beta = self._by_money[:, [view]], self._filled(self._by_time[:, view], self.heard, lean)
+            utility = weight * scale * paid + self._constant[:, view]
+            each = np.arange(len(pair) + 1)
+            rows = sum_responses(each, beta, utility, scale * time[view, pair], users.at_site[pair])
+            rows[:, at.offer_shift] *= weight
+            rows[:, at.time_shift.stop : at.time_shift.stop + at.routes] *= weight
+            views.append(rows)
+        return np.array(views)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"fit": [self._by_money, self._by_time, self._constant]}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._by_money, self._by_time, self._constant = state["fit"]
+
+
+def stand_ins(
+    users: Shard, beta_range: tuple[float, float], heard: Flags | None, precision: type
+) -> StandIns:
+    if users.conduct.is_logit:
+        return StandIns(users, beta_range, heard, precision)
+    return FittedStandIns(users, beta_range)
+
+
+def sum_rows(users: Shard, rows: Floats, present: Flags) -> Floats:
+    """From each user's own (views, users, width) row to the sums by view, segment and pair."""
+    kept = [present & users.participates, present & ~users.participates][: users.conduct.segments]
+    return np.array([[sum_by_pair(offsets(some)[users.start], view[some]) for some in kept] for view in rows])
+
+
+def _shares(utility: Floats) -> Floats:
+    weight = np.exp(utility - utility.max(axis=-1, keepdims=True))
+    return weight / weight.sum(axis=-1, keepdims=True)

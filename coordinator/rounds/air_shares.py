@@ -1,0 +1,91 @@
+"""Gives each shard, and each party of users, its users' places and its share of their cells."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from actors.party import USERS, Party
+from actors.radio.air import UNLIMITED, BroadcastAir, Turns, UnicastAir
+from actors.radio.encoding import answer_record, offer_record
+from coordinator.rounds.placement import Seat
+from distroute.arrays import Ints, owners
+from distroute.errors import InputError
+from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.radio.cells import Coverage
+from distroute.negotiation.radio.technologies import Technology
+
+_SLOTS = 4
+
+
+class AirShares:
+    """Of one population, whatever its route sets."""
+
+    def __init__(self, coverage: Coverage, problem: Problem, seed: int):
+        self.coverage, self._seed = coverage, seed
+        key = owners(problem.users.start).astype(np.int64) * (coverage.cells.count + 1) + coverage.cell + 1
+        _, first, entry = np.unique(key, return_index=True, return_inverse=True)
+        self._rank = (np.arange(len(key)) - first[entry]).astype(np.int32)  # after its entry's first user
+
+    def of_seats(self, seats: Sequence[Seat], blocks: Sequence[PairBlock], views: int) -> list[BroadcastAir]:
+        coverage, cells = self.coverage, self.coverage.cells
+        numbers = [seat.users.shard.runs.numbers for seat in seats]
+        routes = np.array([seat.routes.shape[1] for seat in seats])
+        speaks = (routes > 1)[:, None]
+        users = speaks * np.array([self._count(own) for own in numbers])
+        entries = speaks * np.array([self._count(own[self._rank[own] == 0]) for own in numbers])
+        entry_bytes = np.array([offer_record(views, count).itemsize for count in routes.tolist()])
+        answer_bytes = np.array([answer_record(views, count).itemsize for count in routes.tolist()])
+        room = cells.room(_SLOTS)
+
+        def payload(technology: Technology) -> int:
+            return technology.bytes_within(int(room[0 if technology is cells.technology else -1]), False)
+
+        # Each user has a bit in the broadcast, which says whether it has been heard.
+        down = _turns(entries, entry_bytes[:, None], cells.by_cell(payload) - users.sum(axis=0) // 8 - 1)
+        up = _turns(users, cells.by_cell(lambda its: its.airtime(answer_bytes[:, None], True)), room)
+        airs = []
+        for seat, own, *turns in zip(seats, numbers, down, up, strict=True):
+            block, rank = blocks[seat.block], self._rank[own]
+            first_user = np.maximum(np.arange(len(own), dtype=np.int32) - rank, -1)
+            is_split = seat.users.shard.runs.counts < block.sizes[seat.rows]
+            place = own, coverage.cell[own], coverage.distance[own]
+            airs.append(
+                BroadcastAir(cells, self._seed, *place, block.pairs[seat.rows], first_user, is_split, *turns)
+            )
+        return airs
+
+    def give_to(self, parties: Sequence[Party]) -> None:
+        """A protocol's own parties of users reach the air through their channels."""
+        coverage, everyone = self.coverage, self._count(np.arange(len(self.coverage.cell)))
+        for party in parties:
+            channels = [its for its in party.channels.values() if USERS in its.hop[:2]]
+            if party.role == USERS and not channels:
+                raise InputError(
+                    f"radio.technology = {coverage.cells.radio.technology}: {type(party).__name__} has no "
+                    "channel for its users' messages; ask them with an Offer, or use the abstract radio"
+                )
+            for channel in channels:
+                own = channel.agents
+                if (coverage.cell[own] < 0).any():
+                    raise InputError(
+                        f"radio.fallback = none: {type(party).__name__} must reach all its users"
+                    )
+                share = self._count(own) / np.maximum(everyone, 1)
+                channel.air = UnicastAir(
+                    coverage.cells, self._seed, own, coverage.cell[own], coverage.distance[own], share
+                )
+
+    def _count(self, users: Ints) -> Ints:
+        return np.bincount(self.coverage.cell[users] + 1, minlength=self.coverage.cells.count + 1)[1:]
+
+
+def _turns(senders: Ints, cost: Ints, room: Ints) -> list[Turns]:
+    """For each seat, given its (seats, cells) senders and the cost of each. A turn fits the dearest."""
+    crowded = np.flatnonzero(((senders * cost).sum(axis=0) > room) & senders.any(axis=0))
+    dearest = (cost * (senders > 0))[:, crowded].max(axis=0)
+    turns, end = np.clip(room[crowded] // dearest, 1, UNLIMITED), np.cumsum(senders[:, crowded], axis=0)
+    return [
+        Turns(crowded, its - own, its, end[-1], turns)
+        for own, its in zip(senders[:, crowded], end, strict=True)
+    ]

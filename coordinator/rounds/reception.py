@@ -1,0 +1,54 @@
+"""What lasts of a radio when the blocks of users are rebuilt: who stands where, and who has been heard.
+
+The operator keeps a logit user's answer across route sets, since it shows the user's beta. Only a flag has
+to move for that, as the user's new shard can work out the same answer again. Other users are asked anew.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from actors.party import Party
+from actors.users import UserBlock
+from coordinator.rounds.air_shares import AirShares
+from coordinator.rounds.placement import Seat
+from coordinator.rounds.router import Router
+from distroute.arrays import Flags
+from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.radio.cells import Coverage
+
+
+class Reception:
+    def __init__(self, problem: Problem, coverage: Coverage | None, seed: int):
+        self.coverage, self._seed = coverage, seed
+        self._heard = np.zeros(len(problem.users), dtype=bool)
+        self._air = coverage and AirShares(coverage, problem, seed)
+        self._on_hosts: Sequence[Seat] = ()
+
+    def tune(
+        self, seats: Sequence[Seat], blocks: Sequence[PairBlock], parties: Sequence[Party]
+    ) -> list[UserBlock]:
+        """The seats' users as they are to go to the hosts. Parties of users get their share of the air."""
+        self._on_hosts, views = seats, len(seats[0].users.shard.conduct.scales)
+        airs = self._air.of_seats(seats, blocks, views) if self._air else [None] * len(seats)
+        if self._air:
+            self._air.give_to(parties)
+        return [
+            seat.users.fresh(air, self._heard[seat.users.shard.runs.numbers])
+            for seat, air in zip(seats, airs, strict=True)
+        ]
+
+    def collect(self, router: Router) -> None:
+        """Note who has been heard, before the hosts are loaded anew."""
+        seats, self._on_hosts = self._on_hosts, ()
+        if seats:
+            found = router.visit(UserBlock.heard, {seat.users.address: () for seat in seats})
+            for seat, heard in zip(seats, found, strict=True):
+                self._heard[seat.users.shard.runs.numbers] = heard
+
+    def among(self, kept: Flags, problem: Problem) -> "Reception":
+        """For the `problem` of the users who are `kept`."""
+        rest = Reception(problem, self.coverage and self.coverage.among(kept), self._seed)
+        rest._heard = self._heard[kept]
+        return rest

@@ -1,0 +1,75 @@
+"""Where users stand. Each has a seeded point, in meters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distroute.arrays import Floats, Ints, owners
+from distroute.negotiation.blocks import pair_blocks
+from distroute.negotiation.equilibrium import solve_equilibrium
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.users.responses import sum_responses
+from distroute.negotiation.users.views import utility_terms
+from distroute.numerics.draws import uniform_by_number
+from distroute.numerics.logit import logit_shares
+
+_ROUGH = 1e-3  # in utility
+
+
+def along_routes(problem: Problem, nodes: Floats, beta: float, seed: int) -> Floats:
+    """Each user draws a route by its pair's shares at the baseline, and a point along its length."""
+    network, routes, pair = problem.network, problem.routes, owners(problem.users.start)
+    which, where = _draws(seed, len(pair))
+    route, _ = _pick(_baseline_shares(problem, beta), routes.pair_start, pair, which)
+    tail, head = nodes[network.tail], nodes[network.head]
+    step, part = _pick(np.hypot(*(head - tail).T)[routes.links], routes.route_start, route, where)
+    link = routes.links[step]
+    return tail[link] + part[:, None] * (head - tail)[link]
+
+
+def within_origins(problem: Problem, nodes: Floats, seed: int) -> Floats:
+    """A zone is taken to be a disc that reaches halfway to the nearest other zone."""
+    from scipy.spatial import KDTree
+
+    routes, pair = problem.routes, owners(problem.users.start)
+    zones = np.unique(nodes[np.r_[routes.origin, routes.destination]], axis=0)
+    centre = nodes[routes.origin]
+    radius = np.nan_to_num(KDTree(zones).query(centre, [2])[0][:, 0] / 2, posinf=0.0)
+    area, turn = _draws(seed, len(pair))
+    direction = np.column_stack([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
+    return centre[pair] + (radius[pair] * np.sqrt(area))[:, None] * direction
+
+
+def _draws(seed: int, users: int) -> list[Floats]:
+    return [uniform_by_number(f"{seed} position {axis}", np.arange(users)) for axis in range(2)]
+
+
+def _pick(weight: Floats, start: Ints, group: Ints, draw: Floats) -> tuple[Ints, Floats]:
+    """For each draw, a member of its group by weight, and how far into that member the draw falls."""
+    reached = np.r_[0.0, np.cumsum(weight)]
+    first, end = start[group], start[group + 1]
+    target = reached[first] + draw * (reached[end] - reached[first])
+    member = np.clip(np.searchsorted(reached, target, side="right") - 1, first, end - 1)
+    return member, np.clip((target - reached[member]) / np.maximum(weight[member], 1e-300), 0, 1)
+
+
+def _baseline_shares(problem: Problem, beta: float) -> Floats:
+    """By route, if everyone had this beta. So a position gives away nothing of a user's own."""
+    problem, beta = replace(problem, hedge=()), max(beta, 1e-6)
+    blocks, routes = pair_blocks(problem), problem.routes
+
+    def query(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, Floats]]:
+        answers = []
+        for block, offer, time in zip(blocks, offers, times, strict=True):
+            both, scaled = utility_terms(offer, time, problem.view_scales, block.fixed_utility)
+            utility, count = both[0, 0], len(offer)
+            sums = sum_responses(
+                np.arange(count + 1), np.full(count, beta), utility, scaled[0], block.at_site
+            )
+            surplus = block.sizes @ np.logaddexp.reduce(utility - beta * scaled[0], axis=1) / beta
+            answers.append(((block.sizes[:, None] * sums)[None, None], np.array([surplus])))
+        return answers
+
+    time = solve_equilibrium(problem, blocks, np.zeros(routes.route_count), query, precision=_ROUGH).time[0]
+    utility = problem.fixed_utility - problem.logit_scale * beta * (routes.incidence @ time)
+    return logit_shares(routes.pair_start, utility)[0]
