@@ -44,7 +44,7 @@ _WORTH_TASKS = 2_000_000  # users; the tables of fewer are written sooner than w
 _HISTORY = dict.fromkeys(("start", "round"), int) | dict.fromkeys(
     ("objective", "residual", "simulated_seconds"), float
 )
-_TRAFFIC = {"start": int, "round": int, "party": str} | dict.fromkeys(COUNTS, int)
+_TRAFFIC = {"start": int, "round": int, "party": str} | dict.fromkeys(COUNTS, int) | {"stage": str}
 
 
 def negotiate(
