@@ -17,8 +17,8 @@ def same(one, other):
 def test_a_perfect_radio_changes_nothing():
     none, perfect = (negotiate(SCENARIO, max_rounds=25, radio=radio) for radio in (None, {}))
     assert perfect.offers.equals(none.offers)
-    assert perfect.traffic.equals(none.traffic)
-    assert perfect.simulated_seconds == pytest.approx(25 * 2 * 0.005)
+    assert perfect.traffic.filter(stage="round").equals(none.traffic)
+    assert perfect.simulated_seconds - perfect.survey_seconds == pytest.approx(25 * 2 * 0.005)
 
 
 def test_a_rough_radio_ends_where_the_users_who_remain_would_have(tmp_path):
@@ -31,8 +31,17 @@ def test_a_rough_radio_ends_where_the_users_who_remain_would_have(tmp_path):
     assert rough.published_objective == pytest.approx(clean.published_objective, abs=0.02 * gain)
     assert rough.refused_messages["duplicate"] and rough.refused_messages["stale"]
     assert all(sent["lost"] and sent["late"] for sent in rough.traffic_by_party.values())
-    assert rough.traffic.filter(party="rsus")["messages"][:8].to_list() == [2, 2, 0, 0, 0, 0, 2, 2]
-    assert rough.traffic.filter(party="users")["messages"][-1] == 12
+    assert rough.traffic.filter(party="rsus", stage="round")["messages"][:8].to_list() == [
+        2,
+        2,
+        0,
+        0,
+        0,
+        0,
+        2,
+        2,
+    ]
+    assert rough.traffic.filter(party="users", stage="round")["messages"][-1] == 12
 
 
 def test_there_is_no_agreement_while_a_site_is_silent(tmp_path):

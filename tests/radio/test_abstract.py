@@ -27,9 +27,9 @@ def gain(result):
 def test_a_perfect_radio_changes_nothing():
     plain, emulated = negotiate(), negotiate({})
     assert plain.offers.equals(emulated.offers)
-    assert plain.traffic.equals(emulated.traffic)
+    assert plain.traffic.equals(emulated.traffic.filter(stage="round"))
     assert plain.simulated_seconds is None
-    assert emulated.simulated_seconds == pytest.approx(emulated.rounds * 4 * 0.005)
+    assert emulated.simulated_seconds - emulated.survey_seconds == pytest.approx(emulated.rounds * 4 * 0.005)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_rounds_go_on_from_stale_values(radio):
     assert rough.converged
     assert gain(rough) > 0.99 * gain(plain)
     assert rough.rounds > max(plain.rounds, radio.get("silent_rounds", 0))
-    assert rough.simulated_seconds <= rough.rounds * 0.1 + 1e-9
+    assert rough.simulated_seconds - rough.survey_seconds <= rough.rounds * 0.1 + 1e-9
 
 
 def test_the_seed_decides_the_run():
@@ -68,7 +68,7 @@ def test_a_pair_may_lose_all_its_users(tmp_path):
 def test_a_channel_has_the_stated_rates_and_never_goes_back_in_time():
     agents, rounds = 2000, 30
     channel = Channel(RadioSettings(loss=0.2, jitter=0.02, duplication=0.1), 0, HOP, np.arange(agents))
-    channel.open(0, {"sent": np.zeros(agents)})
+    channel.reset(0, {"sent": np.zeros(agents)})
     counts = Counter()
     for round in range(1, rounds + 1):
         before = channel.held["sent"].copy()
@@ -105,7 +105,7 @@ def test_users_send_neither_alpha_nor_beta(tmp_path):
     private = np.r_[result.problem.users.alpha, result.problem.users.beta]
     assert not any(np.isin(values, private).any() for record in sent for values in record["body"].values())
     lost = sum(record["lost"].sum() for record in records if record["record"] == "fates")
-    assert lost == result.traffic["lost"].sum() > 0
+    assert lost == result.traffic.filter(stage="round")["lost"].sum() > 0
     assert (
         json.loads((tmp_path / "summary.json").read_text())["traffic_by_party"]["users"]["bytes_per_round"]
         > 0
