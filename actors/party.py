@@ -10,7 +10,7 @@ from actors.messages import Message
 from actors.radio.channel import Channel
 from actors.radio.tally import Hop
 from distroute.arrays import Floats, Ints
-from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.costs import LinkCosts
 

@@ -13,12 +13,12 @@ from actors.messages import Message
 from actors.party import GROUPS, GroupParty, Party, RsuParty
 from distroute.arrays import Floats, Ints
 from distroute.errors import ProtocolError
-from distroute.negotiation.blocks import PairBlock
-from distroute.negotiation.coverage import neighbouring_rsus
-from distroute.negotiation.equilibrium import Baseline, OfferEquilibrium, inequity_of
+from distroute.negotiation.equilibrium.blocks import PairBlock
+from distroute.negotiation.equilibrium.solve import Baseline, OfferEquilibrium, inequity_of
 from distroute.negotiation.evaluation.audit import Offers
 from distroute.negotiation.problem import Costs, Objective, Problem
-from distroute.negotiation.schedule import pace
+from distroute.negotiation.radio.availability import pace
+from distroute.negotiation.radio.rsu_links import neighbouring_rsus
 from distroute.negotiation.settings import NegotiateSettings
 
 _CALM_ROUNDS = 10  # for which the residual must stay below the tolerance

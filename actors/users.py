@@ -13,7 +13,7 @@ from actors.radio.cell_link import CellLink
 from actors.radio.tally import Clock, Tally
 from actors.radio.users_link import AbstractLink, DirectLink
 from distroute.arrays import Flags, Floats
-from distroute.negotiation.schedule import Churn
+from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.responses import Sums
 from distroute.negotiation.users.shard import Shard

@@ -15,8 +15,8 @@ from scipy.optimize import nnls
 import distroute
 from benchmarks.measure import DATA, DISTROUTE, header, row, run_process
 from benchmarks.startup import FIRST_RELEASE
-from coordinator.rounds.placement import SHARD_USERS
-from distroute.negotiation.blocks import block_count
+from coordinator.rounds.hosting.placement import SHARD_USERS
+from distroute.negotiation.equilibrium.blocks import block_count
 
 NETWORKS = DATA / "networks" / "tntp"
 LINKS = {"SiouxFalls": 76, "Anaheim": 914, "Chicago-Sketch": 2950}
@@ -107,7 +107,7 @@ def actors(scratch):
     """Everything that the coordinator hands to Ray or gets from it in a round, control messages included."""
     from ray import cloudpickle
 
-    from coordinator.rounds.ray_hosts import RayHosts
+    from coordinator.rounds.hosting.ray_hosts import RayHosts
 
     handled, call, share = [0], RayHosts.call, RayHosts.share
 

@@ -38,7 +38,7 @@ _HOMES = {
     "verify": "coordinator.jobs.verify",
     "stress": "coordinator.jobs.stress",
     "simulate": "coordinator.jobs.simulate",
-    "read_trace": "distroute.negotiation.trace",
+    "read_trace": "distroute.negotiation.storage.trace",
     "assign": "coordinator.jobs.assign",
     "compare": "coordinator.jobs.compare",
     "price": "coordinator.jobs.price",
@@ -105,7 +105,7 @@ if TYPE_CHECKING:
     from distroute.io.results import Result as Result
     from distroute.io.saved_result import load as load
     from distroute.io.scenario import Scenario as Scenario
-    from distroute.negotiation.trace import read_trace as read_trace
+    from distroute.negotiation.storage.trace import read_trace as read_trace
     from distroute.negotiation.users.behaviour import Behaviour as Behaviour
 
 

@@ -46,8 +46,8 @@ def pytest_collection_modifyitems(items):
     """In parallel runs a folder stays in one process, so its kernels compile once and clusters take turns."""
     for item in items:
         folders = item.path.relative_to(Path(__file__).parent).parts
-        # consensus-admm has kernels of its own, and the rest of negotiation is a large group without it.
-        group = "consensus_admm" if "consensus_admm" in folders else folders[0]
+        # These would make the groups of their parents too long to share out evenly.
+        group = next((name for name in ("consensus_admm", "rounds", "cli") if name in folders), folders[0])
         item.add_marker(pytest.mark.xdist_group(group))
 
 

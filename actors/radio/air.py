@@ -26,9 +26,9 @@ from actors.radio.tally import (
     Tally,
 )
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
+from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.radio.cells import Cells
 from distroute.negotiation.radio.technologies import CELLULAR, NANOSECOND, PAYLOAD_BYTES, frame_count
-from distroute.negotiation.schedule import silenced
 from distroute.numerics.draws import key_of, uniform_by_number
 
 UNLIMITED = 2**40

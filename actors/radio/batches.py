@@ -9,7 +9,7 @@ import numpy as np
 from actors.messages import Parcel, role_of
 from actors.radio.fates import acknowledged
 from actors.radio.tally import Clock, Hop, Tally
-from distroute.negotiation.schedule import silenced
+from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.numerics.draws import uniform_by_number
 

@@ -13,8 +13,8 @@ from actors.radio.air import HAS_ARRIVED, HAS_MISSED, IS_LATE, IS_LOST, UNASKED,
 from actors.radio.stand_ins import FittedStandIns, stand_ins
 from actors.radio.tally import FRAMES, Clock, Hop, Tally
 from distroute.arrays import Flags, Floats
+from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.radio.technologies import NANOSECOND
-from distroute.negotiation.schedule import Churn
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.shard import Shard
 

@@ -11,7 +11,7 @@ from actors.radio.fates import draw_fates
 from actors.radio.stand_ins import FittedStandIns, stand_ins, sum_rows
 from actors.radio.tally import Clock, Hop, Tally
 from distroute.arrays import Flags, Floats
-from distroute.negotiation.schedule import Churn
+from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.responses import Sums, carried_forward
 from distroute.negotiation.users.shard import Shard

@@ -9,8 +9,8 @@ from distroute.assignment.route_sets import route_set_distance
 from distroute.errors import InputError
 from distroute.io.scenario import ScenarioLike
 from distroute.io.settings import ConfigPath
-from distroute.negotiation.comparison import compare_policies, pooled
-from distroute.negotiation.comparison_result import ComparisonResult, describe
+from distroute.negotiation.comparison.policies import compare_policies, pooled
+from distroute.negotiation.comparison.result import ComparisonResult, describe
 from distroute.negotiation.evaluation.audit import Offers
 from distroute.progress import Progress, silent
 

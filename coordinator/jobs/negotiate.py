@@ -15,12 +15,12 @@ from coordinator.rounds.accounts import Accounts
 from coordinator.rounds.airtime import CellAccounts
 from coordinator.rounds.deployment import Deployment, open_hosts
 from coordinator.rounds.evaluation import Evaluation, evaluate_agreement
+from coordinator.rounds.hosting.user_sources import require_memory, users_on_workers
+from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement, Negotiation
 from coordinator.rounds.radio_figures import radio_figures, radio_warnings
 from coordinator.rounds.reception import Reception
-from coordinator.rounds.resuming import negotiation_checkpoints, with_stored_route_method
-from coordinator.rounds.router import Router
-from coordinator.rounds.user_sources import require_memory, users_on_workers
+from coordinator.rounds.resuming.matching import negotiation_checkpoints, with_stored_route_method
 from coordinator.session import lazy_session, open_executor, open_session
 from distroute import limits
 from distroute.assignment.route_sets import route_set_gap

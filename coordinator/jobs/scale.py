@@ -12,7 +12,7 @@ from coordinator.session import session
 from distroute.errors import InputError
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
-from distroute.negotiation.scaling import ScaleResult, measured_point
+from distroute.negotiation.scale_result import ScaleResult, measured_point
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.progress import Progress, silent
 

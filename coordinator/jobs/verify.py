@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.jobs.choice_model import stored_choice_model
-from distroute.negotiation.coverage import LINKS_PER_RSU, cover_links
+from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover_links
 from distroute.negotiation.verification import checks
 from distroute.negotiation.verification.figures import Between, recompute
 from distroute.negotiation.verification.result import Verification

@@ -9,7 +9,7 @@ from actors.host import Delivery
 from actors.messages import Parcel
 from actors.radio.tally import COUNTS, Clock, Hop, Tally, merge_tallies
 from coordinator.rounds.airtime import CellAccounts
-from distroute.negotiation.trace import Trace
+from distroute.negotiation.storage.trace import Trace
 
 _PARTS = ("total", "users", "groups", "rsus", "coordinator", "transport")
 _KEYS = ("start", "round", "stage", "party")

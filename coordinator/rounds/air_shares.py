@@ -7,10 +7,10 @@ import numpy as np
 from actors.party import USERS, Party
 from actors.radio.air import UNLIMITED, BroadcastAir, Turns, UnicastAir
 from actors.radio.encoding import answer_record, offer_record
-from coordinator.rounds.placement import Seat
+from coordinator.rounds.hosting.placement import Seat
 from distroute.arrays import Ints, owners
 from distroute.errors import InputError
-from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.radio.technologies import Technology

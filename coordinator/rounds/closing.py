@@ -8,7 +8,7 @@ import numpy as np
 from coordinator.rounds.deployment import Deployment
 from distroute.arrays import Flags, Floats
 from distroute.assignment.closing import MAX_PASSES
-from distroute.negotiation.equilibrium import OfferEquilibrium
+from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.route_sets import with_quicker_routes
 from distroute.progress import Progress
 

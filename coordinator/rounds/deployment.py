@@ -20,15 +20,15 @@ from actors.party import COORDINATOR, GroupParty, Party
 from actors.protocol import Protocol
 from actors.radio.tally import Clock
 from actors.users import EquilibriumQuery, Poll, UserBlock, added_by_row
-from coordinator.rounds.hosts import Hosts, LocalHosts
-from coordinator.rounds.placement import SHARD_USERS, assign_hosts, is_one_agent_a_party, seat_users
+from coordinator.rounds.hosting.hosts import Hosts, LocalHosts
+from coordinator.rounds.hosting.placement import SHARD_USERS, assign_hosts, is_one_agent_a_party, seat_users
+from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.reception import Reception
-from coordinator.rounds.router import Router
 from coordinator.rounds.surveys import MOST_CORRECTIONS, poll_users
 from coordinator.session import Session
 from distroute.arrays import Floats, Ints
-from distroute.negotiation.blocks import pair_block, pair_blocks
-from distroute.negotiation.equilibrium import OfferEquilibrium, solve_equilibrium
+from distroute.negotiation.equilibrium.blocks import pair_block, pair_blocks
+from distroute.negotiation.equilibrium.solve import OfferEquilibrium, solve_equilibrium
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.behaviour import Behaviour
@@ -42,7 +42,7 @@ def open_hosts(session: Session) -> Iterator[Hosts]:
     if not session.workers:
         yield LocalHosts()
         return
-    from coordinator.rounds.ray_hosts import RayHosts
+    from coordinator.rounds.hosting.ray_hosts import RayHosts
 
     with closing(RayHosts(session.remote_options)) as hosts:
         yield hosts

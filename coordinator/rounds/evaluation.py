@@ -7,11 +7,11 @@ import numpy as np
 from coordinator.rounds.accounts import Accounts
 from coordinator.rounds.closing import close_routes
 from coordinator.rounds.deployment import Deployment
-from coordinator.rounds.hosts import LocalHosts
+from coordinator.rounds.hosting.hosts import LocalHosts
+from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement
-from coordinator.rounds.router import Router
 from distroute.arrays import Floats, members, owners
-from distroute.negotiation.equilibrium import MeanObjective, OfferEquilibrium, spread_warnings
+from distroute.negotiation.equilibrium.solve import MeanObjective, OfferEquilibrium, spread_warnings
 from distroute.negotiation.evaluation.outcome import Outcome, evaluate, share_saved_net
 from distroute.negotiation.users.behaviour import Behaviour
 from distroute.negotiation.users.population import Users

@@ -18,10 +18,10 @@ from coordinator.rounds.surveys import surely_within_budget
 from distroute.arrays import Flags, Floats
 from distroute.checkpoint import Checkpoints, State
 from distroute.errors import InputError
-from distroute.negotiation.equilibrium import Baseline, MeanObjective, within_budget
+from distroute.negotiation.equilibrium.solve import Baseline, MeanObjective, within_budget
 from distroute.negotiation.evaluation.audit import audit
+from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.route_sets import with_quicker_routes
-from distroute.negotiation.schedule import Churn
 from distroute.progress import Progress
 
 CHECKPOINT_VERSION = 2

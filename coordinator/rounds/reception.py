@@ -11,10 +11,10 @@ import numpy as np
 from actors.party import Party
 from actors.users import UserBlock
 from coordinator.rounds.air_shares import AirShares
-from coordinator.rounds.placement import Seat
-from coordinator.rounds.router import Router
+from coordinator.rounds.hosting.placement import Seat
+from coordinator.rounds.messaging.router import Router
 from distroute.arrays import Flags
-from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 

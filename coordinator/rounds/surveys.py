@@ -7,7 +7,7 @@ import numpy as np
 
 from actors.radio.cell_link import LEAST_TOLERANCE
 from distroute.arrays import Floats
-from distroute.negotiation.equilibrium import OfferEquilibrium
+from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.settings import RadioSettings
 
 MOST_CORRECTIONS = 12  # solves that follow a first one, while users still correct their stand-ins

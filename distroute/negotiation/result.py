@@ -19,8 +19,8 @@ from distroute.negotiation.evaluation.user_tables import UserTables
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.stored_scenario import write_scenario
-from distroute.negotiation.trace import Trace
+from distroute.negotiation.storage.scenario import write_scenario
+from distroute.negotiation.storage.trace import Trace
 
 _OFFER_TYPES = {"user_id": "String", "route_id": "String", "preference": "Float64", "incentive": "Float64"}
 

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from distroute.negotiation.comparison_result import ComparisonResult
+from distroute.negotiation.comparison.result import ComparisonResult
 from distroute.report.assignment import route_set_part
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page

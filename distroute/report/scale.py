@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from distroute.negotiation.scaling import PARTS, ScaleResult
+from distroute.negotiation.scale_result import PARTS, ScaleResult
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.svg import PALETTE

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from distroute.negotiation.settings import MINUTES_IN
 
 if TYPE_CHECKING:
-    from distroute.negotiation.comparison_result import ComparisonResult
+    from distroute.negotiation.comparison.result import ComparisonResult
     from distroute.negotiation.result import NegotiationResult
     from distroute.negotiation.stress.result import StressResult
 

@@ -12,11 +12,11 @@ from scipy.special import softmax
 import distroute
 from benchmarks.central import Central
 from distroute.io.network_reader import read_network
-from distroute.negotiation import equilibrium
-from distroute.negotiation.blocks import pair_blocks
-from distroute.negotiation.coverage import cover_links
 from distroute.negotiation.demo_city import generate_city
+from distroute.negotiation.equilibrium import solve as equilibrium
+from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.evaluation.audit import gini
+from distroute.negotiation.radio.rsu_links import cover_links
 from distroute.negotiation.reading import read_problem, spread_users
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm import projection

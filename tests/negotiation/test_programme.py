@@ -12,9 +12,9 @@ from scipy.special import softmax
 import distroute
 from coordinator.rounds import loop
 from distroute.errors import InputError
-from distroute.negotiation.adjoint import link_prices
-from distroute.negotiation.blocks import pair_blocks
-from distroute.negotiation.equilibrium import MeanObjective, direct_query, solve_equilibrium
+from distroute.negotiation.equilibrium.adjoint import link_prices
+from distroute.negotiation.equilibrium.blocks import pair_blocks
+from distroute.negotiation.equilibrium.solve import MeanObjective, direct_query, solve_equilibrium
 from tests.negotiation.samples import TINY, check_offers, link_times, random_scenario, write_tiny
 
 EVERYTHING = {

@@ -8,7 +8,7 @@ from actors.protocols.consensus_admm.messages import CopySums, FirstPreferences,
 from actors.radio.channel import Payload
 from actors.radio.tally import Hop
 from distroute.arrays import Flags, Floats, Ints, owners
-from distroute.negotiation.schedule import Churn, silenced
+from distroute.negotiation.radio.availability import Churn, silenced
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.agents import (
     Agents,

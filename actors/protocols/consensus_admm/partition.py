@@ -13,7 +13,7 @@ from actors.protocols.consensus_admm.parties import (
 from distroute.arrays import Floats, Ints, members, offsets
 from distroute.executor import balanced_blocks
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.schedule import Churn
+from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import DEFAULT_FLOOR, NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.admission import local_sizes
 from distroute.negotiation.solvers.consensus_admm.agents import Agents, PairAgents, SiteAgents

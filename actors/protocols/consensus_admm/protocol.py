@@ -9,10 +9,10 @@ from actors.protocols.consensus_admm.messages import CopySums, FirstPreferences,
 from actors.protocols.consensus_admm.partition import make_parties
 from distroute.arrays import Floats, Ints
 from distroute.errors import InputError, ProtocolError
-from distroute.negotiation.coverage import site_rsus
 from distroute.negotiation.evaluation.audit import Offers, shared_offers
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.schedule import Churn, pace
+from distroute.negotiation.radio.availability import Churn, pace
+from distroute.negotiation.radio.rsu_links import site_rsus
 from distroute.negotiation.settings import DEFAULT_FLOOR, NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.admission import admit
 from distroute.negotiation.solvers.consensus_admm.envy import remove_envy

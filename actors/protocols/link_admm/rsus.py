@@ -8,7 +8,7 @@ from actors.protocols.link_admm.messages import RsuConsensus, RsuOpening, RsuPro
 from actors.radio.channel import Payload
 from actors.radio.tally import Hop
 from distroute.arrays import Floats, Ints
-from distroute.negotiation.schedule import silenced
+from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm import link_step
 from distroute.negotiation.solvers.link_admm.link_step import LinkState

@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
-from distroute.negotiation.blocks import pair_blocks
-from distroute.negotiation.equilibrium import direct_query, solve_equilibrium
+from distroute.negotiation.equilibrium.blocks import pair_blocks
+from distroute.negotiation.equilibrium.solve import direct_query, solve_equilibrium
 from distroute.negotiation.problem import Costs, Problem
 
 TOLERANCE = 1e-6  # of the logit and no-envy guarantees

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distroute.arrays import Floats, Ints
-from distroute.negotiation.equilibrium import OfferEquilibrium
+from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.audit import Offers, audit, failed_guarantees, user_cells
 from distroute.negotiation.evaluation.distribution import Histogram, bin_count
 from distroute.negotiation.evaluation.shard_sums import Choices, Conditions, ShardSums, shard_sums, site_pairs

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from distroute.arrays import Floats, Ints, owners
-from distroute.negotiation.blocks import pair_blocks
-from distroute.negotiation.equilibrium import solve_equilibrium
+from distroute.negotiation.equilibrium.blocks import pair_blocks
+from distroute.negotiation.equilibrium.solve import solve_equilibrium
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.users.responses import sum_responses
 from distroute.negotiation.users.views import utility_terms

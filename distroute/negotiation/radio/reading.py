@@ -11,10 +11,10 @@ from distroute.errors import InputError
 from distroute.io.coordinates import coordinate_system, coordinates_in_meters
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
-from distroute.negotiation.coverage import LINKS_PER_RSU, cover, require_silent_rsu
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import NO_CELL, Cells, Coverage
 from distroute.negotiation.radio.positions import along_routes, within_origins
+from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover, require_silent_rsu
 from distroute.negotiation.radio.siting import place_rsus
 from distroute.negotiation.radio.technologies import NANOSECOND, PAYLOAD_BYTES, TECHNOLOGIES, DeliveryTable
 from distroute.negotiation.settings import NegotiateSettings

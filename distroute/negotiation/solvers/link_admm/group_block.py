@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints
-from distroute.negotiation.adjoint import BlockResponse, Weights, link_curvature, with_budget
-from distroute.negotiation.blocks import PairBlock
-from distroute.negotiation.schedule import REVIEW_ROUNDS
+from distroute.negotiation.equilibrium.adjoint import BlockResponse, Weights, link_curvature, with_budget
+from distroute.negotiation.equilibrium.blocks import PairBlock
+from distroute.negotiation.radio.availability import REVIEW_ROUNDS
 from distroute.negotiation.solvers.link_admm import group_step
 from distroute.negotiation.solvers.link_admm.group_metric import (
     Damping,

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import block_diag, bsr_array, coo_array, csr_array, diags_array, hstack, triu
 
 from distroute.arrays import Floats
-from distroute.negotiation.blocks import PairBlock
+from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.solvers.link_admm.group_step import GroupState, LocalProblem, Metric
 from distroute.negotiation.users.responses import spread_slopes
 

@@ -10,10 +10,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from distroute.arrays import Floats
-from distroute.negotiation.adjoint import Prices, exact_prices
-from distroute.negotiation.equilibrium import Baseline, MeanObjective, OfferEquilibrium, within_budget
+from distroute.negotiation.equilibrium.adjoint import Prices, exact_prices
+from distroute.negotiation.equilibrium.solve import Baseline, MeanObjective, OfferEquilibrium, within_budget
 from distroute.negotiation.problem import Costs, Problem
-from distroute.negotiation.schedule import is_refresh, pace
+from distroute.negotiation.radio.availability import is_refresh, pace
 from distroute.negotiation.settings import NegotiateSettings
 
 CHECK_ROUNDS = 100  # the most between exact evaluations of J

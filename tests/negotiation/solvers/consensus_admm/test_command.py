@@ -7,7 +7,7 @@ import distroute
 from distroute.errors import InputError
 from distroute.negotiation.evaluation.audit import TOLERANCE
 from distroute.negotiation.solvers.consensus_admm.admission import estimate_memory
-from distroute.negotiation.trace import read_trace
+from distroute.negotiation.storage.trace import read_trace
 from tests.negotiation.samples import TINY, check_offers, random_scenario, write_tiny
 from tests.negotiation.solvers.consensus_admm.oracle import Published, least_on_rows, negotiate
 

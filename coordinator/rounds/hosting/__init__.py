@@ -1,0 +1,1 @@
+"""Where parties and shards of users live: in this process, or on Ray actors."""

@@ -1,0 +1,1 @@
+"""How messages travel between the coordinator and the hosts, and what they cost."""

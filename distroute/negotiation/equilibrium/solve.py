@@ -1,0 +1,265 @@
+"""The equilibrium that shared offers lead to, in every view of the travellers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from distroute.arrays import Floats, members, offsets
+from distroute.negotiation.equilibrium.adjoint import BlockResponse, Responses, Weights, after_diversion
+from distroute.negotiation.equilibrium.blocks import PairBlock
+from distroute.negotiation.problem import Costs, Objective, Problem
+from distroute.negotiation.users.responses import Sums, sum_responses
+from distroute.negotiation.users.views import LogitUsers, Response, as_rows, by_view, utility_terms
+from distroute.network.equilibrium import Equilibrium, Loading, logit_equilibrium
+from distroute.network.fixed_point import fixed_point
+
+# Given each block's offers and (views, pairs, routes) times, each block's answer: see `LogitUsers.query`.
+Query = Callable[[list[Floats], list[Floats]], list[tuple[Floats, Floats]]]
+
+_UTILITY_TOLERANCE = 1e-10
+_ROUGH_UTILITY = 1e-2
+_NEAR = 0.1  # the share by which link times may be off for a linear forecast to help
+_LEAST_SPREAD = 0.01  # the standard deviation of times to a site group, over their mean
+_CROWDED = 100  # users a pair
+_BUDGET_MARGIN = 1e-8  # so that payments stay within the budget however they are added up
+
+
+@dataclass(frozen=True, eq=False)
+class OfferEquilibrium:
+    offers: Floats  # by route
+    equilibrium: Equilibrium  # of the first view
+    flow: Floats  # (views, links)
+    time: Floats
+    view_costs: tuple[Costs, ...]
+    site_moments: Floats  # (views, site groups, 3): users, their time, its squares
+    sensitivity: Floats  # by view: a typical weight of time in utility, as the responses show it
+    responses: Responses
+
+    @property
+    def costs(self) -> Costs:
+        return self.view_costs[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """What is kept of the equilibrium without offers."""
+
+    flow: Floats  # (views, links)
+    time: Floats
+    view_costs: tuple[Costs, ...]
+
+    @classmethod
+    def of(cls, point: OfferEquilibrium) -> Self:
+        return cls(point.flow, point.time, point.view_costs)
+
+
+@dataclass(frozen=True, eq=False)
+class MeanObjective:
+    """The mean of J over the views, each against its own baseline."""
+
+    views: tuple[Objective, ...]
+    site_weights: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, baseline: tuple[Costs, ...]) -> Self:
+        views = (Objective(costs, problem.value_of_time, problem.equity_weight) for costs in baseline)
+        return cls(tuple(views), problem.site_weights)
+
+    def __call__(self, costs: tuple[Costs, ...]) -> float:
+        return sum(view(own) for view, own in zip(self.views, costs, strict=True)) / len(self.views)
+
+    @property
+    def unit(self) -> float:
+        """The first view's travel time that is worth a whole unit of the mean."""
+        return len(self.views) * (self.views[0].baseline.travel_time or 1.0)
+
+    def weights(self, site_moments: Floats) -> Weights:
+        spent = np.array([view.baseline.travel_time or 1.0 for view in self.views])
+        money = np.array([1 / view.value_of_time for view in self.views])
+        equity = np.array([view.time_per_inequity for view in self.views])
+        users, time = site_moments[..., 0], site_moments[..., 1]
+        site = equity[:, None] * self.site_weights * 2 * users
+        return Weights(spent[0] / spent, money, site, time / np.maximum(users, 1e-9))
+
+
+def solve_equilibrium(
+    problem: Problem,
+    blocks: Sequence[PairBlock],
+    offers: Floats,
+    query: Query,
+    start: Floats | None = None,
+    near: Floats | None = None,
+    *,
+    precision: float = _UTILITY_TOLERANCE,
+    is_logit: bool = True,
+) -> OfferEquilibrium:
+    """The logit equilibrium of each view under one offer a route. It knows users only through `query`.
+
+    It begins at the link flows `start`, else at the response to the link times `near`, else at free flow.
+    Either may be by link, or by view and link. `precision` is the error that may be left in a utility.
+    """
+    loader = _Loader(problem, blocks, offers, query)
+    costs, shape = loader.costs, loader.shape
+    if start is not None:
+        flow = np.broadcast_to(start, shape).ravel()
+        loader.load(costs.time(flow))
+    else:
+        flow = loader.load(costs.time(0.0) if near is None else np.broadcast_to(near, shape).ravel()).flow
+    tolerance = precision / loader.sensitivity().max()
+    if (
+        start is None
+        and near is None
+        and (not is_logit or loader.users() >= _CROWDED * problem.routes.pair_count)
+    ):
+        # The long way from free flow is much cheaper with one typical user for each pair.
+        typical = _Loader(problem, blocks, offers, _typical_query(blocks, loader.sums, problem.view_scales))
+        rough = _ROUGH_UTILITY / precision * tolerance
+        flow = logit_equilibrium(costs, typical.load, start=flow, tolerance=rough).flow
+    solve = logit_equilibrium if is_logit else fixed_point
+    if start is None and near is not None and is_logit:
+        found = _from_times(loader, np.broadcast_to(near, shape).ravel(), tolerance)
+    else:
+        found = solve(costs, loader.load, start=flow, tolerance=tolerance)
+    loader.load(found.time)
+
+    flow, time, responses = found.flow.reshape(shape), found.time.reshape(shape), loader.responses
+    moments, paid = responses.site_moments(), responses.totals()[:, 0].tolist()
+    view_costs = tuple(
+        Costs(float(flow[view] @ time[view]), paid[view], inequity_of(moments[view], problem.site_weights))
+        for view in range(shape[0])
+    )
+    correction = None if found.correction is None else found.correction[: shape[1]]
+    first = replace(found, flow=flow[0], time=time[0], correction=correction)
+    return OfferEquilibrium(offers, first, flow, time, view_costs, moments, loader.sensitivity(), responses)
+
+
+def _from_times(loader: "_Loader", time: Floats, tolerance: float) -> Equilibrium:
+    """Users overreact to a small error in link times, so the first Newton step is taken in the times."""
+    costs, flow = loader.costs, loader.load(time).flow
+    error = costs.time(flow) - time
+    if (residual := float(np.abs(error).max())) <= tolerance:
+        return Equilibrium(flow, time, residual, 0, True)
+    if np.abs(error).sum() < _NEAR * time.sum():
+        root = np.sqrt(np.maximum(costs.slope(flow), 0.0))
+        rise = np.divide(error, root, out=np.zeros_like(root), where=root > 1e-6 * root.max())
+        rise = after_diversion(root.reshape(loader.shape), loader.responses, rise, 1e-4)
+        flow = np.maximum(flow - loader.responses.diversion(rise).ravel(), flow / 2)
+    return logit_equilibrium(costs, loader.load, start=flow, tolerance=tolerance)
+
+
+def within_budget(
+    point: OfferEquilibrium, budget: float | None, solve: Callable[[Floats, Floats], OfferEquilibrium]
+) -> OfferEquilibrium:
+    """The offers scaled down until they cost no more than the budget. `solve` takes offers and a guess."""
+    margin = _BUDGET_MARGIN
+    while budget is not None and point.costs.incentive_cost > budget * (1 - _BUDGET_MARGIN):
+        margin = min(4 * margin, 1.0)
+        point = solve((1 - margin) * budget / point.costs.incentive_cost * point.offers, point.time)
+    return point
+
+
+class _Loader:
+    """Treats the views as copies of the network side by side, so that one query serves them all."""
+
+    def __init__(self, problem: Problem, blocks: Sequence[PairBlock], offers: Floats, query: Query):
+        self._blocks, self._query, self._scales = blocks, query, problem.view_scales
+        self._offers = [offers[block.routes] for block in blocks]
+        self.shape = views, links = len(self._scales), problem.network.link_count
+        self.costs = problem.costs.take(np.tile(np.arange(links), views))
+        self.sums: Sequence[Floats] = ()  # of the last loading, as are the responses
+        self.responses = Responses((), self.shape)
+        self._last: tuple[Floats, Loading] | None = None
+
+    def load(self, link_time: Floats) -> Loading:
+        if self._last and np.array_equal(link_time, self._last[0]):
+            return self._last[1]
+        views, shape = self.shape[0], self.shape
+        times = [by_view(block.rows_along_routes(link_time.reshape(shape)), views) for block in self._blocks]
+        self.sums, surplus = zip(*self._query(self._offers, times), strict=True)
+        answers = zip(self._blocks, self._offers, times, self.sums, strict=True)
+        self.responses = responses = Responses(
+            [
+                BlockResponse(b, offer, as_rows(t), Response.of(sums, self._scales))
+                for b, offer, t, sums in answers
+            ],
+            shape,
+        )
+        loading = Loading(
+            responses.flow().ravel(),
+            float(np.sum(np.array(surplus) / self._scales)),
+            lambda rise: responses.diversion(rise.reshape(shape)).ravel(),
+        )
+        self._last = link_time, loading
+        return loading
+
+    def users(self) -> float:
+        return float(sum(its.response.flow.sum() for its in self.responses.blocks)) / self.shape[0]
+
+    def sensitivity(self) -> Floats:
+        """Where users hardly weigh time, or never hesitate between routes, the trip time sets the scale."""
+        assert self._last
+        _, by_time, overlap = self.responses.totals().T
+        spent = (self._last[0] * self._last[1].flow).reshape(self.shape).sum(axis=1)
+        least = 0.2 * max(self.users(), 1.0) / np.where(spent > 0, spent, 1.0)
+        return np.maximum(by_time / np.where(overlap > 0, overlap, 1.0), least)
+
+
+def _typical_query(blocks: Sequence[PairBlock], answers: Sequence[Floats], scales: Floats) -> Query:
+    """Answers as if all users of a pair and segment had the weight of time that their sums show."""
+
+    def answer(block: PairBlock, known: Floats, offer: Floats, time: Floats) -> tuple[Floats, Floats]:
+        at, rows = Sums(offer.shape[1]), known.reshape(-1, known.shape[-1])
+        size, by_time, overlap = (
+            rows[:, part].sum(axis=1) for part in (at.flow, at.time_shift, at.offer_shift)
+        )
+        beta = np.maximum(by_time / np.maximum(overlap, 1e-300), 1e-6)
+        utility, time = utility_terms(offer, time, scales, block.fixed_utility)
+        utility = utility[:, : known.shape[1]].reshape(-1, at.routes)
+        time = np.repeat(time, known.shape[1], axis=0).reshape(-1, at.routes)
+        sums = sum_responses(np.arange(len(size) + 1), beta, utility, time, np.zeros(len(size), dtype=bool))
+        surplus = size * np.logaddexp.reduce(utility - beta[:, None] * time, axis=1) / beta
+        return (size[:, None] * sums).reshape(known.shape), surplus.reshape(len(scales), -1).sum(axis=1)
+
+    return lambda offers, times: list(map(answer, blocks, answers, offers, times))
+
+
+def inequity_of(moments: Floats, weights: Floats) -> float:
+    """E from each site group's number of users, sum of times and sum of squared times."""
+    users, total, squares = moments.T
+    spread = users * squares - total**2
+    return float(2 * weights @ np.where(spread > 1e-12 * users * squares, spread, 0.0))
+
+
+def spread_warnings(problem: Problem, moments: Floats) -> tuple[str, ...]:
+    """J divides by the baseline's inequity, however small. `moments` are the baseline's, by site group."""
+    users, total, _ = moments.T
+    scale = 2 * problem.site_weights @ total**2
+    if not (problem.equity_weight and scale and users.max() > 1.5):
+        return ()
+    spread = (inequity_of(moments, problem.site_weights) / scale) ** 0.5
+    if not spread:
+        return (
+            "Travel times to each site group are equal at the baseline, so the objective leaves equity out.",
+        )
+    if spread >= _LEAST_SPREAD:
+        return ()
+    return (
+        "The baseline's spread of travel times to the site groups is too small to matter: "
+        f"{100 * spread:.2g}% of the mean. The objective measures inequity against it, so the offers may "
+        "give up time for a fairness that no one would notice; consider --equity-weight 0.",
+    )
+
+
+def direct_query(problem: Problem, blocks: Sequence[PairBlock]) -> Query:
+    """Asks the users in this process, with no parties between."""
+    users, crowds = problem.users, []
+    for block in blocks:
+        own = members(users.start, block.pairs)
+        inside = users.participates[own]
+        segments = LogitUsers.split(
+            offsets(block.sizes), users.beta[own], [inside, ~inside][: 2 - inside.all()]
+        )
+        crowds.append(LogitUsers(segments, problem.view_scales, block.fixed_utility, block.at_site))
+    return lambda offers, times: list(map(LogitUsers.query, crowds, offers, times))

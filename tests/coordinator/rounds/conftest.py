@@ -1,0 +1,47 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from coordinator.rounds import deployment
+from coordinator.rounds.hosting import ray_hosts
+
+EXAMPLES = Path(__file__).parents[3] / "examples"
+
+
+@pytest.fixture(scope="session")
+def examples(tmp_path_factory):
+    """Copies outside the checkout, where no worker could import them."""
+    folder = tmp_path_factory.mktemp("elsewhere")
+    for file in (*EXAMPLES.glob("protocols/*.py"), *EXAMPLES.glob("behaviours/*.py")):
+        shutil.copy(file, folder)
+    names = {
+        "marginal_prices": "MarginalPrices",
+        "gossip": "Gossip",
+        "inertia": "Inertia",
+        "misreporting": "Misreporting",
+    }
+    return {name: f"{folder / file}.py:{name}" for file, name in names.items()}
+
+
+@pytest.fixture
+def hosts(monkeypatch, ray_session):
+    """Each run's hosts on Ray, in order."""
+    made, original = [], ray_hosts.RayHosts.__init__
+    monkeypatch.setattr(
+        ray_hosts.RayHosts, "__init__", lambda self, *a: made.append(self) or original(self, *a)
+    )
+    return made
+
+
+@pytest.fixture
+def spread_over(monkeypatch):
+    """Makes a run with workers=0 use this many hosts, all in this process."""
+    original = deployment.Deployment.__init__
+
+    def use(count):
+        monkeypatch.setattr(
+            deployment.Deployment, "__init__", lambda self, r, _, *a: original(self, r, count, *a)
+        )
+
+    return use
