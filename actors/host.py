@@ -20,7 +20,8 @@ from actors.fields import restore_state, saved_state, seal
 from actors.messages import Message, Parcel, SummedMessage, checked, decode, encode, role_of
 from actors.party import COORDINATOR, USERS, GroupParty, Party
 from actors.radio.batches import BatchRadio
-from actors.radio.tally import Clock, Tally, merge_tallies
+from actors.radio.counters import HopCounters, merge_counters
+from actors.radio.hops import Clock
 from actors.tree_sum import PartialSums, add, climbed, decoded, encoded
 from actors.users import USER_MESSAGES, Offer, Response, UserBlock
 from distroute.errors import ProtocolError
@@ -56,7 +57,7 @@ class Delivery:
     is_talking: bool = False  # parcels between groups and users wait here
     fault: ProtocolError | None = None
     traced: list[tuple[tuple[int, int], Parcel]] = field(default_factory=list)  # each with its hop and step
-    tallies: list[Tally] = field(default_factory=list)
+    counters: list[HopCounters] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)  # by role
     sent_bytes: int = 0  # to other hosts
 
@@ -100,7 +101,7 @@ class Host:
         for by_host in (delivery.later, delivery.now):
             by_host.update({host: self.forwarded(bag) for host, bag in by_host.items()})
         delivery.is_talking = bool(self._conversation)
-        delivery.tallies = merge_tallies(delivery.tallies)
+        delivery.counters = merge_counters(delivery.counters)
         return delivery
 
     def merge(self, hosts: range, forward: bool, *parts: PartialSums) -> Any:
@@ -193,8 +194,8 @@ class Host:
     def _over_the_radio(self, party: Party, parcel: Parcel) -> Parcel:
         if not self._radios:
             return parcel
-        parcel, tally = self._radios[party.address].carry(parcel, self._clock)
-        self._delivery.tallies += [tally] if tally else []
+        parcel, counted = self._radios[party.address].carry(parcel, self._clock)
+        self._delivery.counters += [counted] if counted else []
         return parcel
 
     def _send(self, party: Party, to: str, message: Message) -> None:
@@ -264,7 +265,7 @@ class Host:
         with self._timed(USERS), self._guarded(block):
             answer = checked(block.answer(decode(parcel.raw, USER_MESSAGES), self._clock), 0)
         self._tell(block.address, parcel.sender, answer)
-        self._collect(block.tallies())
+        self._collect(block.take_counters())
 
     def _route(self, parcel: Parcel, here: Any, elsewhere: dict[int, list[Parcel]]) -> None:
         host = self._directory.host[parcel.receiver]
@@ -290,7 +291,7 @@ class Host:
             guarded(party.address, clock.elapsed, self._rules.timeout, _class_of(party)),
         ):
             yield
-        self._collect([tally for channel in party.channels.values() for tally in channel.tallies()])
+        self._collect([counted for channel in party.channels.values() for counted in channel.take_counters()])
 
     def _guarded(self, block: UserBlock) -> Any:
         timeout = None if block.shard.conduct.is_logit else self._rules.timeout
@@ -302,10 +303,10 @@ class Host:
         yield
         seconds[role] = seconds.get(role, 0.0) + time.perf_counter() - begun
 
-    def _collect(self, tallies: list[Tally]) -> None:
-        for tally in tallies:
-            tally.fates = tally.fates if self._rules.tracing else None
-        self._delivery.tallies += tallies
+    def _collect(self, counters: list[HopCounters]) -> None:
+        for counted in counters:
+            counted.by_agent = counted.by_agent if self._rules.tracing else None
+        self._delivery.counters += counters
 
     def _climbed(self, sums: PartialSums, hosts: range) -> PartialSums:
         return climbed(sums, hosts, self._directory, self._clock)

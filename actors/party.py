@@ -8,7 +8,7 @@ import numpy as np
 from actors.fields import Stateful, seal
 from actors.messages import Message
 from actors.radio.channel import Channel
-from actors.radio.tally import Hop
+from actors.radio.hops import Hop
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.settings import NegotiateSettings

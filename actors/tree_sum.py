@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from actors.directory import Directory
 from actors.faults import fault
 from actors.messages import Message, added, decode, encode
-from actors.radio.tally import Clock
+from actors.radio.hops import Clock
 from distroute.arrays import Flags
 
 T = TypeVar("T")

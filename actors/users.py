@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from actors.messages import Message
-from actors.radio.air import BroadcastAir
 from actors.radio.cell_link import CellLink
-from actors.radio.tally import Clock, Tally
+from actors.radio.channel_access import BroadcastAccess
+from actors.radio.counters import HopCounters
+from actors.radio.hops import Clock
 from actors.radio.users_link import AbstractLink, DirectLink
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.radio.availability import Churn
@@ -112,7 +113,7 @@ class Poll(Message):
 
 class PollAnswer(Message):
     newly_heard: int
-    corrected: int  # users whose stand-ins were off
+    corrected: int  # users whose predictors were off
     awaited: int  # users who can be reached, but were never heard
 
 
@@ -137,26 +138,26 @@ class UserBlock:
 
     def __init__(self, address: str, shard: Shard, settings: NegotiateSettings, churn: Churn | None):
         self.address, self.shard, self._settings, self._churn = address, shard, settings, churn
-        self._air: BroadcastAir | None = None
+        self._access: BroadcastAccess | None = None
         self._heard: Flags | None = None
 
     @cached_property
     def link(self) -> DirectLink | CellLink:
         given = self.shard.declared(), self._settings, self._churn
-        if self._air:
-            return CellLink(*given, self._air, self._heard)
+        if self._access:
+            return CellLink(*given, self._access, self._heard)
         return AbstractLink(*given, self._heard) if self._settings.radio else DirectLink(*given)
 
-    def fresh(self, air: BroadcastAir | None = None, heard: Flags | None = None) -> "UserBlock":
+    def fresh(self, access: BroadcastAccess | None = None, heard: Flags | None = None) -> "UserBlock":
         """A copy that has loaded nothing and has no state, but for who has been `heard` before."""
         block = UserBlock(self.address, replace(self.shard), self._settings, self._churn)
-        block._air, block._heard = air, heard
+        block._access, block._heard = access, heard
         return block
 
     def heard(self) -> Flags:
         """Who has given an answer that holds on any route set: a logit user who had a choice."""
         assert isinstance(self.link, AbstractLink | CellLink)
-        return self.link.stand_ins.heard & (
+        return self.link.predictor.heard & (
             self.shard.conduct.is_logit and self.shard.fixed_utility.shape[1] > 1
         )
 
@@ -180,8 +181,8 @@ class UserBlock:
             *self.link.ask(message.offer, message.time, message.opening or not clock.round, clock)
         )
 
-    def tallies(self) -> list[Tally]:
-        return self.link.tallies()
+    def take_counters(self) -> list[HopCounters]:
+        return self.link.take_counters()
 
     def state(self) -> dict[str, Any]:
         return self.link.state()

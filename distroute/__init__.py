@@ -27,7 +27,7 @@ _HOMES = {
     "Largest": "actors.messages",
     "Offer": "actors.users",
     "Response": "actors.users",
-    "Hop": "actors.radio.tally",
+    "Hop": "actors.radio.hops",
     "Behaviour": "distroute.negotiation.users.behaviour",
     "Result": "distroute.io.results",
     "load": "distroute.io.saved_result",
@@ -71,7 +71,7 @@ if TYPE_CHECKING:
     from actors.protocol import PersonalOffers as PersonalOffers
     from actors.protocol import Protocol as Protocol
     from actors.protocol import RoundReport as RoundReport
-    from actors.radio.tally import Hop as Hop
+    from actors.radio.hops import Hop as Hop
     from actors.users import Offer as Offer
     from actors.users import Response as Response
     from coordinator.jobs.assign import assign as assign

@@ -7,8 +7,9 @@ same kind that did arrive from that sender, so a protocol meets stale values but
 import numpy as np
 
 from actors.messages import Parcel, role_of
-from actors.radio.fates import acknowledged
-from actors.radio.tally import Clock, Hop, Tally
+from actors.radio.counters import HopCounters
+from actors.radio.hops import Clock, Hop
+from actors.radio.impairments import acknowledged
 from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.numerics.draws import uniform_by_number
@@ -24,30 +25,40 @@ class BatchRadio:
         self._radio, self._seed = settings.radio, settings.seed
         self.held: dict[str, bytes] = {}
 
-    def carry(self, parcel: Parcel, clock: Clock) -> tuple[Parcel, Tally | None]:
+    def carry(self, parcel: Parcel, clock: Clock) -> tuple[Parcel, HopCounters | None]:
         radio, ends = self._radio, (parcel.sender, parcel.receiver)
         is_platforms = parcel.kind.startswith("platform.")  # an opening, or a question about progress
         slot = _FIRST_SLOT + 2 * clock.hop + (parcel.receiver == "coordinator")
-        tally = Tally(Hop(role_of(ends[0]), role_of(ends[1]), slot, _SLOTS), clock.serial, 1, len(parcel.raw))
+        counted = HopCounters(
+            Hop(role_of(ends[0]), role_of(ends[1]), slot, _SLOTS), clock.serial, 1, len(parcel.raw)
+        )
         if radio is None:
-            return parcel, None if is_platforms else tally
+            return parcel, None if is_platforms else counted
         key = f"{clock.start} {clock.exchange} {clock.hop} {parcel.sender} {parcel.receiver} {parcel.kind}"
         if is_platforms:
             name, size = f"{self._seed} {clock.serial} {key}", np.array([len(parcel.raw)])
-            return parcel, acknowledged(radio, name, 0 * size, size, tally.hop, clock.serial)
+            return parcel, acknowledged(radio, name, 0 * size, size, counted.hop, clock.serial)
         loss, jitter, order, twice = uniform_by_number(f"{self._seed} {clock.elapsed} {key}", np.arange(4))
         delay = radio.latency - radio.jitter * np.log1p(-jitter) + radio.deadline * (order < radio.reordering)
         units = np.array([int(end.partition("/")[2]) - 1 for end in ends if role_of(end) == "rsus"])
         lost = bool(loss < radio.blind_loss or silenced(radio, units, clock.elapsed).any())
         late = not lost and bool(delay > radio.deadline / _SLOTS)
-        tally.lost, tally.late, tally.duplicate = lost, late, int(not lost and twice < radio.duplication)
-        tally.wait = radio.deadline / _SLOTS if lost or late else float(delay)
+        counted.lost, counted.late, counted.duplicate = (
+            lost,
+            late,
+            int(not lost and twice < radio.duplication),
+        )
+        counted.wait = radio.deadline / _SLOTS if lost or late else float(delay)
         earlier = self.held.get(key)
         if earlier is None and lost:
             # There is nothing to fall back on, so the message is repeated until it arrives.
             repeats = 1 + int(np.log1p(-twice) / np.log(radio.blind_loss)) if radio.blind_loss else 1
-            tally.messages, tally.bytes, tally.lost = 1 + repeats, (1 + repeats) * len(parcel.raw), repeats
-            tally.wait *= 1 + repeats
+            counted.messages, counted.bytes, counted.lost = (
+                1 + repeats,
+                (1 + repeats) * len(parcel.raw),
+                repeats,
+            )
+            counted.wait *= 1 + repeats
         if earlier is None or not lost:
             self.held[key] = parcel.raw
-        return parcel._replace(raw=earlier) if earlier and (lost or late) else parcel, tally
+        return parcel._replace(raw=earlier) if earlier and (lost or late) else parcel, counted

@@ -1,7 +1,7 @@
 """The way to a block of users under a technology.
 
-RSUs broadcast offers, and keep a stand-in for each user. Every sum that they pass on is one over the
-stand-ins, so it is smooth in offers and times whoever happened to be heard.
+RSUs broadcast offers, and keep a predictor for each user. Every sum that they pass on is one over the
+predictors, so it is smooth in offers and times whoever happened to be heard.
 """
 
 from typing import Any
@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from actors.radio import encoding
-from actors.radio.air import HAS_ARRIVED, HAS_MISSED, IS_LATE, IS_LOST, UNASKED, BroadcastAir
-from actors.radio.stand_ins import FittedStandIns, stand_ins
-from actors.radio.tally import FRAMES, Clock, Hop, Tally
+from actors.radio.channel_access import HAS_ARRIVED, HAS_MISSED, IS_LATE, IS_LOST, UNASKED, BroadcastAccess
+from actors.radio.counters import FRAMES, HopCounters
+from actors.radio.hops import Clock, Hop
+from actors.radio.predictors import FittedPredictor, predictor_for
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.radio.technologies import NANOSECOND
@@ -33,22 +34,23 @@ class CellLink:
         users: Shard,
         settings: NegotiateSettings,
         churn: Churn | None,
-        air: BroadcastAir,
+        access: BroadcastAccess,
         heard: Flags | None,
     ):
-        self._users, self._churn, self._air, self._radio = users, churn, air, air.cells.radio
+        self._users, self._churn, self._access, self._radio = users, churn, access, access.cells.radio
         self._beta, self._tracing = float(np.mean(settings.beta_range)), settings.trace
-        self.stand_ins = stand_ins(users, settings.beta_range, heard, np.float32)
+        self.predictor = predictor_for(users, settings.beta_range, heard, np.float32)
         self._shape = views, routes = len(users.conduct.scales), users.fixed_utility.shape[1]
         self._sizes = (
             encoding.offer_record(views, routes).itemsize,
             encoding.answer_record(views, routes).itemsize,
         )
         # Someone with one route has nothing to say.
-        self._can_speak = (air.cell >= 0) & (routes > 1)
+        self._can_speak = (access.cell >= 0) & (routes > 1)
         self._last = np.full((1 + views, *users.fixed_utility.shape), np.inf)  # broadcast: offers, then times
-        self._owed = np.zeros(len(air.cell), dtype=bool)  # by entry
-        self._turn, self._tallies = [-1, 0, 0], list[Tally]()  # the serial and hop, and a count within them
+        self._owed = np.zeros(len(access.cell), dtype=bool)  # by entry
+        self._turn = [-1, 0, 0]  # the serial and hop, and a count within them
+        self._counters: list[HopCounters] = []
 
     def ask(self, offer: Floats, time: Floats, opening: bool, clock: Clock) -> tuple[Floats, Floats]:
         """The sums as the group gets them, and how many of each pair's users are up to date."""
@@ -60,35 +62,35 @@ class CellLink:
         answered, awaited = self._users.runs.counts.astype(float), self._awaited(present)
         for some, worth in ((awaited, _GUESS), (None if present is None else ~present, 0.0)):
             if some is not None:
-                answered -= (1 - worth) * np.bincount(self.stand_ins.pair[some], minlength=len(offer))
-        return self.stand_ins.respond(offer, time, present), answered
+                answered -= (1 - worth) * np.bincount(self.predictor.pair[some], minlength=len(offer))
+        return self.predictor.respond(offer, time, present), answered
 
     def poll(
         self, offer: Floats, time: Floats, round: int, everyone: bool, clock: Clock
     ) -> tuple[int, int, int]:
         """Ask `everyone`, or those never heard. Counts the newly heard, the corrected, and the awaited."""
-        present, before = self._present(round), int(self.stand_ins.heard.sum())
+        present, before = self._present(round), int(self.predictor.heard.sum())
         corrected = self._exchange(offer, time, present, clock, LEAST_TOLERANCE if everyone else None, True)
         self._over_the_wire(clock, len(offer) * self._sizes[0], 0)
-        return int(self.stand_ins.heard.sum()) - before, corrected, int(self._awaited(present).sum())
+        return int(self.predictor.heard.sum()) - before, corrected, int(self._awaited(present).sum())
 
     def query(
         self, offer: Floats, time: Floats, round: int, clock: Clock, is_first: bool, lean: int
     ) -> tuple[Floats, Floats]:
-        """The RSUs answer from their stand-ins. A `poll` before and after a solve keeps those true."""
-        sums, surplus = self.stand_ins.query(offer, time, self._present(round), lean)
+        """The RSUs answer from their predictors. A `poll` before and after a solve keeps those true."""
+        sums, surplus = self.predictor.query(offer, time, self._present(round), lean)
         self._over_the_wire(clock, offer.nbytes + time.nbytes, sums.nbytes + surplus.nbytes)
         return sums, surplus
 
-    def tallies(self) -> list[Tally]:
-        tallies, self._tallies = self._tallies, []
-        return tallies
+    def take_counters(self) -> list[HopCounters]:
+        counters, self._counters = self._counters, []
+        return counters
 
     def state(self) -> dict[str, Any]:
-        return {"stand_ins": self.stand_ins.state(), "last": self._last, "owed": self._owed}
+        return {"predictor": self.predictor.state(), "last": self._last, "owed": self._owed}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.stand_ins.restore(state["stand_ins"])
+        self.predictor.restore(state["predictor"])
         self._last, self._owed = state["last"], state["owed"]
 
     def _exchange(
@@ -101,35 +103,35 @@ class CellLink:
         survey: bool,
     ) -> int:
         """One broadcast and its answers; without a tolerance, only for the awaited. Counts the corrected."""
-        air, known, awaited = self._air, self.stand_ins, self._awaited(present)
+        access, known, awaited = self._access, self.predictor, self._awaited(present)
         self._turn = [
             clock.serial,
             clock.hop,
             (self._turn[2] + 1) * (self._turn[:2] == [clock.serial, clock.hop]),
         ]
-        if self._shape[1] == 1 or (tolerance is None and not awaited.any() and not air.is_split.any()):
+        if self._shape[1] == 1 or (tolerance is None and not awaited.any() and not access.is_split.any()):
             return 0
         speaks, is_off, always = awaited, np.zeros(len(awaited), dtype=bool), self._radio.answers == "always"
         if tolerance is not None:
             self._owed |= always or self._has_moved(offer, time, tolerance)[known.pair]
-            if isinstance(known, FittedStandIns):
+            if isinstance(known, FittedPredictor):
                 everyone, heard = np.arange(len(awaited)), self._as_heard(offer, time, clock)
                 error = known.errors(everyone, known.answers(everyone, *heard), *heard)
                 is_off = known.heard & (error > (LEAST_TOLERANCE if always else tolerance))
             speaks = awaited | is_off | always
         there = self._can_speak if present is None else self._can_speak & present
-        fate, *counts = air.exchange(
+        outcome, *counts = access.exchange(
             clock, self._turn[2], self._sizes, known.pair, self._owed, there, awaited, speaks
         )
-        self._book(clock, fate, counts, survey)
+        self._book(clock, outcome, counts, survey)
 
-        # Any other answer says what the stand-in says already.
-        news = np.flatnonzero((fate == HAS_ARRIVED) & (awaited | is_off))
+        # Any other answer says what the predictor says already.
+        news = np.flatnonzero((outcome == HAS_ARRIVED) & (awaited | is_off))
         if len(news):
             heard = self._as_heard(offer, time, clock)
             answers = known.answers(news, *heard)
             raw = encoding.encode_answers(
-                air.numbers[news], air.pairs[known.pair[news]], clock.serial, answers
+                access.numbers[news], access.pairs[known.pair[news]], clock.serial, answers
             )
             known.learn(news, encoding.decode_answers(raw, *self._shape), *heard)
             known.adopt()
@@ -146,13 +148,13 @@ class CellLink:
 
     def _as_heard(self, offer: Floats, time: Floats, clock: Clock) -> tuple[Floats, Floats]:
         return encoding.decode_offers(
-            encoding.encode_offers(self._air.pairs, clock.serial, offer, time), *self._shape
+            encoding.encode_offers(self._access.pairs, clock.serial, offer, time), *self._shape
         )
 
-    def _book(self, clock: Clock, fate: np.ndarray, counts: list[np.ndarray], is_survey: bool) -> None:
-        cells, turn = self._air.cells, (clock.hop, self._turn[2])
+    def _book(self, clock: Clock, outcome: np.ndarray, counts: list[np.ndarray], is_survey: bool) -> None:
+        cells, turn = self._access.cells, (clock.hop, self._turn[2])
         down, up = (
-            Tally(hop, clock.serial, turn=turn, is_survey=is_survey, cells=its)
+            HopCounters(hop, clock.serial, turn=turn, is_survey=is_survey, cells=its)
             for hop, its in zip((_DOWN, _UP), counts, strict=True)
         )
         if counts[1][FRAMES, : cells.rsus].any():
@@ -160,19 +162,27 @@ class CellLink:
                 cells.technology.airtime(self._sizes[1], True) * NANOSECOND / cells.technology.duty_cycle
             )
         if self._tracing:
-            who = {"agent": self._air.numbers, "cell": self._air.cell, "distance": self._air.distance}
-            down.fates = who | {"sent": fate != UNASKED, "lost": fate == HAS_MISSED}
-            up.fates = who | {"sent": fate >= IS_LOST, "lost": fate == IS_LOST, "late": fate == IS_LATE}
-        self._tallies += [down, up]
+            who = {
+                "agent": self._access.numbers,
+                "cell": self._access.cell,
+                "distance": self._access.distance,
+            }
+            down.by_agent = who | {"sent": outcome != UNASKED, "lost": outcome == HAS_MISSED}
+            up.by_agent = who | {
+                "sent": outcome >= IS_LOST,
+                "lost": outcome == IS_LOST,
+                "late": outcome == IS_LATE,
+            }
+        self._counters += [down, up]
 
     def _over_the_wire(self, clock: Clock, *sizes: int) -> None:
-        pairs, wait = len(self._air.pairs), self._radio.latency
+        pairs, wait = len(self._access.pairs), self._radio.latency
         for hop, size in zip((_QUERY, _REPLY), sizes, strict=True):
-            self._tallies.append(Tally(hop, clock.serial, pairs, size, wait=wait, is_survey=True))
+            self._counters.append(HopCounters(hop, clock.serial, pairs, size, wait=wait, is_survey=True))
 
     def _present(self, round: int) -> Flags | None:
         return self._churn.present(round) if self._churn else None
 
     def _awaited(self, present: Flags | None) -> Flags:
-        awaited = self._can_speak & ~self.stand_ins.heard
+        awaited = self._can_speak & ~self.predictor.heard
         return awaited if present is None else awaited & present

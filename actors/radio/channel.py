@@ -1,7 +1,7 @@
 """A channel: one message for each agent and round, each with its own fate.
 
 A block of agents travels between Ray actors as one batch. A channel takes the batch apart into each
-agent's own message, decides that message's fate, and keeps what the receiver then holds.
+agent's own message, decides that message's outcome, and keeps what the receiver then holds.
 """
 
 from collections.abc import Mapping
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from actors.messages import encode_record
-from actors.radio.air import UnicastAir
-from actors.radio.fates import acknowledged, draw_fates, happens
-from actors.radio.tally import Clock, Hop, Tally
+from actors.radio.channel_access import UnicastAccess
+from actors.radio.counters import HopCounters
+from actors.radio.hops import Clock, Hop
+from actors.radio.impairments import acknowledged, draw_impairments, happens
 from distroute.arrays import Flags, Ints
 from distroute.negotiation.settings import RadioSettings
 
@@ -38,10 +39,10 @@ class Channel:
         """
         self.radio, self.seed, self.hop = radio, seed, hop
         self.agents, self.owners = agents, dict(owners or {})
-        self.air: UnicastAir | None = None  # set by the platform for a hop of users under a technology
+        self.access: UnicastAccess | None = None  # set by the platform for a hop of users under a technology
         self.held: Payload = {}  # the newest that has arrived from, or for, each agent
         self.clock = Clock()  # set by the host
-        self._tallies: list[Tally] = []
+        self._counters: list[HopCounters] = []
         self._stamp = np.zeros(0, dtype=np.int64)
         self._delayed: list[dict[str, Any]] = []
         self._sizes: dict[int, tuple[Ints, int]] = {}
@@ -55,10 +56,10 @@ class Channel:
         """The round in which what is held was sent. Kept only under emulation."""
         return self._stamp
 
-    def tallies(self) -> list[Tally]:
+    def take_counters(self) -> list[HopCounters]:
         """Those since the last call."""
-        tallies, self._tallies = self._tallies, []
-        return tallies
+        counters, self._counters = self._counters, []
+        return counters
 
     def open(self, round: int, payload: Payload) -> None:
         """Begin anew in `round`. The first messages are repeated until they have all arrived."""
@@ -70,11 +71,11 @@ class Channel:
         if self.radio is None:
             return
         sizes = self._sized(round, payload)
-        if self.air:
-            self._tallies.append(self.air.carry(self.hop, self.clock, sizes, sizes > 0, surely=True)[1])
+        if self.access:
+            self._counters.append(self.access.carry(self.hop, self.clock, sizes, sizes > 0, surely=True)[1])
         else:
             name = f"{self._name(round)} {self.clock.serial}"
-            self._tallies.append(
+            self._counters.append(
                 acknowledged(self.radio, name, self.agents, sizes, self.hop, self.clock.serial)
             )
 
@@ -87,7 +88,7 @@ class Channel:
     def count(self, round: int, payload: Payload) -> None:
         """Account for a round without emulation. One row of each array is enough, unless it has owners."""
         size = self._message_sizes(round, payload)[1]
-        self._tallies.append(Tally(self.hop, self.clock.serial, len(self.agents), size))
+        self._counters.append(HopCounters(self.hop, self.clock.serial, len(self.agents), size))
 
     def carry(
         self, round: int, payload: Payload, sending: Flags | None = None, cut: Flags | None = None
@@ -100,16 +101,16 @@ class Channel:
             self.held = payload
             return everyone
         sending = everyone if sending is None else sending
-        delay, lateness, lost = draw_fates(radio, self._name(round), self.agents, self.hop.slots)
+        delay, lateness, lost = draw_impairments(radio, self._name(round), self.agents, self.hop.slots)
         sizes = self._message_sizes(round, payload)[0]
         lost = sending & (lost if cut is None else lost | cut)
-        if self.air:
-            through, on_air = self.air.carry(self.hop, self.clock, sizes, sending & ~lost, surely=False)
+        if self.access:
+            through, on_air = self.access.carry(self.hop, self.clock, sizes, sending & ~lost, surely=False)
             lost = sending & ~through
         arrives = sending & ~lost
         twice = arrives & happens(radio.duplication, f"{self._name(round)} duplication", self.agents)
         prompt, late = arrives & (lateness == 0), arrives & (lateness > 0)
-        tally = Tally(
+        counted = HopCounters(
             self.hop,
             self.clock.serial,
             messages=int(sending.sum()),
@@ -117,7 +118,7 @@ class Channel:
             lost=int(lost.sum()),
             late=int(late.sum()),
             wait=radio.deadline / self.hop.slots if (lost | late).any() else delay[prompt].max(initial=0.0),
-            fates={
+            by_agent={
                 "agent": self.agents,
                 "sent": sending,
                 "lost": lost,
@@ -125,9 +126,9 @@ class Channel:
                 "rounds_late": lateness,
             },
         )
-        if self.air:
-            on_air.fates, tally = tally.fates, on_air
-        self._tallies.append(tally)
+        if self.access:
+            on_air.by_agent, counted = counted.by_agent, on_air
+        self._counters.append(counted)
         for rounds in np.unique(lateness[late]).tolist():
             self._delayed.append(self._batch(round, rounds, late & (lateness == rounds), twice, payload))
         # Newest first: an older message that comes with a newer one has been overtaken.
@@ -136,8 +137,8 @@ class Channel:
         self._delayed = [batch for batch in self._delayed if batch["due"] > round]
         before = self._stamp.copy()
         for batch in due:
-            self._accept(batch, batch["who"], tally)
-            self._accept(batch, batch["twice"], tally, copy=True)
+            self._accept(batch, batch["who"], counted)
+            self._accept(batch, batch["twice"], counted, copy=True)
         return self._stamp > before
 
     def state(self) -> dict[str, Any]:
@@ -158,12 +159,12 @@ class Channel:
         rows = {name: values.compress(self._rows(name, who), axis=0) for name, values in payload.items()}
         return {"sent": round, "due": round + lateness, "who": who, "twice": who & twice, "rows": rows}
 
-    def _accept(self, batch: dict[str, Any], who: Flags, tally: Tally, *, copy: bool = False) -> None:
+    def _accept(self, batch: dict[str, Any], who: Flags, counted: HopCounters, *, copy: bool = False) -> None:
         """The receiver's rule: take a message only if it is newer than what is held."""
         new = who & (self._stamp < batch["sent"])
         ignored = int(who.sum() - new.sum())
-        tally.duplicate += ignored if copy else 0
-        tally.stale += 0 if copy else ignored
+        counted.duplicate += ignored if copy else 0
+        counted.stale += 0 if copy else ignored
         if new.any():
             self._stamp[new] = batch["sent"]
             for name, rows in batch["rows"].items():

@@ -7,9 +7,10 @@ import numpy as np
 
 from actors.messages import encode_record
 from actors.radio.channel import Channel
-from actors.radio.fates import draw_fates
-from actors.radio.stand_ins import FittedStandIns, stand_ins, sum_rows
-from actors.radio.tally import Clock, Hop, Tally
+from actors.radio.counters import HopCounters
+from actors.radio.hops import Clock, Hop
+from actors.radio.impairments import draw_impairments
+from actors.radio.predictors import FittedPredictor, predictor_for, sum_rows
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
@@ -44,8 +45,8 @@ class DirectLink:
             self._up.count(self._asked, {"sums": sums[:, 0].swapaxes(0, 1)})
         return sums, self._users.runs.counts.astype(float)
 
-    def tallies(self) -> list[Tally]:
-        return self._down.tallies() + self._up.tallies()
+    def take_counters(self) -> list[HopCounters]:
+        return self._down.take_counters() + self._up.take_counters()
 
     def state(self) -> dict[str, Any]:
         return {"asked": self._asked, "down": self._down.state(), "up": self._up.state()}
@@ -63,37 +64,37 @@ class DirectLink:
 class AbstractLink(DirectLink):
     """Each user answers the last offer that it heard, and the last answers that arrived are summed.
 
-    A survey or an opening is repeated a few times for those who are missing, and then stand-ins answer.
+    A survey or an opening is repeated a few times for those who are missing, and then predictors answer.
     """
 
     def __init__(self, users: Shard, settings: NegotiateSettings, churn: Churn | None, heard: Flags | None):
         super().__init__(users, settings, churn)
         assert settings.radio
-        self._radio, self._seed, self._surveys = settings.radio, settings.seed, list[Tally]()
-        self.stand_ins = stand_ins(users, settings.beta_range, heard, float)
+        self._radio, self._seed, self._surveys = settings.radio, settings.seed, list[HopCounters]()
+        self.predictor = predictor_for(users, settings.beta_range, heard, float)
 
     def query(
         self, offer: Floats, time: Floats, round: int, clock: Clock, is_first: bool, lean: int
     ) -> tuple[Floats, Floats]:
         """Who counts as heard changes only at the first query of a solve, which needs a smooth function."""
-        known, present = self.stand_ins, self._churn.present(round) if self._churn else None
+        known, present = self.predictor, self._churn.present(round) if self._churn else None
         missing = self._survey(offer, time, present, clock, "coordinator")
         if is_first:
             known.adopt()
-        if not isinstance(known, FittedStandIns):
-            return known.query(offer, time, present, lean)  # a logit answer is just that of its stand-in
+        if not isinstance(known, FittedPredictor):
+            return known.query(offer, time, present, lean)  # a logit answer is just that of its predictor
         if not missing.any():
             return self._users.query(offer, time, present)
         sums, surplus = self._users.query(offer, time, ~missing if present is None else present & ~missing)
         return sums + known.query(offer, time, missing, lean)[0], surplus
 
     def ask(self, offer: Floats, time: Floats, opening: bool, clock: Clock) -> tuple[Floats, Floats]:
-        users, down, up, pair = self._users, self._down, self._up, self.stand_ins.pair
+        users, down, up, pair = self._users, self._down, self._up, self.predictor.pair
         present = self._churn.present(clock.round) if self._churn else np.ones(len(pair), dtype=bool)
         offers = {"offer": offer[pair] * users.participates[:, None], "time": time.swapaxes(0, 1)[pair]}
         if opening := opening or not down.held:
             missing = self._survey(offer, time, present, clock, "groups")
-            self.stand_ins.adopt()
+            self.predictor.adopt()
             down.reset(self._asked, offers)
         else:
             self._count(clock)
@@ -104,31 +105,31 @@ class AbstractLink(DirectLink):
         answers = {"sums": sums, "_offer": offered["offer"], "_time": offered["time"], "_round": down.stamp}
         if opening:
             if missing.any():
-                sums[missing] = self.stand_ins.rows(offer, time).swapaxes(0, 1)[missing]
+                sums[missing] = self.predictor.rows(offer, time).swapaxes(0, 1)[missing]
             up.reset(self._asked, answers | {"sums": sums * present[:, None, None]})
         else:
             arrived = up.carry(self._asked, answers, sending=heard)
-            self.stand_ins.heard |= arrived & users.conduct.is_logit
+            self.predictor.heard |= arrived & users.conduct.is_logit
         age = self._asked - up.held["_round"]
         # A user signs off with an acknowledged message, so its last answer goes at once.
         answered: np.ndarray = np.bincount(pair, present / (1 + age / 2), len(offer))
         rows = self._brought_up_to_date(offers, np.flatnonzero(age))
         return sum_rows(users, rows.swapaxes(0, 1), present), answered
 
-    def tallies(self) -> list[Tally]:
+    def take_counters(self) -> list[HopCounters]:
         surveys, self._surveys = self._surveys, []
-        return super().tallies() + surveys
+        return super().take_counters() + surveys
 
     def state(self) -> dict[str, Any]:
-        return super().state() | {"stand_ins": self.stand_ins.state()}
+        return super().state() | {"predictor": self.predictor.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self.stand_ins.restore(state["stand_ins"])
+        self.predictor.restore(state["predictor"])
 
     def _survey(self, offer: Floats, time: Floats, present: Flags | None, clock: Clock, asker: str) -> Flags:
         """Put a question to the users, and learn from their answers. Returns who is missing in the end."""
-        radio, known, numbers = self._radio, self.stand_ins, self._down.agents
+        radio, known, numbers = self._radio, self.predictor, self._down.agents
         answer = {"sums": np.zeros((len(time), Sums(offer.shape[1]).width))}
         ways = {
             _DOWN._replace(sender=asker): {"offer": offer[0], "time": time[:, 0]},
@@ -141,14 +142,14 @@ class AbstractLink(DirectLink):
                 break
             for hop, body in ways.items():
                 name = f"{self._seed} survey {clock.serial} {clock.hop} {attempt} {hop.slot}"
-                delay, _, lost = draw_fates(radio, name, numbers[who], hop.slots)
+                delay, _, lost = draw_impairments(radio, name, numbers[who], hop.slots)
                 size = len(who) * len(encode_record(hop.sender, 2**31, clock.elapsed, clock.elapsed, body))
                 wait = max(delay[~lost].max(initial=0.0), lost.any() * radio.deadline / hop.slots)
-                tally = Tally(hop, clock.serial, len(who), size, int(lost.sum()), wait=float(wait))
-                self._surveys.append(replace(tally, turn=(clock.hop, attempt), is_survey=True))
+                counted = HopCounters(hop, clock.serial, len(who), size, int(lost.sum()), wait=float(wait))
+                self._surveys.append(replace(counted, turn=(clock.hop, attempt), is_survey=True))
                 who = who[~lost]
             missing[who] = False
-        if not isinstance(known, FittedStandIns):
+        if not isinstance(known, FittedPredictor):
             known.heard |= asked & ~missing
         elif radio.loss or radio.jitter:
             who = np.flatnonzero(asked & ~missing)
@@ -162,7 +163,7 @@ class AbstractLink(DirectLink):
         if len(old):
             routes, at_site = (
                 offers["offer"].shape[1],
-                np.repeat(users.at_site[self.stand_ins.pair[old]], len(scale)),
+                np.repeat(users.at_site[self.predictor.pair[old]], len(scale)),
             )
             money = (offers["offer"][old] - held["_offer"][old])[:, None]
             scaled = (

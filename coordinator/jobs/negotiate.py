@@ -7,19 +7,19 @@ from typing import Any
 
 import polars as pl
 
-from actors.radio.tally import COUNTS
+from actors.radio.counters import COUNTS
 from coordinator.checkpoints import checkpoint_to_resume
 from coordinator.jobs.choice_model import settings_and_choice_model
 from coordinator.plugins import find_class, is_built_in, ship_code
-from coordinator.rounds.accounts import Accounts
-from coordinator.rounds.airtime import CellAccounts
 from coordinator.rounds.deployment import Deployment, open_hosts
 from coordinator.rounds.evaluation import Evaluation, evaluate_agreement
 from coordinator.rounds.hosting.user_sources import require_memory, users_on_workers
+from coordinator.rounds.messaging.accounts import Accounts
+from coordinator.rounds.messaging.airtime import CellAccounts
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement, Negotiation
-from coordinator.rounds.radio_figures import radio_figures, radio_warnings
-from coordinator.rounds.reception import Reception
+from coordinator.rounds.radio.figures import radio_figures, radio_warnings
+from coordinator.rounds.radio.reception import Reception
 from coordinator.rounds.resuming.matching import negotiation_checkpoints, with_stored_route_method
 from coordinator.session import lazy_session, open_executor, open_session
 from distroute import limits
@@ -127,19 +127,18 @@ def _negotiate(
     own_code = [kind for kind in code if not is_built_in(kind)]
 
     with open_session(*where, worthwhile=True) as session, open_hosts(session) as hosts:
-        begun, accounts = (
-            time.perf_counter(),
-            Accounts(options.trace, coverage and CellAccounts(coverage.cells, options.seed)),
-        )
+        begun = time.perf_counter()
+        accounts = Accounts(options.trace, CellAccounts(coverage.cells, options.seed) if coverage else None)
         require_memory(problem, options, session)
         if session.workers and own_code:
             ship_code(*own_code)
         timeout = options.party_timeout if own_code else None
         deployment = Deployment(Router(hosts, accounts), session.workers, behaviour, link_rsu, timeout)
         deployment.use(_with_budget_reserve(problem, options), options)
-        deployment.reception = options.radio and Reception(problem, coverage, options.seed)
+        deployment.reception = Reception(problem, coverage, options.seed) if options.radio else None
         agreement = Negotiation(protocol, deployment, _closes(source, options), progress).run(checkpoints)
-        coverage, deployment.reception = deployment.reception and deployment.reception.coverage, None
+        if deployment.reception:
+            coverage, deployment.reception = deployment.reception.coverage, None
         evaluation = evaluate_agreement(deployment, agreement, progress)
         seconds = time.perf_counter() - begun
 

@@ -4,7 +4,7 @@ Messages are the operator's way: they cross the radio, and users answer with wha
 Visits are the experimenter's: they show what the real users do, and nothing of them may shape the offers.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from itertools import chain, zip_longest
 from typing import Any
@@ -18,13 +18,13 @@ from actors.host import MOST_HOPS, Residents, Rules
 from actors.messages import Message, Parcel, checked, encode
 from actors.party import COORDINATOR, GroupParty, Party
 from actors.protocol import Protocol
-from actors.radio.tally import Clock
+from actors.radio.hops import Clock
 from actors.users import EquilibriumQuery, Poll, UserBlock, added_by_row
 from coordinator.rounds.hosting.hosts import Hosts, LocalHosts
 from coordinator.rounds.hosting.placement import SHARD_USERS, assign_hosts, is_one_agent_a_party, seat_users
 from coordinator.rounds.messaging.router import Router
-from coordinator.rounds.reception import Reception
-from coordinator.rounds.surveys import MOST_CORRECTIONS, poll_users
+from coordinator.rounds.radio.reception import Reception
+from coordinator.rounds.radio.surveys import MOST_CORRECTIONS, poll_users
 from coordinator.session import Session
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.equilibrium.blocks import pair_block, pair_blocks
@@ -76,7 +76,7 @@ class Deployment:
         """Put the users on the hosts, with these parties."""
         self._keep_what_was_heard()
         blocks = (
-            self.reception.tune(self.seats, self.blocks, parties)
+            self.reception.user_blocks(self.seats, self.blocks, parties)
             if self.reception
             else [seat.users.fresh() for seat in self.seats]
         )
@@ -137,8 +137,8 @@ class Deployment:
     ) -> OfferEquilibrium:
         """The equilibrium as the operator finds it, by messages. `options` are those of the solver.
 
-        `lean` is that of `EquilibriumQuery`. Under a technology the solver works on the RSUs' stand-ins, so
-        the users are polled before it, and after it until none of them corrects its stand-in.
+        `lean` is that of `EquilibriumQuery`. Under a technology the solver works on the RSUs' predictors, so
+        the users are polled before it, and after it until none of them corrects its predictor.
         """
         radio, last = self.settings.radio, list[tuple[Floats, Floats]]()
         present = self.settings.steady_round if round is None else round
@@ -212,7 +212,7 @@ class Deployment:
                 self.problem, self.blocks, offers, query, is_logit=self.conduct.is_logit, **options
             )
 
-    def _put(self, messages: dict[int, Message], changes_state: bool) -> list[Any]:
+    def _put(self, messages: Mapping[int, Message], changes_state: bool) -> list[Any]:
         """Put a message to each of some seats, and return their answers in the same order."""
         clock, parcels = self._tick()._replace(starts_round=False), []
         for seat, message in messages.items():

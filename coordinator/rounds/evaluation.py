@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coordinator.rounds.accounts import Accounts
 from coordinator.rounds.closing import close_routes
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.hosting.hosts import LocalHosts
+from coordinator.rounds.messaging.accounts import Accounts
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement
 from distroute.arrays import Floats, members, owners

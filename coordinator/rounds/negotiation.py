@@ -14,7 +14,7 @@ from actors.protocol import PersonalOffers, Protocol
 from coordinator.rounds.closing import close_routes
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.loop import Candidate, LoopState, RoundLoop
-from coordinator.rounds.surveys import surely_within_budget
+from coordinator.rounds.radio.surveys import surely_within_budget
 from distroute.arrays import Flags, Floats
 from distroute.checkpoint import Checkpoints, State
 from distroute.errors import InputError

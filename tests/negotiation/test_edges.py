@@ -7,7 +7,7 @@ import pytest
 
 import distroute
 from actors.radio.channel import Channel
-from actors.radio.tally import Hop
+from actors.radio.hops import Hop
 from distroute.errors import InputError
 from tests.negotiation.samples import write_tiny
 
@@ -70,7 +70,7 @@ def test_byte_counts_do_not_depend_on_the_round_at_which_a_run_resumed():
     whole.count(256, {"ack": np.full(3, 255)})
     for channel in (whole, resumed):
         channel.count(300, {"ack": np.full(3, 299)})
-    assert whole.tallies()[-1].bytes == resumed.tallies()[-1].bytes
+    assert whole.take_counters()[-1].bytes == resumed.take_counters()[-1].bytes
 
 
 def test_users_who_ignore_time_are_still_steered():

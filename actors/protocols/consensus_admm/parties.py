@@ -6,7 +6,7 @@ from actors.messages import Message
 from actors.party import COORDINATOR, GROUPS, RSUS, USERS, Party
 from actors.protocols.consensus_admm.messages import CopySums, FirstPreferences, Preferences
 from actors.radio.channel import Payload
-from actors.radio.tally import Hop
+from actors.radio.hops import Hop
 from distroute.arrays import Flags, Floats, Ints, owners
 from distroute.negotiation.radio.availability import Churn, silenced
 from distroute.negotiation.settings import NegotiateSettings

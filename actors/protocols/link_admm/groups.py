@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from actors.messages import Message
 from actors.party import COORDINATOR, GROUPS, USERS, GroupParty
 from actors.protocols.link_admm import messages as say
-from actors.radio.tally import Hop
+from actors.radio.hops import Hop
 from actors.users import Offer, Response
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.settings import NegotiateSettings

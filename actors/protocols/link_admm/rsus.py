@@ -6,7 +6,7 @@ from actors.messages import Message
 from actors.party import COORDINATOR, RSUS, Party
 from actors.protocols.link_admm.messages import RsuConsensus, RsuOpening, RsuProposal
 from actors.radio.channel import Payload
-from actors.radio.tally import Hop
+from actors.radio.hops import Hop
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.settings import NegotiateSettings

@@ -14,11 +14,11 @@ from actors.faults import fault
 from actors.host import MOST_HOPS, Delivery, Residents, Rules
 from actors.messages import Message, Parcel, decode
 from actors.party import COORDINATOR
-from actors.radio.tally import Clock
+from actors.radio.hops import Clock
 from actors.tree_sum import PartialSums, climbed, decoded
 from actors.users import USER_MESSAGES
-from coordinator.rounds.accounts import Accounts
 from coordinator.rounds.hosting.hosts import HostLostError, Hosts
+from coordinator.rounds.messaging.accounts import Accounts
 from distroute.errors import ClusterError, ProtocolError
 
 T = TypeVar("T")

@@ -34,7 +34,7 @@ class Cells:
 
     @cached_property
     def background(self) -> Floats:
-        return self.radio.background_load * (np.arange(self.count) < self.rsus)
+        return np.where(np.arange(self.count) < self.rsus, self.radio.background_load, 0.0)
 
     @cached_property
     def free(self) -> Floats:

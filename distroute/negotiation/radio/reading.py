@@ -15,7 +15,7 @@ from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import NO_CELL, Cells, Coverage
 from distroute.negotiation.radio.positions import along_routes, within_origins
 from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover, require_silent_rsu
-from distroute.negotiation.radio.siting import place_rsus
+from distroute.negotiation.radio.rsu_placement import place_rsus
 from distroute.negotiation.radio.technologies import NANOSECOND, PAYLOAD_BYTES, TECHNOLOGIES, DeliveryTable
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import Users

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from actors.party import USERS, Party
-from actors.radio.air import UNLIMITED, BroadcastAir, Turns, UnicastAir
+from actors.radio.channel_access import UNLIMITED, BroadcastAccess, Grants, UnicastAccess
 from actors.radio.encoding import answer_record, offer_record
 from coordinator.rounds.hosting.placement import Seat
 from distroute.arrays import Ints, owners
@@ -18,7 +18,7 @@ from distroute.negotiation.radio.technologies import Technology
 _SLOTS = 4
 
 
-class AirShares:
+class ChannelAllocation:
     """Of one population, whatever its route sets."""
 
     def __init__(self, coverage: Coverage, problem: Problem, seed: int):
@@ -27,7 +27,9 @@ class AirShares:
         _, first, entry = np.unique(key, return_index=True, return_inverse=True)
         self._rank = (np.arange(len(key)) - first[entry]).astype(np.int32)  # after its entry's first user
 
-    def of_seats(self, seats: Sequence[Seat], blocks: Sequence[PairBlock], views: int) -> list[BroadcastAir]:
+    def of_seats(
+        self, seats: Sequence[Seat], blocks: Sequence[PairBlock], views: int
+    ) -> list[BroadcastAccess]:
         coverage, cells = self.coverage, self.coverage.cells
         numbers = [seat.users.shard.runs.numbers for seat in seats]
         routes = np.array([seat.routes.shape[1] for seat in seats])
@@ -42,18 +44,20 @@ class AirShares:
             return technology.bytes_within(int(room[0 if technology is cells.technology else -1]), False)
 
         # Each user has a bit in the broadcast, which says whether it has been heard.
-        down = _turns(entries, entry_bytes[:, None], cells.by_cell(payload) - users.sum(axis=0) // 8 - 1)
-        up = _turns(users, cells.by_cell(lambda its: its.airtime(answer_bytes[:, None], True)), room)
-        airs = []
-        for seat, own, *turns in zip(seats, numbers, down, up, strict=True):
+        down = _grants(entries, entry_bytes[:, None], cells.by_cell(payload) - users.sum(axis=0) // 8 - 1)
+        up = _grants(users, cells.by_cell(lambda its: its.airtime(answer_bytes[:, None], True)), room)
+        accesses = []
+        for seat, own, *grants in zip(seats, numbers, down, up, strict=True):
             block, rank = blocks[seat.block], self._rank[own]
             first_user = np.maximum(np.arange(len(own), dtype=np.int32) - rank, -1)
             is_split = seat.users.shard.runs.counts < block.sizes[seat.rows]
             place = own, coverage.cell[own], coverage.distance[own]
-            airs.append(
-                BroadcastAir(cells, self._seed, *place, block.pairs[seat.rows], first_user, is_split, *turns)
+            accesses.append(
+                BroadcastAccess(
+                    cells, self._seed, *place, block.pairs[seat.rows], first_user, is_split, *grants
+                )
             )
-        return airs
+        return accesses
 
     def give_to(self, parties: Sequence[Party]) -> None:
         """A protocol's own parties of users reach the air through their channels."""
@@ -72,7 +76,7 @@ class AirShares:
                         f"radio.fallback = none: {type(party).__name__} must reach all its users"
                     )
                 share = self._count(own) / np.maximum(everyone, 1)
-                channel.air = UnicastAir(
+                channel.access = UnicastAccess(
                     coverage.cells, self._seed, own, coverage.cell[own], coverage.distance[own], share
                 )
 
@@ -80,12 +84,12 @@ class AirShares:
         return np.bincount(self.coverage.cell[users] + 1, minlength=self.coverage.cells.count + 1)[1:]
 
 
-def _turns(senders: Ints, cost: Ints, room: Ints) -> list[Turns]:
+def _grants(senders: Ints, cost: Ints, room: Ints) -> list[Grants]:
     """For each seat, given its (seats, cells) senders and the cost of each. A turn fits the dearest."""
     crowded = np.flatnonzero(((senders * cost).sum(axis=0) > room) & senders.any(axis=0))
     dearest = (cost * (senders > 0))[:, crowded].max(axis=0)
-    turns, end = np.clip(room[crowded] // dearest, 1, UNLIMITED), np.cumsum(senders[:, crowded], axis=0)
+    grants, end = np.clip(room[crowded] // dearest, 1, UNLIMITED), np.cumsum(senders[:, crowded], axis=0)
     return [
-        Turns(crowded, its - own, its, end[-1], turns)
+        Grants(crowded, its - own, its, end[-1], grants)
         for own, its in zip(senders[:, crowded], end, strict=True)
     ]

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from actors.radio.tally import AIRTIME, BROADCAST_BITS, BYTES, CELL_ROWS, FRAMES, LATE, LOST, Hop, Tally
+from actors.radio.counters import AIRTIME, BROADCAST_BITS, BYTES, CELL_ROWS, FRAMES, LATE, LOST, HopCounters
+from actors.radio.hops import Hop
 from distroute.negotiation.radio.cells import Cells
 from distroute.negotiation.radio.technologies import NANOSECOND, frame_count
 from distroute.numerics.draws import uniform_by_number
@@ -18,24 +19,24 @@ class CellAccounts:
         self.highest_load = cells.background.copy()
         self.load = b""  # see `Clock.load`
 
-    def book(self, hops: Mapping[Hop, Tally]) -> None:
+    def book(self, hops: Mapping[Hop, HopCounters]) -> None:
         """Fill in the counts and the wait of the hops down and up of one question, each summed over hosts."""
         cells, airtime = self.cells, np.zeros(self.cells.count)
-        for hop, tally in hops.items():
-            counts = tally.cells
+        for hop, counted in hops.items():
+            counts = counted.cells
             assert counts is not None
             payload = -(-counts[BROADCAST_BITS] // 8)
             counts[AIRTIME] += cells.by_cell(lambda technology, size=payload: technology.airtime(size, False))  # type: ignore[misc]
             counts[FRAMES] += frame_count(payload)
             counts[BYTES] += payload
             self.totals[int(hop.sender == "users")] += counts
-            tally.messages, tally.bytes, tally.lost, tally.late = (
+            counted.messages, counted.bytes, counted.lost, counted.late = (
                 counts[[FRAMES, BYTES, LOST, LATE]].sum(1).tolist()
             )
-            tally.wait = self._duration(tally, counts)
+            counted.wait = self._duration(counted, counts)
             airtime += counts[AIRTIME] * NANOSECOND
         if airtime.any():
-            load = cells.background + airtime / sum(tally.wait for tally in hops.values())
+            load = cells.background + airtime / sum(counted.wait for counted in hops.values())
             self.highest_load, self.load = np.maximum(self.highest_load, load), load[: cells.rsus].tobytes()
 
     def state(self) -> dict[str, Any]:
@@ -44,15 +45,15 @@ class CellAccounts:
     def restore(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
 
-    def _duration(self, tally: Tally, counts: np.ndarray) -> float:
-        """The slowest cell's. The tally's own `wait` is what the vehicles' duty cycle asks for."""
-        cells, hop = self.cells, tally.hop
+    def _duration(self, counted: HopCounters, counts: np.ndarray) -> float:
+        """The slowest cell's. The `wait` that comes in is what the vehicles' duty cycle asks for."""
+        cells, hop = self.cells, counted.hop
         least, most = cells.by_cell(lambda its: its.delay[0]), cells.by_cell(lambda its: its.delay[1])
         draw = uniform_by_number(
-            f"{self._seed} delay {tally.serial} {tally.turn} {hop.slot}", np.arange(cells.count)
+            f"{self._seed} delay {counted.serial} {counted.turn} {hop.slot}", np.arange(cells.count)
         )
         seconds = counts[AIRTIME] * NANOSECOND / cells.free + (least + draw * (most - least)) * (
             counts[FRAMES] > 0
         )
-        whole = cells.radio.deadline / hop.slots if tally.late else 0.0
-        return max(cells.radio.latency + max(float(seconds.max()), tally.wait), whole)
+        whole = cells.radio.deadline / hop.slots if counted.late else 0.0
+        return max(cells.radio.latency + max(float(seconds.max()), counted.wait), whole)

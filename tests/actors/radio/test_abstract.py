@@ -7,7 +7,7 @@ import pytest
 import distroute
 from actors.messages import encode_record
 from actors.radio.channel import Channel
-from actors.radio.tally import Hop
+from actors.radio.hops import Hop
 from distroute.negotiation.settings import RadioSettings
 from tests.negotiation.samples import check_offers, random_scenario, write_tiny
 
@@ -75,9 +75,9 @@ def test_a_channel_has_the_stated_rates_and_never_goes_back_in_time():
         fresh = channel.carry(round, {"sent": np.full(agents, float(round))})
         assert (fresh == (channel.held["sent"] > before)).all()
         assert (channel.held["sent"] >= before).all()
-        (tally,) = channel.tallies()
+        (counted,) = channel.take_counters()
         counts.update(
-            {name: getattr(tally, name) / (agents * rounds) for name in ("lost", "late", "duplicate")}
+            {name: getattr(counted, name) / (agents * rounds) for name in ("lost", "late", "duplicate")}
         )
     expected = {"lost": 0.2, "late": 0.8 * np.exp(-(0.025 - 0.005) / 0.02), "duplicate": 0.08}
     assert dict(counts) == pytest.approx(expected, abs=0.007)
@@ -91,7 +91,7 @@ def test_bytes_are_those_of_each_agents_encoded_message():
         encode_record("users", 2**31 + agent, 200, 200, {"value": values[owner == agent]})
         for agent in range(3)
     ]
-    assert channel.tallies()[0].bytes == sum(map(len, each))
+    assert channel.take_counters()[0].bytes == sum(map(len, each))
 
 
 def test_users_send_neither_alpha_nor_beta(tmp_path):

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from actors.radio.tally import AIRTIME, FRAMES, LATE, LISTENERS, LOST, MISSED
-from coordinator.rounds.accounts import Accounts
+from actors.radio.counters import AIRTIME, FRAMES, LATE, LISTENERS, LOST, MISSED
+from coordinator.rounds.messaging.accounts import Accounts
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.radio.reading import coverage_tables
 from distroute.negotiation.radio.technologies import NANOSECOND

@@ -7,8 +7,9 @@ from typing import Any
 
 from actors.host import Delivery
 from actors.messages import Parcel
-from actors.radio.tally import COUNTS, Clock, Hop, Tally, merge_tallies
-from coordinator.rounds.airtime import CellAccounts
+from actors.radio.counters import COUNTS, HopCounters, merge_counters
+from actors.radio.hops import Clock, Hop
+from coordinator.rounds.messaging.airtime import CellAccounts
 from distroute.negotiation.storage.trace import Trace
 
 _PARTS = ("total", "users", "groups", "rsus", "coordinator", "transport")
@@ -52,7 +53,7 @@ class Accounts:
         for delivery in deliveries:
             self._spent.update(delivery.seconds)
             self.host_bytes += delivery.sent_bytes
-        self._book(clock, [tally for delivery in deliveries for tally in delivery.tallies])
+        self._book(clock, [counted for delivery in deliveries for counted in delivery.counters])
 
     def close_round(self) -> float:
         """Book the round's real time, and return its simulated seconds."""
@@ -103,33 +104,35 @@ class Accounts:
         if self.cells:
             self.cells.restore(state["cells"])
 
-    def _book(self, clock: Clock, tallies: list[Tally]) -> None:
+    def _book(self, clock: Clock, counters: list[HopCounters]) -> None:
         """The agents' messages. What comes before the first start is booked to its round 0."""
         start = max(clock.start, 1)
-        for tally in tallies:
-            if self.trace and tally.fates:
-                self.trace.add_fates(start, clock.elapsed, tally.hop.sender, tally.hop.receiver, tally.fates)
-            tally.fates = None
-        tallies = merge_tallies(tallies)
-        questions: dict[tuple[int, ...], dict[Hop, Tally]] = {}
-        for tally in sorted(tallies, key=lambda tally: (tally.turn, tally.hop, tally.is_survey)):
-            if tally.cells is not None:
-                questions.setdefault((*tally.turn, tally.is_survey), {})[tally.hop] = tally
+        for counted in counters:
+            if self.trace and counted.by_agent:
+                self.trace.add_fates(
+                    start, clock.elapsed, counted.hop.sender, counted.hop.receiver, counted.by_agent
+                )
+            counted.by_agent = None
+        counters = merge_counters(counters)
+        questions: dict[tuple[int, ...], dict[Hop, HopCounters]] = {}
+        for counted in sorted(counters, key=lambda counted: (counted.turn, counted.hop, counted.is_survey)):
+            if counted.cells is not None:
+                questions.setdefault((*counted.turn, counted.is_survey), {})[counted.hop] = counted
         for hops in questions.values():
             assert self.cells
             self.cells.book(hops)
         waits: dict[tuple[Any, ...], float] = {}
-        for tally in tallies:
-            stage = "survey" if tally.is_survey else "round"
-            empty = {"start": start, "round": clock.elapsed, "party": tally.hop.sender} | dict.fromkeys(
+        for counted in counters:
+            stage = "survey" if counted.is_survey else "round"
+            empty = {"start": start, "round": clock.elapsed, "party": counted.hop.sender} | dict.fromkeys(
                 COUNTS, 0
             )
             row = self._traffic.setdefault(
-                (start, clock.elapsed, stage, tally.hop.sender), empty | {"stage": stage}
+                (start, clock.elapsed, stage, counted.hop.sender), empty | {"stage": stage}
             )
             for name in COUNTS:
-                row[name] += getattr(tally, name)
-            slot = tally.is_survey, tally.turn, tally.hop.slot
-            waits[slot] = max(waits.get(slot, 0.0), float(tally.wait))
+                row[name] += getattr(counted, name)
+            slot = counted.is_survey, counted.turn, counted.hop.slot
+            waits[slot] = max(waits.get(slot, 0.0), float(counted.wait))
         self.survey_seconds += sum(waits[slot] for slot in sorted(waits) if slot[0])
         self._round_seconds += sum(waits[slot] for slot in sorted(waits) if not slot[0])

@@ -1,7 +1,7 @@
-"""Some users' share of the air under a technology: who gets a turn, and which frames arrive.
+"""Channel access under a technology: who is granted airtime, and which frames arrive.
 
-A cell's users live on many hosts, which cannot ask each other within a hop. So a crowded cell's turns are
-dealt out beforehand, by head counts, and loss follows the load of the cell's last exchange.
+A cell's users live on many hosts, which cannot ask each other within a hop. So a crowded cell's grants are
+shared out beforehand, by head counts, and loss follows the load of the cell's last exchange.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
-from actors.radio.tally import (
+from actors.radio.counters import (
     AIRTIME,
     BROADCAST_BITS,
     BYTES,
@@ -21,10 +21,9 @@ from actors.radio.tally import (
     LISTENERS,
     LOST,
     MISSED,
-    Clock,
-    Hop,
-    Tally,
+    HopCounters,
 )
+from actors.radio.hops import Clock, Hop
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.radio.cells import Cells
@@ -37,7 +36,7 @@ _UNICAST_TRIES = 8
 _LEAST_CHANCE = 1e-4  # bounds the repeats of a frame that must arrive
 
 
-class Turns(NamedTuple):
+class Grants(NamedTuple):
     """In each crowded cell a hop has `room` for so many of `total` senders, of whom these are some."""
 
     cells: Ints
@@ -46,16 +45,16 @@ class Turns(NamedTuple):
     total: Ints
     room: Ints
 
-    def dealt(self, count: int, phase: float) -> Ints:
-        """By cell. Over all who share a cell, the turns add up to its room, whatever the phase."""
-        turns, shift = np.full(count, UNLIMITED), (phase * self.total).astype(np.int64)
+    def by_cell(self, count: int, phase: float) -> Ints:
+        """Over all who share a cell, the grants add up to its room, whatever the phase."""
+        grants, shift = np.full(count, UNLIMITED), (phase * self.total).astype(np.int64)
         before, after = ((rank * self.room + shift) // self.total for rank in (self.first, self.end))
-        turns[self.cells] = after - before
-        return turns
+        grants[self.cells] = after - before
+        return grants
 
 
 @dataclass(frozen=True, eq=False)
-class Air:
+class ChannelAccess:
     cells: Cells
     seed: int
     numbers: Ints  # of the users
@@ -63,7 +62,7 @@ class Air:
     distance: np.ndarray
 
     def draw(self, name: str, clock: Clock) -> float:
-        return float(uniform_by_number(self._name(name, clock), np.zeros(1))[0])
+        return float(uniform_by_number(self._name(name, clock), np.zeros(1, dtype=np.int64))[0])
 
     def chances(self, clock: Clock) -> Floats:
         """That a frame arrives, by RSU and distance of the table. A last row is for the fallback."""
@@ -87,14 +86,14 @@ class Air:
 
 
 @dataclass(frozen=True, eq=False)
-class BroadcastAir(Air):
+class BroadcastAccess(ChannelAccess):
     """Of a shard. An entry of a broadcast serves one pair in one cell, and goes by its first user there."""
 
     pairs: Ints  # the number of each of the shard's pairs
     first_user: Ints  # by user: that of its entry, within the shard; -1 if another shard has it
     is_split: Flags  # by pair: whether other shards have users of it, so that its entries always go out
-    entry_turns: Turns
-    answer_turns: Turns
+    entry_grants: Grants
+    answer_grants: Grants
 
     def exchange(
         self,
@@ -126,30 +125,32 @@ class BroadcastAir(Air):
                 listens,
                 awaited & listens,
             ),
-            *(owed, self.entry_turns.dealt(count, phase), first, 8 * sizes[0], down),
+            *(owed, self.entry_grants.by_cell(count, phase), first, 8 * sizes[0], down),
         )
-        keys = (key_of(self._name(f"{turn} {way}", clock)) for way in ("down", "up"))
-        fate = _answer(
+        down_key, up_key = (key_of(self._name(f"{turn} {way}", clock)) for way in ("down", "up"))
+        outcome = _answer(
             *(self.numbers, self.cell, self.place, self.chances(clock), is_out & listens, speaks),
-            *(self.answer_turns.dealt(count, phase), first, *keys, down, up),
+            *(self.answer_grants.by_cell(count, phase), first, down_key, up_key, down, up),
         )
         up[AIRTIME], up[BYTES] = up[FRAMES] * self.answer_airtime(sizes[1]), up[FRAMES] * sizes[1]
         up[FRAMES] *= frame_count(sizes[1])
         up[LOST] *= frame_count(sizes[1])
-        return fate, down, up
+        return outcome, down, up
 
     def answer_airtime(self, size: int) -> Ints:
         return self.cells.by_cell(lambda technology: technology.airtime(size, True))
 
 
 @dataclass(frozen=True, eq=False)
-class UnicastAir(Air):
+class UnicastAccess(ChannelAccess):
     """Of users who each have messages of their own. A frame is acknowledged, and repeated a few times."""
 
     share: Floats  # by cell: these users' part of all
 
-    def carry(self, hop: Hop, clock: Clock, sizes: Ints, sending: Flags, surely: bool) -> tuple[Flags, Tally]:
-        """Whose messages arrive, and the tally. `surely` repeats each frame until it does, however long."""
+    def carry(
+        self, hop: Hop, clock: Clock, sizes: Ints, sending: Flags, surely: bool
+    ) -> tuple[Flags, HopCounters]:
+        """Whose messages arrive, and the counts. `surely` repeats each frame until it does, however long."""
         cells, uplink = self.cells, hop.sender == "users"
         who = np.flatnonzero(sending if surely else sending & self.on_air(clock)[self.cell])
         who = np.roll(who, int(self.draw("phase", clock) * len(who)))
@@ -180,7 +181,7 @@ class UnicastAir(Air):
         arrives[who] = fits & (np.bincount(message, needed > tries, len(who)) == 0)
         longest = np.diff(spent)[fits & (own < cells.rsus)].max(initial=0) * uplink
         wait = float(longest * NANOSECOND / cells.technology.duty_cycle)
-        return arrives, Tally(hop, clock.serial, wait=wait, is_survey=surely, cells=counts)
+        return arrives, HopCounters(hop, clock.serial, wait=wait, is_survey=surely, cells=counts)
 
 
 @njit(cache=True)
@@ -193,12 +194,12 @@ def _broadcast(
     listens: Flags,
     awaited: Flags,
     owed: Flags,
-    turns: Ints,
+    grants: Ints,
     first: int,
     entry_bits: int,
     counts: Ints,
 ) -> Flags:
-    """By user: whether its entry goes out. Turns are taken from the user `first` on."""
+    """By user: whether its entry goes out. Grants are taken from the user `first` on."""
     users = len(cell)
     is_due, is_out = np.zeros(users, np.bool_), np.zeros(users, np.bool_)
     for user in range(users):
@@ -210,8 +211,8 @@ def _broadcast(
         at, always = cell[user], is_split[pair[user]]
         if first_user[user] != user or at < 0 or not (is_due[user] or (always and on_air[at])):
             continue
-        if turns[at] > 0 or always:
-            turns[at] -= 1
+        if grants[at] > 0 or always:
+            grants[at] -= 1
             counts[BROADCAST_BITS, at] += entry_bits
             is_out[user], owed[user] = True, False
         else:
@@ -229,16 +230,16 @@ def _answer(
     chances: Floats,
     is_asked: Flags,
     speaks: Flags,
-    turns: Ints,
+    grants: Ints,
     first: int,
     down_key: np.uint64,
     up_key: np.uint64,
     down: Ints,
     up: Ints,
 ) -> np.ndarray:
-    """A user who hears its entry and has something to say sends one answer, if it gets a turn."""
+    """A user who hears its entry and has something to say sends one answer, if it has a grant."""
     users = len(cell)
-    fate = np.full(users, UNASKED, np.int8)
+    outcome = np.full(users, UNASKED, np.int8)
     for step in range(users):
         user = first + step - users * (first + step >= users)
         if not is_asked[user]:
@@ -248,19 +249,19 @@ def _answer(
         down[LISTENERS, at] += 1
         down[BROADCAST_BITS, at] += 1
         if _uniform(down_key, numbers[user]) >= chance:
-            fate[user] = HAS_MISSED
+            outcome[user] = HAS_MISSED
             down[MISSED, at] += 1
         elif not speaks[user]:
-            fate[user] = HAS_HEARD
-        elif turns[at] <= 0:
-            fate[user] = IS_LATE
+            outcome[user] = HAS_HEARD
+        elif grants[at] <= 0:
+            outcome[user] = IS_LATE
             up[LATE, at] += 1
         else:
-            turns[at] -= 1
+            grants[at] -= 1
             up[FRAMES, at] += 1
-            fate[user] = HAS_ARRIVED if _uniform(up_key, numbers[user]) < chance else IS_LOST
-            up[LOST, at] += fate[user] == IS_LOST
-    return fate
+            outcome[user] = HAS_ARRIVED if _uniform(up_key, numbers[user]) < chance else IS_LOST
+            up[LOST, at] += outcome[user] == IS_LOST
+    return outcome
 
 
 @njit(cache=True)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from actors.radio.tally import Hop, Tally
+from actors.radio.counters import HopCounters
+from actors.radio.hops import Hop
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.settings import RadioSettings
 from distroute.numerics.draws import uniform_by_number
@@ -14,7 +15,7 @@ def happens(chance: float, name: str, agents: Ints) -> Flags:
     return uniform_by_number(name, agents) < chance if chance else np.zeros(len(agents), dtype=bool)
 
 
-def draw_fates(radio: RadioSettings, name: str, agents: Ints, slots: int) -> tuple[Floats, Ints, Flags]:
+def draw_impairments(radio: RadioSettings, name: str, agents: Ints, slots: int) -> tuple[Floats, Ints, Flags]:
     """Each message's delay, the rounds by which it misses its slot, and whether it is lost."""
     delay = np.full(len(agents), radio.latency)
     if radio.jitter:
@@ -24,13 +25,17 @@ def draw_fates(radio: RadioSettings, name: str, agents: Ints, slots: int) -> tup
     return delay, lateness, happens(radio.blind_loss, f"{name} loss", agents) | (lateness > LONGEST_DELAY)
 
 
-def acknowledged(radio: RadioSettings, name: str, agents: Ints, sizes: Ints, hop: Hop, serial: int) -> Tally:
+def acknowledged(
+    radio: RadioSettings, name: str, agents: Ints, sizes: Ints, hop: Hop, serial: int
+) -> HopCounters:
     """Of messages that are repeated, once a slot, until each has arrived."""
     repeats = np.zeros(len(agents), dtype=np.int64)
     if radio.blind_loss:
         repeats += (
             np.log1p(-uniform_by_number(f"{name} repeats", agents)) / np.log(radio.blind_loss)
         ).astype(int)
-    wait = draw_fates(radio, name, agents, hop.slots)[0] + repeats * radio.deadline / hop.slots
+    wait = draw_impairments(radio, name, agents, hop.slots)[0] + repeats * radio.deadline / hop.slots
     lost, size = int(repeats.sum()), int((1 + repeats) @ sizes)
-    return Tally(hop, serial, len(agents) + lost, size, lost, wait=float(wait.max(initial=0)), is_survey=True)
+    return HopCounters(
+        hop, serial, len(agents) + lost, size, lost, wait=float(wait.max(initial=0)), is_survey=True
+    )

@@ -10,7 +10,7 @@ from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.settings import RadioSettings
 
-MOST_CORRECTIONS = 12  # solves that follow a first one, while users still correct their stand-ins
+MOST_CORRECTIONS = 12  # solves that follow a first one, while users still correct their predictors
 _MOST_REPEATS = 8  # of a poll, for those who have not been heard
 _ROUNDING = 1e-6  # of the payments, from the encoding of a logit user's answer
 
@@ -18,7 +18,7 @@ _ROUNDING = 1e-6  # of the payments, from the encoding of a logit user's answer
 def poll_users(
     put: Callable[[Sequence[int], bool], list[Any]], is_split: Sequence[bool], everyone: bool
 ) -> bool:
-    """Poll, and repeat while that reaches someone new. Returns whether anyone corrected its stand-in.
+    """Poll, and repeat while that reaches someone new. Returns whether anyone corrected its predictor.
 
     `put` takes the seats to poll and whether to ask everyone. Seats that share a pair are polled together.
     """

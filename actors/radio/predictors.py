@@ -21,7 +21,7 @@ _LEAST_SHARE, _LEAST_OVERLAP = 1e-12, 1e-7
 _MOST_WEIGHT = 1e3  # of money, against logit's
 
 
-class StandIns:
+class LogitPredictor:
     """For logit users. What is heard takes effect at `adopt`, so that it stays the same within a solve."""
 
     def __init__(self, users: Shard, beta_range: tuple[float, float], heard: Flags | None, precision: type):
@@ -29,7 +29,7 @@ class StandIns:
         self.users, self._range, self._precision = users, beta_range, precision
         self.heard = np.zeros(users.start[-1], dtype=bool) if heard is None else heard.copy()
         self._adopted = self.heard.copy()
-        self._crowds: dict[int, Shard] = {}
+        self._shards: dict[int, Shard] = {}
 
     @cached_property
     def pair(self) -> Ints:
@@ -48,39 +48,39 @@ class StandIns:
 
     def adopt(self) -> None:
         if not np.array_equal(self.heard, self._adopted):
-            self._adopted, self._crowds = self.heard.copy(), {}
+            self._adopted, self._shards = self.heard.copy(), {}
 
     def respond(self, offer: Floats, time: Floats, present: Flags | None) -> Floats:
-        return self._crowd(0).respond(offer, time, present)
+        return self._predicted_shard(0).respond(offer, time, present)
 
     def query(self, offer: Floats, time: Floats, present: Flags | None, lean: int) -> tuple[Floats, Floats]:
         """With a `lean` of -1 or 1, those never heard have the least or the greatest beta that is likely."""
-        return self._crowd(lean).query(offer, time, present)
+        return self._predicted_shard(lean).query(offer, time, present)
 
     def rows(self, offer: Floats, time: Floats, lean: int = 0) -> Floats:
-        """Each stand-in's own (views, users, width) row of sums."""
-        return self._crowd(lean).respond_singly(offer[self.pair], time[:, self.pair])
+        """Each predictor's own (views, users, width) row of sums."""
+        return self._predicted_shard(lean).respond_singly(offer[self.pair], time[:, self.pair])
 
     def state(self) -> dict[str, Any]:
         return {"heard": self.heard, "adopted": self._adopted}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.heard, self._adopted, self._crowds = state["heard"], state["adopted"], {}
+        self.heard, self._adopted, self._shards = state["heard"], state["adopted"], {}
 
     @cached_property
     def _shown_beta(self) -> Floats:
         """Read only for those who were heard. A logit answer always shows the same, so it is not saved."""
         return self.users.beta.astype(self._precision).astype(float)
 
-    def _crowd(self, lean: int) -> Shard:
+    def _predicted_shard(self, lean: int) -> Shard:
         if self._precision is float and self._adopted.all():
             return self.users
-        if lean not in self._crowds:
+        if lean not in self._shards:
             data = self._filled(self._shown_beta, self._adopted, lean), self.users.participates
             conduct = replace(self.users.conduct, privacy=None)
-            self._crowds[lean] = crowd = replace(self.users, load=lambda: data, conduct=conduct)
-            vars(crowd)["at_site"] = self.users.at_site
-        return self._crowds[lean]
+            self._shards[lean] = shard = replace(self.users, load=lambda: data, conduct=conduct)
+            vars(shard)["at_site"] = self.users.at_site
+        return self._shards[lean]
 
     def _filled(self, beta: Floats, known: Flags, lean: int) -> Floats:
         shown = beta[known]
@@ -98,7 +98,7 @@ class StandIns:
         return scale * (by_money[..., None] * paid - by_time[..., None] * time.swapaxes(0, 1)[pair])
 
 
-class FittedStandIns(StandIns):
+class FittedPredictor(LogitPredictor):
     """For any other behaviour. Each also has its own weight of money, and a constant for each route."""
 
     def __init__(self, users: Shard, beta_range: tuple[float, float]):
@@ -122,7 +122,7 @@ class FittedStandIns(StandIns):
         return Answers(shares, by_money, np.where(shows, by_time, np.mean(self._range)))
 
     def errors(self, who: Ints, answers: Answers, offer: Floats, time: Floats) -> Floats:
-        """The most by which a share of each user's stand-in is off."""
+        """The most by which a share of each user's predictor is off."""
         utility = self._utility(who, self._by_money[who], self._by_time[who], offer, time)
         return np.abs(_shares(utility + self._constant[who]) - answers.shares).max(axis=(1, 2))
 
@@ -159,12 +159,12 @@ class FittedStandIns(StandIns):
         self._by_money, self._by_time, self._constant = state["fit"]
 
 
-def stand_ins(
+def predictor_for(
     users: Shard, beta_range: tuple[float, float], heard: Flags | None, precision: type
-) -> StandIns:
+) -> LogitPredictor:
     if users.conduct.is_logit:
-        return StandIns(users, beta_range, heard, precision)
-    return FittedStandIns(users, beta_range)
+        return LogitPredictor(users, beta_range, heard, precision)
+    return FittedPredictor(users, beta_range)
 
 
 def sum_rows(users: Shard, rows: Floats, present: Flags) -> Floats:

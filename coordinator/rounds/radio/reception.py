@@ -10,9 +10,9 @@ import numpy as np
 
 from actors.party import Party
 from actors.users import UserBlock
-from coordinator.rounds.air_shares import AirShares
 from coordinator.rounds.hosting.placement import Seat
 from coordinator.rounds.messaging.router import Router
+from coordinator.rounds.radio.channel_allocation import ChannelAllocation
 from distroute.arrays import Flags
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.problem import Problem
@@ -23,20 +23,20 @@ class Reception:
     def __init__(self, problem: Problem, coverage: Coverage | None, seed: int):
         self.coverage, self._seed = coverage, seed
         self._heard = np.zeros(len(problem.users), dtype=bool)
-        self._air = coverage and AirShares(coverage, problem, seed)
+        self._access = coverage and ChannelAllocation(coverage, problem, seed)
         self._on_hosts: Sequence[Seat] = ()
 
-    def tune(
+    def user_blocks(
         self, seats: Sequence[Seat], blocks: Sequence[PairBlock], parties: Sequence[Party]
     ) -> list[UserBlock]:
         """The seats' users as they are to go to the hosts. Parties of users get their share of the air."""
         self._on_hosts, views = seats, len(seats[0].users.shard.conduct.scales)
-        airs = self._air.of_seats(seats, blocks, views) if self._air else [None] * len(seats)
-        if self._air:
-            self._air.give_to(parties)
+        accesses = self._access.of_seats(seats, blocks, views) if self._access else [None] * len(seats)
+        if self._access:
+            self._access.give_to(parties)
         return [
-            seat.users.fresh(air, self._heard[seat.users.shard.runs.numbers])
-            for seat, air in zip(seats, airs, strict=True)
+            seat.users.fresh(access, self._heard[seat.users.shard.runs.numbers])
+            for seat, access in zip(seats, accesses, strict=True)
         ]
 
     def collect(self, router: Router) -> None:

@@ -1,0 +1,26 @@
+"""The hops of a round, and the clock that says where a run is."""
+
+from typing import NamedTuple
+
+
+class Hop(NamedTuple):
+    """A round's deadline is shared equally among its `slots`; this hop has the one numbered `slot`."""
+
+    sender: str
+    receiver: str
+    slot: int
+    slots: int
+
+
+class Clock(NamedTuple):
+    """Where a run is."""
+
+    start: int = 0
+    round: int = 0  # since the route sets last grew
+    elapsed: int = 0  # rounds of this start in all
+    serial: int = 0  # of the exchange within the run
+    exchange: int = 0  # and within the round
+    hop: int = 0
+    starts_round: bool = False
+    residual: float = 0.0  # of the round before
+    load: bytes = b""  # under a technology: each RSU's last busy ratio, as 64-bit floats

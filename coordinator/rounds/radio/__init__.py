@@ -1,0 +1,1 @@
+"""The radio as the coordinator runs it: shares of each channel, surveys of users, and figures."""
