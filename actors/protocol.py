@@ -17,11 +17,11 @@ from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.equilibrium.solve import Baseline, OfferEquilibrium, inequity_of
 from distroute.negotiation.evaluation.audit import Offers
 from distroute.negotiation.problem import Costs, Objective, Problem
-from distroute.negotiation.radio.availability import pace
+from distroute.negotiation.radio.availability import rounds_per_exchange
 from distroute.negotiation.radio.rsu_links import neighbouring_rsus
 from distroute.negotiation.settings import NegotiateSettings
 
-_CALM_ROUNDS = 10  # for which the residual must stay below the tolerance
+_ROUNDS_IN_TOLERANCE = 10  # for which the residual must stay below the tolerance
 
 
 class RoundReport(NamedTuple):
@@ -91,7 +91,7 @@ class Protocol(Stateful):
     personal_offers: ClassVar[bool] = False
     _set_by_platform = ("start", "round")
 
-    _calm_rounds: int = 0
+    _rounds_in_tolerance: int = 0
     link_time: Floats  # a guess of the times under its offers, by link or by view and link
 
     def __init__(self, setup: Setup):
@@ -141,9 +141,12 @@ class Protocol(Stateful):
 
     def has_converged(self, report: RoundReport) -> bool:
         """Whether to stop. By default the residual must have been below `tolerance` for ten rounds."""
-        self._calm_rounds = self._calm_rounds + 1 if report.residual < self.settings.tolerance else 0
-        return self.round > self.settings.steady_round and self._calm_rounds >= _CALM_ROUNDS * pace(
-            self.settings.radio
+        self._rounds_in_tolerance = (
+            self._rounds_in_tolerance + 1 if report.residual < self.settings.tolerance else 0
+        )
+        return (
+            self.round > self.settings.steady_round
+            and self._rounds_in_tolerance >= _ROUNDS_IN_TOLERANCE * rounds_per_exchange(self.settings.radio)
         )
 
     def offers(self) -> Floats | PersonalOffers:

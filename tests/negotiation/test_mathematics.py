@@ -22,13 +22,8 @@ from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm import projection
 from distroute.negotiation.solvers.link_admm.bounded_qp import minimise_above
 from distroute.negotiation.solvers.link_admm.group_metric import link_matrices
-from distroute.negotiation.solvers.link_admm.group_step import (
-    Copies,
-    GroupState,
-    LocalProblem,
-    Metric,
-    local_model,
-)
+from distroute.negotiation.solvers.link_admm.group_step import LocalProblem, local_model
+from distroute.negotiation.solvers.link_admm.group_variables import Copies, Iterate, Metric
 from distroute.negotiation.users.responses import (
     Sums,
     shifted,
@@ -36,7 +31,7 @@ from distroute.negotiation.users.responses import (
     sum_responses_and_surplus,
     time_moments,
 )
-from distroute.negotiation.users.views import LogitUsers, Response
+from distroute.negotiation.users.views import LogitUsers, ResponseSums
 from tests.negotiation.samples import PlainModel, random_scenario
 
 seeds = st.integers(0, 10**6)
@@ -94,10 +89,10 @@ def test_a_groups_gradient_agrees_with_finite_differences(seed):
     sums = LogitUsers(segments, scales, fixed[None], np.array([True])).respond(offer[None], time[None, None])
     agreed, multiplier = (Copies(*random.normal(size=(2, 1, routes)), random.random(1)) for _ in range(2))
     centre = (time - agreed.time[0]).mean(keepdims=True)  # where the times' common level is at rest
-    state = GroupState(offer[None], time[None], centre, *np.zeros((3, 1)))
+    state = Iterate(offer[None], time[None], centre, *np.zeros((3, 1)))
     metric = Metric(g[None], *np.array([[3.0], [5.0], [2.0], [0.6], [0.03], [0.42]]))
     local = LocalProblem(
-        state, Response.of(sums, scales), metric, agreed, multiplier, scales, np.ones(1), 0.4
+        state, ResponseSums.of(sums, scales), metric, agreed, multiplier, scales, np.ones(1), 0.4
     )
     on_time = 5 * (np.diag(g) - np.outer(g, g) / g.sum()) + 2 * np.outer(g, g) / g.sum() ** 2
 
@@ -240,7 +235,7 @@ def test_a_typical_user_for_each_pair_spares_queries_and_leaves_the_equilibrium(
         blocks, offers = pair_blocks(problem), np.random.default_rng(seed).random(problem.routes.route_count)
         states = []
         for crowded in queries:
-            monkeypatch.setattr(equilibrium, "_CROWDED", crowded)
+            monkeypatch.setattr(equilibrium, "_MANY_USERS", crowded)
             query = Mock(wraps=equilibrium.direct_query(problem, blocks))
             states.append(equilibrium.solve_equilibrium(problem, blocks, offers, query).equilibrium)
             queries[crowded] += query.call_count

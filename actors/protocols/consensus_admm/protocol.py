@@ -11,7 +11,7 @@ from distroute.arrays import Floats, Ints
 from distroute.errors import InputError, ProtocolError
 from distroute.negotiation.evaluation.audit import Offers, shared_offers
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.radio.availability import Churn, pace
+from distroute.negotiation.radio.availability import Churn, rounds_per_exchange
 from distroute.negotiation.radio.rsu_links import site_rsus
 from distroute.negotiation.settings import DEFAULT_FLOOR, NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.admission import admit
@@ -46,7 +46,7 @@ class ConsensusAdmm(Protocol):
         self._layout, self._floor, self._pace = (
             PreferenceLayout.of(problem),
             settings.floor or DEFAULT_FLOOR,
-            pace(settings.radio),
+            rounds_per_exchange(settings.radio),
         )
         self._churn = churn = Churn.draw(settings.radio, len(problem.users), settings.seed)
         everyone = np.ones(len(problem.users), dtype=bool)

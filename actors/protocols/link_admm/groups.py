@@ -7,15 +7,15 @@ from scipy.sparse import csr_array
 
 from actors.messages import Message
 from actors.party import COORDINATOR, GROUPS, USERS, GroupParty
-from actors.protocols.link_admm import messages as say
+from actors.protocols.link_admm import messages as kinds
 from actors.radio.hops import Hop
 from actors.users import Offer, Response
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_block import (
+    BlockState,
     Consensus,
     GroupBlock,
-    GroupMemory,
     Opening,
     Proposal,
 )
@@ -24,8 +24,8 @@ from distroute.negotiation.solvers.link_admm.group_block import (
 class Groups(GroupParty):
     """The groups of a block, with the gateway that sums their proposals onto links."""
 
-    memory: GroupMemory
-    # The coordinator's word, while it waits for the users' answers.
+    state: BlockState
+    # The coordinator's last message, kept until the users have answered.
     opening: Opening | None = None
     consensus: Consensus | None = None
 
@@ -37,44 +37,46 @@ class Groups(GroupParty):
 
     def receive(self, message: Message) -> None:
         match message:
-            case say.GroupOpening():
+            case kinds.GroupOpening():
                 self.offer, self.opening, self.consensus = message.offer, _fields(Opening, message), None
                 self.send(USERS, Offer(message.offer, self._groups.route_times(message.time), opening=True))
-            case say.GroupConsensus():
+            case kinds.GroupConsensus():
                 self.consensus = _fields(Consensus, message)
                 self._step(self.consensus)
-                self.send(USERS, Offer(*self._groups.offered(self.memory)))
+                self.send(USERS, Offer(*self._groups.offered(self.state)))
             case Response():
                 proposal = self._propose(self.consensus, message) if self.consensus else self._open(message)
                 refresh = self.consensus is None or self.consensus.refresh
                 self.opening = self.consensus = None
                 self.send(COORDINATOR, self._on_the_network(proposal, refresh))
-            case say.OfferRequest():
+            case kinds.OfferRequest():
                 self._down.acknowledge(self.round, {})
-                self._up.acknowledge(self.round, {"offer": self.memory.state.offer})
-                self.send(COORDINATOR, say.GroupOffers(self.memory.state.offer))
+                self._up.acknowledge(self.round, {"offer": self.state.iterate.offer})
+                self.send(COORDINATOR, kinds.GroupOffers(self.state.iterate.offer))
 
     def _open(self, response: Response) -> Proposal:
         groups, opening = self._groups, self.opening
         assert opening
-        self.memory = memory = groups.open(self.round, self.offer, opening, response.sums)
-        self._down.open(self.round, groups.for_groups(memory, opening) | {"ack": np.array(memory.stepped)})
-        self._up.open(self.round, groups.propose(memory, response.answered))
-        return groups.summed(memory, self._up.held, opening)
+        self.state = state = groups.open(self.round, self.offer, opening, response.sums)
+        self._down.open(self.round, groups.for_groups(state, opening) | {"ack": np.array(state.stepped)})
+        self._up.open(self.round, groups.propose(state, response.answered))
+        return groups.summed(state, self._up.held, opening)
 
-    def _step(self, word: Consensus) -> None:
-        memory, down, up = self.memory, self._down, self._up
-        acknowledged = up.stamp if up.emulated else memory.stepped
-        fresh = down.carry(self.round, self._groups.for_groups(memory, word) | {"ack": acknowledged})
+    def _step(self, consensus: Consensus) -> None:
+        state, down, up = self.state, self._down, self._up
+        acknowledged = up.stamp if up.emulated else state.stepped
+        fresh = down.carry(self.round, self._groups.for_groups(state, consensus) | {"ack": acknowledged})
         # A consensus that lacks a group's last proposal would move its multipliers twice for one gap.
-        self._groups.step(memory, self.round, word, down.held, fresh & (down.held["ack"] >= memory.stepped))
+        self._groups.step(
+            state, self.round, consensus, down.held, fresh & (down.held["ack"] >= state.stepped)
+        )
 
-    def _propose(self, word: Consensus, response: Response) -> Proposal:
-        self._groups.take_answers(self.memory, self.round, word, response.sums)
-        self._up.carry(self.round, self._groups.propose(self.memory, response.answered))
-        return self._groups.summed(self.memory, self._up.held, word)
+    def _propose(self, consensus: Consensus, response: Response) -> Proposal:
+        self._groups.take_answers(self.state, self.round, consensus, response.sums)
+        self._up.carry(self.round, self._groups.propose(self.state, response.answered))
+        return self._groups.summed(self.state, self._up.held, consensus)
 
-    def _on_the_network(self, own: Proposal, refresh: bool) -> say.GroupProposal:
+    def _on_the_network(self, own: Proposal, refresh: bool) -> kinds.GroupProposal:
         """A block numbers its own links and then the site groups; the sum over blocks needs one numbering."""
         (views, sites, _), links = own.site_moments.shape, len(self.links)
         width = self._link_count + sites
@@ -85,7 +87,7 @@ class Groups(GroupParty):
                 return None
             return csr_array((values, tuple(place.astype(np.int32)[cells])), shape=(views * width,) * 2)
 
-        return say.GroupProposal(
+        return kinds.GroupProposal(
             own.flow[:, :links],
             own.pull[:, :links],
             own.curvature[:, :links],

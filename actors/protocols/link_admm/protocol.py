@@ -7,7 +7,7 @@ from actors.faults import DivergenceError
 from actors.messages import Message
 from actors.party import GROUPS, RSUS, Party
 from actors.protocol import Protocol, RoundReport, Setup
-from actors.protocols.link_admm import messages as say
+from actors.protocols.link_admm import messages as kinds
 from actors.protocols.link_admm.groups import Groups
 from actors.protocols.link_admm.rsus import Rsus
 from distroute.arrays import Floats
@@ -15,16 +15,16 @@ from distroute.errors import ProtocolError
 from distroute.negotiation.equilibrium.adjoint import Prices
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium, inequity_of
 from distroute.negotiation.problem import Costs
-from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Terms
+from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Programme
 from distroute.negotiation.solvers.link_admm.link_step import flow_curvature, link_reach
 from distroute.negotiation.solvers.link_admm.projection import Projection, with_diagonal
-from distroute.negotiation.solvers.link_admm.search import Guidance, Reading, Search, SearchState
+from distroute.negotiation.solvers.link_admm.search import RoundEstimate, RoundParameters, Search, SearchState
 
 
 class LinkAdmm(Protocol):
     """One shared offer for each pair, by ADMM over link flows and times."""
 
-    messages = say.MESSAGES
+    messages = kinds.MESSAGES
     falls_back_to_zero = emulates_radio = True
 
     search: SearchState
@@ -34,7 +34,7 @@ class LinkAdmm(Protocol):
     budget_price: float
     site_moments: Floats
     matrices: list[csr_array]  # of the projection
-    reading: Reading
+    estimate: RoundEstimate
 
     def __init__(self, setup: Setup):
         super().__init__(setup)
@@ -44,7 +44,7 @@ class LinkAdmm(Protocol):
     def parties(self) -> list[Party]:
         problem, by_rsu = self.problem, self.links_by_rsu()
         budget = None if problem.budget is None else problem.budget / len(problem.users)
-        terms = Terms(problem.value_of_time, problem.view_scales, budget)
+        programme = Programme(problem.value_of_time, problem.view_scales, budget)
         parts = (
             list(by_rsu.values())
             if self.one_agent_a_party
@@ -52,7 +52,7 @@ class LinkAdmm(Protocol):
         )
         return [
             *(
-                Groups(n, self.settings, GroupBlock(block, terms), self._links)
+                Groups(n, self.settings, GroupBlock(block, programme), self._links)
                 for n, block in enumerate(self.blocks, 1)
             ),
             *(
@@ -66,25 +66,23 @@ class LinkAdmm(Protocol):
         self._search.begin(offers)
 
     def step(self) -> RoundReport:
-        guidance, links = self._search.next_round(), self._links
-        weights, (_, factor, notable, refresh, momentum) = (
-            guidance.objective.weights(self.site_moments),
-            guidance,
-        )
+        parameters, links = self._search.next_round(), self._links
+        objective, factor, notable, refresh, momentum = parameters
+        weights = objective.weights(self.site_moments)
         time, price = self.time[:, :links], self.price[:, :links]
         sites = weights.view, weights.site, self.time[:, links:]
         self.send(
             GROUPS,
-            say.GroupConsensus(
+            kinds.GroupConsensus(
                 time, price, self.curvature[0], self.budget_price, *sites, factor, notable, refresh, momentum
             ),
         )
-        self.send(RSUS, say.RsuConsensus(price, time, self.curvature[1], factor, refresh, momentum))
-        self._project(guidance)
-        return RoundReport(self.reading.objective, self.reading.residual)
+        self.send(RSUS, kinds.RsuConsensus(price, time, self.curvature[1], factor, refresh, momentum))
+        self._project(parameters)
+        return RoundReport(self.estimate.objective, self.estimate.residual)
 
     def has_converged(self, report: RoundReport) -> bool:
-        return self._search.judge(self.reading)
+        return self._search.has_converged(self.estimate)
 
     def offers(self) -> Floats:
         best = self._search.finish()
@@ -97,14 +95,14 @@ class LinkAdmm(Protocol):
     # What the search asks of the parties:
 
     def present_offers(self) -> Floats:
-        self.send(GROUPS, say.OfferRequest())
+        self.send(GROUPS, kinds.OfferRequest())
         offers = np.zeros(self.problem.routes.route_count)
         for block, answer in zip(self.blocks, self.exchange(), strict=True):
             offers[block.routes] = answer.offer
         return offers
 
-    def open_at(self, point: OfferEquilibrium, prices: Prices, guidance: Guidance) -> None:
-        weights, factor = prices.weights, guidance.penalty_factor
+    def open_at(self, point: OfferEquilibrium, prices: Prices, parameters: RoundParameters) -> None:
+        weights, factor = prices.weights, parameters.penalty_factor
         steep = np.array(
             [
                 flow_curvature(self.problem.costs, *view)
@@ -113,27 +111,27 @@ class LinkAdmm(Protocol):
         )
         common = point.time, prices.link, steep, prices.budget, weights.view, weights.site, weights.site_mean
         for number, block in enumerate(self.blocks, 1):
-            opening: Message = say.GroupOpening(
+            opening: Message = kinds.GroupOpening(
                 point.offers[block.routes], *common, point.sensitivity, factor
             )
             self.send(f"{GROUPS}/{number}", opening)
         reach = link_reach(self.problem, point.flow, point.sensitivity)
         self.send(
             RSUS,
-            say.RsuOpening(point.flow, prices.link, prices.time_gradient, prices.curvature, reach, factor),
+            kinds.RsuOpening(point.flow, prices.link, prices.time_gradient, prices.curvature, reach, factor),
         )
         self.price = np.hstack([prices.link, 0 * weights.site])
         self.time = np.hstack([point.time, weights.site_mean])
-        self._project(guidance)
+        self._project(parameters)
 
     @property
     def _search(self) -> Search:
         return Search(self.problem, self.settings, self.baseline, self, self.search)
 
-    def _project(self, guidance: Guidance) -> None:
+    def _project(self, parameters: RoundParameters) -> None:
         groups, rsus = self.exchange()
         problem, no_sites = self.problem, 0 * groups.site_pull
-        if guidance.refresh:
+        if parameters.refresh:
             self._factorised.clear()  # frees the old factors first
             diagonals = (np.hstack([diagonal, no_sites]).ravel() for diagonal in rsus.diagonals)
             self.matrices = list(map(with_diagonal, (groups.flow_matrix, groups.time_matrix), diagonals))
@@ -145,13 +143,13 @@ class LinkAdmm(Protocol):
             self.price, self.time = self._factorised["projection"].solve(excess, pull, self.price, self.time)
         except ArithmeticError as error:
             raise DivergenceError(str(error)) from None
-        wanted, compliance = groups.spending
-        self.budget_price = max(float((wanted - problem.budget) / compliance), 0.0) if problem.budget else 0.0
+        wanted, paid_slope = groups.spending
+        self.budget_price = max(float((wanted - problem.budget) / paid_slope), 0.0) if problem.budget else 0.0
         self.curvature = rsus.curvature, groups.curvature
         self.site_moments, self.link_time = groups.site_moments, self.time[:, : self._links]
 
-        paid, owed, gap, change = groups.totals.T
+        paid, gap_terms, gap, change = groups.totals.T
         inequity = [inequity_of(own, problem.site_weights) for own in groups.site_moments]
-        costs = tuple(map(Costs, (owed + rsus.lagrangian).tolist(), paid.tolist(), inequity))
+        costs = tuple(map(Costs, (gap_terms + rsus.lagrangian).tolist(), paid.tolist(), inequity))
         residual, moved = (float(part / len(problem.users)) for part in (max(*gap, *change), change.max()))
-        self.reading = Reading(guidance.objective(costs), residual, moved, int(rsus.silence))
+        self.estimate = RoundEstimate(parameters.objective(costs), residual, moved, int(rsus.silence))

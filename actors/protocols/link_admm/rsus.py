@@ -80,12 +80,12 @@ class Rsus(Party):
         payload = {name: getattr(consensus, name).ravel() for name in ("price", "time", "curvature")}
         payload |= {"metric": self.granted.T, "ack": up.stamp if up.emulated else self.stepped}
         fresh = down.carry(self.round, payload, cut=silenced(self.settings.radio, self._units, self.elapsed))
-        going = fresh & (down.held["ack"] >= self.stepped)
-        links = going[self._owner]
+        stepping = fresh & (down.held["ack"] >= self.stepped)
+        links = stepping[self._owner]
         np.copyto(state.metric, down.held["metric"].T, where=links)
         link_step.finish_projection(state, links, down.held["price"], down.held["time"], consensus.momentum)
         link_step.local_step(state, self._costs, links)
-        self.stepped[going] = self.round
+        self.stepped[stepping] = self.round
         if consensus.refresh:
             self.wanted = link_step.choose_metric(
                 state, self._costs, self.reach, down.held["curvature"], consensus.penalty_factor

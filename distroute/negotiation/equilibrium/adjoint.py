@@ -14,7 +14,7 @@ import numpy as np
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.users.responses import shifted, spread_slopes
-from distroute.negotiation.users.views import Response
+from distroute.negotiation.users.views import ResponseSums
 from distroute.network.costs import LinkCosts
 
 
@@ -44,7 +44,7 @@ class BlockResponse:
     block: PairBlock
     offer: Floats  # (pairs, routes)
     time: Floats  # a row for each pair and view
-    response: Response
+    response: ResponseSums
 
     def flow(self) -> Floats:
         """(views, the block's links)."""
@@ -118,7 +118,7 @@ class BlockResponse:
 
 
 @dataclass(frozen=True, eq=False)
-class Responses:
+class NetworkResponse:
     """All blocks' answers to one query. Link values are (views, links)."""
 
     blocks: Sequence[BlockResponse]
@@ -153,7 +153,7 @@ class Responses:
         return total
 
 
-def after_diversion(root: Floats, responses: Responses, rise: Floats, accuracy: float) -> Floats:
+def after_diversion(root: Floats, responses: NetworkResponse, rise: Floats, accuracy: float) -> Floats:
     """What is left of a rise `root * rise` in link times once users have answered it; `root` ** 2 is D.
 
     It solves with I + D S, by conjugate gradients on the symmetric form.
@@ -167,7 +167,7 @@ def after_diversion(root: Floats, responses: Responses, rise: Floats, accuracy: 
     return root * cg(system, rise.ravel(), rtol=accuracy, maxiter=2000)[0].reshape(root.shape)
 
 
-def link_prices(costs: LinkCosts, flow: Floats, responses: Responses, weights: Weights) -> Floats:
+def link_prices(costs: LinkCosts, flow: Floats, responses: NetworkResponse, weights: Weights) -> Floats:
     """The (views, links) prices at the equilibrium `flow`."""
     time = np.array([costs.time(own) for own in flow])
     root = np.sqrt(np.maximum([costs.slope(own) for own in flow], 0.0))
@@ -195,7 +195,7 @@ def with_budget(weights: Weights, multiplier: float) -> Weights:
 def exact_prices(
     costs: LinkCosts,
     flow: Floats,
-    responses: Responses,
+    responses: NetworkResponse,
     weights: Weights,
     scales: Floats,
     slack: float | None,

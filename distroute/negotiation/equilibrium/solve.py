@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from distroute.arrays import Floats, members, offsets
-from distroute.negotiation.equilibrium.adjoint import BlockResponse, Responses, Weights, after_diversion
+from distroute.negotiation.equilibrium.adjoint import BlockResponse, NetworkResponse, Weights, after_diversion
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.users.responses import Sums, sum_responses
-from distroute.negotiation.users.views import LogitUsers, Response, as_rows, by_view, utility_terms
+from distroute.negotiation.users.views import LogitUsers, ResponseSums, as_rows, by_view, utility_terms
 from distroute.network.equilibrium import Equilibrium, Loading, logit_equilibrium
 from distroute.network.fixed_point import fixed_point
 
@@ -22,7 +22,7 @@ _UTILITY_TOLERANCE = 1e-10
 _ROUGH_UTILITY = 1e-2
 _NEAR = 0.1  # the share by which link times may be off for a linear forecast to help
 _LEAST_SPREAD = 0.01  # the standard deviation of times to a site group, over their mean
-_CROWDED = 100  # users a pair
+_MANY_USERS = 100  # users a pair
 _BUDGET_MARGIN = 1e-8  # so that payments stay within the budget however they are added up
 
 
@@ -35,7 +35,7 @@ class OfferEquilibrium:
     view_costs: tuple[Costs, ...]
     site_moments: Floats  # (views, site groups, 3): users, their time, its squares
     sensitivity: Floats  # by view: a typical weight of time in utility, as the responses show it
-    responses: Responses
+    responses: NetworkResponse
 
     @property
     def costs(self) -> Costs:
@@ -111,7 +111,7 @@ def solve_equilibrium(
     if (
         start is None
         and near is None
-        and (not is_logit or loader.users() >= _CROWDED * problem.routes.pair_count)
+        and (not is_logit or loader.users() >= _MANY_USERS * problem.routes.pair_count)
     ):
         # The long way from free flow is much cheaper with one typical user for each pair.
         typical = _Loader(problem, blocks, offers, _typical_query(blocks, loader.sums, problem.view_scales))
@@ -169,7 +169,7 @@ class _Loader:
         self.shape = views, links = len(self._scales), problem.network.link_count
         self.costs = problem.costs.take(np.tile(np.arange(links), views))
         self.sums: Sequence[Floats] = ()  # of the last loading, as are the responses
-        self.responses = Responses((), self.shape)
+        self.responses = NetworkResponse((), self.shape)
         self._last: tuple[Floats, Loading] | None = None
 
     def load(self, link_time: Floats) -> Loading:
@@ -179,9 +179,9 @@ class _Loader:
         times = [by_view(block.rows_along_routes(link_time.reshape(shape)), views) for block in self._blocks]
         self.sums, surplus = zip(*self._query(self._offers, times), strict=True)
         answers = zip(self._blocks, self._offers, times, self.sums, strict=True)
-        self.responses = responses = Responses(
+        self.responses = responses = NetworkResponse(
             [
-                BlockResponse(b, offer, as_rows(t), Response.of(sums, self._scales))
+                BlockResponse(b, offer, as_rows(t), ResponseSums.of(sums, self._scales))
                 for b, offer, t, sums in answers
             ],
             shape,
@@ -254,12 +254,12 @@ def spread_warnings(problem: Problem, moments: Floats) -> tuple[str, ...]:
 
 def direct_query(problem: Problem, blocks: Sequence[PairBlock]) -> Query:
     """Asks the users in this process, with no parties between."""
-    users, crowds = problem.users, []
+    users, by_block = problem.users, []
     for block in blocks:
         own = members(users.start, block.pairs)
         inside = users.participates[own]
         segments = LogitUsers.split(
             offsets(block.sizes), users.beta[own], [inside, ~inside][: 2 - inside.all()]
         )
-        crowds.append(LogitUsers(segments, problem.view_scales, block.fixed_utility, block.at_site))
-    return lambda offers, times: list(map(LogitUsers.query, crowds, offers, times))
+        by_block.append(LogitUsers(segments, problem.view_scales, block.fixed_utility, block.at_site))
+    return lambda offers, times: list(map(LogitUsers.query, by_block, offers, times))

@@ -1,4 +1,4 @@
-"""What happens in which round."""
+"""Which users and RSUs take part in which round, and how long an exchange takes."""
 
 import math
 from dataclasses import dataclass
@@ -9,12 +9,10 @@ import numpy as np
 from distroute.arrays import Flags, Ints
 from distroute.negotiation.settings import RadioSettings
 
-REVIEW_ROUNDS = 25
-
 _NEVER = np.iinfo(np.int32).max
 
 
-def pace(radio: RadioSettings | None) -> float:
+def rounds_per_exchange(radio: RadioSettings | None) -> float:
     """About how many rounds it takes an agent to hear from the coordinator and be heard by it."""
     if radio is None:
         return 1.0
@@ -22,11 +20,6 @@ def pace(radio: RadioSettings | None) -> float:
     late = math.exp(-slack / radio.jitter) if radio.jitter and slack > 0 else float(slack < 0)
     lateness = late * (1 + (radio.jitter + max(-slack, 0)) / radio.deadline) + radio.reordering
     return 1 + 2 * (radio.loss / (1 - radio.loss) + lateness)
-
-
-def is_refresh(round: int) -> bool:
-    """Whether penalties are set anew so many rounds after an opening, at the cost of two factorisations."""
-    return round in (0, 3, 6, 12) or round % (REVIEW_ROUNDS if round <= 200 else 2 * REVIEW_ROUNDS) == 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,7 +65,7 @@ class LogitUsers:
         return sums, np.array([sum(surplus for _, surplus in view) for view in answers])
 
 
-class Response(NamedTuple):
+class ResponseSums(NamedTuple):
     """A block's sums in money and time, with a row for each pair and view: pair w has rows w * views + v."""
 
     sums: Floats  # of all users, as `Sums`, but `offer_shift` stays the plain sum of f_p f_q

@@ -13,36 +13,27 @@ import numpy as np
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.equilibrium.adjoint import BlockResponse, Weights, link_curvature, with_budget
 from distroute.negotiation.equilibrium.blocks import PairBlock
-from distroute.negotiation.radio.availability import REVIEW_ROUNDS
-from distroute.negotiation.solvers.link_admm import group_step
+from distroute.negotiation.solvers.link_admm import group_projection, group_step
 from distroute.negotiation.solvers.link_admm.group_metric import (
+    REVIEW_ROUNDS,
     Damping,
     against_curvature,
     choose_metric,
     link_matrices,
 )
-from distroute.negotiation.solvers.link_admm.group_step import (
-    Copies,
-    GroupState,
-    LocalProblem,
-    Metric,
-)
+from distroute.negotiation.solvers.link_admm.group_step import LocalProblem
+from distroute.negotiation.solvers.link_admm.group_variables import Copies, Iterate, Metric
 from distroute.negotiation.users.responses import spread_slopes
-from distroute.negotiation.users.views import Response, by_view
+from distroute.negotiation.users.views import ResponseSums, by_view
 
 Rows = dict[str, np.ndarray]  # each with a row for each group
 
-_OWN_METRIC = (
-    "weight",
-    "penalty",
-    "time_penalty",
-    "level",
-    "compliance",
-)  # the gateway sets the equity weights
+# The gateway sets the rest, which is the equity weights.
+_OWN_METRIC = ("weight", "penalty", "time_penalty", "level", "paid_slope")
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class Programme:
     """What groups know of the programme."""
 
     value_of_time: float
@@ -65,7 +56,7 @@ class Opening(NamedTuple):
 
 
 class Consensus(NamedTuple):
-    """The coordinator's word in a round."""
+    """What the coordinator sends the groups in a round."""
 
     time: Floats
     price: Floats
@@ -97,11 +88,11 @@ class Proposal(NamedTuple):
 
 
 @dataclass(eq=False)
-class GroupMemory:
-    """All that changes from round to round. It depends on the block and the terms, but does not hold them."""
+class BlockState:
+    """All that changes from round to round, which leaves out the block and the programme."""
 
-    state: GroupState
-    response: Response
+    iterate: Iterate
+    response: ResponseSums
     proposed: Copies
     agreed: Copies
     multiplier: Copies
@@ -121,31 +112,31 @@ class GroupMemory:
 @dataclass(frozen=True, eq=False)
 class GroupBlock:
     block: PairBlock
-    terms: Terms
+    programme: Programme
 
     def route_times(self, link_time: Floats) -> Floats:
         """(views, pairs, routes), as users are told them."""
         return by_view(self.block.rows_along_routes(link_time), len(link_time))
 
-    def offered(self, memory: GroupMemory) -> tuple[Floats, Floats]:
+    def offered(self, state: BlockState) -> tuple[Floats, Floats]:
         """The offers and route times that users are to answer."""
-        return memory.state.offer, by_view(memory.state.time, len(self.terms.scales))
+        return state.iterate.offer, by_view(state.iterate.time, len(self.programme.scales))
 
-    def open(self, round: int, offer: Floats, opening: Opening, sums: Floats) -> GroupMemory:
+    def open(self, round: int, offer: Floats, opening: Opening, sums: Floats) -> BlockState:
         """In agreement with the consensus, given the users' `sums` for `offer` and the opening's times."""
-        block, views = self.block, len(self.terms.scales)
-        time, response = block.rows_along_routes(opening.time), Response.of(sums, self.terms.scales)
+        block, views = self.block, len(self.programme.scales)
+        time, response = block.rows_along_routes(opening.time), ResponseSums.of(sums, self.programme.scales)
         rows, (users, spent, _) = len(time), response.moments(time).T
         mean = np.where(users > 0.5, spent / np.maximum(users, 0.5), time[:, 0]) * np.repeat(
             block.at_site, views
         )
         # Until a group has stepped it counts as far from agreement, or silence would look like consent.
         gap = np.repeat(block.sizes, views).astype(float)
-        state = GroupState(offer.copy(), time, mean, gap, np.zeros(rows), np.zeros(rows))
+        iterate = Iterate(offer.copy(), time, mean, gap, np.zeros(rows), np.zeros(rows))
         paid = (np.repeat(offer, views, axis=0) * response.paid_flow).sum(axis=1)
         agreed = Copies(response.flow.copy(), time - mean[:, None], paid)
 
-        money = np.full(views, 1 / self.terms.value_of_time)
+        money = np.full(views, 1 / self.programme.value_of_time)
         weights = Weights(opening.view_weight, money, opening.site_weight, opening.site_mean)
         weights = with_budget(weights, opening.budget_price)
         multiplier = Copies(
@@ -155,98 +146,110 @@ class GroupBlock:
         )
         blank = Metric(0 * time, *(np.zeros(rows) for _ in range(6)))
         blank = self._with_equity(blank, opening.site_weight, users)
-        memory = GroupMemory(
-            *(
-                state,
-                response,
-                _copy(agreed),
-                agreed,
-                multiplier,
-                [values.copy() for values in (agreed.flow, agreed.time, mean)],
-                blank,
-                blank,
-                blank,
-            ),
-            *(opening.site_weight, Damping.none(agreed.flow), opening.sensitivity, opening.view_weight),
-            *(round, np.full(len(offer), round), np.ones(len(offer))),
+        state = BlockState(
+            iterate=iterate,
+            response=response,
+            proposed=_copy(agreed),
+            agreed=agreed,
+            multiplier=multiplier,
+            last=[values.copy() for values in (agreed.flow, agreed.time, mean)],
+            metric=blank,
+            wanted=blank,
+            granted=blank,
+            site_weight=opening.site_weight,
+            damping=Damping.none(agreed.flow),
+            sensitivity=opening.sensitivity,
+            view_weight=opening.view_weight,
+            reviewed=round,
+            stepped=np.full(len(offer), round),
+            answered=np.ones(len(offer)),
         )
-        memory.wanted = self._wanted(memory, opening.penalty_factor)
-        memory.metric, memory.granted = _copy(memory.wanted), memory.wanted
-        return memory
+        state.wanted = self._wanted(state, opening.penalty_factor)
+        state.metric, state.granted = _copy(state.wanted), state.wanted
+        return state
 
-    def for_groups(self, memory: GroupMemory, word: Consensus | Opening) -> Rows:
+    def for_groups(self, state: BlockState, consensus: Consensus | Opening) -> Rows:
         """What the gateway tells each group."""
-        block, granted = self.block, memory.granted
-        target = block.rows_over_sites(memory.site_weight * word.site_mean) / np.maximum(
+        block, granted = self.block, state.granted
+        target = block.rows_over_sites(state.site_weight * consensus.site_mean) / np.maximum(
             granted.within, 1e-300
         )
-        rows = {"price": block.rows_along_routes(word.price), "time": block.rows_along_routes(word.time)}
-        rows |= {"target": target, "budget_price": np.full(len(target), word.budget_price)}
+        rows = {
+            "price": block.rows_along_routes(consensus.price),
+            "time": block.rows_along_routes(consensus.time),
+        }
+        rows |= {"target": target, "budget_price": np.full(len(target), consensus.budget_price)}
         return self._by_group(rows | granted._asdict())
 
-    def step(self, memory: GroupMemory, round: int, word: Consensus, heard: Rows, going: Flags) -> None:
-        """The groups that are `going` finish the projection from what they have `heard`, and take a step."""
-        rows, active = self._by_row(memory, heard), np.repeat(going, len(self.terms.scales))
-        for name, values in memory.metric._asdict().items():
+    def step(
+        self, state: BlockState, round: int, consensus: Consensus, received: Rows, stepping: Flags
+    ) -> None:
+        """The `stepping` groups finish the projection from what they have `received`, and take a step."""
+        rows, active = self._by_row(state, received), np.repeat(stepping, len(self.programme.scales))
+        for name, values in state.metric._asdict().items():
             np.copyto(values, rows[name], where=active[:, None] if values.ndim > 1 else active)
-        consensus = Copies(rows["price"], rows["time"], rows["budget_price"])
-        copies = memory.proposed, memory.agreed, memory.multiplier
-        group_step.finish_projection(
-            memory.state, memory.response.sums, memory.metric, *copies, active, consensus, rows["target"]
+        on_routes = Copies(rows["price"], rows["time"], rows["budget_price"])
+        copies = state.proposed, state.agreed, state.multiplier
+        group_projection.finish_projection(
+            state.iterate, state.response.sums, state.metric, *copies, active, on_routes, rows["target"]
         )
-        moving = memory.agreed.flow, memory.agreed.time, memory.state.agreed_mean
-        for values, last in zip(moving, memory.last, strict=True):
-            rows_going = active[:, None] if values.ndim > 1 else active
-            ahead = values + word.momentum * (values - last)
-            np.copyto(last, values, where=rows_going)
-            np.copyto(values, ahead, where=rows_going)
-        memory.view_weight = word.view_weight
-        group_step.local_step(self._local(memory), going * memory.answered, self.terms.budget_per_user == 0)
-        memory.stepped[going] = round
+        moving = state.agreed.flow, state.agreed.time, state.iterate.agreed_mean
+        for values, last in zip(moving, state.last, strict=True):
+            where = active[:, None] if values.ndim > 1 else active
+            ahead = values + consensus.momentum * (values - last)
+            np.copyto(last, values, where=where)
+            np.copyto(values, ahead, where=where)
+        state.view_weight = consensus.view_weight
+        group_step.local_step(
+            self._local(state), stepping * state.answered, self.programme.budget_per_user == 0
+        )
+        state.stepped[stepping] = round
 
-    def take_answers(self, memory: GroupMemory, round: int, word: Consensus, sums: Floats) -> None:
+    def take_answers(self, state: BlockState, round: int, consensus: Consensus, sums: Floats) -> None:
         """Note the users' answers to the new offers, and at a refresh choose new penalties."""
-        memory.response = Response.of(sums, self.terms.scales)
-        if not word.refresh:
+        state.response = ResponseSums.of(sums, self.programme.scales)
+        if not consensus.refresh:
             return
-        if round - memory.reviewed >= REVIEW_ROUNDS:
-            notable = word.notable_change * np.repeat(self.block.sizes, len(self.terms.scales)).astype(float)
-            memory.damping.review(memory.state, memory.agreed.flow, round - memory.reviewed, notable)
-            memory.reviewed = round
-        memory.wanted = self._wanted(memory, word.penalty_factor)
+        if round - state.reviewed >= REVIEW_ROUNDS:
+            notable = consensus.notable_change * np.repeat(
+                self.block.sizes, len(self.programme.scales)
+            ).astype(float)
+            state.damping.review(state.iterate, state.agreed.flow, round - state.reviewed, notable)
+            state.reviewed = round
+        state.wanted = self._wanted(state, consensus.penalty_factor)
 
-    def propose(self, memory: GroupMemory, answered: Floats) -> Rows:
+    def propose(self, state: BlockState, answered: Floats) -> Rows:
         """What each group tells the gateway. `answered` counts its users whose answers are up to date."""
-        copies = memory.agreed, memory.multiplier, memory.proposed
-        totals, moments = group_step.propose(memory.state, memory.response, memory.metric.level, *copies)
-        memory.answered = answered / np.maximum(np.rint(moments[:: len(self.terms.scales), 0]), 1)
-        rows = memory.proposed._asdict() | {"totals": totals, "moments": moments}
-        rows["slopes"] = spread_slopes(memory.response.sums, memory.state.time, memory.metric.within)
-        rows |= {f"{name}_multiplier": values for name, values in memory.multiplier._asdict().items()}
-        return self._by_group(rows | {name: getattr(memory.wanted, name) for name in _OWN_METRIC})
+        copies = state.agreed, state.multiplier, state.proposed
+        totals, moments = group_projection.propose(state.iterate, state.response, state.metric.level, *copies)
+        state.answered = answered / np.maximum(np.rint(moments[:: len(self.programme.scales), 0]), 1)
+        rows = state.proposed._asdict() | {"totals": totals, "moments": moments}
+        rows["slopes"] = spread_slopes(state.response.sums, state.iterate.time, state.metric.within)
+        rows |= {f"{name}_multiplier": values for name, values in state.multiplier._asdict().items()}
+        return self._by_group(rows | {name: getattr(state.wanted, name) for name in _OWN_METRIC})
 
-    def summed(self, memory: GroupMemory, held: Rows, word: Consensus | Opening) -> Proposal:
+    def summed(self, state: BlockState, held: Rows, consensus: Consensus | Opening) -> Proposal:
         """The gateway's sum of the last proposals that it `held`. At a refresh it grants their penalties."""
-        block, rows, views = self.block, self._by_row(memory, held), len(self.terms.scales)
+        block, rows, views = self.block, self._by_row(state, held), len(self.programme.scales)
         matrices: list[Any] = [np.zeros((2, 0), dtype=np.int32), np.zeros(0)] * 2
-        if isinstance(word, Opening) or word.refresh:
-            asked = memory.granted._replace(**{name: rows[name].copy() for name in _OWN_METRIC})
-            memory.granted = against_curvature(asked, block, word.curvature)
-            memory.granted = self._with_equity(memory.granted, word.site_weight, rows["moments"][:, 0])
-            memory.site_weight = word.site_weight
-            found = link_matrices(block, memory.granted, word.site_weight)
+        if isinstance(consensus, Opening) or consensus.refresh:
+            asked = state.granted._replace(**{name: rows[name].copy() for name in _OWN_METRIC})
+            state.granted = against_curvature(asked, block, consensus.curvature)
+            state.granted = self._with_equity(state.granted, consensus.site_weight, rows["moments"][:, 0])
+            state.site_weight = consensus.site_weight
+            found = link_matrices(block, state.granted, consensus.site_weight)
             matrices = [part for matrix in found for part in (np.stack(matrix.coords), matrix.data)]
-        metric, proposed = memory.granted, Copies(*(rows[name] for name in Copies._fields))
+        metric, proposed = state.granted, Copies(*(rows[name] for name in Copies._fields))
         multiplier = Copies(*(rows[f"{name}_multiplier"] for name in Copies._fields))
-        flow, pull, on_site = group_step.projection_terms(proposed, multiplier, metric)
+        flow, pull, on_site = group_projection.projection_terms(proposed, multiplier, metric)
         on_sites = block.rows_onto_sites((on_site / np.maximum(metric.within, 1e-300))[:, None])[..., 0]
         spending = (
-            (proposed.paid + metric.compliance * multiplier.paid)[::views].sum(),
-            metric.compliance.sum(),
+            (proposed.paid + metric.paid_slope * multiplier.paid)[::views].sum(),
+            metric.paid_slope.sum(),
         )
         return Proposal(
             np.hstack([block.rows_onto_links(flow), 0 * on_sites]),
-            np.hstack([block.rows_onto_links(pull), memory.site_weight * on_sites]),
+            np.hstack([block.rows_onto_links(pull), state.site_weight * on_sites]),
             np.hstack([link_curvature(block, rows["slopes"]), 0 * on_sites]),
             np.einsum("wvc->vc", rows["totals"].reshape(-1, views, 4)),
             np.array(spending),
@@ -254,14 +257,14 @@ class GroupBlock:
             *matrices,
         )
 
-    def _local(self, memory: GroupMemory) -> LocalProblem:
-        known = memory.state, memory.response, memory.metric, memory.agreed, memory.multiplier
-        scales = self.terms.scales.copy()  # Ray's is read-only, for which the kernels would compile anew
-        return LocalProblem(*known, scales, memory.view_weight, self.terms.value_of_time)
+    def _local(self, state: BlockState) -> LocalProblem:
+        known = state.iterate, state.response, state.metric, state.agreed, state.multiplier
+        scales = self.programme.scales.copy()  # Ray's is read-only, for which the kernels would compile anew
+        return LocalProblem(*known, scales, state.view_weight, self.programme.value_of_time)
 
-    def _wanted(self, memory: GroupMemory, penalty_factor: float) -> Metric:
-        factor, budget = penalty_factor * memory.damping.factor, self.terms.budget_per_user or 0.0
-        return choose_metric(self._local(memory), self.block, memory.sensitivity, factor, budget)
+    def _wanted(self, state: BlockState, penalty_factor: float) -> Metric:
+        factor, budget = penalty_factor * state.damping.factor, self.programme.budget_per_user or 0.0
+        return choose_metric(self._local(state), self.block, state.sensitivity, factor, budget)
 
     def _with_equity(self, metric: Metric, site_weight: Floats, users: Floats) -> Metric:
         within = self.block.rows_over_sites(site_weight)
@@ -270,9 +273,9 @@ class GroupBlock:
     def _by_group(self, rows: Rows) -> Rows:
         return {name: values.reshape(len(self.block.pairs), -1) for name, values in rows.items()}
 
-    def _by_row(self, memory: GroupMemory, rows: Rows) -> Rows:
+    def _by_row(self, state: BlockState, rows: Rows) -> Rows:
         count, wide = (
-            len(memory.state.time),
+            len(state.iterate.time),
             ("price", "time", "flow", "weight", "slopes", "totals", "moments"),
         )
         return {

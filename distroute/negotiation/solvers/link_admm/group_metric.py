@@ -8,18 +8,18 @@ from scipy.sparse import block_diag, bsr_array, coo_array, csr_array, diags_arra
 
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.blocks import PairBlock
-from distroute.negotiation.solvers.link_admm.group_step import GroupState, LocalProblem, Metric
+from distroute.negotiation.solvers.link_admm.group_step import LocalProblem
+from distroute.negotiation.solvers.link_admm.group_variables import Iterate, Metric
 from distroute.negotiation.users.responses import spread_slopes
 
+REVIEW_ROUNDS = 25
 LEAST_PENALTY = 6.0
-PENALTY_PER_BEND = 2.0  # a penalty must outweigh the local term's negative curvature
+PENALTY_PER_CONCAVITY = 2.0  # a penalty must outweigh the local term's negative curvature
 PENALTY_PER_CURVATURE = 0.5  # and keep up with a steep convex one, or multipliers would hardly move
 _FLOW_FLOOR = 0.05  # of a pair's users, added to each route's weight so that an empty route can fill
 _LEVEL_PENALTY = 3.0  # at most, against that on a difference of times
-_COMPLIANCE = 3.0  # the share by which payments are taken to fall when money gets dearer by a given share
-_SPENDING_FLOOR = (
-    0.3  # of a pair's even part of the budget, added to its payments so that it can begin to pay
-)
+_PAYMENT_ELASTICITY = 3.0  # assumed, of payments in the price of money
+_SPENDING_FLOOR = 0.3  # of a pair's even part of the budget, added to its payments so that they can begin
 
 
 @dataclass(eq=False)
@@ -28,22 +28,31 @@ class Damping:
 
     factor: Floats
     anchor: Floats  # the agreed flows at the last review
-    pace: Floats  # the path per round before it
+    path_per_round: Floats  # the path per round before it
 
     @classmethod
     def none(cls, flow: Floats) -> Self:
         return cls(np.ones(len(flow)), flow.copy(), np.full(len(flow), np.inf))
 
-    def review(self, state: GroupState, agreed_flow: Floats, rounds: int, notable: Floats) -> None:
-        """`rounds` have passed since the last review. A pace below `notable` is too slow to matter."""
-        pace = state.path / rounds
-        headway = np.abs(agreed_flow - self.anchor).sum(axis=1)
-        self.factor[(state.path > 3 * headway) & (pace > 0.6 * self.pace) & (pace > notable)] *= 2
-        self.anchor, self.pace = agreed_flow.copy(), pace
-        state.path[:] = 0.0
+    def review(self, iterate: Iterate, agreed_flow: Floats, rounds: int, notable: Floats) -> None:
+        """`rounds` have passed since the last review. A path per round below `notable` is ignored."""
+        path_per_round = iterate.path / rounds
+        displacement = np.abs(agreed_flow - self.anchor).sum(axis=1)
+        self.factor[
+            (iterate.path > 3 * displacement)
+            & (path_per_round > 0.6 * self.path_per_round)
+            & (path_per_round > notable)
+        ] *= 2
+        self.anchor, self.path_per_round = agreed_flow.copy(), path_per_round
+        iterate.path[:] = 0.0
 
 
-def eased(wanted: Floats, before: Floats) -> Floats:
+def is_refresh(round: int) -> bool:
+    """Whether penalties are set anew so many rounds after an opening, at the cost of two factorisations."""
+    return round in (0, 3, 6, 12) or round % (REVIEW_ROUNDS if round <= 200 else 2 * REVIEW_ROUNDS) == 0
+
+
+def smoothed_penalty(wanted: Floats, before: Floats) -> Floats:
     """A penalty rises at once, but falls only half of the way, in its logarithm."""
     return np.maximum(wanted, np.sqrt(wanted * before))
 
@@ -70,8 +79,8 @@ def choose_metric(
     `sensitivity` is by view, and `factor`, which multiplies the penalties, by row. The equity weights are
     those of the present metric.
     """
-    state, response, before, views = local.state, local.response, local.metric, len(local.scales)
-    sizes, offer = np.repeat(block.sizes, views), np.repeat(state.offer, views, axis=0)
+    iterate, response, before, views = local.iterate, local.response, local.metric, len(local.scales)
+    sizes, offer = np.repeat(block.sizes, views), np.repeat(iterate.offer, views, axis=0)
     typical, scale = (np.tile(values, len(block.sizes)) for values in (sensitivity, local.scales))
     by_time, overlap = response.time_shift.sum(axis=1), response.overlap.sum(axis=1)
     shown = overlap > 1e-200
@@ -79,25 +88,25 @@ def choose_metric(
     weight = beta[:, None] * (response.flow + _FLOW_FLOOR * sizes[:, None])
 
     share, money = response.flow / sizes[:, None], 1 / local.value_of_time + local.multiplier.paid
-    unfairness = -local.multiplier.time.sum(axis=1) / sizes
-    price = money[:, None] * offer + local.multiplier.flow + unfairness[:, None] * state.time
+    time_price = -local.multiplier.time.sum(axis=1) / sizes
+    price = money[:, None] * offer + local.multiplier.flow + time_price[:, None] * iterate.time
     deviation = price - (share * price).sum(axis=1, keepdims=True)
-    bend = np.abs(unfairness) + beta * (np.sqrt((share * deviation**2).sum(axis=1)) + money / scale)
-    penalty = eased(factor * (LEAST_PENALTY + PENALTY_PER_BEND * bend), before.penalty)
-    steepness = (spread_slopes(response.sums, state.time, before.within) ** 2 / weight).sum(axis=1)
+    concavity = np.abs(time_price) + beta * (np.sqrt((share * deviation**2).sum(axis=1)) + money / scale)
+    penalty = smoothed_penalty(factor * (LEAST_PENALTY + PENALTY_PER_CONCAVITY * concavity), before.penalty)
+    steepness = (spread_slopes(response.sums, iterate.time, before.within) ** 2 / weight).sum(axis=1)
     time_penalty = np.maximum(penalty, PENALTY_PER_CURVATURE * steepness)
 
     # A level penalty as steep as the equity term would hold the group still.
     most = _LEVEL_PENALTY * penalty * weight.sum(axis=1)
     level = np.repeat(block.at_site, views) * most * (before.between / (before.between + most) + 1e-3)
-    compliance = np.zeros(len(sizes))
+    paid_slope = np.zeros(len(sizes))
     if budget_per_user:
         paid = (offer * response.paid_flow).sum(axis=1)
-        compliance[::views] = (
-            _COMPLIANCE * (paid + _SPENDING_FLOOR * budget_per_user * sizes) / (money * factor)
+        paid_slope[::views] = (
+            _PAYMENT_ELASTICITY * (paid + _SPENDING_FLOOR * budget_per_user * sizes) / (money * factor)
         )[::views]
     return before._replace(
-        weight=weight, penalty=penalty, time_penalty=time_penalty, level=level, compliance=compliance
+        weight=weight, penalty=penalty, time_penalty=time_penalty, level=level, paid_slope=paid_slope
     )
 
 

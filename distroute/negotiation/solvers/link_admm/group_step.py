@@ -1,201 +1,29 @@
-"""An OD group's part in a round of link-admm.
-
-A group holds an offer, and in each view its own copy of its route times. From its users' responses it
-makes three things that must agree with the consensus, each with a multiplier and a penalty:
-
-- Route flows. With route weights g, a gap costs k / g.
-- Route times, less the mean time of its users if they head for a site. A gap costs Q = k G + level u u',
-  where G = diag(g) - g g' / sum(g) ignores the common level of the times, and u = g / sum(g).
-- Its payments, if there is a budget. A gap costs 1 / compliance.
-
-Of the equity term a group keeps only the spread among its own users. The spread between pairs is a
-quadratic in their mean times, which the projection minimises exactly, however steep it is.
-"""
+"""An OD group's local step: Gauss-Newton in its offer and times."""
 
 from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Flags, Floats
+from distroute.arrays import Floats
 from distroute.negotiation.solvers.link_admm.bounded_qp import minimise_above
-from distroute.negotiation.users.views import Response
+from distroute.negotiation.solvers.link_admm.group_variables import (
+    Copies,
+    Iterate,
+    Metric,
+    add_time_penalty,
+    trip_times,
+    weighted_mean,
+)
+from distroute.negotiation.users.views import ResponseSums
 from distroute.numerics.kernels import inner, kernel
-
-RELAXATION = 1.3  # proposals overshoot the consensus by this factor, which saves about a third of the rounds
-
-
-class Copies(NamedTuple):
-    """The values that must agree, or their multipliers. A row for each pair and view."""
-
-    flow: Floats  # (rows, routes)
-    time: Floats  # (rows, routes)
-    paid: Floats
-
-
-class Metric(NamedTuple):
-    """The penalties, and the equity weights that the projection holds along with them; by row."""
-
-    weight: Floats  # g
-    penalty: Floats  # k
-    time_penalty: Floats  # the k of Q
-    level: Floats  # 0 unless the pair heads for a site
-    compliance: Floats  # 0 unless a budget counts the row's payments
-    within: Floats  # the weight of a user's squared gap to the mean time of its pair
-    between: Floats  # twice the weight of that mean's squared gap to the site's
-
-
-class GroupState(NamedTuple):
-    offer: Floats  # (pairs, routes); the others have a row for each pair and view
-    time: Floats
-    agreed_mean: Floats  # the users' mean time, toward a site
-    gap: Floats  # sum |flow - agreed flow|
-    change: Floats  # sum |last change in agreed flow|
-    path: Floats  # the changes, added up since the last review
-
-
-@inner
-def _weighted_mean(weight: Floats, values: Floats) -> tuple[float, float]:
-    """The mean, and the total weight."""
-    total = mean = 0.0
-    for p in range(len(values)):
-        total += weight[p]
-        mean += weight[p] * values[p]
-    return mean / total, total
-
-
-@inner
-def _add_time_penalty(weight: Floats, penalty: float, level: float, values: Floats, out: Floats) -> None:
-    """out += Q values."""
-    mean, total = _weighted_mean(weight, values)
-    for p in range(len(values)):
-        out[p] += weight[p] * (penalty * (values[p] - mean) + level * mean / total)
-
-
-@inner
-def _trip_times(sums: Floats, time: Floats) -> tuple[float, float, float]:
-    """The number of users, their mean expected time, and the sum of their squared gaps to it."""
-    users = mean = squares = 0.0
-    for p in range(len(time)):
-        users += sums[p]
-        mean += sums[p] * (time[p] - time[0])
-    mean = time[0] + (mean / users if users > 0.5 else 0.0)
-    column, spread = len(time), 0.0
-    for p in range(len(time)):
-        squares += sums[p] * (time[p] - mean) ** 2
-        for q in range(p + 1, len(time)):
-            spread -= sums[column] * (time[p] - time[q]) ** 2
-            column += 1
-    spread += squares
-    return users, mean, spread if spread > 1e-10 * squares else 0.0
-
-
-@njit(cache=True, error_model="numpy")
-def propose(
-    state: GroupState, response: Response, level: Floats, agreed: Copies, multiplier: Copies, out: Copies
-) -> tuple[Floats, Floats]:
-    """Put the proposals into `out`.
-
-    Returns, by row: payments, multipliers times gaps, and the last gap and change; then the moments of the
-    users' times about the agreed mean.
-    """
-    rows, routes = state.time.shape
-    views = rows // len(state.offer)
-    totals, moments = np.zeros((rows, 4)), np.empty((rows, 3))
-    for row in range(rows):
-        users, mean, spread = _trip_times(response.sums[row], state.time[row])
-        centre = state.agreed_mean[row]
-        moments[row, 0], moments[row, 1] = users, users * centre
-        moments[row, 2] = users * centre**2 + spread
-        paid = owed = 0.0
-        for p in range(routes):
-            flow_gap = response.sums[row, p] - agreed.flow[row, p]
-            time_gap = state.time[row, p] - (mean if level[row] else 0.0) - agreed.time[row, p]
-            paid += state.offer[row // views, p] * response.paid_flow[row, p]
-            owed += multiplier.flow[row, p] * flow_gap + multiplier.time[row, p] * time_gap
-            out.flow[row, p] = agreed.flow[row, p] + RELAXATION * flow_gap
-            out.time[row, p] = agreed.time[row, p] + RELAXATION * time_gap
-        out.paid[row] = agreed.paid[row] + RELAXATION * (paid - agreed.paid[row])
-        totals[row, 0], totals[row, 1] = paid, owed + multiplier.paid[row] * (paid - agreed.paid[row])
-        totals[row, 2], totals[row, 3] = state.gap[row], state.change[row]
-    return totals, moments
-
-
-@njit(cache=True, error_model="numpy")
-def projection_terms(proposed: Copies, multiplier: Copies, metric: Metric) -> tuple[Floats, Floats, Floats]:
-    """What the projection needs of proposals: a flow, and pulls on route times and on the site's mean."""
-    rows, routes = proposed.flow.shape
-    flow, pull, on_site = np.empty((rows, routes)), multiplier.time.copy(), np.zeros(rows)
-    for row in range(rows):
-        weight, penalty, level = metric.weight[row], metric.penalty[row], metric.level[row]
-        mean, total = _weighted_mean(weight, multiplier.flow[row])
-        for p in range(routes):
-            flow[row, p] = proposed.flow[row, p] + weight[p] * (multiplier.flow[row, p] - mean) / penalty
-        _add_time_penalty(weight, metric.time_penalty[row], level, proposed.time[row], pull[row])
-        if level:
-            # The pair's agreed mean time is eliminated, which passes part of the common pull to the site.
-            common = 0.0
-            for p in range(routes):
-                common += pull[row, p]
-            yielded = common * level / (level + metric.between[row])
-            for p in range(routes):
-                pull[row, p] -= yielded * weight[p] / total
-            on_site[row] = yielded - common
-    return flow, pull, on_site
-
-
-@njit(cache=True, error_model="numpy")
-def finish_projection(
-    state: GroupState,
-    flow: Floats,
-    metric: Metric,
-    proposed: Copies,
-    agreed: Copies,
-    multiplier: Copies,
-    heard: Flags,
-    consensus: Copies,
-    target: Floats,
-) -> None:
-    """The agreed values and new multipliers of the rows that have `heard`.
-
-    `consensus` holds the coordinator's prices and times along the routes, and the budget's multiplier.
-    `target` is the mean time of a row's site groups.
-    """
-    rows, routes = state.time.shape
-    scratch = np.empty(routes)
-    for row in range(rows):
-        if not heard[row]:
-            continue
-        weight, penalty, level = metric.weight[row], metric.penalty[row], metric.level[row]
-        for p in range(routes):
-            scratch[p] = multiplier.flow[row, p] - consensus.flow[row, p]
-        mean, _ = _weighted_mean(weight, scratch)
-        state.gap[row] = state.change[row] = force = 0.0
-        for p in range(routes):
-            value = proposed.flow[row, p] + weight[p] * (scratch[p] - mean) / penalty
-            state.gap[row] += abs(flow[row, p] - value)
-            state.change[row] += abs(value - agreed.flow[row, p])
-            agreed.flow[row, p], multiplier.flow[row, p] = value, consensus.flow[row, p]
-            scratch[p] = consensus.time[row, p] - proposed.time[row, p]
-            force += multiplier.time[row, p]
-        state.path[row] += state.change[row]
-        if level:
-            pull = level * _weighted_mean(weight, scratch)[0] + metric.between[row] * target[row] - force
-            state.agreed_mean[row] = pull / (level + metric.between[row])
-        for p in range(routes):
-            agreed.time[row, p] = consensus.time[row, p] - state.agreed_mean[row]
-            scratch[p] = proposed.time[row, p] - agreed.time[row, p]
-        _add_time_penalty(weight, metric.time_penalty[row], level, scratch, multiplier.time[row])
-        price = consensus.paid[row] if metric.compliance[row] else 0.0
-        agreed.paid[row] = proposed.paid[row] + metric.compliance[row] * (multiplier.paid[row] - price)
-        multiplier.paid[row] = price
 
 
 class LocalProblem(NamedTuple):
     """All that the local steps of a block's groups depend on."""
 
-    state: GroupState
-    response: Response
+    iterate: Iterate
+    response: ResponseSums
     metric: Metric
     agreed: Copies
     multiplier: Copies
@@ -211,7 +39,7 @@ def local_step(local: LocalProblem, length: Floats, hold_offers: bool) -> None:
     Each view's times are eliminated, which leaves a small bounded problem in the offer. A group goes
     `length` of the way, and never so far that a utility moves by more than 1.
     """
-    (groups, routes), views = local.state.offer.shape, len(local.scales)
+    (groups, routes), views = local.iterate.offer.shape, len(local.scales)
     size = 2 * routes  # the offers, then the times
     gradients, hessians, steps = (
         np.empty((views, size)),
@@ -226,7 +54,7 @@ def local_step(local: LocalProblem, length: Floats, hold_offers: bool) -> None:
             continue
         _clear(hessian)
         for p in range(routes):
-            gradient[p], lower[p] = 0.0, -local.state.offer[w, p]
+            gradient[p], lower[p] = 0.0, -local.iterate.offer[w, p]
         for v in range(views):
             local_model(local, w, v, gradients[v], hessians[v], jacobian, scratch)
             _eliminate_times(gradients[v], hessians[v], scratch[0])
@@ -266,8 +94,8 @@ def local_model(
     for p in range(routes):
         # Logit bends over one unit of utility, so the pull on an offer also bounds its curvature.
         direct = money * response.paid_flow[row, p]
-        bend = abs(gradient[p] - direct) + abs(direct)
-        hessian[p, p] += local.scales[v] * (bend / 2 + 1e-9 / local.value_of_time)
+        bound = abs(gradient[p] - direct) + abs(direct)
+        hessian[p, p] += local.scales[v] * (bound / 2 + 1e-9 / local.value_of_time)
 
 
 @inner
@@ -278,12 +106,12 @@ def _clear(matrix: Floats) -> None:
 
 
 @inner
-def _add_square(slope: Floats, force: float, weight: float, gradient: Floats, hessian: Floats) -> None:
-    """Add a term whose first and second derivatives along `slope` are `force` and `weight`."""
+def _add_square(slope: Floats, first: float, second: float, gradient: Floats, hessian: Floats) -> None:
+    """Add a term whose first and second derivatives along `slope` are `first` and `second`."""
     for i in range(len(gradient)):
-        gradient[i] += force * slope[i]
+        gradient[i] += first * slope[i]
         for j in range(i + 1):
-            hessian[i, j] += weight * slope[i] * slope[j]
+            hessian[i, j] += second * slope[i] * slope[j]
 
 
 @inner
@@ -306,14 +134,14 @@ def _add_payments(
 ) -> float:
     """`jacobian` is the participants'. Returns what a unit of payments costs."""
     size, routes = jacobian.shape
-    offer, flow, paid = local.state.offer[w], local.response.paid_flow[row], 0.0
+    offer, flow, paid = local.iterate.offer[w], local.response.paid_flow[row], 0.0
     for i in range(size):
         slope[i] = flow[i] if i < routes else 0.0
         for p in range(routes):
             slope[i] += jacobian[i, p] * offer[p]
     for p in range(routes):
         paid += offer[p] * flow[p]
-    penalty = 1 / local.metric.compliance[row] if local.metric.compliance[row] else 0.0
+    penalty = 1 / local.metric.paid_slope[row] if local.metric.paid_slope[row] else 0.0
     money = 1 / local.value_of_time + local.multiplier.paid[row] + penalty * (paid - local.agreed.paid[row])
     _add_square(slope, money, penalty, gradient, hessian)
     return money
@@ -328,21 +156,21 @@ def _add_penalties(
     weight, penalty, shift = local.metric.weight[row], local.metric.penalty[row], 0.0
     for p in range(routes):
         on_flow = penalty / weight[p]
-        force = local.multiplier.flow[row, p] + on_flow * (
+        first = local.multiplier.flow[row, p] + on_flow * (
             local.response.sums[row, p] - local.agreed.flow[row, p]
         )
-        _add_square(jacobian[:, p], force, on_flow, gradient, hessian)
-        gap[p] = local.state.time[row, p] - local.agreed.time[row, p] - local.state.agreed_mean[row]
+        _add_square(jacobian[:, p], first, on_flow, gradient, hessian)
+        gap[p] = local.iterate.time[row, p] - local.agreed.time[row, p] - local.iterate.agreed_mean[row]
         shift += gap[p]
     penalty = local.metric.time_penalty[row]
-    _add_time_penalty(weight, penalty, 0.0, gap, gradient[routes:])
-    _, total = _weighted_mean(weight, gap)
-    pin = penalty * total / routes**2
+    add_time_penalty(weight, penalty, 0.0, gap, gradient[routes:])
+    _, total = weighted_mean(weight, gap)
+    on_level = penalty * total / routes**2
     for p in range(routes):
-        gradient[routes + p] += local.multiplier.time[row, p] + pin * shift
+        gradient[routes + p] += local.multiplier.time[row, p] + on_level * shift
         hessian[routes + p, routes + p] += penalty * weight[p]
         for q in range(p + 1):
-            hessian[routes + p, routes + q] += pin - penalty * weight[p] * weight[q] / total
+            hessian[routes + p, routes + q] += on_level - penalty * weight[p] * weight[q] / total
 
 
 @inner
@@ -351,13 +179,13 @@ def _add_equity(
 ) -> None:
     """The spread among the group's users, and the terms that tie their mean time to the consensus."""
     size, routes = jacobian.shape
-    sums, time, weight = local.response.sums[row], local.state.time[row], local.metric.weight[row]
-    users, mean, spread = _trip_times(sums, time)
+    sums, time, weight = local.response.sums[row], local.iterate.time[row], local.metric.weight[row]
+    users, mean, spread = trip_times(sums, time)
     slope, spread_slope = scratch[0], scratch[1]  # of the users' total time, and of their spread
-    quickest, force, column = np.inf, 0.0, routes
+    quickest, time_multiplier, column = np.inf, 0.0, routes
     for p in range(routes):
         quickest = min(quickest, time[p])
-        force += local.multiplier.time[row, p]
+        time_multiplier += local.multiplier.time[row, p]
     for i in range(size):
         slope[i] = 0.0
         for p in range(routes):
@@ -376,11 +204,11 @@ def _add_equity(
         within = local.metric.within[row]
         _add_square(spread_slope, within, within / (2 * spread), gradient, hessian)
     if users < 0.5:
-        slope[routes] = users = 1.0  # as in `_trip_times`
-    own, total = _weighted_mean(weight, time)
-    gap = own - mean - _weighted_mean(weight, local.agreed.time[row])[0]
+        slope[routes] = users = 1.0  # as in `trip_times`
+    own, total = weighted_mean(weight, time)
+    gap = own - mean - weighted_mean(weight, local.agreed.time[row])[0]
     for i in range(size):
-        gradient[i] -= force * slope[i] / users
+        gradient[i] -= time_multiplier * slope[i] / users
         slope[i] = (weight[i - routes] / total if i >= routes else 0.0) - slope[i] / users
     _add_square(slope, local.metric.level[row] * gap, local.metric.level[row], gradient, hessian)
 
@@ -404,7 +232,7 @@ def _eliminate_times(gradient: Floats, hessian: Floats, diagonal: Floats) -> Non
 @inner
 def _take_step(local: LocalProblem, w: int, steps: Floats, length: float) -> None:
     views, routes = len(steps), steps.shape[1] // 2
-    state, couples, widest = local.state, local.response.offer_shift.shape[1], 1.0
+    iterate, couples, widest = local.iterate, local.response.offer_shift.shape[1], 1.0
     for v in range(views):
         sums, overlap, by_time = local.response.sums[w * views + v], 0.0, 0.0
         for couple in range(couples):
@@ -417,9 +245,9 @@ def _take_step(local: LocalProblem, w: int, steps: Floats, length: float) -> Non
         widest = max(widest, high - low)
     least = np.inf
     for p in range(routes):
-        state.offer[w, p] = max(state.offer[w, p] + length / widest * steps[0, p], 0.0)
-        least = min(least, state.offer[w, p])
+        iterate.offer[w, p] = max(iterate.offer[w, p] + length / widest * steps[0, p], 0.0)
+        least = min(least, iterate.offer[w, p])
         for v in range(views):
-            state.time[w * views + v, p] += length / widest * steps[v, routes + p]
+            iterate.time[w * views + v, p] += length / widest * steps[v, routes + p]
     for p in range(routes):
-        state.offer[w, p] -= least
+        iterate.offer[w, p] -= least

@@ -13,11 +13,11 @@ from distroute.arrays import Flags, Floats
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.solvers.link_admm.group_metric import (
     LEAST_PENALTY,
-    PENALTY_PER_BEND,
+    PENALTY_PER_CONCAVITY,
     PENALTY_PER_CURVATURE,
-    eased,
+    smoothed_penalty,
 )
-from distroute.negotiation.solvers.link_admm.group_step import RELAXATION
+from distroute.negotiation.solvers.link_admm.group_variables import RELAXATION
 from distroute.network.costs import LinkCosts
 
 _NEWTON_STEPS = 3
@@ -75,9 +75,9 @@ def choose_metric(
     """`curvature` is that of the groups' terms in each link's time. `factor` multiplies the penalties."""
     flow = np.maximum(state.own[0], 1e-3)
     slope = np.maximum(costs.slope(flow), _LEAST_SLOPE / reach)
-    bend = np.abs((flow + state.multiplier[1]) * costs.curvature(flow)) / slope
+    concavity = np.abs((flow + state.multiplier[1]) * costs.curvature(flow)) / slope
     before = np.sqrt(state.metric[0] * state.metric[1])
-    penalty = eased(factor * (LEAST_PENALTY + PENALTY_PER_BEND * bend), before)
+    penalty = smoothed_penalty(factor * (LEAST_PENALTY + PENALTY_PER_CONCAVITY * concavity), before)
     steep = PENALTY_PER_CURVATURE * np.stack([flow_curvature(costs, flow, curvature), curvature])
     return np.maximum(np.stack([penalty * slope, penalty / slope]), steep)
 
@@ -94,8 +94,8 @@ def local_step(state: LinkState, costs: LinkCosts, links: Flags) -> None:
         slope = costs.slope(flow)
         on_flow, on_time = state.multiplier + state.metric * (np.stack([flow, time]) - state.agreed)
         gradient = time + on_flow + (flow + on_time) * slope
-        bend = np.maximum((flow + on_time) * costs.curvature(flow), 0.0)
-        curvature = 2 * slope + bend + state.metric[0] + state.metric[1] * slope**2
+        from_slope = np.maximum((flow + on_time) * costs.curvature(flow), 0.0)
+        curvature = 2 * slope + from_slope + state.metric[0] + state.metric[1] * slope**2
         # Steep costs make a long step unsafe either way.
         flow = np.clip(flow - gradient / curvature, flow / 10, 2 * flow + np.abs(state.agreed[0]))
         time = costs.time(flow)

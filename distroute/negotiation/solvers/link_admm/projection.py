@@ -101,11 +101,13 @@ class _System:
         # What is left over returns in the next round's right side, so it vanishes as the parties agree.
         root = np.sqrt(self._diagonal)
         scaled = LinearOperator(self._matrix.shape, lambda v: self._matrix @ (v / root) / root, dtype=float)
-        rough = LinearOperator(self._matrix.shape, lambda v: self._roughly(v * root) * root, dtype=float)
-        step, _ = cg(scaled, (right - self._matrix @ guess) / root, rtol=1e-3, maxiter=500, M=rough)
+        preconditioner = LinearOperator(
+            self._matrix.shape, lambda v: self._precondition(v * root) * root, dtype=float
+        )
+        step, _ = cg(scaled, (right - self._matrix @ guess) / root, rtol=1e-3, maxiter=500, M=preconditioner)
         return guess + step / root
 
-    def _roughly(self, right: Floats) -> Floats:
+    def _precondition(self, right: Floats) -> Floats:
         solution = right / self._diagonal
         solution[self._core] = self._factors.solve(right[self._core])
         return solution

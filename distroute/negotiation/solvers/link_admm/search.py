@@ -13,19 +13,20 @@ from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.adjoint import Prices, exact_prices
 from distroute.negotiation.equilibrium.solve import Baseline, MeanObjective, OfferEquilibrium, within_budget
 from distroute.negotiation.problem import Costs, Problem
-from distroute.negotiation.radio.availability import is_refresh, pace
+from distroute.negotiation.radio.availability import rounds_per_exchange
 from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.solvers.link_admm.group_metric import is_refresh
 
 CHECK_ROUNDS = 100  # the most between exact evaluations of J
-_CALM_ROUNDS = 10  # over which the estimate of J must have stopped falling
+_PLATEAU_ROUNDS = 10  # over which the estimate of J must have stopped falling
 _MOST_BREAKDOWNS = 3
-# Far from an optimum the parties all move one way, and a bolder start saves half of the rounds to get near.
+# Far from an optimum the parties all move one way, and momentum saves half of the rounds to get near.
 _MOMENTUM, _MOMENTUM_ROUNDS = 0.6, 20
 _FIRST_PENALTIES, _FIRST_ROUNDS = 0.6, 6
 _LEAST_GAIN = 1e-6  # of J; a smaller gain is judged as if it were this
 
 
-class Reading(NamedTuple):
+class RoundEstimate(NamedTuple):
     """Where a round left things."""
 
     objective: float  # the Lagrangian, which is J up to the square of the residual
@@ -34,7 +35,7 @@ class Reading(NamedTuple):
     silence: int  # rounds since the quietest RSU was last heard
 
 
-class Guidance(NamedTuple):
+class RoundParameters(NamedTuple):
     """What the coordinator adds to the consensus of a round."""
 
     objective: MeanObjective
@@ -56,12 +57,12 @@ class Parties(Protocol):
 
     def present_offers(self) -> Floats: ...
 
-    def open_at(self, point: OfferEquilibrium, prices: Prices, guidance: Guidance) -> None:
+    def open_at(self, point: OfferEquilibrium, prices: Prices, parameters: RoundParameters) -> None:
         """Put all parties in agreement at `point`."""
 
 
 @dataclass(eq=False)
-class Checked:
+class CheckedOffers:
     """Offers within the budget, with their equilibrium's (views, links) times and their exact objective."""
 
     offers: Floats
@@ -73,14 +74,14 @@ class Checked:
 class SearchState:
     """Of one start."""
 
-    incumbent: Checked | None = None  # the best offers so far
+    incumbent: CheckedOffers | None = None  # the best offers so far
     first_costs: tuple[Costs, ...] | None = None  # where users come and go, the baseline's of the first ones
     opened: int = 0  # the round of the last opening
     checked: int = 0  # and of the last check
     promised: float = np.inf  # the gain that the gradient promised then
     residual: float = np.inf  # and the residual then
     estimates: list[float] = field(default_factory=list)  # of J, in the last few rounds
-    is_bold: bool = False  # whether the last opening was a first one, far from stationary
+    is_accelerated: bool = False  # whether the last opening was a first one, far from stationary
     penalty_factor: float = 1.0
     notable_change: float = 0.0
     breakdowns: int = 0
@@ -88,7 +89,7 @@ class SearchState:
 
 
 class Search:
-    """A start is `begin`, then `next_round` and `judge` around each round, and `finish` at the end."""
+    """A start is `begin`, then `next_round` and `has_converged` around each round, then `finish`."""
 
     def __init__(
         self,
@@ -100,7 +101,7 @@ class Search:
     ):
         self._problem, self._settings, self._parties, self.state = problem, settings, parties, state
         self._baseline, self._steady = baseline, settings.steady_round
-        self._calm = round(_CALM_ROUNDS * pace(settings.radio))
+        self._plateau = round(_PLATEAU_ROUNDS * rounds_per_exchange(settings.radio))
         self._objective = MeanObjective.of(problem, baseline.view_costs)
         self._baseline_value = self._objective(baseline.view_costs)
 
@@ -112,28 +113,28 @@ class Search:
             self.state.first_costs = parties.equilibrium(0 * offers, self._baseline.time, 0).view_costs
             point = parties.equilibrium(point.offers, point.time, parties.round)
         prices, gain = self._prices(point), self._baseline_value - self._objective(point.view_costs)
-        self._open(point, prices, is_bold=prices.promised_gain / self._objective.unit > 0.1 * gain)
+        self._open(point, prices, is_accelerated=prices.promised_gain / self._objective.unit > 0.1 * gain)
 
-    def next_round(self) -> Guidance:
+    def next_round(self) -> RoundParameters:
         state, round = self.state, self._parties.round
         if state.broken:
             state.broken = False
-            self._go_back()
-        is_steadying = round == self._steady + self._calm // 2 > self._calm // 2
-        return self._guidance(is_refresh(round - state.opened) or is_steadying)
+            self._open_at_incumbent()
+        ends_churn = round == self._steady + self._plateau // 2 > self._plateau // 2
+        return self._parameters(is_refresh(round - state.opened) or ends_churn)
 
-    def judge(self, reading: Reading) -> bool:
+    def has_converged(self, estimate: RoundEstimate) -> bool:
         """Whether the start has converged. It checks the offers if it is time to, and may open anew."""
         state, tolerance, round = self.state, self._settings.tolerance, self._parties.round
-        state.estimates = [*state.estimates, reading.objective][-self._calm :]
-        state.notable_change = max(tolerance, reading.change / 2)
+        state.estimates = [*state.estimates, estimate.objective][-self._plateau :]
+        state.notable_change = max(tolerance, estimate.change / 2)
         # An RSU that is off the air holds the others still, which is no agreement.
-        ready = round >= self._steady + self._calm and reading.silence <= self._calm
-        gain = max(abs(self._baseline_value - reading.objective), _LEAST_GAIN)
-        calm = len(state.estimates) == self._calm and np.ptp(state.estimates) <= 2 * tolerance * gain
-        calm = calm and not _is_speeding_up(state.estimates, tolerance * gain / 10)
+        ready = round >= self._steady + self._plateau and estimate.silence <= self._plateau
+        gain = max(abs(self._baseline_value - estimate.objective), _LEAST_GAIN)
+        is_flat = len(state.estimates) == self._plateau and np.ptp(state.estimates) <= 2 * tolerance * gain
+        is_flat = is_flat and not _is_speeding_up(state.estimates, tolerance * gain / 10)
         due = round - state.checked >= CHECK_ROUNDS
-        return ready and (due or (calm and reading.residual < tolerance)) and self._check(reading)
+        return ready and (due or (is_flat and estimate.residual < tolerance)) and self._check(estimate)
 
     def note_breakdown(self) -> bool:
         """Whether the start goes on: from its best offers, with higher penalties."""
@@ -143,30 +144,35 @@ class Search:
         state.broken = True
         return state.breakdowns <= _MOST_BREAKDOWNS
 
-    def finish(self) -> Checked:
+    def finish(self) -> CheckedOffers:
         if not self.state.broken and self.state.checked < self._parties.round:
             self._evaluate(self._parties.present_offers(), self._parties.link_time)
         assert self.state.incumbent
         return self.state.incumbent
 
-    def _check(self, reading: Reading) -> bool:
+    def _check(self, estimate: RoundEstimate) -> bool:
         state, tolerance, round = self.state, self._settings.tolerance, self._parties.round
         assert state.incumbent
         before = state.incumbent.value
         point = self._evaluate(self._parties.present_offers(), self._parties.link_time)
         value, prices = self._objective(point.view_costs), self._prices(point)
         promised = prices.promised_gain / self._objective.unit
-        slight = 10 * tolerance * max(self._baseline_value - state.incumbent.value, _LEAST_GAIN)
-        agreed, due = reading.residual < 10 * tolerance, round - state.checked >= CHECK_ROUNDS
-        gaining, lost = before - value > slight, value - before > slight
+        negligible = 10 * tolerance * max(self._baseline_value - state.incumbent.value, _LEAST_GAIN)
+        agreed, due = estimate.residual < 10 * tolerance, round - state.checked >= CHECK_ROUNDS
+        gaining, worsened = before - value > negligible, value - before > negligible
         last_promised, last_residual = state.promised, state.residual
-        state.checked, state.promised, state.residual, state.estimates = round, promised, reading.residual, []
-        if agreed and promised <= slight / 2 and not lost and not (due and gaining):
+        state.checked, state.promised, state.residual, state.estimates = (
+            round,
+            promised,
+            estimate.residual,
+            [],
+        )
+        if agreed and promised <= negligible / 2 and not worsened and not (due and gaining):
             return True
-        if lost or (not agreed and not gaining and reading.residual > last_residual / 2):
+        if worsened or (not agreed and not gaining and estimate.residual > last_residual / 2):
             state.penalty_factor *= 2
-            self._go_back()
-        elif agreed and promised > max(slight, last_promised) / 2:
+            self._open_at_incumbent()
+        elif agreed and promised > max(negligible, last_promised) / 2:
             # Penalties that were set far from here can hold the parties almost still.
             self._open(point, prices)
         return False
@@ -177,37 +183,41 @@ class Search:
         point = within_budget(solve(offers, near), self._problem.budget, solve)
         value = self._objective(point.view_costs)
         if state.incumbent is None or value < state.incumbent.value:
-            state.incumbent = Checked(point.offers, point.time, value)
+            state.incumbent = CheckedOffers(point.offers, point.time, value)
         return point
 
     def _prices(self, point: OfferEquilibrium) -> Prices:
-        problem, weights = self._problem, self._guidance(False).objective.weights(point.site_moments)
+        problem, weights = self._problem, self._parameters(False).objective.weights(point.site_moments)
         slack = None if problem.budget is None else problem.budget - point.costs.incentive_cost
         prices = exact_prices(problem.costs, point.flow, point.responses, weights, problem.view_scales, slack)
         return prices._replace(promised_gain=0.0) if problem.budget == 0 else prices
 
-    def _go_back(self) -> None:
+    def _open_at_incumbent(self) -> None:
         best = self.state.incumbent
         assert best
         self._open(self._parties.equilibrium(best.offers, best.time, self._parties.round))
 
-    def _open(self, point: OfferEquilibrium, prices: Prices | None = None, *, is_bold: bool = False) -> None:
+    def _open(
+        self, point: OfferEquilibrium, prices: Prices | None = None, *, is_accelerated: bool = False
+    ) -> None:
         state, round = self.state, self._parties.round
-        state.opened, state.checked, state.estimates, state.is_bold = round, round, [], is_bold
-        self._parties.open_at(point, prices or self._prices(point), self._guidance(True))
+        state.opened, state.checked, state.estimates, state.is_accelerated = round, round, [], is_accelerated
+        self._parties.open_at(point, prices or self._prices(point), self._parameters(True))
 
-    def _guidance(self, refresh: bool) -> Guidance:
+    def _parameters(self, refresh: bool) -> RoundParameters:
         state, objective = self.state, self._objective
         if state.first_costs and self._parties.round < self._steady:
             objective = MeanObjective.of(self._problem, state.first_costs)
-        since = self._parties.round - state.opened if state.is_bold else np.inf
+        since = self._parties.round - state.opened if state.is_accelerated else np.inf
         factor = state.penalty_factor * (_FIRST_PENALTIES if since < _FIRST_ROUNDS else 1.0)
         # A party that hears late would carry on in an old direction.
-        is_drifting = len(state.estimates) == self._calm and (np.diff(state.estimates) < 0).all()
+        is_drifting = len(state.estimates) == self._plateau and (np.diff(state.estimates) < 0).all()
         momentum = (
-            _MOMENTUM / pace(self._settings.radio) ** 2 if since < _MOMENTUM_ROUNDS or is_drifting else 0.0
+            _MOMENTUM / rounds_per_exchange(self._settings.radio) ** 2
+            if since < _MOMENTUM_ROUNDS or is_drifting
+            else 0.0
         )
-        return Guidance(objective, factor, state.notable_change, refresh, momentum)
+        return RoundParameters(objective, factor, state.notable_change, refresh, momentum)
 
 
 def _is_speeding_up(estimates: list[float], least: float) -> bool:
