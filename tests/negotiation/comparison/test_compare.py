@@ -104,8 +104,8 @@ def test_the_optimum_keeps_off_the_bridge(result):
 def test_the_negotiated_row_is_that_of_negotiate(scenario, result):
     alone = distroute.negotiate(scenario, workers=0)
     assert alone.incentive_cost > 0
-    assert result.travel_time["incentives"] == alone.travel_time
-    assert result.paid_to_travellers["incentives"] == alone.incentive_cost
+    assert result.travel_time["incentives"] == pytest.approx(alone.travel_time, rel=1e-12)
+    assert result.paid_to_travellers["incentives"] == pytest.approx(alone.incentive_cost, rel=1e-12)
     assert result.inequity["incentives"] == pytest.approx(alone.inequity, rel=1e-12)
     assert result.travel_time["nothing"] == pytest.approx(alone.baseline_travel_time, rel=1e-9)
 

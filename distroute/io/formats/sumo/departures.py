@@ -36,12 +36,12 @@ class Departures(NamedTuple):
             return np.floor(
                 self.begin + self.headway * (np.arange(self.number) + random.random(int(self.number)))
             )
-        size = math.ceil(self.number if self.numbered else self.number + 8 * math.sqrt(self.number) + 10)
+        size = math.ceil(self.number if self.counted else self.number + 8 * math.sqrt(self.number) + 10)
         if self.random == "exp":
             times = self.begin + np.cumsum(random.exponential(self.headway, size))
         else:
             times = self.begin - 1.0 + np.cumsum(random.geometric(1 / self.headway, size)).astype(np.float64)
-        return times if self.numbered else times[times < self.end]
+        return times if self.counted else times[times < self.end]
 
 
 def start_time(element: Element, default: float) -> float:

@@ -64,11 +64,25 @@ class Published:
         return spent / result.baseline_travel_time + unfairness
 
 
-def least_on_rows(function, start, rows, floor):
-    """SLSQP, with each of these rows of 0 and 1 picking a floored simplex."""
-    bounds = [(floor if bounded else None, None) for bounded in rows.any(axis=0)]
-    sums = [{"type": "eq", "fun": lambda x: rows @ x - 1, "jac": lambda x: rows}] if len(rows) else []
-    options = {"ftol": 1e-14, "maxiter": 500}
-    return minimize(
-        function, start, method="SLSQP", jac="3-point", bounds=bounds, constraints=sums, options=options
-    ).x
+def least_on_rows(function, start, rows, floor, curvature=1.0):
+    """SLSQP, with each of these rows of 0 and 1 picking a floored simplex.
+
+    It works in units in which the given curvatures are 1, since it fails where they differ widely.
+    """
+    unit = np.broadcast_to(curvature, start.shape) ** -0.5
+    bounds = [
+        (least if bounded else None, None)
+        for least, bounded in zip(floor / unit, rows.any(axis=0), strict=True)
+    ]
+    sums = {"type": "eq", "fun": lambda x: rows @ (unit * x) - 1, "jac": lambda x: rows * unit}
+    found = minimize(
+        lambda x: function(unit * x),
+        start / unit,
+        method="SLSQP",
+        jac="3-point",
+        bounds=bounds,
+        constraints=[sums] if len(rows) else [],
+        options={"ftol": 1e-14, "maxiter": 500},
+    )
+    assert found.success, found.message
+    return unit * found.x

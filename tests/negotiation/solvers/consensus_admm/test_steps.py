@@ -98,9 +98,9 @@ def test_two_steps_match_admm_on_explicit_copies_and_multipliers(kind, seed, ter
         def lagrangian(copy, consensus=consensus, rho=rho, multiplier=multiplier):
             f, away = consensus.copy(), copy - consensus[entries]
             f[entries] = copy
-            return (plain_term(f, term) + multiplier @ away + rho @ away**2 / 2) / rho.min()
+            return (plain_term(f, term) + multiplier @ away + rho @ away**2 / 2) / rho.max()
 
-        copy = least_on_rows(lagrangian, consensus[entries], rows, FLOOR)
+        copy = least_on_rows(lagrangian, consensus[entries], rows, FLOOR, rho / rho.max())
         multiplier = multiplier + rho * (copy - consensus[entries])
         found = np.r_[proposal.own[own], proposal.others[others]]
         assert found == pytest.approx(copy + multiplier / rho, abs=2e-5)
