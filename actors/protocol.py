@@ -14,7 +14,8 @@ from actors.party import GROUPS, GroupParty, Party, RsuParty
 from distroute.arrays import Floats, Ints
 from distroute.errors import ProtocolError
 from distroute.negotiation.equilibrium.blocks import PairBlock
-from distroute.negotiation.equilibrium.solve import Baseline, OfferEquilibrium, inequity_of
+from distroute.negotiation.equilibrium.objective import inequity_of
+from distroute.negotiation.equilibrium.solve import Baseline, OfferEquilibrium
 from distroute.negotiation.evaluation.audit import Offers
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.radio.availability import rounds_per_exchange

@@ -15,7 +15,8 @@ from scipy.sparse.linalg import splu
 
 from distroute.arrays import Floats, members, offsets
 from distroute.negotiation.equilibrium.blocks import pair_block
-from distroute.negotiation.equilibrium.solve import direct_query, inequity_of, solve_equilibrium
+from distroute.negotiation.equilibrium.objective import inequity_of
+from distroute.negotiation.equilibrium.solve import direct_query, solve_equilibrium
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.users.responses import Sums, shifted, sum_responses, time_moments
 

@@ -34,7 +34,9 @@ def test_the_multimodal_package_has_the_signature_of_its_command():
     assert "scenario" in inspect.signature(import_module("distroute.multimodal")).parameters
 
 
-@pytest.mark.parametrize("model", ["pricing", "choice", "capacity", "multimodal"])
+@pytest.mark.parametrize(
+    "model", ["negotiation", "assignment", "pricing", "choice", "capacity", "multimodal"]
+)
 def test_each_equation_names_code_that_exists(model):
     names = re.findall(r"`([\w.]+:[\w.]+)`", vars(import_module(f"distroute.{model}"))["__doc__"])
     assert len(names) >= 8

@@ -11,7 +11,8 @@ from coordinator.rounds.messaging.accounts import Accounts
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement
 from distroute.arrays import Floats, members, owners
-from distroute.negotiation.equilibrium.solve import MeanObjective, OfferEquilibrium, spread_warnings
+from distroute.negotiation.equilibrium.objective import MeanObjective, spread_warnings
+from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.outcome import Outcome, evaluate, share_saved_net
 from distroute.negotiation.users.behaviour import Behaviour
 from distroute.negotiation.users.population import Users

@@ -13,7 +13,8 @@ from actors.party import COORDINATOR, forget
 from actors.protocol import PersonalOffers, Protocol, RoundReport, Setup
 from coordinator.rounds.deployment import Deployment
 from distroute.arrays import Floats
-from distroute.negotiation.equilibrium.solve import Baseline, MeanObjective, within_budget
+from distroute.negotiation.equilibrium.objective import MeanObjective
+from distroute.negotiation.equilibrium.solve import Baseline, within_budget
 from distroute.negotiation.solvers.starts import random_offers
 from distroute.negotiation.users.population import Population
 from distroute.progress import Progress

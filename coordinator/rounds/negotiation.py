@@ -18,7 +18,8 @@ from coordinator.rounds.radio.surveys import surely_within_budget
 from distroute.arrays import Flags, Floats
 from distroute.checkpoint import Checkpoints, State
 from distroute.errors import InputError
-from distroute.negotiation.equilibrium.solve import Baseline, MeanObjective, within_budget
+from distroute.negotiation.equilibrium.objective import MeanObjective
+from distroute.negotiation.equilibrium.solve import Baseline, within_budget
 from distroute.negotiation.evaluation.audit import audit
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.route_sets import with_quicker_routes

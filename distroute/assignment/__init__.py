@@ -13,15 +13,17 @@ Sources:
 
 Where each formula is:
 
-- Link time, BPR or polynomial, and its integral: `network.costs.LinkCosts`.
-- Generalised cost, and the marginal cost of the system optimum: `solvers.deterministic.choice_costs`.
-- Beckmann's objective: `solvers.deterministic.solve_deterministic`. The relative gap: `_measure` there.
-- The gradient projection step (Jayakrishnan et al.): `solvers.gradient_projection._shift`.
-- Logit shares: `numerics.logit.logit_shares`. Fisk's objective: `solvers.stochastic.solve_stochastic`.
-- Sheffi and Powell's function, and Newton's method on it: `network.equilibrium`.
-- Path size (Ben-Akiva and Bierlaire): `route_sets.path_sizes`.
-- The marginal toll, flow times the slope of time: `outputs._link_table`.
-- The 1% rule that closes a route set: `closing.add_quicker_routes`.
+    link time, BPR or polynomial, and its integral     `distroute.network.costs:LinkCosts`
+    generalised cost, and marginal cost                `solvers.deterministic:choice_costs`
+    Beckmann's objective                               `solvers.deterministic:solve_deterministic`
+    relative gap                                       `solvers.deterministic:_measure`
+    gradient projection step (Jayakrishnan et al.)     `solvers.gradient_projection:_shift`
+    logit shares                                       `distroute.numerics.logit:logit_shares`
+    Fisk's objective                                   `solvers.stochastic:solve_stochastic`
+    Newton's method on Sheffi and Powell's function    `distroute.network.equilibrium:logit_equilibrium`
+    path size (Ben-Akiva and Bierlaire)                `distroute.network.routes:path_sizes`
+    marginal toll, flow times the slope of time        `outputs:_link_table`
+    the 1% rule that closes a route set                `closing:add_quicker_routes`
 
 `reading.read_study` turns a scenario and its `settings` into a `problem`; `solve.solve` picks the solver.
 """

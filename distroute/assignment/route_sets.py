@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distroute.arrays import Floats, members, offsets, owners
+from distroute.arrays import Floats, members, offsets
 from distroute.assignment.closing import SLACK, least_times
 from distroute.assignment.problem import Problem
 from distroute.assignment.reachability import reject_unreachable
@@ -18,7 +18,6 @@ from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand
 from distroute.network.graph import Network
 from distroute.network.paths import pair_costs
-from distroute.network.route_loading import route_totals
 from distroute.network.routes import RouteSet, joined
 from distroute.progress import Progress, silent
 
@@ -81,18 +80,6 @@ def _busiest_first(used: RouteSet, flow: Floats, spare: RouteSet, count: int) ->
     starts = offsets(np.bincount(pair[order])), offsets(np.diff(both.route_start)[order])
     links = both.links[members(both.route_start, order)]
     return RouteSet(used.origin, used.destination, *starts, links, used.link_count)
-
-
-def path_sizes(routes: RouteSet, length: Floats) -> Floats:
-    """The share of each route that is its own: a link that n routes of the pair use counts 1 / n.
-
-    This is the path size of Ben-Akiva and Bierlaire (1999). A route of no length has 1.
-    """
-    route = owners(routes.route_start)
-    keys = routes.pair[route].astype(np.int64) * routes.link_count + routes.links
-    _, group, users = np.unique(keys, return_inverse=True, return_counts=True)
-    own, total = np.bincount(route, length[routes.links] / users[group]), route_totals(routes, length)
-    return np.divide(own, total, out=np.ones(len(total)), where=total > 0)
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,13 @@ from distroute.arrays import Floats
 from distroute.assignment.closing import MAX_PASSES, add_quicker_routes
 from distroute.assignment.problem import Assignment, Problem
 from distroute.assignment.reading import Study
-from distroute.assignment.route_sets import choose_class_routes, path_sizes
+from distroute.assignment.route_sets import choose_class_routes
 from distroute.assignment.settings import AssignSettings
 from distroute.assignment.solvers.deterministic import choice_costs, solve_deterministic
 from distroute.assignment.solvers.stochastic import solve_stochastic
 from distroute.executor import Executor
 from distroute.io.scenario import Scenario
-from distroute.network.routes import RouteSet, joined
+from distroute.network.routes import RouteSet, joined, path_sizes
 from distroute.progress import Progress
 
 _CLOSING_GAP = 1e-7

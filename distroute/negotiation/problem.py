@@ -12,7 +12,7 @@ from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.negotiation.users.population import Population, Users
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
-from distroute.network.routes import RouteSet
+from distroute.network.routes import RouteSet, path_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,18 +98,6 @@ class Problem:
         )
         utility = self.route_utility[members(self.routes.pair_start, pairs)]
         return replace(self, routes=self.routes.take(pairs), users=rest, route_utility=utility)
-
-
-def path_sizes(routes: RouteSet, link_length: Floats) -> Floats:
-    """The share of each route's length that is its own, a link being shared among its pair's routes on it.
-
-    This is the path size of Ben-Akiva and Bierlaire (1999). A route of no length has 1.
-    """
-    route, length = owners(routes.route_start), link_length[routes.links]
-    cells = routes.pair[route].astype(np.int64) * routes.link_count + routes.links
-    _, cell, sharing = np.unique(cells, return_inverse=True, return_counts=True)
-    own, whole = (np.bincount(route, part, routes.route_count) for part in (length / sharing[cell], length))
-    return np.divide(own, whole, out=np.ones(routes.route_count), where=whole > 0)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from distroute.arrays import Ints, members, offsets, owners
+from distroute.arrays import Floats, Ints, members, offsets, owners
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,3 +101,15 @@ def joined(sets: Sequence[RouteSet]) -> RouteSet:
         sets[0].link_count,
         tuple(chain.from_iterable(routes.route_ids or () for routes in sets)) if named else None,
     )
+
+
+def path_sizes(routes: RouteSet, link_length: Floats) -> Floats:
+    """The share of each route's length that is its own, a link being shared among its pair's routes on it.
+
+    This is the path size of Ben-Akiva and Bierlaire (1999). A route of no length has 1.
+    """
+    route, length = owners(routes.route_start), link_length[routes.links]
+    cells = routes.pair[route].astype(np.int64) * routes.link_count + routes.links
+    _, cell, sharing = np.unique(cells, return_inverse=True, return_counts=True)
+    own, whole = (np.bincount(route, part, routes.route_count) for part in (length / sharing[cell], length))
+    return np.divide(own, whole, out=np.ones(routes.route_count), where=whole > 0)

@@ -7,13 +7,13 @@ from scipy.special import softmax
 
 from distroute.assignment.problem import Problem, UserClass
 from distroute.assignment.reachability import unreachable
-from distroute.assignment.route_sets import path_sizes, route_set_gap
+from distroute.assignment.route_sets import route_set_gap
 from distroute.assignment.solvers.deterministic import solve_deterministic
 from distroute.assignment.solvers.stochastic import solve_stochastic
 from distroute.network.alternatives import shortest_routes
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand
-from distroute.network.routes import RouteSet
+from distroute.network.routes import RouteSet, path_sizes
 from tests.assignment.audit import imbalance, least_costs
 from tests.network.samples import all_pairs, awkward_network, every_route, network_of
 

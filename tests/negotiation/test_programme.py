@@ -14,7 +14,8 @@ from coordinator.rounds import loop
 from distroute.errors import InputError
 from distroute.negotiation.equilibrium.adjoint import link_prices
 from distroute.negotiation.equilibrium.blocks import pair_blocks
-from distroute.negotiation.equilibrium.solve import MeanObjective, direct_query, solve_equilibrium
+from distroute.negotiation.equilibrium.objective import MeanObjective
+from distroute.negotiation.equilibrium.solve import direct_query, solve_equilibrium
 from tests.negotiation.samples import TINY, check_offers, link_times, random_scenario, write_tiny
 
 EVERYTHING = {

@@ -13,7 +13,8 @@ from actors.protocols.link_admm.rsus import Rsus
 from distroute.arrays import Floats
 from distroute.errors import ProtocolError
 from distroute.negotiation.equilibrium.adjoint import Prices
-from distroute.negotiation.equilibrium.solve import OfferEquilibrium, inequity_of
+from distroute.negotiation.equilibrium.objective import inequity_of
+from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.problem import Costs
 from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Programme
 from distroute.negotiation.solvers.link_admm.link_step import flow_curvature, link_reach

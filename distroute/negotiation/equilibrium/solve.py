@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from distroute.arrays import Floats, members, offsets
-from distroute.negotiation.equilibrium.adjoint import BlockResponse, NetworkResponse, Weights, after_diversion
+from distroute.negotiation.equilibrium.adjoint import BlockResponse, NetworkResponse, after_diversion
 from distroute.negotiation.equilibrium.blocks import PairBlock
-from distroute.negotiation.problem import Costs, Objective, Problem
+from distroute.negotiation.equilibrium.objective import inequity_of
+from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.users.responses import Sums, sum_responses
 from distroute.negotiation.users.views import LogitUsers, ResponseSums, as_rows, by_view, utility_terms
 from distroute.network.equilibrium import Equilibrium, Loading, logit_equilibrium
@@ -21,7 +22,6 @@ Query = Callable[[list[Floats], list[Floats]], list[tuple[Floats, Floats]]]
 _UTILITY_TOLERANCE = 1e-10
 _ROUGH_UTILITY = 1e-2
 _NEAR = 0.1  # the share by which link times may be off for a linear forecast to help
-_LEAST_SPREAD = 0.01  # the standard deviation of times to a site group, over their mean
 _MANY_USERS = 100  # users a pair
 _BUDGET_MARGIN = 1e-8  # so that payments stay within the budget however they are added up
 
@@ -53,35 +53,6 @@ class Baseline:
     @classmethod
     def of(cls, point: OfferEquilibrium) -> Self:
         return cls(point.flow, point.time, point.view_costs)
-
-
-@dataclass(frozen=True, eq=False)
-class MeanObjective:
-    """The mean of J over the views, each against its own baseline."""
-
-    views: tuple[Objective, ...]
-    site_weights: Floats
-
-    @classmethod
-    def of(cls, problem: Problem, baseline: tuple[Costs, ...]) -> Self:
-        views = (Objective(costs, problem.value_of_time, problem.equity_weight) for costs in baseline)
-        return cls(tuple(views), problem.site_weights)
-
-    def __call__(self, costs: tuple[Costs, ...]) -> float:
-        return sum(view(own) for view, own in zip(self.views, costs, strict=True)) / len(self.views)
-
-    @property
-    def unit(self) -> float:
-        """The first view's travel time that is worth a whole unit of the mean."""
-        return len(self.views) * (self.views[0].baseline.travel_time or 1.0)
-
-    def weights(self, site_moments: Floats) -> Weights:
-        spent = np.array([view.baseline.travel_time or 1.0 for view in self.views])
-        money = np.array([1 / view.value_of_time for view in self.views])
-        equity = np.array([view.time_per_inequity for view in self.views])
-        users, time = site_moments[..., 0], site_moments[..., 1]
-        site = equity[:, None] * self.site_weights * 2 * users
-        return Weights(spent[0] / spent, money, site, time / np.maximum(users, 1e-9))
 
 
 def solve_equilibrium(
@@ -223,33 +194,6 @@ def _typical_query(blocks: Sequence[PairBlock], answers: Sequence[Floats], scale
         return (size[:, None] * sums).reshape(known.shape), surplus.reshape(len(scales), -1).sum(axis=1)
 
     return lambda offers, times: list(map(answer, blocks, answers, offers, times))
-
-
-def inequity_of(moments: Floats, weights: Floats) -> float:
-    """E from each site group's number of users, sum of times and sum of squared times."""
-    users, total, squares = moments.T
-    spread = users * squares - total**2
-    return float(2 * weights @ np.where(spread > 1e-12 * users * squares, spread, 0.0))
-
-
-def spread_warnings(problem: Problem, moments: Floats) -> tuple[str, ...]:
-    """J divides by the baseline's inequity, however small. `moments` are the baseline's, by site group."""
-    users, total, _ = moments.T
-    scale = 2 * problem.site_weights @ total**2
-    if not (problem.equity_weight and scale and users.max() > 1.5):
-        return ()
-    spread = (inequity_of(moments, problem.site_weights) / scale) ** 0.5
-    if not spread:
-        return (
-            "Travel times to each site group are equal at the baseline, so the objective leaves equity out.",
-        )
-    if spread >= _LEAST_SPREAD:
-        return ()
-    return (
-        "The baseline's spread of travel times to the site groups is too small to matter: "
-        f"{100 * spread:.2g}% of the mean. The objective measures inequity against it, so the offers may "
-        "give up time for a fairness that no one would notice; consider --equity-weight 0.",
-    )
 
 
 def direct_query(problem: Problem, blocks: Sequence[PairBlock]) -> Query:

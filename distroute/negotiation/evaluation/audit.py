@@ -9,6 +9,7 @@ from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.equilibrium.solve import direct_query, solve_equilibrium
 from distroute.negotiation.problem import Costs, Problem
+from distroute.numerics.logit import logit_shares
 
 TOLERANCE = 1e-6  # of the logit and no-envy guarantees
 
@@ -79,8 +80,10 @@ def shared_offers(
 
 
 def _logit(problem: Problem, route_time: Floats, incentive: Floats) -> Floats:
-    users, behaviour = problem.users, (problem.logit_scale, problem.fixed_utility)
-    return _logit_cells(users.start, problem.routes.pair_start, users.beta, route_time, incentive, *behaviour)
+    routes, pair = problem.routes, owners(problem.users.start)
+    route, widths = members(routes.pair_start, pair), np.diff(routes.pair_start)[pair]
+    worth = incentive - np.repeat(problem.users.beta, widths) * route_time[route]
+    return logit_shares(offsets(widths), problem.logit_scale * worth + problem.fixed_utility[route])[0]
 
 
 def audit(problem: Problem, offers: Offers) -> Audit:
@@ -172,35 +175,6 @@ def _repeat(user_start: Ints, pair_start: Ints, by_route: Floats, inside: Flags,
                 cells[cell] = by_route[route] if inside[user] else 0.0
                 cell += 1
     return cells
-
-
-@njit(cache=True)
-def _logit_cells(
-    user_start: Ints,
-    pair_start: Ints,
-    beta: Floats,
-    time: Floats,
-    incentive: Floats,
-    scale: float,
-    fixed: Floats,
-) -> Floats:
-    share, first = np.empty(len(incentive)), 0
-    for pair in range(len(pair_start) - 1):
-        route, width = pair_start[pair], pair_start[pair + 1] - pair_start[pair]
-        for user in range(user_start[pair], user_start[pair + 1]):
-            best, total = -np.inf, 0.0
-            for p in range(width):
-                share[first + p] = (
-                    scale * (incentive[first + p] - beta[user] * time[route + p]) + fixed[route + p]
-                )
-                best = max(best, share[first + p])
-            for cell in range(first, first + width):
-                share[cell] = np.exp(share[cell] - best)
-                total += share[cell]
-            for cell in range(first, first + width):
-                share[cell] /= total
-            first += width
-    return share
 
 
 @njit(cache=True)

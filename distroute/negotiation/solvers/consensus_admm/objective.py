@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distroute.arrays import Floats
-from distroute.negotiation.equilibrium.solve import inequity_of
+from distroute.negotiation.equilibrium.objective import inequity_of
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.solvers.consensus_admm.preferences import PreferenceLayout
 

@@ -11,7 +11,8 @@ import numpy as np
 
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.adjoint import Prices, exact_prices
-from distroute.negotiation.equilibrium.solve import Baseline, MeanObjective, OfferEquilibrium, within_budget
+from distroute.negotiation.equilibrium.objective import MeanObjective
+from distroute.negotiation.equilibrium.solve import Baseline, OfferEquilibrium, within_budget
 from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.radio.availability import rounds_per_exchange
 from distroute.negotiation.settings import NegotiateSettings
