@@ -8,7 +8,7 @@ from distroute.errors import InputError
 from distroute.io.formats.sumo import mesoscopic
 from distroute.io.formats.sumo.files import CONFIGURATION, configuration, copy_of, find_files
 from distroute.io.formats.sumo.mesoscopic import MesoscopicNetwork, sumo_id, whole_vehicles
-from distroute.io.formats.sumo.xml_elements import document, tag_text
+from distroute.io.formats.xml_elements import document, tag_text
 from distroute.io.network_reader import read_costs, read_demand, read_network, read_pairs
 from distroute.io.provenance import seconds_in_time_unit
 from distroute.io.scenario import Scenario

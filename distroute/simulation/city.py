@@ -17,7 +17,7 @@ from distroute.io.formats.sumo.vehicles import (
     Vehicles,
     loaded_elements,
 )
-from distroute.io.formats.sumo.xml_elements import Element, attribute_text, document
+from distroute.io.formats.xml_elements import Element, attribute_text, document
 from distroute.simulation.problem import FIXED_ROUTES, Cars, Experiment, StaticFlows, Verbatim
 from distroute.simulation.settings import SimulateSettings
 

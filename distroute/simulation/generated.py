@@ -4,7 +4,7 @@ import numpy as np
 
 from distroute.io.formats.sumo import mesoscopic
 from distroute.io.formats.sumo.departures import Departures
-from distroute.io.formats.sumo.xml_elements import attribute_text
+from distroute.io.formats.xml_elements import attribute_text
 from distroute.network.route_loading import route_totals
 from distroute.simulation.problem import FIXED_ROUTES, Cars, Experiment, StaticFlows, Verbatim
 from distroute.simulation.settings import SimulateSettings

@@ -7,7 +7,7 @@ import numpy as np
 
 from distroute.arrays import Floats, Ints, offsets, owners
 from distroute.io.formats.sumo.files import configuration
-from distroute.io.formats.sumo.xml_elements import document, escaped, tag_text
+from distroute.io.formats.xml_elements import document, escaped, tag_text
 from distroute.network.routes import RouteSet
 from distroute.simulation.problem import CASES, OWN_ROUTES, Cars, Experiment, Verbatim
 

@@ -20,7 +20,7 @@ from distroute.arrays import Floats
 from distroute.errors import DistrouteError, InputError
 from distroute.io.formats.sumo.files import write_files
 from distroute.io.formats.sumo.mesoscopic import BACKGROUND
-from distroute.io.formats.sumo.xml_elements import escaped
+from distroute.io.formats.xml_elements import escaped
 from distroute.simulation.problem import CASES, OWN_ROUTES, Experiment
 from distroute.simulation.route_files import case_files
 

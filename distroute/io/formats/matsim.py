@@ -14,7 +14,7 @@ from distroute.errors import InputError
 from distroute.io.diagnostics import Reading
 from distroute.io.formats.dialect import Dialect, has_headers
 from distroute.io.formats.layout import NetworkTables
-from distroute.io.formats.xml_elements import elements
+from distroute.io.formats.xml_elements import CHUNK_BYTES, Element, Parser, xml_bytes
 from distroute.io.tables import Table, memory_table
 from distroute.io.units import crs_named
 
@@ -26,18 +26,18 @@ def read_layout(path: Path, reading: Reading) -> NetworkTables:
     rows: dict[str, list[dict[str, Any]]] = {"node": [], "link": []}
     lines: dict[str, list[int]] = {"node": [], "link": []}
     tags: dict[str, Any] = {}
-    nested: dict[str, str] = {}
-    for parents, name, attributes, text, line in elements(path):
-        if (parents or (name,))[0] != "network":
-            raise InputError(f"{path.name}: not a MATSim network, as it does not begin with <network>")
-        if name == "attribute":
-            (tags if len(parents) == 2 else nested)[attributes.get("name", "")] = text
-        elif name in rows:
-            rows[name].append(nested | attributes)
-            lines[name].append(line)
-            nested = {}
-        elif name in ("links", "network"):
-            tags |= attributes
+    parser, data = Parser(path, depth=2), xml_bytes(path)
+    for element in parser.elements(data[at : at + CHUNK_BYTES] for at in range(0, len(data), CHUNK_BYTES)):
+        if parser.root and _name(parser.root) != "network":
+            break
+        if (name := _name(element)) in rows:
+            rows[name].append(_nested_attributes(element) | element.attributes)
+            lines[name].append(element.line)
+        else:
+            tags |= element.attributes if name == "links" else _nested_attributes(element)
+    if parser.root is None or _name(parser.root) != "network":
+        raise InputError(f"{path.name}: not a MATSim network, as it does not begin with <network>")
+    tags |= parser.root.attributes
     if not rows["link"]:
         raise InputError(f"{path.name}: there are no links; give a MATSim network that has some")
     links, nodes = (
@@ -55,6 +55,16 @@ def read_layout(path: Path, reading: Reading) -> NetworkTables:
     crs = metadata.text(_CRS)[0] if metadata.has(_CRS) else None
     crs = {"Atlantis": None, "WGS84": "EPSG:4326"}.get(crs or "", crs_named(crs))
     return NetworkTables(links, nodes if len(nodes) else None, "MATSim", "matsim", crs)
+
+
+def _name(element: Element) -> str:
+    return element.tag.rpartition(":")[2]
+
+
+def _nested_attributes(element: Element) -> dict[str, str]:
+    if _name(element) == "attribute":
+        return {element.get("name"): element.text}
+    return {name: text for child in element.children for name, text in _nested_attributes(child).items()}
 
 
 def _hours(metadata: Table) -> float:

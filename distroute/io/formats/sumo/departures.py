@@ -8,7 +8,7 @@ import numpy as np
 
 from distroute import limits
 from distroute.arrays import Floats
-from distroute.io.formats.sumo.xml_elements import Element, seconds
+from distroute.io.formats.xml_elements import Element, seconds
 
 RATES = ("period", "vehsPerHour", "perHour", "probability")
 

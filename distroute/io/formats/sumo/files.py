@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from distroute.errors import InputError
-from distroute.io.formats.sumo.xml_elements import (
+from distroute.io.formats.xml_elements import (
     Element,
     chunks,
     document,

@@ -7,7 +7,7 @@ import numpy as np
 from distroute.arrays import Floats
 from distroute.errors import InputError
 from distroute.io.formats.sumo.trips import City
-from distroute.io.formats.sumo.xml_elements import seconds
+from distroute.io.formats.xml_elements import seconds
 
 SATURATION_FLOW = 1800.0  # vehicles a lane and hour of green
 GIVE_WAY_FLOW = 600.0  # the same on a lane that gives way: about what finds gaps in 500 vehicles an hour

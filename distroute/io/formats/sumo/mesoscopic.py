@@ -12,7 +12,7 @@ import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.io.formats.sumo.roads import OWN_PARAMETER
-from distroute.io.formats.sumo.xml_elements import document, tag_text
+from distroute.io.formats.xml_elements import document, tag_text
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 

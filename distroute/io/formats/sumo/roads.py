@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from distroute.errors import InputError
 from distroute.io.formats.sumo.signals import NO_SIGNAL, Signals, Timing
-from distroute.io.formats.sumo.xml_elements import Element, elements, seconds
+from distroute.io.formats.xml_elements import Element, elements, seconds
 
 OWN_PARAMETER = "distroute."  # begins the key of each `param` that stands in for what the reader would derive
 

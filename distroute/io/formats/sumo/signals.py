@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import NamedTuple
 
-from distroute.io.formats.sumo.xml_elements import Element
+from distroute.io.formats.xml_elements import Element
 
 _GO = "GgsOo"  # green with and without priority, right on red, and switched off
 

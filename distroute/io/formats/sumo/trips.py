@@ -21,8 +21,8 @@ from distroute.io.formats.sumo.vehicles import (
     mixed_type,
     read_traffic,
 )
-from distroute.io.formats.sumo.xml_elements import Element
 from distroute.io.formats.sumo.zones import End, Pair, ZonedNetwork, zoned_network
+from distroute.io.formats.xml_elements import Element
 
 CAR_CLASSES = ("passenger", "private", "evehicle", "hov", "taxi", "vip", "custom1", "custom2", "ignoring")
 

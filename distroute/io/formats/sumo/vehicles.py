@@ -9,7 +9,7 @@ from typing import NamedTuple
 from distroute.io.formats.sumo.departures import RATES, Departures, read_departures
 from distroute.io.formats.sumo.files import SumoFiles
 from distroute.io.formats.sumo.roads import Net
-from distroute.io.formats.sumo.xml_elements import Element, elements, seconds
+from distroute.io.formats.xml_elements import Element, elements, seconds
 
 VEHICLE_TAGS = ("vehicle", "trip", "flow")
 PERSON_TAGS = ("person", "personFlow", "container", "containerFlow")
