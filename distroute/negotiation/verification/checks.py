@@ -115,8 +115,15 @@ def _logged_figures(stored: StoredNegotiation) -> dict[str, Any]:
     residual = rounds.floats("residual")[kept][-1:].tolist()
     figures["rounds"], figures["residual"] = int(kept.sum()), next(filter(math.isfinite, residual), None)
     figures["bytes_per_user"] = traffic.floats("bytes")[sent].sum() / stored.user_count
-    if "simulated_seconds" in summary:
+    if isinstance(surveys := summary.get("survey_seconds"), int | float):
+        figures["simulated_seconds"] = rounds.floats("simulated_seconds").sum() + surveys
+    elif "simulated_seconds" in summary:  # the first release counted only the rounds of the kept start
         figures["simulated_seconds"] = rounds.floats("simulated_seconds")[kept].sum()
+    if "airtime_seconds" in summary:
+        cells = read_result_table(stored.folder, "cells")
+        figures["airtime_seconds"] = cells.floats("airtime_seconds").sum()
+        figures["share_in_range"] = cells.floats("users").sum() / stored.user_count
+        figures["max_busy_ratio"] = cells.floats("max_busy_ratio").max(initial=0.0)
     return figures
 
 
