@@ -153,7 +153,14 @@ def test_the_command_writes_every_table_and_the_page(run, tmp_path):
         ({"demand": demand(("home", "home", 1))}, {}, "no demand between different zones"),
         ({"demand": demand(("work", "home", 1))}, {"drop_unreachable": True}, "work to home"),
         ({"demand": demand(("home", "work", 1e200))}, {}, "row 2: volume .* is above the limit"),
-        ({"links": LINKS.with_columns(polynomial=pl.lit("1 " * 400))}, {}, "overflows"),
+        (
+            {
+                "links": LINKS.with_columns(polynomial=pl.lit("1 " * 60)),
+                "demand": demand(("home", "work", 1e9)),
+            },
+            {},
+            "overflows",
+        ),
         ({"links": LINKS.with_columns(toll=-1)}, {}, "toll '-1' must be at least 0"),
     ],
 )
