@@ -17,7 +17,7 @@ from actors import monitoring
 from actors.directory import Directory
 from actors.faults import calling_line, guarded
 from actors.fields import restore_state, saved_state, seal
-from actors.messages import Message, Parcel, SummedMessage, checked, decode, encode, role_of
+from actors.messages import Envelope, Message, SummedMessage, checked, decode, encode, role_of
 from actors.party import COORDINATOR, USERS, GroupParty, Party
 from actors.radio.batches import BatchRadio
 from actors.radio.counters import HopCounters, merge_counters
@@ -31,7 +31,7 @@ MOST_HOPS = 1000  # of one exchange, and of a group's questions to its users wit
 MOST_MESSAGES = 200_000  # that one host's parties send in one hop
 
 
-class Residents(NamedTuple):
+class HostContents(NamedTuple):
     """What a host is loaded with."""
 
     host: int
@@ -49,49 +49,49 @@ class Rules(NamedTuple):
 class Delivery:
     """What came of one call. On Ray, what is for other hosts is replaced by references to it."""
 
-    later: dict[int, Any] = field(default_factory=dict)  # by host: parcels for the next hop
-    now: dict[int, Any] = field(default_factory=dict)  # by host: parcels between groups and their users
-    answers: list[Parcel] = field(default_factory=list)  # for the coordinator
-    sums: Any = None  # `PartialSums` of parcels, for the coordinator
+    later: dict[int, Any] = field(default_factory=dict)  # by host: envelopes for the next hop
+    now: dict[int, Any] = field(default_factory=dict)  # by host: envelopes between groups and their users
+    answers: list[Envelope] = field(default_factory=list)  # for the coordinator
+    sums: Any = None  # `PartialSums` of envelopes, for the coordinator
     last_sent: tuple[str, str] | None = None  # a party that has sent for the next hop, and its line
-    is_talking: bool = False  # parcels between groups and users wait here
+    has_user_queue: bool = False  # envelopes between groups and users wait here
     fault: ProtocolError | None = None
-    traced: list[tuple[tuple[int, int], Parcel]] = field(default_factory=list)  # each with its hop and step
+    traced: list[tuple[tuple[int, int], Envelope]] = field(default_factory=list)  # each with its hop and step
     counters: list[HopCounters] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)  # by role
     sent_bytes: int = 0  # to other hosts
 
 
 class Host:
-    def load(self, residents: Residents, directory: Directory, rules: Rules) -> None:
-        self._index, self._directory, self._rules = residents.host, directory, rules
-        self._parties = {party.address: party for party in residents.parties}
-        self._users = {block.address: block for block in residents.users}
+    def load(self, contents: HostContents, directory: Directory, rules: Rules) -> None:
+        self._index, self._directory, self._rules = contents.host, directory, rules
+        self._parties = {party.address: party for party in contents.parties}
+        self._users = {block.address: block for block in contents.users}
         self._radios = {
             address: BatchRadio(party.settings)
             for address, party in self._parties.items()
             if rules.batch_radio
         }
         self._clock = Clock()
-        for party in residents.parties:
+        for party in contents.parties:
             seal(party)
 
-    def deliver(self, clock: Clock, forward_sums: bool, *bags: list[Parcel]) -> Delivery:
+    def deliver(self, clock: Clock, forward_sums: bool, *batches: list[Envelope]) -> Delivery:
         """Begin the hop `clock.hop`; or, if it has begun, carry on between groups and their users."""
-        parcels = [parcel for bag in bags for parcel in bag]
+        envelopes = [envelope for batch in batches for envelope in batch]
         self._delivery = delivery = Delivery()
         if clock.serial != self._clock.serial:
-            self._next_hop: list[Parcel] = []
-            self._conversation: deque[Parcel] = deque()
+            self._next_hop: list[Envelope] = []
+            self._user_queue: deque[Envelope] = deque()
             self._questions: dict[str, deque[dict[str, Response]]] = {}
             self._summed: PartialSums = {}
         begins, self._clock = clock != self._clock, clock
         try:
             if begins:
-                self._begin_hop(parcels)
+                self._begin_hop(envelopes)
             else:
-                self._conversation.extend(parcels)
-                self._converse(len(self._conversation))
+                self._user_queue.extend(envelopes)
+                self._deliver_user_queue(len(self._user_queue))
             if not any(self._questions.values()) and self._summed:
                 summed, self._summed = self._summed, {}
                 delivery.sums = encoded(self._climbed(summed, range(self._index, self._index + 1)))
@@ -99,8 +99,8 @@ class Host:
         except ProtocolError as error:
             delivery.fault = error
         for by_host in (delivery.later, delivery.now):
-            by_host.update({host: self.forwarded(bag) for host, bag in by_host.items()})
-        delivery.is_talking = bool(self._conversation)
+            by_host.update({host: self.forwarded(batch) for host, batch in by_host.items()})
+        delivery.has_user_queue = bool(self._user_queue)
         delivery.counters = merge_counters(delivery.counters)
         return delivery
 
@@ -149,16 +149,18 @@ class Host:
             size[role_of(address)] += _array_bytes(resident, set())
         return size
 
-    def _begin_hop(self, parcels: list[Parcel]) -> None:
+    def _begin_hop(self, envelopes: list[Envelope]) -> None:
         directory, clock = self._directory, self._clock
-        inboxes: dict[str, list[Parcel]] = {}
-        for parcel in sorted(self._next_hop + parcels, key=lambda parcel: directory.rank[parcel.sender]):
-            for address in directory.roles.get(parcel.receiver, [parcel.receiver]):
-                inboxes.setdefault(address, []).append(parcel)
+        inboxes: dict[str, list[Envelope]] = {}
+        for envelope in sorted(
+            self._next_hop + envelopes, key=lambda envelope: directory.rank[envelope.sender]
+        ):
+            for address in directory.roles.get(envelope.receiver, [envelope.receiver]):
+                inboxes.setdefault(address, []).append(envelope)
         self._next_hop, self._sent, self._asked = [], 0, Counter[str]()
         for address in self._users:
-            for parcel in inboxes.get(address, ()):
-                self._ask(parcel)
+            for envelope in inboxes.get(address, ()):
+                self._ask(envelope)
         for address, party in self._parties.items():
             if clock.starts_round:
                 with self._running(party):
@@ -170,33 +172,33 @@ class Host:
                     else:
                         party.receive(message)
             # Seeing one block through before the next keeps its arrays in the cache.
-            while directory.users_are_local and self._conversation:
-                self._converse(1)
+            while directory.users_are_local and self._user_queue:
+                self._deliver_user_queue(1)
 
-    def _opened(self, party: Party, inbox: Sequence[Parcel]) -> list[Message]:
+    def _opened(self, party: Party, inbox: Sequence[Envelope]) -> list[Message]:
         """The messages as the party gets them: over the radio, on its own links, and summed."""
         messages: dict[Any, Message] = {}
-        for number, parcel in enumerate(inbox):
-            message = self._carried(party, parcel._replace(receiver=party.address))
+        for number, envelope in enumerate(inbox):
+            message = self._carried(party, envelope._replace(receiver=party.address))
             if not isinstance(message, SummedMessage):
                 messages[number] = message
                 continue
-            key = parcel.kind, role_of(parcel.sender)
+            key = envelope.kind, role_of(envelope.sender)
             message.sender = key[1]
             messages[key] = add(messages[key], message, self._clock) if key in messages else message
         return list(messages.values())
 
-    def _carried(self, party: Party, parcel: Parcel) -> Message:
-        message = decode(self._over_the_radio(party, parcel).raw, self._directory.kinds)
-        vars(message)["_origin"] = parcel.sender, parcel.origin
-        return self._directory.incoming(parcel.sender, parcel.receiver, message)
+    def _carried(self, party: Party, envelope: Envelope) -> Message:
+        message = decode(self._over_the_radio(party, envelope).raw, self._directory.kinds)
+        vars(message)["_origin"] = envelope.sender, envelope.origin
+        return self._directory.incoming(envelope.sender, envelope.receiver, message)
 
-    def _over_the_radio(self, party: Party, parcel: Parcel) -> Parcel:
+    def _over_the_radio(self, party: Party, envelope: Envelope) -> Envelope:
         if not self._radios:
-            return parcel
-        parcel, counted = self._radios[party.address].carry(parcel, self._clock)
+            return envelope
+        envelope, counted = self._radios[party.address].carry(envelope, self._clock)
         self._delivery.counters += [counted] if counted else []
-        return parcel
+        return envelope
 
     def _send(self, party: Party, to: str, message: Message) -> None:
         directory, clock, origin = self._directory, self._clock, calling_line(2)
@@ -211,19 +213,19 @@ class Host:
                 raise RuntimeError(f"the round never ends: over {MOST_MESSAGES:,} messages in one hop")
             body = directory.outgoing(party.address, receiver, message)
             raw = encode(body, party.address, clock.elapsed, clock.serial)
-            parcel = self._traced(Parcel(party.address, receiver, message.kind, raw, origin))
+            envelope = self._traced(Envelope(party.address, receiver, message.kind, raw, origin))
             if receiver != COORDINATOR:
                 self._delivery.last_sent = party.address, origin
-                self._route(parcel, self._next_hop, self._delivery.later)
+                self._route(envelope, self._next_hop, self._delivery.later)
             elif isinstance(message, SummedMessage):
                 leaves = self._summed.setdefault((message.kind, party.role), {})
                 leaf, part = (
                     (directory.roles[party.role].index(party.address), 1),
-                    self._carried(party, parcel),
+                    self._carried(party, envelope),
                 )
                 leaves[leaf] = add(leaves[leaf], part, clock) if leaf in leaves else part
             else:
-                self._delivery.answers.append(self._over_the_radio(party, parcel))
+                self._delivery.answers.append(self._over_the_radio(party, envelope))
 
     def _put_to_users(self, group: Party, offer: Message) -> None:
         if not isinstance(group, GroupParty) or not isinstance(offer, Offer):
@@ -234,25 +236,27 @@ class Host:
         offer = checked(offer, 0).fitted(group.block.routes.shape, 1 + len(group.settings.hedge))
         self._questions.setdefault(group.address, deque()).append({})
         for address, rows in self._directory.users[group.address].items():
-            self._tell(group.address, address, offer.rows(rows))
+            self._enqueue(group.address, address, offer.rows(rows))
 
-    def _tell(self, sender: str, receiver: str, message: Message) -> None:
+    def _enqueue(self, sender: str, receiver: str, message: Message) -> None:
         raw = encode(message, sender, self._clock.elapsed, self._clock.serial)
-        parcel = self._traced(Parcel(sender, receiver, message.kind, raw))
+        envelope = self._traced(Envelope(sender, receiver, message.kind, raw))
         if receiver == COORDINATOR:
-            self._delivery.answers.append(parcel)
+            self._delivery.answers.append(envelope)
         else:
-            self._route(parcel, self._conversation, self._delivery.now)
+            self._route(envelope, self._user_queue, self._delivery.now)
 
-    def _converse(self, count: int) -> None:
-        for parcel in [self._conversation.popleft() for _ in range(count)]:
-            if parcel.receiver in self._users:
-                self._ask(parcel)
+    def _deliver_user_queue(self, count: int) -> None:
+        for envelope in [self._user_queue.popleft() for _ in range(count)]:
+            if envelope.receiver in self._users:
+                self._ask(envelope)
                 continue
-            group, questions = self._parties[parcel.receiver], self._questions[parcel.receiver]
-            blocks, response = self._directory.users[group.address], decode(parcel.raw, USER_MESSAGES)
+            group, questions = self._parties[envelope.receiver], self._questions[envelope.receiver]
+            blocks, response = self._directory.users[group.address], decode(envelope.raw, USER_MESSAGES)
             assert isinstance(group, GroupParty) and isinstance(response, Response)
-            next(answers for answers in questions if parcel.sender not in answers)[parcel.sender] = response
+            next(answers for answers in questions if envelope.sender not in answers)[envelope.sender] = (
+                response
+            )
             if len(questions[0]) == len(blocks):
                 answers = questions.popleft()
                 response = Response.joined([(rows, answers[address]) for address, rows in blocks.items()])
@@ -260,30 +264,34 @@ class Host:
                     group.flow = response.flow
                     group.receive(response)
 
-    def _ask(self, parcel: Parcel) -> None:
-        block = self._users[parcel.receiver]
+    def _ask(self, envelope: Envelope) -> None:
+        block = self._users[envelope.receiver]
         with self._timed(USERS), self._guarded(block):
-            answer = checked(block.answer(decode(parcel.raw, USER_MESSAGES), self._clock), 0)
-        self._tell(block.address, parcel.sender, answer)
+            answer = checked(block.answer(decode(envelope.raw, USER_MESSAGES), self._clock), 0)
+        self._enqueue(block.address, envelope.sender, answer)
         self._collect(block.take_counters())
 
-    def _route(self, parcel: Parcel, here: Any, elsewhere: dict[int, list[Parcel]]) -> None:
-        host = self._directory.host[parcel.receiver]
-        (here if host == self._index else elsewhere.setdefault(host, [])).append(parcel)
-        self._delivery.sent_bytes += 0 if host == self._index else len(parcel.raw)
+    def _route(self, envelope: Envelope, here: Any, elsewhere: dict[int, list[Envelope]]) -> None:
+        host = self._directory.host[envelope.receiver]
+        (here if host == self._index else elsewhere.setdefault(host, [])).append(envelope)
+        self._delivery.sent_bytes += 0 if host == self._index else len(envelope.raw)
 
-    def _traced(self, parcel: Parcel) -> Parcel:
+    def _traced(self, envelope: Envelope) -> Envelope:
         if self._rules.tracing:
             step = (
-                1 if parcel.sender in self._users else 0 if parcel.receiver in self._directory.blocks else 2
+                1
+                if envelope.sender in self._users
+                else 0
+                if envelope.receiver in self._directory.blocks
+                else 2
             )
-            self._delivery.traced.append(((self._clock.hop, step), parcel))
-        return parcel
+            self._delivery.traced.append(((self._clock.hop, step), envelope))
+        return envelope
 
     @contextmanager
     def _running(self, party: Party) -> Iterator[None]:
         clock = self._clock
-        vars(party).update(start=clock.start, round=clock.round, elapsed=clock.elapsed, _post=self._send)
+        vars(party).update(start=clock.start, round=clock.round, elapsed=clock.elapsed, _dispatch=self._send)
         for channel in party.channels.values():
             channel.clock = clock
         with (
@@ -294,7 +302,7 @@ class Host:
         self._collect([counted for channel in party.channels.values() for counted in channel.take_counters()])
 
     def _guarded(self, block: UserBlock) -> Any:
-        timeout = None if block.shard.conduct.is_logit else self._rules.timeout
+        timeout = None if block.shard.user_model.is_logit else self._rules.timeout
         return guarded(block.address, self._clock.elapsed, timeout)
 
     @contextmanager

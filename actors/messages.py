@@ -70,7 +70,7 @@ class SummedMessage(Message):
 M = TypeVar("M", bound=Message)
 
 
-class Parcel(NamedTuple):
+class Envelope(NamedTuple):
     """An encoded message on its way."""
 
     sender: str

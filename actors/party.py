@@ -33,7 +33,7 @@ class Party(Stateful):
     """
 
     role: ClassVar[str]
-    _set_by_platform = ("start", "round", "elapsed", "_post")
+    _set_by_platform = ("start", "round", "elapsed", "_dispatch")
 
     def __init__(self, number: int, settings: NegotiateSettings, links: Ints | None = None, work: float = 1):
         """`work` is its load beside that of others of its role, by which actors share them out."""
@@ -41,7 +41,7 @@ class Party(Stateful):
         self.links = np.zeros(0, dtype=np.int64) if links is None else links
         self.start = self.round = self.elapsed = 0
         self.channels: dict[str, Channel] = {}
-        self._post: Callable[[Party, str, Message], None]
+        self._dispatch: Callable[[Party, str, Message], None]
 
     def open(self, flow: Floats, time: Floats) -> None:
         """Set the fields for a new start, given the flows and times of its links at the opening offers."""
@@ -59,7 +59,7 @@ class Party(Stateful):
         A message with `PerLink` fields that is sent to a role reaches the parties that share a link with
         this one. A group asks its own users by sending an `Offer` to "users".
         """
-        self._post(self, to, message)
+        self._dispatch(self, to, message)
 
     def random(self) -> np.random.Generator:
         """A generator that depends only on the seed, the party, the start and the round."""

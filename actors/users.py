@@ -158,7 +158,7 @@ class UserBlock:
         """Who has given an answer that holds on any route set: a logit user who had a choice."""
         assert isinstance(self.link, AbstractLink | CellLink)
         return self.link.predictor.heard & (
-            self.shard.conduct.is_logit and self.shard.fixed_utility.shape[1] > 1
+            self.shard.user_model.is_logit and self.shard.fixed_utility.shape[1] > 1
         )
 
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -14,7 +14,7 @@ from distroute.checkpoint import Journal
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
 from distroute.io.settings import ResumableSettings, Settings
-from distroute.sweeps.result import Outcome, read_records
+from distroute.sweeps.result import PointOutcome, read_records
 from distroute.version import __version__
 
 
@@ -31,9 +31,9 @@ class FinishedPoints:
         except InputError:  # damaged, or another command's: the points are computed again
             checkpoints = open_checkpoints(options.model_copy(update={"resume": False}), "sweep")
         self._journal = Journal(checkpoints)
-        self.outcomes |= {key: Outcome(**record) for key, record in self._journal.entries.items()}
+        self.outcomes |= {key: PointOutcome(**record) for key, record in self._journal.entries.items()}
 
-    def add(self, key: str, outcome: Outcome) -> None:
+    def add(self, key: str, outcome: PointOutcome) -> None:
         self.outcomes[key] = outcome
         self._journal.record(key, asdict(outcome))
         if folder := self.point_folder(key):

@@ -40,7 +40,7 @@ class Journal:
         self.entries[name] = value
         self._checkpoints.offer(lambda: self.entries)
 
-    def recall(self, name: str, kind: Callable[..., T], compute: Callable[[], T]) -> T:
+    def get_or_compute(self, name: str, kind: Callable[..., T], compute: Callable[[], T]) -> T:
         """The recorded outcome, or else that of `compute`.
 
         `kind` is a dataclass of plain data, and the names of its fields are part of the checkpoint format.

@@ -6,7 +6,7 @@ same kind that did arrive from that sender, so a protocol meets stale values but
 
 import numpy as np
 
-from actors.messages import Parcel, role_of
+from actors.messages import Envelope, role_of
 from actors.radio.counters import HopCounters
 from actors.radio.hops import Clock, Hop
 from actors.radio.impairments import acknowledged
@@ -25,19 +25,19 @@ class BatchRadio:
         self._radio, self._seed = settings.radio, settings.seed
         self.held: dict[str, bytes] = {}
 
-    def carry(self, parcel: Parcel, clock: Clock) -> tuple[Parcel, HopCounters | None]:
-        radio, ends = self._radio, (parcel.sender, parcel.receiver)
-        is_platforms = parcel.kind.startswith("platform.")  # an opening, or a question about progress
-        slot = _FIRST_SLOT + 2 * clock.hop + (parcel.receiver == "coordinator")
+    def carry(self, sent: Envelope, clock: Clock) -> tuple[Envelope, HopCounters | None]:
+        radio, ends = self._radio, (sent.sender, sent.receiver)
+        is_platforms = sent.kind.startswith("platform.")  # an opening, or a question about progress
+        slot = _FIRST_SLOT + 2 * clock.hop + (sent.receiver == "coordinator")
         counted = HopCounters(
-            Hop(role_of(ends[0]), role_of(ends[1]), slot, _SLOTS), clock.serial, 1, len(parcel.raw)
+            Hop(role_of(ends[0]), role_of(ends[1]), slot, _SLOTS), clock.serial, 1, len(sent.raw)
         )
         if radio is None:
-            return parcel, None if is_platforms else counted
-        key = f"{clock.start} {clock.exchange} {clock.hop} {parcel.sender} {parcel.receiver} {parcel.kind}"
+            return sent, None if is_platforms else counted
+        key = f"{clock.start} {clock.exchange} {clock.hop} {sent.sender} {sent.receiver} {sent.kind}"
         if is_platforms:
-            name, size = f"{self._seed} {clock.serial} {key}", np.array([len(parcel.raw)])
-            return parcel, acknowledged(radio, name, 0 * size, size, counted.hop, clock.serial)
+            name, size = f"{self._seed} {clock.serial} {key}", np.array([len(sent.raw)])
+            return sent, acknowledged(radio, name, 0 * size, size, counted.hop, clock.serial)
         loss, jitter, order, twice = uniform_by_number(f"{self._seed} {clock.elapsed} {key}", np.arange(4))
         delay = radio.latency - radio.jitter * np.log1p(-jitter) + radio.deadline * (order < radio.reordering)
         units = np.array([int(end.partition("/")[2]) - 1 for end in ends if role_of(end) == "rsus"])
@@ -55,10 +55,10 @@ class BatchRadio:
             repeats = 1 + int(np.log1p(-twice) / np.log(radio.blind_loss)) if radio.blind_loss else 1
             counted.messages, counted.bytes, counted.lost = (
                 1 + repeats,
-                (1 + repeats) * len(parcel.raw),
+                (1 + repeats) * len(sent.raw),
                 repeats,
             )
             counted.wait *= 1 + repeats
         if earlier is None or not lost:
-            self.held[key] = parcel.raw
-        return parcel._replace(raw=earlier) if earlier and (lost or late) else parcel, counted
+            self.held[key] = sent.raw
+        return sent._replace(raw=earlier) if earlier and (lost or late) else sent, counted

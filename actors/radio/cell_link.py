@@ -40,7 +40,7 @@ class CellLink:
         self._users, self._churn, self._access, self._radio = users, churn, access, access.cells.radio
         self._beta, self._tracing = float(np.mean(settings.beta_range)), settings.trace
         self.predictor = predictor_for(users, settings.beta_range, heard, np.float32)
-        self._shape = views, routes = len(users.conduct.scales), users.fixed_utility.shape[1]
+        self._shape = views, routes = len(users.user_model.scales), users.fixed_utility.shape[1]
         self._sizes = (
             encoding.offer_record(views, routes).itemsize,
             encoding.answer_record(views, routes).itemsize,
@@ -142,7 +142,7 @@ class CellLink:
         change = np.abs(offer - self._last[0]) + (self._beta or 1.0) * np.abs(time - self._last[1:]).max(
             axis=0
         )
-        moved = _STEEPEST_SHARE * self._users.conduct.scales.max() * change.max(axis=1) > tolerance
+        moved = _STEEPEST_SHARE * self._users.user_model.scales.max() * change.max(axis=1) > tolerance
         self._last[0, moved], self._last[1:, moved] = offer[moved], time[:, moved]
         return moved
 

@@ -77,8 +77,8 @@ class LogitPredictor:
             return self.users
         if lean not in self._shards:
             data = self._filled(self._shown_beta, self._adopted, lean), self.users.participates
-            conduct = replace(self.users.conduct, privacy=None)
-            self._shards[lean] = shard = replace(self.users, load=lambda: data, conduct=conduct)
+            user_model = replace(self.users.user_model, privacy=None)
+            self._shards[lean] = shard = replace(self.users, load=lambda: data, user_model=user_model)
             vars(shard)["at_site"] = self.users.at_site
         return self._shards[lean]
 
@@ -93,7 +93,7 @@ class LogitPredictor:
 
     def _utility(self, who: Ints, by_money: Floats, by_time: Floats, offer: Floats, time: Floats) -> Floats:
         """(users, views, routes), as far as it depends on offers and times."""
-        pair, scale = self.pair[who], self.users.conduct.scales[:, None]
+        pair, scale = self.pair[who], self.users.user_model.scales[:, None]
         paid = (offer[pair] * self.users.participates[who, None])[:, None]
         return scale * (by_money[..., None] * paid - by_time[..., None] * time.swapaxes(0, 1)[pair])
 
@@ -103,7 +103,7 @@ class FittedPredictor(LogitPredictor):
 
     def __init__(self, users: Shard, beta_range: tuple[float, float]):
         super().__init__(users, beta_range, None, float)
-        shape = len(self.pair), len(users.conduct.scales)
+        shape = len(self.pair), len(users.user_model.scales)
         self._by_money, self._by_time = np.ones(shape), np.zeros(shape)
         self._constant = np.repeat(users.fixed_utility[self.pair, None], shape[1], axis=1)
 
@@ -141,7 +141,7 @@ class FittedPredictor(LogitPredictor):
     def rows(self, offer: Floats, time: Floats, lean: int = 0) -> Floats:
         users, pair, at = self.users, self.pair, Sums(offer.shape[1])
         paid, views = offer[pair] * users.participates[:, None], []
-        for view, scale in enumerate(users.conduct.scales):
+        for view, scale in enumerate(users.user_model.scales):
             weight, beta = self._by_money[:, [view]], self._filled(self._by_time[:, view], self.heard, lean)
             utility = weight * scale * paid + self._constant[:, view]
             each = np.arange(len(pair) + 1)
@@ -162,14 +162,14 @@ class FittedPredictor(LogitPredictor):
 def predictor_for(
     users: Shard, beta_range: tuple[float, float], heard: Flags | None, precision: type
 ) -> LogitPredictor:
-    if users.conduct.is_logit:
+    if users.user_model.is_logit:
         return LogitPredictor(users, beta_range, heard, precision)
     return FittedPredictor(users, beta_range)
 
 
 def sum_rows(users: Shard, rows: Floats, present: Flags) -> Floats:
     """From each user's own (views, users, width) row to the sums by view, segment and pair."""
-    kept = [present & users.participates, present & ~users.participates][: users.conduct.segments]
+    kept = [present & users.participates, present & ~users.participates][: users.user_model.segments]
     return np.array([[sum_by_pair(offsets(some)[users.start], view[some]) for some in kept] for view in rows])
 
 

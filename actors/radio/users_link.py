@@ -109,7 +109,7 @@ class AbstractLink(DirectLink):
             up.reset(self._asked, answers | {"sums": sums * present[:, None, None]})
         else:
             arrived = up.carry(self._asked, answers, sending=heard)
-            self.predictor.heard |= arrived & users.conduct.is_logit
+            self.predictor.heard |= arrived & users.user_model.is_logit
         age = self._asked - up.held["_round"]
         # A user signs off with an acknowledged message, so its last answer goes at once.
         answered: np.ndarray = np.bincount(pair, present / (1 + age / 2), len(offer))
@@ -159,7 +159,7 @@ class AbstractLink(DirectLink):
     def _brought_up_to_date(self, offers: dict[str, Floats], old: np.ndarray) -> Floats:
         """The receiving end knows which offer each answer was to, and moves an old one to first order."""
         held, users = self._up.held, self._users
-        sums, scale = held["sums"].copy(), users.conduct.scales[:, None]
+        sums, scale = held["sums"].copy(), users.user_model.scales[:, None]
         if len(old):
             routes, at_site = (
                 offers["offer"].shape[1],

@@ -35,7 +35,7 @@ def joined_cluster(address: str) -> Iterator[None]:
     _check_token_file()
     quick = {"RAY_py_gcs_connect_timeout_s": str(_ANSWER_SECONDS), "RAY_nums_py_gcs_reconnect_retry": "1"}
     with credentials(quick), ExitStack() as stack:
-        node_ip, folder = _local_node(_greet(address)), None
+        node_ip, folder = _local_node(_ask_head(address)), None
         if node_ip is None:
             # A driver reaches the cluster through a node on its own machine, so bring one with no CPUs.
             options = {"gcs_address": address, "node_ip_address": own_ip, "num_cpus": 0}
@@ -104,7 +104,7 @@ def _token_place() -> dict[str, str]:
     return {"RAY_AUTH_TOKEN_PATH": str(path)} if path else {}
 
 
-def _greet(address: str) -> list[Any]:
+def _ask_head(address: str) -> list[Any]:
     """The live nodes, if the head accepts this process's token and versions."""
     import ray
     from ray._common.usage.usage_lib import get_cluster_metadata

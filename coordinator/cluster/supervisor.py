@@ -41,8 +41,8 @@ def start_node(folder: str, options: dict[str, Any]) -> Any:
     start_process = services.start_ray_process
     services.start_ray_process = lambda command, *rest, **named: start_process(_lean(command), *rest, **named)
     # Ray sleeps a whole second each time that a process of its own is not up yet.
-    naps = {"sleep": lambda seconds: time.sleep(min(seconds, 0.05))}
-    node.time = SimpleNamespace(**vars(time) | naps)  # type: ignore[assignment]
+    short_sleep = {"sleep": lambda seconds: time.sleep(min(seconds, 0.05))}
+    node.time = SimpleNamespace(**vars(time) | short_sleep)  # type: ignore[assignment]
     # Ray asks a cloud's metadata service about some of the accelerators that it finds.
     accelerators = dict.fromkeys(get_all_accelerator_resource_names() - {"GPU"}, 0.0)
     sockets: dict[str, Any] = {}

@@ -62,17 +62,17 @@ class RayExecutor:
         name = getattr(getattr(function, "func", function), "__qualname__", "")
         common = tuple(ray.put(item) if _is_large(item) else item for item in common)
         count, remaining = length_hint(blocks), iter(blocks)
-        flying: deque[Any] = deque()
+        in_flight: deque[Any] = deque()
         # If the caller stops early, the few tasks in flight run out: cancelling a task just as Ray
         # dispatches it can abort this whole process.
         while blocks := list(islice(remaining, self._batch_size(name, count))):
-            if self._throttled and len(flying) >= self._workers:
-                _wait(list(flying), len(flying) - self._workers + 1)
-            flying.append(self._task.remote(function, len(blocks), *blocks, *common))
-            if len(flying) >= _AHEAD * self._workers:
-                yield from self._collect(name, flying)
-        while flying:
-            yield from self._collect(name, flying)
+            if self._throttled and len(in_flight) >= self._workers:
+                _wait(list(in_flight), len(in_flight) - self._workers + 1)
+            in_flight.append(self._task.remote(function, len(blocks), *blocks, *common))
+            if len(in_flight) >= _AHEAD * self._workers:
+                yield from self._collect(name, in_flight)
+        while in_flight:
+            yield from self._collect(name, in_flight)
 
     def _batch_size(self, name: str, count: int) -> int:
         """Blocks a task, so that every worker gets the same number of tasks. It never affects a result."""
@@ -81,9 +81,9 @@ class RayExecutor:
         turns = math.ceil(count * self._block_seconds[name] / (self._workers * _TASK_SECONDS))
         return min(math.ceil(count / (self._workers * max(turns, 1))), _LARGEST_BATCH)
 
-    def _collect(self, name: str, flying: deque[Any]) -> Iterator[Any]:
-        batch = _get(flying[0])
-        flying.popleft()
+    def _collect(self, name: str, in_flight: deque[Any]) -> Iterator[Any]:
+        batch = _get(in_flight[0])
+        in_flight.popleft()
         yield from batch.values
         if batch.error:
             raise batch.error

@@ -7,7 +7,7 @@ from coordinator.commands import COMMANDS
 from coordinator.jobs.check_models import apply_model_rules
 from distroute.errors import InputError
 from distroute.io.check import CheckResult, column_frame, inspect_scenario, note_unread_files, problem_frame
-from distroute.io.diagnostics import Problem
+from distroute.io.diagnostics import InputProblem
 from distroute.io.file_settings import named_demands
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, settings_from, stored_settings, unknown_tables
@@ -33,7 +33,7 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     source = open_scenario(scenario, config, **files)
     if source is scenario:  # tables that were read before would not tell their problems again
         source = source.reopened({})
-    problems: list[Problem] = []
+    problems: list[InputProblem] = []
     source.reading.problems = problems
     path, stored = stored_settings(source.folder, config)
     if path:
@@ -61,8 +61,8 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     )
 
 
-def _setting_problems(path: Path, stored: dict[str, Any]) -> list[Problem]:
-    problems = [Problem(None, None, None, fault) for fault in unknown_tables(path, stored)]
+def _setting_problems(path: Path, stored: dict[str, Any]) -> list[InputProblem]:
+    problems = [InputProblem(None, None, None, fault) for fault in unknown_tables(path, stored)]
     schemas = {schema.table: schema for command in COMMANDS.values() if (schema := command.schema)}
     for name in stored:
         if name in schemas:
@@ -71,7 +71,7 @@ def _setting_problems(path: Path, stored: dict[str, Any]) -> list[Problem]:
             except InputError as error:
                 # What the file lacks may yet come as a flag.
                 faults = [line for line in str(error).splitlines() if line.startswith(path.name)]
-                problems += [Problem(None, None, None, fault) for fault in faults]
+                problems += [InputProblem(None, None, None, fault) for fault in faults]
     return problems
 
 

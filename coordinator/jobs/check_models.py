@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 from distroute.errors import DistrouteError
-from distroute.io.diagnostics import Problem
+from distroute.io.diagnostics import InputProblem
 from distroute.io.network_reader import read_demand, read_network, read_routes
 from distroute.io.scenario import Scenario
 from distroute.io.settings import ConfigPath, load_settings
@@ -128,7 +128,7 @@ def _implied_models(links: Table) -> list[str]:
 
 def apply_model_rules(
     source: Scenario, config: ConfigPath, settings: Collection[str], tables: Collection[str]
-) -> tuple[tuple[str, ...], list[Problem]]:
+) -> tuple[tuple[str, ...], list[InputProblem]]:
     """The models that the scenario has settings or tables for, and the first problem that each finds."""
     names = [name for name, model in _MODELS.items() if name in settings or set(model.tables) & set(tables)]
     if not names and "links" in tables and "demand" in tables:
@@ -139,6 +139,6 @@ def apply_model_rules(
         try:
             _MODELS[name].read(source, config)
         except DistrouteError as error:
-            problems.append(Problem(None, None, None, f"for {name.replace('_', ' ')}: {error}"))
+            problems.append(InputProblem(None, None, None, f"for {name.replace('_', ' ')}: {error}"))
     source.reading.problems = gathered
     return tuple(names), problems

@@ -39,19 +39,25 @@ def compare(
         InputError: A file or setting is wrong, a pair with demand has no route, or `behaviour` is not logit.
     """
     with lazy_session(workers, cluster):
-        deal = negotiate(
+        negotiated = negotiate(
             scenario, config=config, workers=workers, cluster=cluster, progress=progress, **settings
         )
-        if not deal.outcome.conduct.is_logit:
+        if not negotiated.outcome.user_model.is_logit:
             raise InputError("compare finds tolls for travellers who choose by logit; drop behaviour")
-        offers = Offers(*(deal.offers[name].to_numpy(writable=True) for name in ("preference", "incentive")))
+        offers = Offers(
+            *(negotiated.offers[name].to_numpy(writable=True) for name in ("preference", "incentive"))
+        )
         with open_executor(workers, cluster, worthwhile=False) as executor:
-            comparison = compare_policies(deal.problem, offers, progress)
+            comparison = compare_policies(negotiated.problem, offers, progress)
             flow = comparison.outcomes["nothing"].state.link_flow
-            distance = route_set_distance(pooled(deal.problem), deal.problem.routes, flow, executor, progress)
-    warnings = [*deal.warnings, *comparison.failures]
+            distance = route_set_distance(
+                pooled(negotiated.problem), negotiated.problem.routes, flow, executor, progress
+            )
+    warnings = [*negotiated.warnings, *comparison.failures]
     # The negotiation has judged the route set too, and a choice model leaves out routes on purpose.
-    if not deal.problem.choice_model and not any("route set" in warning for warning in deal.warnings):
+    if not negotiated.problem.choice_model and not any(
+        "route set" in warning for warning in negotiated.warnings
+    ):
         warnings += distance.warnings
     if comparison.share_avoiding_tolls > _WARNING_SHARE:
         warnings.append(
@@ -60,14 +66,14 @@ def compare(
         )
     return ComparisonResult(
         **describe(comparison),
-        status="stalled" if deal.converged and comparison.failures else deal.status,
-        converged=deal.converged and not comparison.failures,
+        status="stalled" if negotiated.converged and comparison.failures else negotiated.status,
+        converged=negotiated.converged and not comparison.failures,
         warnings=tuple(warnings),
         route_set_gap=distance.gap,
         route_set=distance,
-        negotiation=deal,
-        settings=deal.settings,
-        sources=deal.sources,
+        negotiation=negotiated,
+        settings=negotiated.settings,
+        sources=negotiated.sources,
         report=_render,
     )
 

@@ -33,7 +33,7 @@ from distroute.negotiation.evaluation.figures import outcome_figures, outcome_ta
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.radio.reading import read_radio
-from distroute.negotiation.reading import Intake, read_problem
+from distroute.negotiation.reading import DemandTally, read_problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
 from distroute.negotiation.users.privacy import BUDGET_RESERVE
@@ -113,7 +113,7 @@ def _negotiate(
     stored = checkpoint_to_resume(options)
     options = with_stored_route_method(options, stored, route_method_of_format_1)
     listed = users_on_workers(source, options, *where)
-    problem, intake = read_problem(
+    problem, tally = read_problem(
         source, options, progress=progress, choice_model=choice_model, listed=listed
     )
     if options.user_tables is None:
@@ -121,7 +121,7 @@ def _negotiate(
             update={"user_tables": "csv" if len(problem.users) <= limits.USERS else "none"}
         )
     problem, link_rsu, coverage, notes = read_radio(source, problem, options)
-    intake = replace(intake, notes=(*intake.notes, *notes))
+    tally = replace(tally, notes=(*tally.notes, *notes))
     protocol.admit(problem, options, link_rsu)
     checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored, coverage)
     own_code = [kind for kind in code if not is_built_in(kind)]
@@ -147,7 +147,7 @@ def _negotiate(
     return _result(
         source,
         options,
-        intake,
+        tally,
         deployment,
         agreement,
         evaluation,
@@ -170,7 +170,7 @@ def _closes(source: Scenario, options: NegotiateSettings) -> bool:
 def _result(
     source: Scenario,
     options: NegotiateSettings,
-    intake: Intake,
+    tally: DemandTally,
     deployment: Deployment,
     agreement: Agreement,
     evaluation: Evaluation,
@@ -189,7 +189,7 @@ def _result(
     }
     warnings = [
         *source.notes,
-        *intake.notes,
+        *tally.notes,
         *evaluation.warnings,
         *outcome_warnings(outcome, figures, options, _closes(source, options)),
     ]
@@ -208,9 +208,9 @@ def _result(
         rounds=len(kept),
         residual=kept[-1]["residual"] if kept else None,
         best_start=agreement.best_start,
-        demand_read=intake.read,
-        demand_used=intake.used,
-        demand_intrazonal=intake.intrazonal,
+        demand_read=tally.read,
+        demand_used=tally.used,
+        demand_intrazonal=tally.intrazonal,
         route_set_gap=route_set_gap(problem.network, problem.routes, counts, outcome.after.link_time).gap,
         **accounts.figures(agreement.best_start, len(problem.users)),
         **radio_figures(accounts, agreement.history, coverage) if options.radio else {},

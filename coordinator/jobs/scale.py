@@ -57,22 +57,24 @@ def scale(
     teams = sorted({int(count) for count in workers})
     points = []
 
-    def run(count: int, team: int, **changes: Any) -> Any:
+    def run(count: int, worker_count: int, **changes: Any) -> Any:
         changes = settings | changes | {"users": count}
-        return negotiate(source, config=config, workers=team, cluster=cluster if team else None, **changes)
+        return negotiate(
+            source, config=config, workers=worker_count, cluster=cluster if worker_count else None, **changes
+        )
 
     with session(teams[-1], cluster):
         progress("compiling")
         run(counts[0], 0, max_rounds=1)
         # Small runs come first, as a process keeps some of the memory that it has once used.
         for count in counts:
-            for team in teams:
-                progress("measuring", users=count, workers=team)
+            for worker_count in teams:
+                progress("measuring", users=count, workers=worker_count)
                 with peak_memory() as peak:
                     begun = time.perf_counter()
-                    result = run(count, team)
+                    result = run(count, worker_count)
                     seconds = time.perf_counter() - begun
-                points.append(measured_point(result, team, seconds, peak.own_bytes, peak.all_bytes))
+                points.append(measured_point(result, worker_count, seconds, peak.own_bytes, peak.all_bytes))
                 del result
     status = next((point["status"] for point in points if point["status"] != "converged"), "converged")
     return ScaleResult(

@@ -20,7 +20,7 @@ from distroute.progress import Progress, silent
 from distroute.sweeps.grid import Grid, check_names, make_grid, with_point
 from distroute.sweeps.result import (
     FAILED,
-    Outcome,
+    PointOutcome,
     SweepResult,
     SweepSettings,
     figure_column,
@@ -107,7 +107,7 @@ class _Runner:
     finished: FinishedPoints
     resume: bool
     scenario: str  # its fingerprint
-    records: dict[str, Outcome] = field(default_factory=dict)
+    records: dict[str, PointOutcome] = field(default_factory=dict)
     errors: list[Exception] = field(default_factory=list)
     reused: int = 0
 
@@ -115,7 +115,7 @@ class _Runner:
     def folder(self) -> Path | None:
         return self.source.folder if self.source else None
 
-    def run(self, settings: dict[str, Any], progress: Progress) -> Outcome:
+    def run(self, settings: dict[str, Any], progress: Progress) -> PointOutcome:
         """A failed point is never filed, so the next run tries it again."""
         start = time.perf_counter()
         try:
@@ -128,18 +128,18 @@ class _Runner:
         except Exception as error:
             self.errors.append(error)
             message = str(error) if isinstance(error, DistrouteError) else f"{type(error).__name__}: {error}"
-            return Outcome(FAILED, wall_seconds=time.perf_counter() - start, message=message)
+            return PointOutcome(FAILED, wall_seconds=time.perf_counter() - start, message=message)
         self.records[key] = self.finished.outcomes[key]
         return self.records[key]
 
-    def _solve(self, settings: dict[str, Any], progress: Progress) -> Outcome:
+    def _solve(self, settings: dict[str, Any], progress: Progress) -> PointOutcome:
         inputs, start = [self.source] if self.source else [], time.perf_counter()
         try:
             result = self.job.function(
                 *inputs, config=self.config, workers=self.workers, progress=progress, **settings
             )
         except NoSolutionError as error:
-            return Outcome(error.status, wall_seconds=time.perf_counter() - start, message=str(error))
+            return PointOutcome(error.status, wall_seconds=time.perf_counter() - start, message=str(error))
         return outcome_of(result, time.perf_counter() - start)
 
     def _keeping(self, key: str) -> dict[str, Any]:
@@ -151,7 +151,7 @@ class _Runner:
 
 
 def _result(
-    runner: _Runner, grid: Grid, outcomes: list[Outcome], fixed: dict[str, Any], plot: Sequence[str]
+    runner: _Runner, grid: Grid, outcomes: list[PointOutcome], fixed: dict[str, Any], plot: Sequence[str]
 ) -> SweepResult:
     keys, table = list(grid.axes), point_table(plain(grid.points()), outcomes)
     headline = dict.fromkeys(figure_column(name, keys) for outcome in outcomes for name in outcome.headline)

@@ -9,7 +9,7 @@ from typing import Any
 from coordinator.jobs.choice_model import stored_choice_model
 from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover_links
 from distroute.negotiation.verification import checks
-from distroute.negotiation.verification.figures import Between, recompute
+from distroute.negotiation.verification.figures import Bounds, recompute
 from distroute.negotiation.verification.result import Verification
 from distroute.negotiation.verification.stored import read_negotiation
 
@@ -41,7 +41,7 @@ def verify(result: str | PathLike[str]) -> Verification:
     )
     own = {item.name for item in fields(Verification)}
     figures: dict[str, Any] = {
-        name: sum(value) / 2 if isinstance(value, Between) else value
+        name: sum(value) / 2 if isinstance(value, Bounds) else value
         for name, value in (found.figures | found.programme_figures).items()
         if name in own
     }

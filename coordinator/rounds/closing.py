@@ -16,7 +16,7 @@ ROUGH = 1e-3  # the error in utility of an equilibrium that only shows where rou
 
 
 @dataclass(frozen=True, eq=False)
-class Closed:
+class ClosedRoutes:
     points: list[OfferEquilibrium]  # on the final sets
     first_grown: Flags  # by pair: whether the first pass gave it a route
     grown: Flags  # or any pass
@@ -29,7 +29,7 @@ def close_routes(
     progress: Progress,
     *,
     rough: bool = True,
-) -> Closed:
+) -> ClosedRoutes:
     """Grow the deployment's route sets until they are closed at each of these equilibria.
 
     An added route has no incentive. While the sets grow, `rough` equilibria are enough.
@@ -49,4 +49,4 @@ def close_routes(
         points.clear()  # their sums are as large as the route sets
         precision = {} if is_exact else {"precision": ROUGH}
         points += [solve(offers, start=flow, **precision) for offers, flow in starts]
-    return Closed(points, passes[:2][-1], np.any(passes, axis=0))
+    return ClosedRoutes(points, passes[:2][-1], np.any(passes, axis=0))

@@ -14,14 +14,14 @@ import numpy as np
 from actors import monitoring
 from actors.directory import Directory
 from actors.faults import calling_line, untimed
-from actors.host import MOST_HOPS, Residents, Rules
-from actors.messages import Message, Parcel, checked, encode
+from actors.host import MOST_HOPS, HostContents, Rules
+from actors.messages import Envelope, Message, checked, encode
 from actors.party import COORDINATOR, GroupParty, Party
 from actors.protocol import Protocol
 from actors.radio.hops import Clock
 from actors.users import EquilibriumQuery, Poll, UserBlock, added_by_row
 from coordinator.rounds.hosting.hosts import Hosts, LocalHosts
-from coordinator.rounds.hosting.placement import SHARD_USERS, assign_hosts, is_one_agent_a_party, seat_users
+from coordinator.rounds.hosting.placement import SHARD_USERS, assign_hosts, is_one_agent_a_party, place_users
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.radio.reception import Reception
 from coordinator.rounds.radio.surveys import MOST_CORRECTIONS, poll_users
@@ -32,7 +32,7 @@ from distroute.negotiation.equilibrium.solve import OfferEquilibrium, solve_equi
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.behaviour import Behaviour
-from distroute.negotiation.users.shard import Conduct
+from distroute.negotiation.users.shard import UserModel
 
 _WAVE = 8  # shards that a host works on between the coordinator's sums of large answers
 
@@ -53,7 +53,7 @@ class Deployment:
         self, router: Router, workers: int, behaviour: type[Behaviour], link_rsu: Ints, timeout: float | None
     ):
         self.router, self.link_rsu, self.timeout = router, link_rsu, timeout
-        self._workers, self._behaviour, self._outbox = workers, behaviour, list[Parcel]()
+        self._workers, self._behaviour, self._outbox = workers, behaviour, list[Envelope]()
         self.clock = Clock()
         self.reception: Reception | None = None  # under a radio, for as long as the parties negotiate
         self.party_bytes: dict[str, int] = {}  # by role, at the end of the last rounds
@@ -69,28 +69,30 @@ class Deployment:
         )
         epsilon, segments = settings.privacy_epsilon, 1 if problem.users.participation == 1 else 2
         privacy = None if epsilon is None else (settings.beta_range, epsilon)
-        self.conduct = Conduct(problem.view_scales, segments, settings.seed, self._behaviour, privacy)
-        self.seats = seat_users(problem, self.blocks, settings, self.conduct, 1 if singly else SHARD_USERS)
+        self.user_model = UserModel(problem.view_scales, segments, settings.seed, self._behaviour, privacy)
+        self.shards = place_users(
+            problem, self.blocks, settings, self.user_model, 1 if singly else SHARD_USERS
+        )
 
     def load(self, parties: Sequence[Party] = (), protocol: type[Protocol] = Protocol) -> None:
         """Put the users on the hosts, with these parties."""
         self._keep_what_was_heard()
         blocks = (
-            self.reception.user_blocks(self.seats, self.blocks, parties)
+            self.reception.user_blocks(self.shards, self.blocks, parties)
             if self.reception
-            else [seat.users.fresh() for seat in self.seats]
+            else [placed.users.fresh() for placed in self.shards]
         )
         style = "singly" if self.one_agent_a_party else self.settings.placement
-        host = assign_hosts(parties, self.seats, self.blocks, self._workers, style)
+        host = assign_hosts(parties, self.shards, self.blocks, self._workers, style)
         groups = {party.address for party in parties if isinstance(party, GroupParty)}
         users: dict[str, dict[str, slice]] = {}
-        for seat in self.seats:
-            if (group := f"groups/{seat.block + 1}") in groups:
-                users.setdefault(group, {})[seat.users.address] = seat.rows
+        for placed in self.shards:
+            if (group := f"groups/{placed.block + 1}") in groups:
+                users.setdefault(group, {})[placed.users.address] = placed.rows
         kinds = {kind.kind: kind for kind in (*monitoring.MESSAGES, *protocol.messages)}
         links = {party.address: party.links for party in parties}
-        residents = [
-            Residents(
+        contents = [
+            HostContents(
                 index,
                 [party for party in parties if host[party.address] == index],
                 [block for block in blocks if host[block.address] == index],
@@ -99,7 +101,7 @@ class Deployment:
         ]
         rules = Rules(self.settings.trace, self.timeout, not protocol.emulates_radio)
         self.router.load(
-            residents, Directory(links, self.problem.network.link_count, host, users, kinds), rules
+            contents, Directory(links, self.problem.network.link_count, host, users, kinds), rules
         )
         self._is_loaded = True
 
@@ -115,17 +117,17 @@ class Deployment:
         directory, clock = self.router.directory, self.clock
         directory.receivers(COORDINATOR, to, message)
         raw = encode(checked(message, directory.link_count), COORDINATOR, clock.elapsed, clock.serial + 1)
-        self._outbox.append(Parcel(COORDINATOR, to, message.kind, raw, calling_line(2)))
+        self._outbox.append(Envelope(COORDINATOR, to, message.kind, raw, calling_line(2)))
 
     def exchange(self) -> list[Message]:
-        clock, parcels, self._outbox = self._tick(), self._outbox, []
+        clock, envelopes, self._outbox = self._tick(), self._outbox, []
         if clock.exchange >= MOST_HOPS:
             raise RuntimeError(
                 f"the round never ends: the coordinator has begun {MOST_HOPS:,} exchanges in it"
             )
         self.clock = clock._replace(exchange=clock.exchange + 1, starts_round=False)
         with untimed():
-            return self.router.exchange(clock, parcels)
+            return self.router.exchange(clock, envelopes)
 
     def equilibrium(
         self,
@@ -145,12 +147,12 @@ class Deployment:
         has_cells = bool(radio and radio.has_cells)
 
         def poll(everyone: bool) -> bool:
-            def put(seats: Sequence[int], everyone: bool) -> list[Any]:
-                return self._put({seat: Poll(*last[seat], present, everyone) for seat in seats}, True)
+            def put(numbers: Sequence[int], everyone: bool) -> list[Any]:
+                return self._put({number: Poll(*last[number], present, everyone) for number in numbers}, True)
 
             sizes = [
-                (seat.users.shard.runs.counts, self.blocks[seat.block].sizes[seat.rows])
-                for seat in self.seats
+                (placed.users.shard.runs.counts, self.blocks[placed.block].sizes[placed.rows])
+                for placed in self.shards
             ]
             with untimed():
                 return poll_users(put, [bool((own < whole).any()) for own, whole in sizes], everyone)
@@ -173,7 +175,7 @@ class Deployment:
         """The equilibrium of the real users."""
 
         def ask(questions: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:
-            addresses = (seat.users.address for seat in self.seats)
+            addresses = (placed.users.address for placed in self.shards)
             return self.router.visit(UserBlock.true_query, dict(zip(addresses, questions, strict=True)))
 
         return self._solve(offers, ask, **options)
@@ -181,15 +183,15 @@ class Deployment:
     def visit(
         self, function: Callable[..., Any], arguments: Callable[[int], tuple[Any, ...]]
     ) -> Iterator[tuple[int, Any]]:
-        """Each seat's number and its `function(shard, *arguments(number))`, in any order."""
+        """Each shard's number and its `function(shard, *arguments(number))`, in any order."""
         self._require_users()
         by_host: dict[int, list[int]] = {}
-        for number, seat in enumerate(self.seats):
-            by_host.setdefault(self.router.directory.host[seat.users.address], []).append(number)
+        for number, placed in enumerate(self.shards):
+            by_host.setdefault(self.router.directory.host[placed.users.address], []).append(number)
         turns = [number for number in chain(*zip_longest(*by_host.values())) if number is not None]
         for first in range(0, len(turns), _WAVE * len(by_host)):
             wave = turns[first : first + _WAVE * len(by_host)]
-            calls = {self.seats[number].users.address: (function, *arguments(number)) for number in wave}
+            calls = {self.shards[number].users.address: (function, *arguments(number)) for number in wave}
             yield from zip(wave, self.router.visit(UserBlock.apply, calls), strict=True)
 
     def _solve(
@@ -197,11 +199,14 @@ class Deployment:
     ) -> OfferEquilibrium:
         def query(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, Floats]]:
             answers = ask(
-                [(offers[seat.block][seat.rows], times[seat.block][:, seat.rows]) for seat in self.seats]
+                [
+                    (offers[placed.block][placed.rows], times[placed.block][:, placed.rows])
+                    for placed in self.shards
+                ]
             )
             parts: list[list[Any]] = [[] for _ in self.blocks]
-            for seat, answer in zip(self.seats, answers, strict=True):
-                parts[seat.block].append((seat.rows, *answer))
+            for placed, answer in zip(self.shards, answers, strict=True):
+                parts[placed.block].append((placed.rows, *answer))
             return [
                 (added_by_row([p[:2] for p in its]), np.sum([p[2] for p in its], axis=0)) for its in parts
             ]
@@ -209,18 +214,18 @@ class Deployment:
         with untimed():
             self._require_users()
             return solve_equilibrium(
-                self.problem, self.blocks, offers, query, is_logit=self.conduct.is_logit, **options
+                self.problem, self.blocks, offers, query, is_logit=self.user_model.is_logit, **options
             )
 
     def _put(self, messages: Mapping[int, Message], changes_state: bool) -> list[Any]:
-        """Put a message to each of some seats, and return their answers in the same order."""
-        clock, parcels = self._tick()._replace(starts_round=False), []
-        for seat, message in messages.items():
+        """Put a message to each of some shards, and return their answers in the same order."""
+        clock, envelopes = self._tick()._replace(starts_round=False), []
+        for number, message in messages.items():
             raw = encode(checked(message, 0), COORDINATOR, clock.elapsed, clock.serial)
-            parcels.append(Parcel(COORDINATOR, self.seats[seat].users.address, message.kind, raw))
-        answers = self.router.exchange(clock, parcels, changes_state=changes_state)
+            envelopes.append(Envelope(COORDINATOR, self.shards[number].users.address, message.kind, raw))
+        answers = self.router.exchange(clock, envelopes, changes_state=changes_state)
         by_sender = {answer.sender: answer for answer in answers}
-        return [by_sender[parcel.receiver] for parcel in parcels]
+        return [by_sender[envelope.receiver] for envelope in envelopes]
 
     def _keep_what_was_heard(self) -> None:
         if self.reception:

@@ -38,11 +38,11 @@ def evaluate_agreement(deployment: Deployment, agreement: Agreement, progress: P
         if agreement.offers.any()
         else before
     )
-    seats = [(seat.routes, seat.users.shard.runs) for seat in deployment.seats]
+    shards = [(placed.routes, placed.users.shard.runs) for placed in deployment.shards]
     outcome = evaluate(
         replace(problem, budget=deployment.settings.budget),
-        deployment.conduct,
-        seats,
+        deployment.user_model,
+        shards,
         deployment.visit,
         before,
         after,

@@ -133,7 +133,7 @@ class Negotiation:
         deployment = self._deployment
         if not (deployment.problem.budget and deployment.settings.radio and best.offers.any()):
             return best
-        given = deployment.problem.budget, deployment.settings.radio, deployment.conduct.is_logit
+        given = deployment.problem.budget, deployment.settings.radio, deployment.user_model.is_logit
         point = surely_within_budget(best.offers, best.flow, deployment.equilibrium, *given)
         return replace(best, offers=point.offers, flow=point.flow) if point else best
 
@@ -172,8 +172,8 @@ class Negotiation:
             if points[1] is after:
                 break
         objective = MeanObjective.of(deployment.problem, before.view_costs)
-        is_in_vain = objective(points[1].view_costs) >= objective(before.view_costs) - 1e-12
-        after = before if is_in_vain and self._protocol.falls_back_to_zero and not goes_on else points[1]
+        gains_nothing = objective(points[1].view_costs) >= objective(before.view_costs) - 1e-12
+        after = before if gains_nothing and self._protocol.falls_back_to_zero and not goes_on else points[1]
         return Baseline.of(before), replace(best, offers=after.offers, flow=after.flow), goes_on
 
     def _close_for_personal_offers(

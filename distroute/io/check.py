@@ -9,7 +9,7 @@ import polars as pl
 
 from distroute.io.account import Entry, account
 from distroute.io.coordinates import coordinate_system
-from distroute.io.diagnostics import Problem, counted, listing
+from distroute.io.diagnostics import InputProblem, counted, listing
 from distroute.io.folder import suffix
 from distroute.io.network_reader import (
     checked_routes,
@@ -150,9 +150,9 @@ def column_frame(scenario: Scenario) -> pl.DataFrame:
     )
 
 
-def problem_frame(problems: list[Problem]) -> pl.DataFrame:
+def problem_frame(problems: list[InputProblem]) -> pl.DataFrame:
     """By file and row. A bad cell fails several tests, and only the first is news."""
-    first: dict[tuple, Problem] = {}
+    first: dict[tuple, InputProblem] = {}
     for problem in problems:
         first.setdefault(problem[:3] if problem.row is not None else problem, problem)
     schema = {"file": pl.String, "row": pl.Int64, "column": pl.String, "message": pl.String}
@@ -246,7 +246,7 @@ def _check_reach(table: Table, network: Network, origin: np.ndarray, destination
             f"{count} unreachable ({listing(examples)}; rows {rows}); add the missing links, open a zone "
             "to through traffic, or remove this demand"
         )
-        table.reading.problems.append(Problem(table.name, None, "destination", message))
+        table.reading.problems.append(InputProblem(table.name, None, "destination", message))
     return stranded
 
 

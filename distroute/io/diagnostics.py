@@ -13,14 +13,14 @@ from distroute.errors import InputError
 from distroute.io.file_settings import FileSettings
 
 
-class Problem(NamedTuple):
+class InputProblem(NamedTuple):
     file: str | None
     row: int | None
     column: str | None
     message: str
 
 
-class Grid(NamedTuple):
+class RawCells(NamedTuple):
     """The cells below a header, before any column has a meaning."""
 
     header: list[str]
@@ -51,7 +51,7 @@ class Reading:
     options: FileSettings = field(default_factory=FileSettings)
     notes: list[str] = field(default_factory=list)  # assumptions and omissions, shown on every run
     facts: list[str] = field(default_factory=list)  # how files were understood, shown by `check`
-    problems: list[Problem] | None = None  # if a list, bad rows are gathered here and reading goes on
+    problems: list[InputProblem] | None = None  # if a list, bad rows are gathered here and reading goes on
     column_uses: list[ColumnUse] = field(default_factory=list)
 
     def note(self, text: str) -> None:
@@ -70,7 +70,7 @@ class Reading:
         except InputError as error:
             if self.problems is None:
                 raise
-            self.problems.append(Problem(None, None, None, str(error)))
+            self.problems.append(InputProblem(None, None, None, str(error)))
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

@@ -34,7 +34,7 @@ link-admm, which negotiates one offer for each pair:
     a group's agreed values and multipliers            `solvers.link_admm.group_projection:finish_projection`
     the residual, and the budget's multiplier          `actors.protocols.link_admm.protocol:LinkAdmm._project`
     the gradient of J, by link prices                  `equilibrium.adjoint:exact_prices`
-    the stopping rule                                  `solvers.link_admm.search:Search.has_converged`
+    the stopping rule                                  `solvers.link_admm.search:OfferSearch.has_converged`
 
 consensus-admm, which negotiates each user's preferences:
     cheapest offers, s - min s, s = ln f + beta t      `solvers.consensus_admm.objective:preference_costs`

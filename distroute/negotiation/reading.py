@@ -32,7 +32,7 @@ from distroute.progress import Progress, silent
 
 
 @dataclass(frozen=True)
-class Intake:
+class DemandTally:
     """How much demand was read, and what became of it."""
 
     read: float
@@ -41,7 +41,7 @@ class Intake:
     notes: tuple[str, ...]
 
 
-class Listed(NamedTuple):
+class ListedUsers(NamedTuple):
     """What a table of users holds."""
 
     name: str
@@ -51,7 +51,7 @@ class Listed(NamedTuple):
     notes: tuple[str, ...]
 
 
-def read_users(scenario: Scenario, network: Network, settings: NegotiateSettings) -> Listed | None:
+def read_users(scenario: Scenario, network: Network, settings: NegotiateSettings) -> ListedUsers | None:
     if (table := scenario.optional("users")) is None:
         return None
     notes: list[str] = []
@@ -61,7 +61,7 @@ def read_users(scenario: Scenario, network: Network, settings: NegotiateSettings
         notes.append(f"The setting users is ignored, since {table.name} lists them.")
     if settings.participation < 1 and table.has("participates"):
         notes.append(f"The setting participation is ignored, since {table.name} says who takes part.")
-    return Listed(table.name, users, demand, float((~served).sum()), tuple(notes))
+    return ListedUsers(table.name, users, demand, float((~served).sum()), tuple(notes))
 
 
 def read_problem(
@@ -70,8 +70,8 @@ def read_problem(
     executor: Executor = IN_PROCESS,
     progress: Progress = silent,
     choice_model: ChoiceModel | None = None,
-    listed: Listed | None = None,
-) -> tuple[Problem, Intake]:
+    listed: ListedUsers | None = None,
+) -> tuple[Problem, DemandTally]:
     """`listed` stands for the table of users, if that has been read elsewhere."""
     network, costs = read_network(scenario), read_costs(scenario)
     sites = _read_sites(scenario, network, settings)
@@ -137,7 +137,7 @@ def read_problem(
         notes.append("The budget is 0, so all offers are zero.")
     unvisited = np.flatnonzero(problem.membership.sum(axis=1) == 0)
     notes += [f"No user heads for the site group {sites[index].name!r}." for index in unvisited]
-    return problem, Intake(
+    return problem, DemandTally(
         demand.total + demand.intrazonal + lost, demand.total, demand.intrazonal, tuple(notes)
     )
 

@@ -14,7 +14,7 @@ from distroute.arrays import Floats, Ints, offsets
 from distroute.executor import IN_PROCESS, Executor
 from distroute.network.detours import Output, new_ranking, new_search, penalised_of_fan, shortest_of_fan
 from distroute.network.graph import Network
-from distroute.network.paths import Fans, TreeSearch, fan_blocks
+from distroute.network.paths import RootedPairs, TreeSearch, root_blocks
 from distroute.network.routes import RouteSet
 from distroute.numerics.kernels import Index
 from distroute.progress import Progress, silent
@@ -58,7 +58,7 @@ def _generate(
     executor: Executor,
     progress: Progress,
 ) -> RouteSet:
-    blocks, place = fan_blocks(destination, origin, network.link_count)
+    blocks, place = root_blocks(destination, origin, network.link_count)
     lengths: list[Ints] = [np.empty((0, count), np.int32)]
     links: list[Ints] = [np.empty(0, np.int32)]
     done = 0
@@ -80,15 +80,15 @@ def _generate(
 
 
 def _route_block(
-    fans: Fans, network: Network, cost: Floats, count: int, penalty: float | None
+    rooted: RootedPairs, network: Network, cost: Floats, count: int, penalty: float | None
 ) -> tuple[Ints, Ints]:
     search = new_search(network, cost)
     trees = TreeSearch(network.expanded, search.cost, reverse=True)
-    ranking, origins = new_ranking(count, network.expanded.node_count), fans.ends.astype(Index)
+    ranking, origins = new_ranking(count, network.expanded.node_count), rooted.ends.astype(Index)
     length = np.full((len(origins), count), -1, np.int32)
     out = Output(length, np.empty(16 * len(origins), np.int32), np.zeros(2, np.int64))
     find, extra = (shortest_of_fan, ()) if penalty is None else (penalised_of_fan, (float(penalty),))
-    for destination, pairs in fans.each():
+    for destination, pairs in rooted.each():
         tree = trees.grow(destination)
         while not find(search, tree, origins[out.used[0] : pairs.stop], ranking, out, *extra):
             out = out._replace(links=np.resize(out.links, 2 * len(out.links)))

@@ -79,15 +79,15 @@ class RouteSearch:
     def _count_upward(self, bound: float) -> Ints:
         """Tight bounds are quick to count, so the first that overflows is met early."""
         fitting = None
-        for rung in [*takewhile(lambda value: value < bound, self._ladder()), bound]:
-            sizes = self._count(rung, _ENDLESS)
+        for limit in [*takewhile(lambda value: value < bound, self._rising_bounds()), bound]:
+            sizes = self._count(limit, _ENDLESS)
             if not self._fits(sizes):
                 raise self._too_many(bound, sizes[:, 0], fitting)
             if sizes[:, 0].all():
-                fitting = rung, int(sizes[:, 0].sum())
+                fitting = limit, int(sizes[:, 0].sum())
         return sizes
 
-    def _ladder(self) -> Iterator[float]:
+    def _rising_bounds(self) -> Iterator[float]:
         if self.cost is None:
             return iter(range(1, self.network.expanded.node_count))
         steps = (1, 1.5, 2, 2.5, 3, 4, 5, 6, 8)
@@ -221,15 +221,15 @@ def _search(
             continue
         limit = (ratio * distance[destination] + extra) * _SLACK
         node[0], cursor[0], level[destination] = destination, in_start[destination], 0
-        depth, fruitful = _whole(0), steps
+        depth, last_found = _whole(0), steps
         while depth >= 0:
             steps += 1
-            if steps - fruitful > 8 * len(tail):
+            if steps - last_found > 8 * len(tail):
                 live = _live_depth(graph, level, node, spent, depth, origin, limit)
                 for dead in range(live + 1, depth + 1):
                     level[node[dead]] = nodes
                 steps += 8 * len(tail)
-                depth, fruitful = live, steps
+                depth, last_found = live, steps
             if steps > patience:
                 sizes[pair, 0] = -1
                 return sizes
@@ -250,7 +250,7 @@ def _search(
                     lengths[routes] = depth + 1
                     for place in range(depth + 1):
                         links[written + place] = taken[depth + 1 - place]
-                routes, written, fruitful = routes + 1, written + depth + 1, steps
+                routes, written, last_found = routes + 1, written + depth + 1, steps
                 sizes[pair, 0] += 1
                 sizes[pair, 1] += depth + 1
                 if routes > max_routes:

@@ -84,7 +84,7 @@ def distances(network: Network, cost: Floats, roots: Ints, *, reverse: bool = Fa
     return table
 
 
-class Fans(NamedTuple):
+class RootedPairs(NamedTuple):
     """Pairs grouped by one of their ends: `roots[i]` is paired with `ends[start[i]:start[i + 1]]`."""
 
     roots: Ints
@@ -96,7 +96,7 @@ class Fans(NamedTuple):
         return zip(self.roots.tolist(), map(slice, cuts, cuts[1:]), strict=True)
 
 
-def fan_blocks(root: Ints, end: Ints, link_count: int) -> tuple[list[Fans], Ints]:
+def root_blocks(root: Ints, end: Ints, link_count: int) -> tuple[list[RootedPairs], Ints]:
     """Blocks of pairs grouped by root, and the place of each pair among the blocks' joined results."""
     order = np.argsort(root, kind="stable")
     roots, sizes = np.unique(root, return_counts=True)
@@ -104,7 +104,7 @@ def fan_blocks(root: Ints, end: Ints, link_count: int) -> tuple[list[Fans], Ints
     blocks = []
     for block in blocks_of(len(roots), int(np.clip(_BLOCK_LINKS // max(link_count, 1), 4, 64))):
         cuts = start[block.start : block.stop + 1]
-        blocks.append(Fans(roots[block], cuts - cuts[0], ends[cuts[0] : cuts[-1]]))
+        blocks.append(RootedPairs(roots[block], cuts - cuts[0], ends[cuts[0] : cuts[-1]]))
     place = np.empty_like(order)
     place[order] = np.arange(len(order))
     return blocks, place
@@ -126,16 +126,19 @@ def path_sums(
     executor: Executor = IN_PROCESS,
 ) -> Floats:
     """(1 + measures, pairs): each pair's least cost, then the sum of each link measure on that path."""
-    blocks, place = fan_blocks(origin, destination, network.link_count)
+    blocks, place = root_blocks(origin, destination, network.link_count)
     parts = executor.map(_sum_block, blocks, executor.share(network), cost, measures)
     return np.hstack([np.empty((1 + len(measures), 0)), *parts])[:, place]
 
 
-def _sum_block(fans: Fans, network: Network, cost: Floats, measures: Floats) -> Floats:
+def _sum_block(rooted: RootedPairs, network: Network, cost: Floats, measures: Floats) -> Floats:
     search, total = TreeSearch(network, cost), np.empty(network.expanded.node_count)
-    measures, sums = np.array(measures, dtype=float, order="C"), np.empty((1 + len(measures), len(fans.ends)))
-    for root, pairs in fans.each():
-        tree, ends = search.grow(root), fans.ends[pairs]
+    measures, sums = (
+        np.array(measures, dtype=float, order="C"),
+        np.empty((1 + len(measures), len(rooted.ends))),
+    )
+    for root, pairs in rooted.each():
+        tree, ends = search.grow(root), rooted.ends[pairs]
         sums[0, pairs] = tree.distance[ends]
         for row, measure in enumerate(measures, 1):
             _sum_down(tree, measure, total)

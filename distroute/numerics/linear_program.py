@@ -16,7 +16,7 @@ _STATUS = highspy.HighsModelStatus
 _QUICK_NONZEROS = 5_000  # a linear program this small ends before Ctrl-C could be missed
 
 
-class Outcome(NamedTuple):
+class ProgramSolution(NamedTuple):
     status: Literal["optimal", "infeasible", "time limit"]
     values: Floats | None  # the best point found
     gap: float  # relative, of a mixed-integer program
@@ -55,7 +55,7 @@ class LinearProgram:
         if self._mixed:
             highs.changeColsIntegrality(len(self._all), self._all, np.asarray(integer, dtype=np.uint8))
 
-    def minimise(self, cost: Floats, hint: Mapping[int, float] | None = None) -> Outcome:
+    def minimise(self, cost: Floats, hint: Mapping[int, float] | None = None) -> ProgramSolution:
         """`hint` gives some columns' values, which HiGHS tries to complete into a first point."""
         highs = self._highs
         highs.changeColsCost(len(cost), self._all, cost)
@@ -64,13 +64,13 @@ class LinearProgram:
         self._run()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in (_STATUS.kInfeasible, _STATUS.kUnboundedOrInfeasible):
-            return Outcome("infeasible", None, np.inf)
+            return ProgramSolution("infeasible", None, np.inf)
         if status not in (_STATUS.kOptimal, _STATUS.kTimeLimit):
             raise DistrouteError(
                 f"HiGHS stopped with {highs.modelStatusToString(status)!r}; check the scale of the data"
             )
         found = status == _STATUS.kOptimal or info.primal_solution_status == highspy.kSolutionStatusFeasible
-        return Outcome(
+        return ProgramSolution(
             "optimal" if status == _STATUS.kOptimal else "time limit",
             np.array(highs.getSolution().col_value) if found else None,
             info.mip_gap if self._mixed else 0.0,

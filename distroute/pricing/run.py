@@ -139,7 +139,7 @@ class PricingRun:
 
     def _score(self, name: str, policy: Policy) -> Score:
         self._progress(f"scoring {name.replace('_', ' ')}")
-        return self._journal.recall(f"{name} score", Score, lambda: self._scorer.score(policy))
+        return self._journal.get_or_compute(f"{name} score", Score, lambda: self._scorer.score(policy))
 
     @property
     def _tries_all_static(self) -> bool:
@@ -156,7 +156,7 @@ class PricingRun:
 
     def _add_best_static(self, found: Findings, search: Callable[[], BestStatic]) -> None:
         self._progress("static tolls")
-        best = self._journal.recall(_BEST_STATIC, BestStatic, search)
+        best = self._journal.get_or_compute(_BEST_STATIC, BestStatic, search)
         if best.action is not None:
             found.scores["best_static"] = Score(**best.score)
             found.figures["best_static_tolls"] = self._plan.actions.tolls[:, best.action].tolist()

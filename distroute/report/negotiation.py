@@ -151,8 +151,10 @@ def _convergence(result: NegotiationResult) -> Part | None:
         return None
     values = result.history["objective"].to_numpy()
     low, end = np.min(values), max(result.baseline_objective, result.objective)
-    wild = low < end and np.max(values) > end + 3 * (end - low)  # such first rounds would flatten the rest
-    limits = (low - 0.05 * (end - low), end + (end - low)) if wild else (None, None)
+    has_outliers = low < end and np.max(values) > end + 3 * (
+        end - low
+    )  # such first rounds would flatten the rest
+    limits = (low - 0.05 * (end - low), end + (end - low)) if has_outliers else (None, None)
     objective = Chart(
         Axis("round", integer=True), Axis("objective, as estimated in each round", limits=limits)
     )

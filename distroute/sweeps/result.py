@@ -31,7 +31,7 @@ class SweepSettings(Settings):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PointOutcome:
     """How one point ended."""
 
     status: str
@@ -43,11 +43,11 @@ class Outcome:
     warnings: Sequence[str] = ()
 
 
-def outcome_of(result: Result, seconds: float) -> Outcome:
+def outcome_of(result: Result, seconds: float) -> PointOutcome:
     summary = {name: value for name, value in result.summary.items() if name not in _NOT_FIGURES}
     headline = dict(_flat({name: summary[name] for name in result.headline if name in summary}))
     figures = headline | dict(_flat(summary))
-    return Outcome(
+    return PointOutcome(
         result.status, bool(result.converged), seconds, None, figures, list(headline), list(result.warnings)
     )
 
@@ -66,7 +66,7 @@ def figure_column(name: str, keys: Sequence[str]) -> str:
     return f"result.{name}" if name in keys or name in _OWN_COLUMNS else name
 
 
-def point_table(points: Sequence[Mapping[str, Any]], outcomes: Sequence[Outcome]) -> pl.DataFrame:
+def point_table(points: Sequence[Mapping[str, Any]], outcomes: Sequence[PointOutcome]) -> pl.DataFrame:
     keys = list(points[0])
     columns = {key: [point[key] for point in points] for key in keys}
     columns |= {name: [getattr(outcome, name) for outcome in outcomes] for name in _OWN_COLUMNS[:2]}
@@ -102,7 +102,7 @@ class SweepResult(Result):
     failed: int
     reused: int
     points: pl.DataFrame
-    records: Mapping[str, Outcome] = field(repr=False)  # by the fingerprint of a point's inputs
+    records: Mapping[str, PointOutcome] = field(repr=False)  # by the fingerprint of a point's inputs
     write_pictures: Callable[["SweepResult", Path], None] = field(repr=False)
 
     @property
@@ -119,12 +119,12 @@ class SweepResult(Result):
         self.write_pictures(self, folder)
 
 
-def read_records(folder: Path) -> dict[str, Outcome]:
+def read_records(folder: Path) -> dict[str, PointOutcome]:
     """The points of a stored sweep. They only save time, so what cannot be read is computed again."""
     try:
         stored = json.loads((folder / RECORDS_FILE).read_text(encoding="utf-8"))
         if stored["format_version"] == RECORDS_VERSION:
-            return {key: Outcome(**record) for key, record in stored["points"].items()}
+            return {key: PointOutcome(**record) for key, record in stored["points"].items()}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         pass
     return {}

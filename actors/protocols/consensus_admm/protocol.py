@@ -43,7 +43,7 @@ class ConsensusAdmm(Protocol):
     def __init__(self, setup: Setup):
         super().__init__(setup)
         problem, settings = self.problem, self.settings
-        self._layout, self._floor, self._pace = (
+        self._layout, self._floor, self._rounds_per_exchange = (
             PreferenceLayout.of(problem),
             settings.floor or DEFAULT_FLOOR,
             rounds_per_exchange(settings.radio),
@@ -93,7 +93,7 @@ class ConsensusAdmm(Protocol):
         is_steady = self.round >= self.settings.steady_round
         objective, before = (self._at_end if is_steady else self._at_start).objective, self._with_churn()
         # High penalties at first keep the consensus near its start while the multipliers form.
-        factor = self.penalty_factor * (1 + 4 * 0.9 ** (self.round / self._pace))
+        factor = self.penalty_factor * (1 + 4 * 0.9 ** (self.round / self._rounds_per_exchange))
         for address, copied, _ in self._parties:
             term = objective.time_per_inequity if address.startswith(RSUS) else self.sharpness
             self.send(address, Preferences(before[copied], factor, term))
@@ -107,7 +107,7 @@ class ConsensusAdmm(Protocol):
             self.best, self.best_value = self.preference, published
         residual = max(sum(answer.gap for answer in answers), change) / len(self.problem.users)
         self.recent = [*self.recent, (published, residual, self.sharpness)][
-            -round(_REVIEW_STEPS * self._pace) :
+            -round(_REVIEW_STEPS * self._rounds_per_exchange) :
         ]
         return RoundReport(
             objective(now.costs), residual, {"published_objective": published, "sharpness": self.sharpness}
@@ -115,7 +115,7 @@ class ConsensusAdmm(Protocol):
 
     def has_converged(self, report: RoundReport) -> bool:
         """The residual alone is not enough: high penalties make it small while the objective still falls."""
-        window, tolerance = round(_FLAT_STEPS * self._pace), self.settings.tolerance
+        window, tolerance = round(_FLAT_STEPS * self._rounds_per_exchange), self.settings.tolerance
         values, _, sharpness = np.transpose(self.recent[-window:])
         gain = abs(self._at_end.baseline_costs.published_objective(self._at_end.objective) - values[-1])
         # An RSU that is off the air holds the others still, which is no agreement.
@@ -170,8 +170,8 @@ class ConsensusAdmm(Protocol):
 
     def _adapt(self, residual: float) -> None:
         """Sharpen the soft minimum, and double the penalties if the objective moves mostly in vain."""
-        tolerance, span = self.settings.tolerance, round(_REVIEW_STEPS * self._pace)
-        share = (10 if residual < tolerance / 10 else 1) / (_SHARPENING_STEPS * self._pace)
+        tolerance, span = self.settings.tolerance, round(_REVIEW_STEPS * self._rounds_per_exchange)
+        share = (10 if residual < tolerance / 10 else 1) / (_SHARPENING_STEPS * self._rounds_per_exchange)
         self.sharpness = min(self.sharpness * (_SHARPEST / _SOFTEST) ** share, _SHARPEST)
         if self.round % span == 0 and self.round >= self.settings.steady_round + span:
             values, residuals, _ = np.transpose(self.recent[-span:])

@@ -16,7 +16,7 @@ from distroute.negotiation.solvers.link_admm.group_block import (
     BlockState,
     Consensus,
     GroupBlock,
-    Opening,
+    OpeningPoint,
     Proposal,
 )
 
@@ -26,7 +26,7 @@ class Groups(GroupParty):
 
     state: BlockState
     # The coordinator's last message, kept until the users have answered.
-    opening: Opening | None = None
+    opening: OpeningPoint | None = None
     consensus: Consensus | None = None
 
     def __init__(self, number: int, settings: NegotiateSettings, groups: GroupBlock, link_count: int):
@@ -38,7 +38,7 @@ class Groups(GroupParty):
     def receive(self, message: Message) -> None:
         match message:
             case kinds.GroupOpening():
-                self.offer, self.opening, self.consensus = message.offer, _fields(Opening, message), None
+                self.offer, self.opening, self.consensus = message.offer, _fields(OpeningPoint, message), None
                 self.send(USERS, Offer(message.offer, self._groups.route_times(message.time), opening=True))
             case kinds.GroupConsensus():
                 self.consensus = _fields(Consensus, message)

@@ -19,7 +19,12 @@ from distroute.negotiation.problem import Costs
 from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Programme
 from distroute.negotiation.solvers.link_admm.link_step import flow_curvature, link_reach
 from distroute.negotiation.solvers.link_admm.projection import Projection, with_diagonal
-from distroute.negotiation.solvers.link_admm.search import RoundEstimate, RoundParameters, Search, SearchState
+from distroute.negotiation.solvers.link_admm.search import (
+    OfferSearch,
+    RoundEstimate,
+    RoundParameters,
+    SearchState,
+)
 
 
 class LinkAdmm(Protocol):
@@ -126,8 +131,8 @@ class LinkAdmm(Protocol):
         self._project(parameters)
 
     @property
-    def _search(self) -> Search:
-        return Search(self.problem, self.settings, self.baseline, self, self.search)
+    def _search(self) -> OfferSearch:
+        return OfferSearch(self.problem, self.settings, self.baseline, self, self.search)
 
     def _project(self, parameters: RoundParameters) -> None:
         groups, rsus = self.exchange()

@@ -17,12 +17,12 @@ from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import Runs, cut_runs
-from distroute.negotiation.users.shard import Conduct, Shard
+from distroute.negotiation.users.shard import Shard, UserModel
 
 SHARD_USERS = 2**19
 
 
-class Seat(NamedTuple):
+class PlacedShard(NamedTuple):
     """A block of users, and where it belongs."""
 
     users: UserBlock
@@ -40,26 +40,34 @@ def is_one_agent_a_party(problem: Problem, settings: NegotiateSettings, link_rsu
     )
 
 
-def seat_users(
-    problem: Problem, blocks: Sequence[PairBlock], settings: NegotiateSettings, conduct: Conduct, size: int
-) -> list[Seat]:
+def place_users(
+    problem: Problem,
+    blocks: Sequence[PairBlock],
+    settings: NegotiateSettings,
+    user_model: UserModel,
+    size: int,
+) -> list[PlacedShard]:
     """Shards of at most `size` users, so that a large pair is split."""
     users, churn = problem.users, Churn.draw(settings.radio, len(problem.users), settings.seed)
-    empty_network, seats = problem.costs.time(0.0), []
+    empty_network, shards = problem.costs.time(0.0), []
     for index, block in enumerate(blocks):
         free_flow = block.along_routes(empty_network)
         for part, (rows, runs) in enumerate(cut_runs(Runs(users.start[block.pairs], block.sizes), size), 1):
             by_pair = block.fixed_utility[rows], free_flow[rows], block.membership[:, rows]
-            shard = Shard(runs, users.loader(runs), *by_pair, conduct)
+            shard = Shard(runs, users.loader(runs), *by_pair, user_model)
             party = UserBlock(
                 f"users/{index + 1}.{part}", shard, settings, churn and churn.take(runs.numbers)
             )
-            seats.append(Seat(party, index, rows, block.routes[rows]))
-    return seats
+            shards.append(PlacedShard(party, index, rows, block.routes[rows]))
+    return shards
 
 
 def assign_hosts(
-    parties: Sequence[Party], seats: Sequence[Seat], blocks: Sequence[PairBlock], workers: int, style: str
+    parties: Sequence[Party],
+    shards: Sequence[PlacedShard],
+    blocks: Sequence[PairBlock],
+    workers: int,
+    style: str,
 ) -> dict[str, int]:
     """The host of each address, from 0 without gaps. `style` is `packed`, `separate` or `singly`.
 
@@ -67,10 +75,12 @@ def assign_hosts(
     """
     if not workers:
         return dict.fromkeys(
-            [*(party.address for party in parties), *(seat.users.address for seat in seats)], 0
+            [*(party.address for party in parties), *(placed.users.address for placed in shards)], 0
         )
     has_groups = any(isinstance(party, GroupParty) for party in parties)
-    host = dict(zip((seat.users.address for seat in seats), _seat_hosts(seats, blocks, workers), strict=True))
+    host = dict(
+        zip((placed.users.address for placed in shards), _shard_hosts(shards, blocks, workers), strict=True)
+    )
     if style == "singly" and parties:
         own = [*(host if has_groups else ()), *(party.address for party in parties)]
         return dict.fromkeys(host, 0) | {address: index for index, address in enumerate(own)}
@@ -87,9 +97,12 @@ def assign_hosts(
     return {address: used.index(place) for address, place in host.items()}
 
 
-def _seat_hosts(seats: Sequence[Seat], blocks: Sequence[PairBlock], workers: int) -> list[int]:
+def _shard_hosts(shards: Sequence[PlacedShard], blocks: Sequence[PairBlock], workers: int) -> list[int]:
     """A block's users stay together, which saves two calls a round, unless that leaves hosts idle."""
-    work, block = np.array([block_work(block) for block in blocks]), np.array([seat.block for seat in seats])
+    work, block = (
+        np.array([block_work(block) for block in blocks]),
+        np.array([placed.block for placed in shards]),
+    )
     together = np.array(_spread(work, workers))
     if np.bincount(together, work).max() <= 1.2 * work.sum() / workers:
         return together[block].tolist()

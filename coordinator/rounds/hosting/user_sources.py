@@ -15,7 +15,7 @@ from distroute.errors import DistrouteError, InputError
 from distroute.io.network_reader import read_network
 from distroute.io.scenario import Scenario
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.reading import Listed, read_users
+from distroute.negotiation.reading import ListedUsers, read_users
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import Loader, Population, Runs
 
@@ -52,7 +52,7 @@ class StoredUsers(Population):
 
 def users_on_workers(
     source: Scenario, settings: NegotiateSettings, workers: int | None, cluster: str | None
-) -> Listed | None:
+) -> ListedUsers | None:
     """Read a file of users in a Ray task, unless their table is asked for. Ray must stay up afterwards."""
     if settings.user_tables != "none" or "users" in source.given or "users" not in source.table_kinds():
         return None

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from actors.host import Delivery
-from actors.messages import Parcel
+from actors.messages import Envelope
 from actors.radio.counters import COUNTS, HopCounters, merge_counters
 from actors.radio.hops import Clock, Hop
 from coordinator.rounds.messaging.airtime import CellAccounts
@@ -41,15 +41,15 @@ class Accounts:
     def record(
         self,
         clock: Clock,
-        parcels: Sequence[Parcel],
+        envelopes: Sequence[Envelope],
         deliveries: Sequence[Delivery],
         waited: float,
         transport: float,
     ) -> None:
         """Book an exchange: what the coordinator sent, and what the hosts made of it."""
         self._spent.update(waiting=waited, transport=transport)
-        answers = [parcel for delivery in deliveries for parcel in delivery.answers]
-        self.coordinator_bytes += sum(len(parcel.raw) for parcel in (*parcels, *answers))
+        answers = [envelope for delivery in deliveries for envelope in delivery.answers]
+        self.coordinator_bytes += sum(len(envelope.raw) for envelope in (*envelopes, *answers))
         for delivery in deliveries:
             self._spent.update(delivery.seconds)
             self.host_bytes += delivery.sent_bytes

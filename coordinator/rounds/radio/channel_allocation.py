@@ -7,7 +7,7 @@ import numpy as np
 from actors.party import USERS, Party
 from actors.radio.channel_access import UNLIMITED, BroadcastAccess, Grants, UnicastAccess
 from actors.radio.encoding import answer_record, offer_record
-from coordinator.rounds.hosting.placement import Seat
+from coordinator.rounds.hosting.placement import PlacedShard
 from distroute.arrays import Ints, owners
 from distroute.errors import InputError
 from distroute.negotiation.equilibrium.blocks import PairBlock
@@ -27,12 +27,12 @@ class ChannelAllocation:
         _, first, entry = np.unique(key, return_index=True, return_inverse=True)
         self._rank = (np.arange(len(key)) - first[entry]).astype(np.int32)  # after its entry's first user
 
-    def of_seats(
-        self, seats: Sequence[Seat], blocks: Sequence[PairBlock], views: int
+    def of_shards(
+        self, shards: Sequence[PlacedShard], blocks: Sequence[PairBlock], views: int
     ) -> list[BroadcastAccess]:
         coverage, cells = self.coverage, self.coverage.cells
-        numbers = [seat.users.shard.runs.numbers for seat in seats]
-        routes = np.array([seat.routes.shape[1] for seat in seats])
+        numbers = [placed.users.shard.runs.numbers for placed in shards]
+        routes = np.array([placed.routes.shape[1] for placed in shards])
         speaks = (routes > 1)[:, None]
         users = speaks * np.array([self._count(own) for own in numbers])
         entries = speaks * np.array([self._count(own[self._rank[own] == 0]) for own in numbers])
@@ -47,14 +47,14 @@ class ChannelAllocation:
         down = _grants(entries, entry_bytes[:, None], cells.by_cell(payload) - users.sum(axis=0) // 8 - 1)
         up = _grants(users, cells.by_cell(lambda its: its.airtime(answer_bytes[:, None], True)), room)
         accesses = []
-        for seat, own, *grants in zip(seats, numbers, down, up, strict=True):
-            block, rank = blocks[seat.block], self._rank[own]
+        for placed, own, *grants in zip(shards, numbers, down, up, strict=True):
+            block, rank = blocks[placed.block], self._rank[own]
             first_user = np.maximum(np.arange(len(own), dtype=np.int32) - rank, -1)
-            is_split = seat.users.shard.runs.counts < block.sizes[seat.rows]
+            is_split = placed.users.shard.runs.counts < block.sizes[placed.rows]
             place = own, coverage.cell[own], coverage.distance[own]
             accesses.append(
                 BroadcastAccess(
-                    cells, self._seed, *place, block.pairs[seat.rows], first_user, is_split, *grants
+                    cells, self._seed, *place, block.pairs[placed.rows], first_user, is_split, *grants
                 )
             )
         return accesses
@@ -85,7 +85,7 @@ class ChannelAllocation:
 
 
 def _grants(senders: Ints, cost: Ints, room: Ints) -> list[Grants]:
-    """For each seat, given its (seats, cells) senders and the cost of each. A turn fits the dearest."""
+    """For each shard, given its (shards, cells) senders and the cost of each. A turn fits the dearest."""
     crowded = np.flatnonzero(((senders * cost).sum(axis=0) > room) & senders.any(axis=0))
     dearest = (cost * (senders > 0))[:, crowded].max(axis=0)
     grants, end = np.clip(room[crowded] // dearest, 1, UNLIMITED), np.cumsum(senders[:, crowded], axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from actors.party import Party
 from actors.users import UserBlock
-from coordinator.rounds.hosting.placement import Seat
+from coordinator.rounds.hosting.placement import PlacedShard
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.radio.channel_allocation import ChannelAllocation
 from distroute.arrays import Flags
@@ -24,28 +24,28 @@ class Reception:
         self.coverage, self._seed = coverage, seed
         self._heard = np.zeros(len(problem.users), dtype=bool)
         self._access = coverage and ChannelAllocation(coverage, problem, seed)
-        self._on_hosts: Sequence[Seat] = ()
+        self._on_hosts: Sequence[PlacedShard] = ()
 
     def user_blocks(
-        self, seats: Sequence[Seat], blocks: Sequence[PairBlock], parties: Sequence[Party]
+        self, shards: Sequence[PlacedShard], blocks: Sequence[PairBlock], parties: Sequence[Party]
     ) -> list[UserBlock]:
-        """The seats' users as they are to go to the hosts. Parties of users get their share of the air."""
-        self._on_hosts, views = seats, len(seats[0].users.shard.conduct.scales)
-        accesses = self._access.of_seats(seats, blocks, views) if self._access else [None] * len(seats)
+        """The shards' users as they are to go to the hosts. Parties of users get their share of the air."""
+        self._on_hosts, views = shards, len(shards[0].users.shard.user_model.scales)
+        accesses = self._access.of_shards(shards, blocks, views) if self._access else [None] * len(shards)
         if self._access:
             self._access.give_to(parties)
         return [
-            seat.users.fresh(access, self._heard[seat.users.shard.runs.numbers])
-            for seat, access in zip(seats, accesses, strict=True)
+            placed.users.fresh(access, self._heard[placed.users.shard.runs.numbers])
+            for placed, access in zip(shards, accesses, strict=True)
         ]
 
     def collect(self, router: Router) -> None:
         """Note who has been heard, before the hosts are loaded anew."""
-        seats, self._on_hosts = self._on_hosts, ()
-        if seats:
-            found = router.visit(UserBlock.heard, {seat.users.address: () for seat in seats})
-            for seat, heard in zip(seats, found, strict=True):
-                self._heard[seat.users.shard.runs.numbers] = heard
+        shards, self._on_hosts = self._on_hosts, ()
+        if shards:
+            found = router.visit(UserBlock.heard, {placed.users.address: () for placed in shards})
+            for placed, heard in zip(shards, found, strict=True):
+                self._heard[placed.users.shard.runs.numbers] = heard
 
     def among(self, kept: Flags, problem: Problem) -> "Reception":
         """For the `problem` of the users who are `kept`."""

@@ -20,17 +20,17 @@ def poll_users(
 ) -> bool:
     """Poll, and repeat while that reaches someone new. Returns whether anyone corrected its predictor.
 
-    `put` takes the seats to poll and whether to ask everyone. Seats that share a pair are polled together.
+    `put` takes the shards to poll and whether to ask everyone. Shards that share a pair are polled together.
     """
-    seats: Sequence[int] = range(len(is_split))
+    shards: Sequence[int] = range(len(is_split))
     corrected = False
     for repeat in range(1 + _MOST_REPEATS):
-        answers = put(seats, everyone and not repeat)
+        answers = put(shards, everyone and not repeat)
         corrected |= any(answer.corrected for answer in answers)
         if not any(answer.awaited for answer in answers) or not any(answer.newly_heard for answer in answers):
             break
-        seats = [
-            seat for seat, answer in zip(seats, answers, strict=True) if answer.awaited or is_split[seat]
+        shards = [
+            shard for shard, answer in zip(shards, answers, strict=True) if answer.awaited or is_split[shard]
         ]
     return corrected
 

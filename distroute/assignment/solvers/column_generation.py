@@ -7,7 +7,7 @@ from numba import njit
 
 from distroute.arrays import Floats, Ints
 from distroute.network.graph import Network
-from distroute.network.paths import Fans, Tree, TreeSearch
+from distroute.network.paths import RootedPairs, Tree, TreeSearch
 from distroute.network.routes import RouteSet
 from distroute.numerics.kernels import NONE, Index, kernel
 
@@ -38,15 +38,15 @@ def columns_of(routes: RouteSet, flow: Floats) -> Columns:
     return Columns(*starts, routes.links.astype(Index), flow)
 
 
-def search_block(block: tuple[Fans, Floats, Floats], network: Network) -> ShortestRoutes:
+def search_block(block: tuple[RootedPairs, Floats, Floats], network: Network) -> ShortestRoutes:
     """`block` holds the pairs by origin, the cost of each pair's best route so far, and the link costs."""
-    fans, known, cost = block
-    search, ends, known = TreeSearch(network, cost), fans.ends.astype(Index), np.array(known)
+    rooted, known, cost = block
+    search, ends, known = TreeSearch(network, cost), rooted.ends.astype(Index), np.array(known)
     found, used = (
         ShortestRoutes(np.empty(len(ends)), np.zeros(len(ends), np.int64), np.empty(8 * len(ends), Index)),
         0,
     )
-    for origin, pairs in fans.each():
+    for origin, pairs in rooted.each():
         tree = search.grow(origin)
         while (end := _trace_better(tree, ends, known, pairs.start, pairs.stop, found, used)) < 0:
             found = found._replace(links=np.resize(found.links, 2 * len(found.links)))

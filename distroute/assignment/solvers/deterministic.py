@@ -26,7 +26,7 @@ from distroute.assignment.solvers.column_generation import (
 )
 from distroute.assignment.solvers.gradient_projection import equilibrate
 from distroute.executor import IN_PROCESS, Executor
-from distroute.network.paths import fan_blocks
+from distroute.network.paths import root_blocks
 from distroute.network.routes import RouteSet
 from distroute.progress import Progress, silent
 
@@ -123,9 +123,9 @@ class _Search:
         self._network = executor.share(problem.network)
         self._blocks, first = [], 0
         for index, users in enumerate(problem.classes):
-            for fans in fan_blocks(users.demand.origin, users.demand.destination, len(users.charge))[0]:
-                self._blocks.append((fans, slice(first, first + len(fans.ends)), index))
-                first += len(fans.ends)
+            for rooted in root_blocks(users.demand.origin, users.demand.destination, len(users.charge))[0]:
+                self._blocks.append((rooted, slice(first, first + len(rooted.ends)), index))
+                first += len(rooted.ends)
 
     def first_routes(self) -> Columns:
         problem, pairs = self._problem, len(self._problem.volume)
@@ -134,6 +134,6 @@ class _Search:
         return with_routes(no_columns(pairs), found, problem.volume)
 
     def better_routes(self, cost: Floats, known: Floats) -> ShortestRoutes:
-        blocks = [(fans, known[pairs], cost[index]) for fans, pairs, index in self._blocks]
+        blocks = [(rooted, known[pairs], cost[index]) for rooted, pairs, index in self._blocks]
         parts = self._executor.map(search_block, blocks, self._network)
         return ShortestRoutes(*map(np.concatenate, zip(*parts, strict=True)))

@@ -11,7 +11,7 @@ from distroute.choice.solvers.plan import Plan, Solver
 from distroute.executor import IN_PROCESS, Executor
 
 
-class Evaluation(NamedTuple):
+class LikelihoodPoint(NamedTuple):
     value: float
     gradient: Floats  # by every coefficient, free or not
     by_trip: Floats  # log-probabilities, of trips with weight 0 too
@@ -28,7 +28,7 @@ class Likelihood:
         self._made = csr_array((np.ones(len(trips.path)), trips.path, trips.path_start), shape=shape)
         self.counts = self.weight @ self._made
 
-    def __call__(self, coefficients: Floats) -> Evaluation:
+    def __call__(self, coefficients: Floats) -> LikelihoodPoint:
         """L = sum of ln P(trip), and its gradient. Raises NoSolutionError where the model diverges."""
         model, source = self.model, self.model.moves.source
         utilities = model.at(coefficients)
@@ -39,7 +39,7 @@ class Likelihood:
         by_beta = (self.counts * inverse - solution.use) @ model.x / model.mu
         by_scale = sum_by(source, self.counts * scaled, len(utilities.scale)) + solution.scale_use
         gradient = np.concatenate([by_beta, -by_scale @ model.y])
-        return Evaluation(float(self.weight @ by_trip), gradient, by_trip, solution.use)
+        return LikelihoodPoint(float(self.weight @ by_trip), gradient, by_trip, solution.use)
 
     def magnitudes(self) -> tuple[Floats, Floats]:
         """A typical size of each coefficient's attribute, and its observed total in multiples of that.

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.checkpoint import Journal
-from distroute.choice.estimation.likelihood import Evaluation, Likelihood
+from distroute.choice.estimation.likelihood import Likelihood, LikelihoodPoint
 from distroute.errors import NoSolutionError
 from distroute.progress import Progress, silent
 
@@ -35,7 +35,7 @@ class Limits(NamedTuple):
 class Fit:
     coefficients: Floats  # all of them
     free: Ints
-    at: Evaluation
+    at: LikelihoodPoint
     information: Floats  # (free, free) minus the Hessian
     score_products: Floats  # (free, free) the sum over trips of score score'
     status: str  # converged, max_iterations, stalled or not_a_maximum
@@ -74,12 +74,12 @@ class Maximiser:
         self._noise = np.outer(noise, noise)
         self._recent: deque[str] = deque()
 
-    def evaluate(self, coefficients: Floats, *, whole: bool = False) -> Evaluation | None:
+    def evaluate(self, coefficients: Floats, *, whole: bool = False) -> LikelihoodPoint | None:
         """None where the model diverges. Unless `whole`, only the value and the gradient are sure."""
         key, entries = f"{self.stage} {coefficients.tobytes().hex()}", self._journal.entries
         if key not in entries or (whole and entries[key] and not len(entries[key][2])):
             self._journal.record(key, self._compute(coefficients))
-        found = entries[key] and Evaluation(*entries[key])
+        found = entries[key] and LikelihoodPoint(*entries[key])
         self._recent.append(key)
         if len(self._recent) > 2 * len(self.free) + 8:
             old = self._recent.popleft()
@@ -143,12 +143,12 @@ class Maximiser:
     def _bfgs_steps(
         self,
         point: Floats,
-        at: Evaluation,
+        at: LikelihoodPoint,
         matrix: Floats,
         radius: float,
         history: list[float],
         limits: Limits,
-    ) -> tuple[Floats, Evaluation, float]:
+    ) -> tuple[Floats, LikelihoodPoint, float]:
         """BFGS steps, until its matrix says that the top is reached or has grown old."""
         last = min(len(history) + _STEPS_BETWEEN_REFRESHES + len(self.free), limits.max_iterations + 1)
         while len(history) < last and radius >= _LEAST_RADIUS:
@@ -182,7 +182,9 @@ class Maximiser:
             self._progress(f"{self.stage}: curvature", coefficient=j + 1, of=len(self.free))
         return (matrix + matrix.T) / 2
 
-    def _sides(self, point: Floats, *, whole: bool) -> Iterator[tuple[Evaluation, Evaluation, float]]:
+    def _sides(
+        self, point: Floats, *, whole: bool
+    ) -> Iterator[tuple[LikelihoodPoint, LikelihoodPoint, float]]:
         """Just above and below the point in each free coefficient, and the distance between the two."""
         for step in np.eye(len(self.free)) * _DIFFERENCE:
             sides = [self.evaluate(self._moved(point, sign * step), whole=whole) for sign in (1, -1)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from distroute.arrays import Floats, Ints
 from distroute.checkpoint import Journal
-from distroute.choice.estimation.likelihood import Evaluation, Likelihood
+from distroute.choice.estimation.likelihood import Likelihood, LikelihoodPoint
 from distroute.choice.estimation.maximiser import Fit, Limits, Maximiser
 from distroute.choice.inputs.trips import CheckedTrips
 from distroute.choice.problem import Journeys, RecursiveLogit
@@ -59,7 +59,7 @@ class EstimateProblem:
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    at_start: Evaluation
+    at_start: LikelihoodPoint
     by_stage: dict[str, Fit] = field(default_factory=dict)
     failures: dict[str, NoSolutionError] = field(default_factory=dict)  # of the simpler models
 
@@ -120,7 +120,7 @@ def _fit(maximiser: Maximiser, start: Floats, earlier: Fit | None, limits: Limit
     return maximiser.maximise(start, limits)
 
 
-def finite_start(maximiser: Maximiser, start: Floats, unset: Ints) -> tuple[Floats, Evaluation]:
+def finite_start(maximiser: Maximiser, start: Floats, unset: Ints) -> tuple[Floats, LikelihoodPoint]:
     """The start, with the unset coefficients of costs ever more negative until the model is finite."""
     model = maximiser.likelihood.model
     costs = [j for j in unset if j < model.beta_count and (model.x[:, j] >= 0).all()]

@@ -8,18 +8,18 @@ import numpy as np
 import polars as pl
 
 from distroute.errors import InputError
-from distroute.io.diagnostics import Grid
+from distroute.io.diagnostics import RawCells
 from distroute.io.tables.column_names import match_columns
 
 
-def grid_of(value: Any, name: str, kind: str) -> Grid:
+def grid_of(value: Any, name: str, kind: str) -> RawCells:
     try:
         columns = _columns(value, kind)
         cells = pl.DataFrame({str(index): column for index, (_, column) in enumerate(columns)})
     except (TypeError, ValueError, AttributeError, pl.exceptions.PolarsError) as error:
         mend = "give a data frame, a dict of equally long columns, a list of dicts or a file's path"
         raise InputError(f"{name}: this {type(value).__name__} is not a table ({error}); {mend}") from None
-    return Grid([cell_text(label) or "" for label, _ in columns], cells, None)
+    return RawCells([cell_text(label) or "" for label, _ in columns], cells, None)
 
 
 def cell_text(value: Any) -> str | None:

@@ -13,7 +13,7 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.diagnostics import Grid, Reading, counted, listing
+from distroute.io.diagnostics import RawCells, Reading, counted, listing
 from distroute.io.tables.header import SEARCHED_ROWS, find_header, report_skipped
 
 # The comma comes last: in a tie it is more likely to be the decimal mark.
@@ -29,7 +29,7 @@ class _Layout(NamedTuple):
     merit: tuple[int, float]
 
 
-def read_delimited(data: bytes, name: str, kind: str, reading: Reading) -> Grid:
+def read_delimited(data: bytes, name: str, kind: str, reading: Reading) -> RawCells:
     """`data` is UTF-8 with plain line ends."""
     if not data or data.isspace():
         raise InputError(f"{name}: the file is empty; it needs a header and rows")
@@ -60,7 +60,7 @@ def read_delimited(data: bytes, name: str, kind: str, reading: Reading) -> Grid:
     if width and cells[:, width - 1].has_nulls():
         _note_short_rows(body, layout.separator, width, name, layout.lines + 1, reading)
     bare = body.isascii() and not any(mark.encode() in body for mark in " \t\"'" if mark != layout.separator)
-    return Grid(layout.header, cells.drop(cells.columns[width]), rows, layout.separator, bare)
+    return RawCells(layout.header, cells.drop(cells.columns[width]), rows, layout.separator, bare)
 
 
 def _first_lines(data: bytes) -> list[str]:

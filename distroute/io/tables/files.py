@@ -11,7 +11,7 @@ import polars as pl
 from distroute import limits
 from distroute.arrays import Ints
 from distroute.errors import InputError
-from distroute.io.diagnostics import Grid, Reading, listing
+from distroute.io.diagnostics import RawCells, Reading, listing
 from distroute.io.tables.column_names import (
     NODE_COLUMNS,
     NUMBER_COLUMNS,
@@ -73,7 +73,7 @@ def write_table(frame: pl.DataFrame, path: Path) -> None:
     pl.DataFrame(dict(zip(names, map(guarded, frame), strict=True))).write_csv(path)
 
 
-def _read_parquet(data: bytes, name: str) -> Grid:
+def _read_parquet(data: bytes, name: str) -> RawCells:
     try:
         scan = pl.scan_parquet(io.BytesIO(data))
         cells = scan.select(pl.len()).collect().item() * len(scan.collect_schema())
@@ -83,10 +83,10 @@ def _read_parquet(data: bytes, name: str) -> Grid:
         raise InputError(
             f"{name}: not a readable Parquet file ({str(error)[:200]}); write it again"
         ) from None
-    return Grid(frame.columns, frame, np.arange(1, frame.height + 1))
+    return RawCells(frame.columns, frame, np.arange(1, frame.height + 1))
 
 
-def _tidied(grid: Grid, *, stored: bool) -> Grid:
+def _tidied(grid: RawCells, *, stored: bool) -> RawCells:
     """Cells trimmed and null where blank, without the rows and nameless columns that hold nothing."""
     columns = [column if grid.bare else _tidy_column(column, stored) for column in grid.cells]
     if grid.separator is None:  # a text file was normalised as a whole
@@ -103,7 +103,7 @@ def _tidied(grid: Grid, *, stored: bool) -> Grid:
         filled = cells.select(pl.any_horizontal(pl.all().is_not_null())).to_series()
         rows = (np.arange(2, cells.height + 2) if rows is None else rows)[filled.to_numpy()]
         cells = cells.filter(filled)
-    return Grid([header[k] for k in kept], cells, rows, grid.separator)
+    return RawCells([header[k] for k in kept], cells, rows, grid.separator)
 
 
 def _tidy_column(cells: pl.Series, stored: bool) -> pl.Series:
@@ -119,7 +119,7 @@ def _tidy_column(cells: pl.Series, stored: bool) -> pl.Series:
     return unguarded(cells) if stored else cells
 
 
-def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
+def _table(grid: RawCells, name: str, kind: str, reading: Reading) -> Table:
     found = match_columns(grid.header, kind)
     grid, chosen = _with_chosen_columns(grid, kind, reading)
     if chosen:
@@ -152,7 +152,7 @@ def _table(grid: Grid, name: str, kind: str, reading: Reading) -> Table:
     return table
 
 
-def _with_chosen_columns(grid: Grid, kind: str, reading: Reading) -> tuple[Grid, dict[str, str]]:
+def _with_chosen_columns(grid: RawCells, kind: str, reading: Reading) -> tuple[RawCells, dict[str, str]]:
     """The header as the setting `columns` names it, and the new name of each column that it chose."""
     header, chosen = list(grid.header), {}
     for plain, wanted in reading.options.columns.items():

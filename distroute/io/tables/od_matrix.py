@@ -7,14 +7,14 @@ import numpy as np
 import polars as pl
 
 from distroute.errors import InputError
-from distroute.io.diagnostics import Grid, Reading
+from distroute.io.diagnostics import RawCells, Reading
 from distroute.io.tables.header import is_number
 from distroute.io.tables.table import Table
 
 _TOTALS = ("total", "totals", "sum", "grand total")
 
 
-def is_matrix(grid: Grid, found: Mapping[str, object]) -> bool:
+def is_matrix(grid: RawCells, found: Mapping[str, object]) -> bool:
     if len(grid.header) < 2 or not grid.cells.height:
         return False
     zones = [label for label in grid.header[1:] if label.lower() not in _TOTALS]
@@ -27,7 +27,7 @@ def is_matrix(grid: Grid, found: Mapping[str, object]) -> bool:
     )
 
 
-def matrix_rows(grid: Grid, name: str, reading: Reading) -> Table:
+def matrix_rows(grid: RawCells, name: str, reading: Reading) -> Table:
     """A row for each cell that holds trips."""
     wide, destinations = _trimmed(grid, name, reading)
     origins, block = wide.labels("origin", unique=True), wide.frame.drop("origin")
@@ -48,7 +48,7 @@ def matrix_rows(grid: Grid, name: str, reading: Reading) -> Table:
     return replace(table, frame=pl.DataFrame(columns), rows=rows[kept])
 
 
-def _trimmed(grid: Grid, name: str, reading: Reading) -> tuple[Table, pl.Series]:
+def _trimmed(grid: RawCells, name: str, reading: Reading) -> tuple[Table, pl.Series]:
     """The column `origin` and the block of trips without totals or remarks, and the block's zones."""
     corner = -1 if grid.header[0] and not grid.header[-1] else 0
     if is_number(grid.header[corner]):

@@ -10,7 +10,7 @@ import polars as pl
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.errors import InputError
-from distroute.io.diagnostics import ColumnUse, Problem, Reading, counted, listing
+from distroute.io.diagnostics import ColumnUse, InputProblem, Reading, counted, listing
 from distroute.io.file_settings import setting
 from distroute.io.tables import numerals
 from distroute.io.tables.column_names import NUMBER_COLUMNS, holds_labels, key
@@ -130,9 +130,11 @@ class Table:
             more = f" (likewise {counted(len(others), 'more row')}: {listing(others)})" if len(others) else ""
             raise self.error(int(indices[0]), cause(int(indices[0])) + more)
         for index, row in zip(indices[:LISTED_PROBLEMS].tolist(), rows.tolist(), strict=False):
-            problems.append(Problem(self.name, row, column, cause(index)))
+            problems.append(InputProblem(self.name, row, column, cause(index)))
         if (left := len(indices) - LISTED_PROBLEMS) > 0:
-            problems.append(Problem(self.name, None, column, f"{column} is also wrong in {left:,} more rows"))
+            problems.append(
+                InputProblem(self.name, None, column, f"{column} is also wrong in {left:,} more rows")
+            )
 
     def shown(self, column: str, index: int) -> str:
         """A cell, for a message."""

@@ -12,7 +12,7 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
-from distroute.io.diagnostics import Grid, Reading, listing
+from distroute.io.diagnostics import RawCells, Reading, listing
 from distroute.io.file_settings import setting
 from distroute.io.tables.column_names import key
 from distroute.io.tables.dataframes import cell_text, column_of
@@ -22,7 +22,7 @@ from distroute.io.text_encoding import require_modest_expansion
 _SHEET_ROWS = 2**20  # the most that the format allows
 
 
-def read_workbook(data: bytes, name: str, kind: str, reading: Reading) -> Grid:
+def read_workbook(data: bytes, name: str, kind: str, reading: Reading) -> RawCells:
     try:
         unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
         require_modest_expansion(name, len(data), unpacked)
@@ -40,7 +40,7 @@ def read_workbook(data: bytes, name: str, kind: str, reading: Reading) -> Grid:
     report_skipped(texts[:at], len(texts[at]), name, reading)
     columns = list(zip_longest(*rows[at:]))
     cells = pl.DataFrame({str(index): column_of(column[1:]) for index, column in enumerate(columns)})
-    return Grid(_texts([column[0] for column in columns]), cells, np.arange(at + 2, len(rows) + 1))
+    return RawCells(_texts([column[0] for column in columns]), cells, np.arange(at + 2, len(rows) + 1))
 
 
 def _values(data: bytes, name: str, kind: str, reading: Reading, cell_limit: int) -> list[list[Any]]:

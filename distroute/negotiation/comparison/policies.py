@@ -20,7 +20,7 @@ _SAME = 1e-6  # a smaller loss of money, or a smaller share of time, is round-of
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class PolicyOutcome:
     state: Audit
     utility: Floats  # by user, in money
 
@@ -28,7 +28,7 @@ class Outcome:
 @dataclass(frozen=True, eq=False)
 class Comparison:
     problem: Problem
-    outcomes: dict[str, Outcome]  # nothing, tolls, incentives, optimum
+    outcomes: dict[str, PolicyOutcome]  # nothing, tolls, incentives, optimum
     toll: Floats
     toll_residual: float
     share_avoiding_tolls: float
@@ -114,7 +114,7 @@ def pooled(problem: Problem) -> AssignmentProblem:
     return AssignmentProblem.of_demand(problem.network, problem.costs, demand)
 
 
-def _outcome(problem: Problem, offers: Offers) -> Outcome:
+def _outcome(problem: Problem, offers: Offers) -> PolicyOutcome:
     """Expected money, less the value of expected time, plus the worth in money of the routes and the choice.
 
     That worth is the routes' fixed utility and the entropy of the user's shares, over the logit scale. For
@@ -124,4 +124,4 @@ def _outcome(problem: Problem, offers: Offers) -> Outcome:
     taste = share * problem.fixed_utility[members(problem.routes.pair_start, pair)] + entr(share)
     first_cell = offsets(np.diff(problem.routes.pair_start)[pair])[:-1]
     worth = np.add.reduceat(share * offers.incentive + taste / problem.logit_scale, first_cell)
-    return Outcome(state, worth - problem.users.beta * state.trip_time)
+    return PolicyOutcome(state, worth - problem.users.beta * state.trip_time)

@@ -98,7 +98,7 @@ def outcome_warnings(
             f"{outcome.clipped:,} users have a beta outside beta_range, to which privacy_epsilon clips it; "
             "give a range that holds them."
         )
-    if not outcome.conduct.is_logit:
+    if not outcome.user_model.is_logit:
         warnings.append(
             "Users do not choose by logit here. max_logit_error is the distance from their own behaviour, "
             "share_worse_off still uses the logit's logsum, and verify cannot check their choices."

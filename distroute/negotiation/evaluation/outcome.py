@@ -10,17 +10,23 @@ from distroute.arrays import Floats, Ints
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.audit import Offers, audit, failed_guarantees, user_cells
 from distroute.negotiation.evaluation.distribution import Histogram, bin_count
-from distroute.negotiation.evaluation.shard_sums import Choices, Conditions, ShardSums, shard_sums, site_pairs
+from distroute.negotiation.evaluation.shard_sums import (
+    Conditions,
+    ShardSums,
+    UserChoices,
+    shard_sums,
+    site_pairs,
+)
 from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.users.population import Runs
-from distroute.negotiation.users.shard import Conduct
+from distroute.negotiation.users.shard import UserModel
 
 # Given a function and each shard's arguments by its number, it yields each number with the function's value.
 Visit = Callable[[Callable[..., Any], Callable[[int], tuple[Any, ...]]], Iterable[tuple[int, Any]]]
 
 
 @dataclass(frozen=True, eq=False)
-class Traffic:
+class TrafficState:
     """The baseline, or the state under the offers."""
 
     conditions: Conditions
@@ -35,10 +41,10 @@ class Traffic:
 @dataclass(frozen=True, eq=False)
 class Outcome:
     problem: Problem
-    conduct: Conduct
+    user_model: UserModel
     personal: Offers | None
-    before: Traffic
-    after: Traffic
+    before: TrafficState
+    after: TrafficState
     route_paid: Floats
     windfall: float  # the payments for what users did anyway
     worse_off: int
@@ -48,7 +54,7 @@ class Outcome:
     max_envy: float
 
     @property
-    def states(self) -> tuple[Traffic, Traffic]:
+    def states(self) -> tuple[TrafficState, TrafficState]:
         return self.before, self.after
 
     @property
@@ -67,7 +73,7 @@ def share_saved_net(before: Costs, after: Costs, value_of_time: float) -> float:
 
 def evaluate(
     problem: Problem,
-    conduct: Conduct,
+    user_model: UserModel,
     shards: Sequence[tuple[Ints, Runs]],
     visit: Visit,
     before: OfferEquilibrium,
@@ -85,7 +91,7 @@ def evaluate(
         (routes, runs), own = shards[number], None
         if personal:
             cells = user_cells(problem, runs.numbers).reshape(-1, routes.shape[1])
-            own = Choices(personal.preference[cells], personal.incentive[cells])
+            own = UserChoices(personal.preference[cells], personal.incentive[cells])
         return *(its.at(routes) for its in conditions), bins, own
 
     # Far above capacity the flows that users make differ from the solver's, and their times must be found.
@@ -99,16 +105,16 @@ def evaluate(
             its._replace(caused_time=time) for its, time in zip(conditions, route_time, strict=True)
         ]
 
-    def traffic(state: int) -> Traffic:
+    def traffic(state: int) -> TrafficState:
         times = {site: times for (its, site), times in sorted(sums.site_times.items()) if its == state}
         travel_time, paid = float(sums.flow[state] @ route_time[state]), float(state * sums.paid.sum())
         costs = Costs(travel_time, paid, _inequity(problem, times))
         by_link = link_flow[state], link_time[state]
-        return Traffic(conditions[state], costs, *by_link, sums.flow[state], route_time[state], times)
+        return TrafficState(conditions[state], costs, *by_link, sums.flow[state], route_time[state], times)
 
     counts = sums.windfall, sums.worse_off, sums.clipped
     margins = sums.least_incentive, sums.logit_error, envy
-    return Outcome(problem, conduct, personal, traffic(0), traffic(1), sums.paid, *counts, *margins)
+    return Outcome(problem, user_model, personal, traffic(0), traffic(1), sums.paid, *counts, *margins)
 
 
 def _conditions(problem: Problem, point: OfferEquilibrium) -> Conditions:

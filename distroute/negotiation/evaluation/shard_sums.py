@@ -27,7 +27,7 @@ class Conditions(NamedTuple):
         return type(self)(*(values[routes] for values in self))
 
 
-class Choices(NamedTuple):
+class UserChoices(NamedTuple):
     """A row for each user, and a column for each route."""
 
     preference: Floats
@@ -53,16 +53,16 @@ def site_pairs(membership: csr_array) -> Flags:
     return np.vstack([membership.toarray() > 0, np.ones(membership.shape[1], dtype=bool)])
 
 
-def choices(shard: Shard, batch: Batch, conditions: Conditions) -> Choices:
+def choices(shard: Shard, batch: Batch, conditions: Conditions) -> UserChoices:
     behaviour, time = batch.behaviour, batch.each(conditions.time)
     incentive = batch.each(conditions.offer) * shard.participates[batch.users, None]
-    if not shard.conduct.is_logit:
-        return Choices(probabilities(behaviour.choose, incentive, time), incentive)
+    if not shard.user_model.is_logit:
+        return UserChoices(probabilities(behaviour.choose, incentive, time), incentive)
     preference = behaviour.choose(incentive, time)
     if conditions.correction.any():
         rise = behaviour.scale * behaviour.beta * batch.each(conditions.correction)
         preference *= 1 - rise + (preference * rise).sum(axis=1, keepdims=True)
-    return Choices(preference, incentive)
+    return UserChoices(preference, incentive)
 
 
 def shard_sums(
@@ -70,12 +70,12 @@ def shard_sums(
     before: Conditions,
     after: Conditions,
     site_bins: list[tuple[float, float, int]],
-    personal: Choices | None,
+    personal: UserChoices | None,
 ) -> ShardSums:
     """`site_bins` gives each site group's times and number of bins. `personal` replaces the offers."""
     sums = ShardSums(np.zeros((2, *after.offer.shape)), np.zeros(after.offer.shape), {})
     trip_time = np.empty((2, shard.start[-1]))
-    for batch in shard.batches(shard.conduct.scales[0]):
+    for batch in shard.batches(shard.user_model.scales[0]):
         behaviour, unpaid = batch.behaviour, choices(shard, batch, before).preference
         chosen, incentive = (
             (cells[batch.users] for cells in personal) if personal else choices(shard, batch, after)
@@ -87,7 +87,7 @@ def shard_sums(
         sums.paid[batch.rows] += sum_by_pair(batch.start, chosen * incentive)
         sums.windfall += float(np.vdot(incentive, np.minimum(chosen, unpaid)))
         again, logsum = behaviour.logit_and_logsum(incentive - behaviour.beta * time)
-        again = again if shard.conduct.is_logit else behaviour.choose(incentive.copy(), time)
+        again = again if shard.user_model.is_logit else behaviour.choose(incentive.copy(), time)
         old_logsum = behaviour.logit_and_logsum(-behaviour.beta * old_time)[1]
         sums.worse_off += int((logsum < old_logsum - _WORSE_BY).sum())
         sums.least_incentive = min(sums.least_incentive, float(incentive.min()))
@@ -98,6 +98,6 @@ def shard_sums(
             sums.site_times |= {
                 (state, site): Histogram.of(members[state], *site_bins[site]) for state in (0, 1)
             }
-    if privacy := shard.conduct.privacy:
+    if privacy := shard.user_model.privacy:
         sums.clipped = int((np.clip(shard.beta, *privacy[0]) != shard.beta).sum())
     return sums

@@ -19,12 +19,12 @@ from distroute.negotiation.evaluation.audit import Offers, user_cells
 from distroute.negotiation.evaluation.outcome import Outcome
 from distroute.negotiation.evaluation.shard_sums import Conditions, choices
 from distroute.negotiation.users.population import Runs, Users, cut_runs
-from distroute.negotiation.users.shard import Conduct, Shard
+from distroute.negotiation.users.shard import Shard, UserModel
 
 _PART_USERS = 2**18
 
 
-class Part(NamedTuple):
+class UserRange(NamedTuple):
     """Consecutive users, with all that their rows need. Route values cover the routes of their pairs."""
 
     take: Callable[[], Users]
@@ -36,7 +36,7 @@ class Part(NamedTuple):
     fixed_utility: Floats
     free_flow_time: Floats
     conditions: Conditions
-    conduct: Conduct
+    user_model: UserModel
     personal: Offers | None
 
     def cells(self, users: Users) -> Offers:
@@ -54,8 +54,8 @@ class Part(NamedTuple):
                 users.loader(Runs(users.start[pairs], users.counts[pairs])),
             )
             by_pair = self.fixed_utility[routes], self.free_flow_time[routes], csr_array((0, len(pairs)))
-            shard, conditions = Shard(runs, loader, *by_pair, self.conduct), self.conditions.at(routes)
-            for batch in shard.batches(self.conduct.scales[0]):
+            shard, conditions = Shard(runs, loader, *by_pair, self.user_model), self.conditions.at(routes)
+            for batch in shard.batches(self.user_model.scales[0]):
                 cells = first_cell[own[batch.users], None] + np.arange(width)
                 preference[cells], incentive[cells] = choices(shard, batch, conditions)
         return Offers(preference, incentive)
@@ -72,7 +72,7 @@ class Part(NamedTuple):
     def user_frame(self, users: Users) -> pl.DataFrame:
         pair = owners(users.start)
         ends = {"origin": self.origins.gather(pair), "destination": self.destinations.gather(pair)}
-        some = {"participates": users.participates} if self.conduct.segments > 1 else {}
+        some = {"participates": users.participates} if self.user_model.segments > 1 else {}
         return pl.DataFrame({"user_id": users.ids, **ends, "alpha": users.alpha, "beta": users.beta, **some})
 
     def trip_times(self) -> Floats:
@@ -114,7 +114,7 @@ class UserTables:
             for path, its in pieces.items():
                 pl.scan_parquet(its, glob=False).sink_parquet(path)
 
-    def _parts(self) -> Iterator[Part]:
+    def _parts(self) -> Iterator[UserRange]:
         outcome, problem = self.outcome, self.outcome.problem
         conditions, personal = (
             (outcome.after.conditions, outcome.personal)
@@ -130,7 +130,7 @@ class UserTables:
                 slice(start[0], start[-1]),
                 user_cells(problem, runs.numbers) if personal else slice(0),
             )
-            yield Part(
+            yield UserRange(
                 problem.users.taker(runs),
                 runs,
                 start - start[0],
@@ -140,12 +140,12 @@ class UserTables:
                 problem.fixed_utility[own],
                 free_flow[own],
                 Conditions(*(values[own] for values in conditions)),
-                outcome.conduct,
+                outcome.user_model,
                 personal and Offers(personal.preference[cells], personal.incentive[cells]),
             )
 
 
-def _encoded(part: Part, suffixes: list[str]) -> list[np.ndarray]:
+def _encoded(part: UserRange, suffixes: list[str]) -> list[np.ndarray]:
     """As arrays of bytes, which Ray hands over without a copy."""
     users, encoded = part.take(), []
     for frame, suffix in zip((part.offer_frame(users), part.user_frame(users)), suffixes, strict=True):

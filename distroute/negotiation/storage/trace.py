@@ -22,8 +22,8 @@ class Trace:
         self._records: list[bytes] = []
         self._bytes = 0
 
-    def add_messages(self, parcels: Iterable[tuple[str, bytes]]) -> None:
-        for receiver, raw in parcels:
+    def add_messages(self, envelopes: Iterable[tuple[str, bytes]]) -> None:
+        for receiver, raw in envelopes:
             self._add({"record": "message", "receiver": receiver, "raw": raw})
 
     def add_fates(self, start: int, round: int, sender: str, receiver: str, fates: Mapping[str, Any]) -> None:

@@ -19,7 +19,7 @@ _BATCH = 2**14  # users whose (users, routes) arrays stay in the cache
 
 
 @dataclass(frozen=True)
-class Conduct:
+class UserModel:
     """What all users have in common."""
 
     scales: Floats  # the logit scale of each view
@@ -54,7 +54,7 @@ class Shard:
     fixed_utility: Floats
     free_flow_time: Floats
     membership: csr_array  # (site groups, pairs)
-    conduct: Conduct
+    user_model: UserModel
     is_declared: bool = False  # whether these are the users as they present themselves, not as they are
 
     @cached_property
@@ -71,8 +71,10 @@ class Shard:
 
     @cached_property
     def beta(self) -> Floats:
-        if self.is_declared and self.conduct.privacy:
-            return noisy_betas(self.data[0], self.runs.numbers, *self.conduct.privacy, self.conduct.seed)
+        if self.is_declared and self.user_model.privacy:
+            return noisy_betas(
+                self.data[0], self.runs.numbers, *self.user_model.privacy, self.user_model.seed
+            )
         return self.data[0]
 
     @property
@@ -81,34 +83,34 @@ class Shard:
 
     def declared(self) -> Self:
         """The users who answer messages: with their noisy betas, and by their behaviour's `answer`."""
-        if self.conduct.is_logit and not self.conduct.privacy:
+        if self.user_model.is_logit and not self.user_model.privacy:
             return self
         return replace(self, load=lambda: self.data, is_declared=True)
 
     def respond(self, offer: Floats, time: Floats, present: Flags | None = None) -> Floats:
         """The (views, segments, pairs, width) sums, given (views, pairs, routes) times."""
-        if self.conduct.is_logit:
+        if self.user_model.is_logit:
             return self._logit_users(present).respond(offer, time)
-        sums = np.zeros((len(time), self.conduct.segments, len(offer), Sums(offer.shape[1]).width))
-        for view, scale in enumerate(self.conduct.scales[: len(time)]):
+        sums = np.zeros((len(time), self.user_model.segments, len(offer), Sums(offer.shape[1]).width))
+        for view, scale in enumerate(self.user_model.scales[: len(time)]):
             for batch in self.batches(scale):
                 inside = self.participates[batch.users, None]
                 rows = self._rows(batch.behaviour, batch.each(offer) * inside, batch.each(time[view]))
                 rows *= 1 if present is None else present[batch.users, None]
-                for segment, who in enumerate([inside, ~inside][: self.conduct.segments]):
+                for segment, who in enumerate([inside, ~inside][: self.user_model.segments]):
                     sums[view, segment, batch.rows] += sum_by_pair(batch.start, rows * who)
         return sums
 
     def query(self, offer: Floats, time: Floats, present: Flags | None = None) -> tuple[Floats, Floats]:
         """The sums, and each view's surplus. Only logit has a surplus; for the others it is given as 0."""
-        if self.conduct.is_logit:
+        if self.user_model.is_logit:
             return self._logit_users(present).query(offer, time)
         return self.respond(offer, time, present), np.zeros(len(time))
 
     def respond_singly(self, offer: Floats, time: Floats) -> Floats:
         """Each user's own (views, users, width) row, given its own offer and (views, users, routes) times."""
-        paid, views = offer * self.participates[:, None], self.conduct.scales[: len(time)]
-        if self.conduct.is_logit:
+        paid, views = offer * self.participates[:, None], self.user_model.scales[: len(time)]
+        if self.user_model.is_logit:
             pair = owners(self.start)
             each = ((np.arange(len(pair) + 1), self.beta),)
             return LogitUsers(each, views, self.fixed_utility[pair], self.at_site[pair]).respond(paid, time)[
@@ -129,8 +131,8 @@ class Shard:
             utility, free_flow = (
                 np.repeat(its[rows], runs.counts, axis=0) for its in (self.fixed_utility, self.free_flow_time)
             )
-            traits = Traits(runs.numbers, self.beta[users], scale, utility, free_flow, self.conduct.seed)
-            yield Batch(users, rows, start, self.conduct.behaviour(traits))
+            traits = Traits(runs.numbers, self.beta[users], scale, utility, free_flow, self.user_model.seed)
+            yield Batch(users, rows, start, self.user_model.behaviour(traits))
 
     def _rows(self, behaviour: Behaviour, offer: Floats, time: Floats) -> Floats:
         choice = behaviour.answer if self.is_declared else behaviour.choose
@@ -143,6 +145,6 @@ class Shard:
     def _logit_users(self, present: Flags | None) -> LogitUsers:
         if present is None:
             return self._everyone
-        kept = [present & self.participates, present & ~self.participates][: self.conduct.segments]
+        kept = [present & self.participates, present & ~self.participates][: self.user_model.segments]
         segments = LogitUsers.split(self.start, self.beta, kept)
-        return LogitUsers(segments, self.conduct.scales, self.fixed_utility, self.at_site)
+        return LogitUsers(segments, self.user_model.scales, self.fixed_utility, self.at_site)

@@ -9,7 +9,7 @@ import polars as pl
 
 from distroute.errors import InputError
 from distroute.io.tables import Table, locate, read_result_table
-from distroute.negotiation.verification.figures import Between, Recomputed
+from distroute.negotiation.verification.figures import Bounds, Recomputed
 from distroute.negotiation.verification.stored import StoredNegotiation
 
 GUARANTEE = 1e-6  # of the logit, no-envy and budget guarantees
@@ -48,7 +48,7 @@ def misstated_figures(stored: StoredNegotiation, found: Recomputed) -> Iterator[
         slack["cost_per_hour_saved"] = cost * 1e-9 / figures["share_saved"]
     for name, value in (figures | _logged_figures(stored)).items():
         if not _agrees(summary.get(name), value, _RELATIVE + 10 * found.round_off, slack.get(name, 0.0)):
-            shown = (value.low + value.high) / 2 if isinstance(value, Between) else value
+            shown = (value.low + value.high) / 2 if isinstance(value, Bounds) else value
             yield f"the summary gives {name} as {summary.get(name)}, but the files give {shown}"
     stated, used = summary.get("settings"), stored.settings.model_dump(mode="json")
     for name in _SETTINGS:
@@ -127,8 +127,8 @@ def _logged_figures(stored: StoredNegotiation) -> dict[str, Any]:
     return figures
 
 
-def _agrees(stated: Any, value: Between | float | None, relative: float, slack: float) -> bool:
+def _agrees(stated: Any, value: Bounds | float | None, relative: float, slack: float) -> bool:
     if value is None or not isinstance(stated, int | float):
         return stated is None and value is None
-    low, high = value if isinstance(value, Between) else (value, value)
+    low, high = value if isinstance(value, Bounds) else (value, value)
     return math.isclose(stated, min(max(stated, low), high), rel_tol=relative, abs_tol=_ABSOLUTE + abs(slack))

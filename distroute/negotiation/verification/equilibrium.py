@@ -14,7 +14,7 @@ _EXACT, _ROUGH = 1e-11, 1e-5  # of the total flow
 _STAGE = 4  # the factor on the weight of time from one stage to the next
 
 
-class State(NamedTuple):
+class TrafficPoint(NamedTuple):
     flow: Floats  # by link
     time: Floats  # by link
     route_time: Floats
@@ -30,7 +30,7 @@ class State(NamedTuple):
         return float(self.totals.paid.sum())
 
 
-def equilibrium(model: Model, start: Floats, *, with_offers: bool) -> State:
+def equilibrium(model: Model, start: Floats, *, with_offers: bool) -> TrafficPoint:
     """The fixed point is unique, so the link flows `start` can save time but cannot change the answer."""
     state = _newton(model, start, with_offers, _EXACT)
     if state.converged:
@@ -44,11 +44,11 @@ def equilibrium(model: Model, start: Floats, *, with_offers: bool) -> State:
     return state
 
 
-def _newton(model: Model, flow: Floats, with_offers: bool, tolerance: float) -> State:
-    def at(flow: Floats) -> tuple[State, Floats]:
+def _newton(model: Model, flow: Floats, with_offers: bool, tolerance: float) -> TrafficPoint:
+    def at(flow: Floats) -> tuple[TrafficPoint, Floats]:
         time = model.links.time(flow)
         totals = model.respond(route_time := model.uses @ time, with_offers=with_offers)
-        return State(flow, time, route_time, totals, False), totals.flow @ model.uses - flow
+        return TrafficPoint(flow, time, route_time, totals, False), totals.flow @ model.uses - flow
 
     state, excess = at(flow)
     for _ in range(60):
@@ -70,7 +70,7 @@ def _newton(model: Model, flow: Floats, with_offers: bool, tolerance: float) -> 
     return state
 
 
-def _newton_move(model: Model, state: State, excess: Floats) -> Floats:
+def _newton_move(model: Model, state: TrafficPoint, excess: Floats) -> Floats:
     """The change in link flows after which, to first order, they are the response to their own times."""
     by_route, root = model.diversion_matrix(state.totals), np.sqrt(model.links.slope(state.flow))
 
@@ -88,7 +88,9 @@ def quicker_routes(model: Model, *times: Floats) -> GrownRoutes:
     return add_quicker_routes(model.network, model.routes, times, admissible=admissible)
 
 
-def open_network(model: Model, before: State, after: State) -> tuple[State, State]:
+def open_network(
+    model: Model, before: TrafficPoint, after: TrafficPoint
+) -> tuple[TrafficPoint, TrafficPoint]:
     """The baseline and the state under the offers, once neither has a quicker route outside the sets."""
     for _ in range(MAX_PASSES):
         grown = quicker_routes(model, before.time, after.time)
@@ -102,7 +104,7 @@ def open_network(model: Model, before: State, after: State) -> tuple[State, Stat
     return before, after._replace(converged=False)
 
 
-def shares_saved(before: State, after: State, value_of_time: float) -> tuple[float, float]:
+def shares_saved(before: TrafficPoint, after: TrafficPoint, value_of_time: float) -> tuple[float, float]:
     """Of the baseline's travel time: the share saved, and that net of the payments."""
     saved, total = before.travel_time - after.travel_time, before.travel_time or 1.0
     return saved / total, (saved - after.incentive_cost / value_of_time) / total

@@ -13,18 +13,18 @@ from distroute.arrays import Floats, Ints, members, offsets, sum_by
 from distroute.io.network_frames import link_frame, route_frame
 from distroute.negotiation.settings import MINUTES_IN
 from distroute.negotiation.verification.equilibrium import (
-    State,
+    TrafficPoint,
     equilibrium,
     open_network,
     quicker_routes,
     shares_saved,
 )
-from distroute.negotiation.verification.model import Choices, Model, Totals, UserBlock
-from distroute.negotiation.verification.stored import Cells, StoredNegotiation, read_route_column
+from distroute.negotiation.verification.model import Choices, Model, Totals, UserSlice
+from distroute.negotiation.verification.stored import StatedOffers, StoredNegotiation, read_route_column
 from distroute.network.paths import pair_costs
 
 
-class Between(NamedTuple):
+class Bounds(NamedTuple):
     """A figure that round-off leaves uncertain."""
 
     low: float
@@ -58,9 +58,9 @@ def recompute(stored: StoredNegotiation) -> Recomputed:
     views = list(_hedge_views(stored, before, after))
     objectives = [figures["objective"], *(value for value, _ in views)]
     programme |= {
-        "share_saved_net_open": Between(net_open - doubt, net_open + doubt),
+        "share_saved_net_open": Bounds(net_open - doubt, net_open + doubt),
         "windfall_share": users.windfall / after.incentive_cost if after.incentive_cost > 0 else None,
-        "share_worse_off": Between(*(users.worse_off / stored.user_count).tolist()),
+        "share_worse_off": Bounds(*(users.worse_off / stored.user_count).tolist()),
         "hedged_objective": float(np.mean(objectives)) if views else None,
     }
     solved = {
@@ -100,7 +100,11 @@ def _without_logit(stored: StoredNegotiation) -> Recomputed:
 
 
 def _figures(
-    stored: StoredNegotiation, before: State, after: State, users: "_Users", baseline_inequity: float
+    stored: StoredNegotiation,
+    before: TrafficPoint,
+    after: TrafficPoint,
+    users: "_Users",
+    baseline_inequity: float,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """What needs no further equilibrium: the figures of every release, then those of the programme."""
     model, settings, inequity = stored.model, stored.settings, _inequity(stored, users.after)
@@ -133,7 +137,7 @@ def _figures(
     return figures, programme
 
 
-def _state_of_cells(model: Model, cells: Cells) -> State:
+def _state_of_cells(model: Model, cells: StatedOffers) -> TrafficPoint:
     """The flows that the stated preferences add up to, and their times."""
     route = np.concatenate([members(model.routes.pair_start, block.pair) for block in model.users()])
     flow, paid = (
@@ -143,9 +147,9 @@ def _state_of_cells(model: Model, cells: Cells) -> State:
     return _state_of_routes(model, flow, paid / np.maximum(flow, 1e-300))
 
 
-def _state_of_routes(model: Model, route_flow: Floats, mean_incentive: Floats | float) -> State:
+def _state_of_routes(model: Model, route_flow: Floats, mean_incentive: Floats | float) -> TrafficPoint:
     time = model.links.time(flow := route_flow @ model.uses)
-    return State(
+    return TrafficPoint(
         flow, time, model.uses @ time, Totals(route_flow, route_flow * mean_incentive, np.zeros(0)), True
     )
 
@@ -165,7 +169,9 @@ class _Users:
     round_off: float = 0.0
 
 
-def _compare_users(stored: StoredNegotiation, before: State, after: State, stated: Cells | None) -> _Users:
+def _compare_users(
+    stored: StoredNegotiation, before: TrafficPoint, after: TrafficPoint, stated: StatedOffers | None
+) -> _Users:
     """Preferences under the offers are those `stated`, or without them the logit's."""
     model, routes, first = stored.model, stored.model.routes, 0
     users = _Users(np.zeros(routes.pair_count, int), [[] for _ in stored.sites], [[] for _ in stored.sites])
@@ -192,7 +198,7 @@ def _compare_users(stored: StoredNegotiation, before: State, after: State, state
     return users
 
 
-def _choices(model: Model, block: UserBlock, state: State, with_offers: bool) -> Choices:
+def _choices(model: Model, block: UserSlice, state: TrafficPoint, with_offers: bool) -> Choices:
     paid = block.participates & with_offers
     return model.choose(block, state.route_time, paid, np.ones(len(paid)), model.no_totals())
 
@@ -207,13 +213,19 @@ def _inequity(stored: StoredNegotiation, site_times: list[list[Floats]]) -> floa
 
 
 def _objective(
-    stored: StoredNegotiation, before: State, after: State, baseline_inequity: float, inequity: float
+    stored: StoredNegotiation,
+    before: TrafficPoint,
+    after: TrafficPoint,
+    baseline_inequity: float,
+    inequity: float,
 ) -> float:
     equity = stored.settings.equity_weight * inequity / baseline_inequity if baseline_inequity else 0.0
     return 1 - shares_saved(before, after, stored.settings.value_of_time)[1] + equity
 
 
-def _hedge_views(stored: StoredNegotiation, before: State, after: State) -> Iterator[tuple[float, bool]]:
+def _hedge_views(
+    stored: StoredNegotiation, before: TrafficPoint, after: TrafficPoint
+) -> Iterator[tuple[float, bool]]:
     """J at each further factor on the logit scale, and whether its equilibria were found."""
     for factor in stored.settings.hedge:
         view = replace(stored, model=replace(stored.model, scale=factor * stored.model.scale))
@@ -239,7 +251,7 @@ def _greatest_envy(stored: StoredNegotiation, route_time: Floats) -> float:
     return envy
 
 
-def _route_set_gap(model: Model, state: State, users: Ints) -> float:
+def _route_set_gap(model: Model, state: TrafficPoint, users: Ints) -> float:
     routes = model.routes
     within = np.minimum.reduceat(state.route_time, routes.pair_start[:-1])
     least = pair_costs(model.network, state.time, routes.origin, routes.destination)
@@ -252,7 +264,9 @@ def _gini(times: Floats) -> float:
     return float(1 - (2 * reached.sum() - reached[-1]) / (len(times) * reached[-1])) if reached[-1] else 0.0
 
 
-def _tables(stored: StoredNegotiation, before: State, after: State, users: _Users) -> dict[str, pl.DataFrame]:
+def _tables(
+    stored: StoredNegotiation, before: TrafficPoint, after: TrafficPoint, users: _Users
+) -> dict[str, pl.DataFrame]:
     network, routes, totals = stored.model.network, stored.model.routes, after.totals
     by_route = route_frame(
         network,

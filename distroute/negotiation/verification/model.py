@@ -16,7 +16,7 @@ from distroute.network.routes import RouteSet
 
 
 @dataclass(frozen=True, eq=False)
-class Links:
+class LinkTimes:
     """Each link's time is the sum of `factor * (load / capacity) ** power` over its terms."""
 
     factor: Floats  # (terms, links)
@@ -35,7 +35,7 @@ class Links:
         return np.maximum(flow + self.background, 0.0) / self.capacity
 
 
-class UserBlock(NamedTuple):
+class UserSlice(NamedTuple):
     pair: Ints
     beta: Floats
     participates: Flags
@@ -62,9 +62,9 @@ class Model:
     """utility = scale * (participates * offer - beta * time) + utility + path_size * ln(path size)"""
 
     network: Network
-    links: Links
+    links: LinkTimes
     routes: RouteSet
-    users: Callable[[], Iterable[UserBlock]]  # they may be too many to hold at once
+    users: Callable[[], Iterable[UserSlice]]  # they may be too many to hold at once
     offers: Floats
     offered: Ints  # by pair: how many of its routes, the first, have an offer
     scale: float
@@ -110,7 +110,7 @@ class Model:
         return csr_array((totals.diversion, columns, self.row_start), shape=(self.routes.route_count,) * 2)
 
     def choose(
-        self, block: UserBlock, route_time: Floats, paid: Flags, weight: Floats, totals: Totals
+        self, block: UserSlice, route_time: Floats, paid: Flags, weight: Floats, totals: Totals
     ) -> Choices:
         """A block's choices, added to `totals` by `weight`. Only those `paid` see their offers."""
         start = self.routes.pair_start.astype(np.int64)

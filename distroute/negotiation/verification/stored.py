@@ -21,7 +21,7 @@ from distroute.io.tables import Table, locate, read_result_table
 from distroute.negotiation.problem import ChoiceModel, Site
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import draw_participants
-from distroute.negotiation.verification.model import Links, Model, UserBlock
+from distroute.negotiation.verification.model import LinkTimes, Model, UserSlice
 from distroute.network.demand import distinct_pairs
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
@@ -29,7 +29,7 @@ from distroute.network.routes import RouteSet
 _BLOCK_USERS = 250_000
 
 
-class Cells(NamedTuple):
+class StatedOffers(NamedTuple):
     """As stated: user after user, each with the routes of its pair."""
 
     preference: Floats
@@ -46,7 +46,7 @@ class StoredNegotiation:
     sites: tuple[Site, ...]
     flows: dict[str, Floats]  # the stated link flows, `flow` and `baseline_flow`: only ever a first guess
     shared: bool  # whether all of a pair's participants have one offer; `model.offers` is then by route
-    cells: Cells | None  # None if the result has no table of users
+    cells: StatedOffers | None  # None if the result has no table of users
     logit: bool  # whether the users chose by logit, and not by a behaviour of the researcher's own
 
 
@@ -106,7 +106,7 @@ def read_route_column(folder: Path, name: str, column: str, routes: RouteSet) ->
 
 def _listed_block(
     users: Table, pair: Ints, routes: RouteSet, incentive: Floats, by_route: Floats
-) -> tuple[UserBlock, Floats, bool]:
+) -> tuple[UserSlice, Floats, bool]:
     """The users, their offers, and whether those are shared. The participants' overwrite `by_route`."""
     sizes, participates = np.diff(routes.pair_start)[pair], users.flags("participates", default=True)
     route, counted = members(routes.pair_start, pair), np.repeat(participates, sizes)
@@ -114,11 +114,11 @@ def _listed_block(
     by_route[route[counted]] = incentive[counted]
     shared = bool((by_route[route] == incentive)[counted].all())
     first_offer = routes.pair_start[pair] if shared else offsets(sizes)[:-1]
-    block = UserBlock(pair, users.numbers("beta", minimum=0), participates, first_offer)
+    block = UserSlice(pair, users.numbers("beta", minimum=0), participates, first_offer)
     return block, by_route if shared else incentive, shared
 
 
-def _sampled_blocks(settings: NegotiateSettings, start: Ints, pair_start: Ints) -> Iterator[UserBlock]:
+def _sampled_blocks(settings: NegotiateSettings, start: Ints, pair_start: Ints) -> Iterator[UserSlice]:
     """The users drawn again. The seed's stream holds one draw, then every alpha, then every beta."""
     count, stream = int(start[-1]), np.random.PCG64(settings.seed)
     random = np.random.Generator(stream.advance(1 + count))
@@ -126,7 +126,7 @@ def _sampled_blocks(settings: NegotiateSettings, start: Ints, pair_start: Ints) 
         numbers = np.arange(first, min(first + _BLOCK_USERS, count))
         pair = np.searchsorted(start, numbers, side="right") - 1
         participates = draw_participants(numbers, settings.participation, settings.seed)
-        yield UserBlock(
+        yield UserSlice(
             pair, random.uniform(*settings.beta_range, len(numbers)), participates, pair_start[pair]
         )
 
@@ -140,7 +140,7 @@ def _read_flows(table: Table, network: Network) -> dict[str, Floats]:
     return flows
 
 
-def _read_links(links: Table) -> Links:
+def _read_links(links: Table) -> LinkTimes:
     """Terms: the constant, the BPR delay, then those of a polynomial, whose link has a capacity of 1."""
     polynomial, is_bpr = read_polynomials(links)
     defaults = {"free_flow_time": 0.0, "capacity": 1.0, "bpr_alpha": 0.15, "bpr_beta": 4.0}
@@ -149,7 +149,7 @@ def _read_links(links: Table) -> Links:
     factor = np.vstack([constant, free * alpha * is_bpr, polynomial.T[1:]])
     powers = np.vstack([0 * power, power, *(k + 0 * power for k in range(1, polynomial.shape[1]))])
     capacity = np.where(is_bpr & (capacity > 0), capacity, 1.0)
-    return Links(factor, powers, capacity, links.numbers("background_flow", default=0.0))
+    return LinkTimes(factor, powers, capacity, links.numbers("background_flow", default=0.0))
 
 
 def _read_sites(table: Table | None, network: Network) -> tuple[Site, ...]:
@@ -161,7 +161,7 @@ def _read_sites(table: Table | None, network: Network) -> tuple[Site, ...]:
     return tuple(Site(name, float(weight[own][0]), node[own]) for name, own in rows.items())
 
 
-def _read_cells(table: Table, users: Table, pair: Ints, routes: RouteSet) -> Cells:
+def _read_cells(table: Table, users: Table, pair: Ints, routes: RouteSet) -> StatedOffers:
     first_cell = offsets(np.diff(routes.pair_start)[pair])
     ids = users.labels("user_id", unique=True)
     user, route = (
@@ -179,7 +179,7 @@ def _read_cells(table: Table, users: Table, pair: Ints, routes: RouteSet) -> Cel
         raise InputError(f"{table.name}: user {ids[short]!r} lacks a row for some route")
     preference, incentive = np.empty(len(cell)), np.empty(len(cell))
     preference[cell], incentive[cell] = table.numbers("preference"), table.numbers("incentive")
-    return Cells(preference, incentive)
+    return StatedOffers(preference, incentive)
 
 
 def _places(known: pl.Series, labels: pl.Series) -> Ints:

@@ -59,12 +59,12 @@ class Optimiser:
     def _solve(self, name: str, cost: StageCost) -> Solution:
         name, options = f"{self._name} {name}", self._options
         steps = self._journal.unfinished(name)
-        return self._recalled(
+        return self._journalled(
             name, lambda: solve(self._process, cost, options, checkpoints=steps, progress=self._progress)
         )
 
-    def _recalled(self, name: str, compute: Any) -> Solution:
-        solution = self._journal.recall(name, Solution, compute)
+    def _journalled(self, name: str, compute: Any) -> Solution:
+        solution = self._journal.get_or_compute(name, Solution, compute)
         self._process.law.refine(solution.fineness)
         self._statuses.append(solution.status)
         return solution
@@ -104,10 +104,10 @@ class Optimiser:
     def _with_revenue_floor(self) -> Optimum:
         process, options, journal = self._process, self._options, self._journal
         floor, name = RevenueFloor(process, self._cost, options, self._progress), f"{self._name} revenue"
-        most_revenue = self._recalled(name, lambda: floor.maximise_revenue(journal.unfinished(name)))
+        most_revenue = self._journalled(name, lambda: floor.maximise_revenue(journal.unfinished(name)))
         free, name = self._average(), f"{self._name} budget"
         steps = journal.unfinished(name)
-        budget = journal.recall(name, FloorSolution, lambda: floor.solve(free, most_revenue, steps))
+        budget = journal.get_or_compute(name, FloorSolution, lambda: floor.solve(free, most_revenue, steps))
         process.law.refine(budget.fineness)
         self._statuses.append("optimal" if budget.converged else "stalled")
         figures = self._gain(min(budget.lower, budget.cost), budget.cost, budget.cost) | {

@@ -158,8 +158,10 @@ def _record(now: _Iterate, update: BellmanUpdate, lower: float, upper: float) ->
 
 def _least_scale(process: DecisionProcess, cost: StageCost) -> float:
     """A gain near 0 is measured against the costs that make it up."""
-    takings = sum(pair.travellers for pair in process.problem.pairs) * np.abs(process.actions.tolls).max()
-    return float(max(1e-5 * np.abs(cost.state).max(), 1e-2 * cost.revenue_weight * takings, 1e-100))
+    most_revenue = (
+        sum(pair.travellers for pair in process.problem.pairs) * np.abs(process.actions.tolls).max()
+    )
+    return float(max(1e-5 * np.abs(cost.state).max(), 1e-2 * cost.revenue_weight * most_revenue, 1e-100))
 
 
 def _has_stagnated(now: _Iterate, by_policies: bool) -> bool:

@@ -95,9 +95,9 @@ def test_no_beta_is_in_the_coordinators_process_or_messages(
         if round == 2 or stage == "trying the open network":
             found.extend(a for a in held_arrays() if np.isin(a.ravel().view(np.int64), secret).any())
 
-    def tapped(self, clock, parcels, **options):
-        answers = exchange(self, clock, parcels, **options)
-        carried.extend(parcel.raw for parcel in parcels)
+    def tapped(self, clock, envelopes, **options):
+        answers = exchange(self, clock, envelopes, **options)
+        carried.extend(envelope.raw for envelope in envelopes)
         carried.extend(
             v.tobytes() for answer in answers for v in vars(answer).values() if isinstance(v, np.ndarray)
         )

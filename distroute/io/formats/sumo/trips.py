@@ -37,7 +37,7 @@ WITHIN_ZONE = "stay within a zone"
 _NO_LOAD = frozenset(["bicycle", "scooter", "wheelchair", "pedestrian"])
 
 
-class Plan(NamedTuple):
+class Steering(NamedTuple):
     """What becomes of the vehicles of one itinerary."""
 
     pairs: tuple[tuple[Pair, float], ...] = ()  # of cars: their ends, each with its probability
@@ -60,7 +60,7 @@ class City:
     traffic: Traffic
     car_class: str
     roads: Roads
-    plans: list[Plan]
+    plans: list[Steering]
     volume: Floats
     background: dict[str, float]  # vehicles by edge
     car_members: dict[str, set[str]]  # of each such distribution
@@ -126,24 +126,24 @@ class _Planner:
             return [(types[name], 1.0)]
         return [(mixed_type(types, some), sum(share for _, share in some)) for some in (cars, others)]
 
-    def plan(self, itinerary: Itinerary, kind: VehicleType, example: Element) -> Plan:
+    def plan(self, itinerary: Itinerary, kind: VehicleType, example: Element) -> Steering:
         reason = self._reason_of(kind) or (BOUND if itinerary.bound else "")
         usual = kind.classes == {self._car_class}
         if itinerary.route:
             return self._plan_of_routes(self._routes(itinerary, example), reason, usual)
         ends = self._ends(itinerary, example)
         if ends is None:
-            return Plan(reason=NO_EDGES)
+            return Steering(reason=NO_EDGES)
         if reason:
-            return Plan(reason=reason, legs=self._legs(ends))
+            return Steering(reason=reason, legs=self._legs(ends))
         if ends[0].label == ends[1].label:
-            return Plan(reason=WITHIN_ZONE)
+            return Steering(reason=WITHIN_ZONE)
         if not (legs := self._legs(ends)) and usual and not self._skips_errors:
             raise example.error(f"starts or ends on no edge that allows {self._car_class!r}; correct it")
         in_doubt = self._skips_errors or not usual
-        return Plan(((legs[0], 1.0),), in_doubt=in_doubt) if legs else Plan(reason=NO_ROUTE)
+        return Steering(((legs[0], 1.0),), in_doubt=in_doubt) if legs else Steering(reason=NO_ROUTE)
 
-    def _plan_of_routes(self, routes: tuple[Route, ...], reason: str, usual: bool) -> Plan:
+    def _plan_of_routes(self, routes: tuple[Route, ...], reason: str, usual: bool) -> Steering:
         total = sum(route.probability for route in routes) or 1.0
         routes = tuple(route._replace(probability=route.probability / total) for route in routes)
         if any(route.bound or len(set(route.edges)) < len(route.edges) for route in routes):
@@ -153,9 +153,9 @@ class _Planner:
             edge in self.roads.edges for route in routes for edge in route.edges[:1] + route.edges[-1:]
         )
         if reason or not on_roads or not (legal or usual):
-            return Plan(reason=reason or OWN_ROADS, routes=routes)
+            return Steering(reason=reason or OWN_ROADS, routes=routes)
         pairs = [((_start(route.edges[0]), _finish(route.edges[-1])), route.probability) for route in routes]
-        return Plan(tuple(pairs), routes=routes, in_doubt=not legal)
+        return Steering(tuple(pairs), routes=routes, in_doubt=not legal)
 
     def _routes(self, itinerary: Itinerary, example: Element) -> tuple[Route, ...]:
         if not isinstance(itinerary.route, str):
@@ -237,7 +237,7 @@ def _finish(edge: str) -> End:
     return End(f"to:{edge}", (edge,))
 
 
-def _routed(net: Net, roads: Roads, plans: list[Plan]) -> list[Plan]:
+def _routed(net: Net, roads: Roads, plans: list[Steering]) -> list[Steering]:
     """Give background trips their quickest routes, and settle which doubtful trips cars can make."""
     pairs = dict.fromkeys(leg for plan in plans for leg in plan.legs)
     pairs |= dict.fromkeys(pair for plan in plans if plan.in_doubt for pair, _ in plan.pairs)
@@ -255,9 +255,9 @@ def _routed(net: Net, roads: Roads, plans: list[Plan]) -> list[Plan]:
         if end > first
     }
 
-    def settled(plan: Plan) -> Plan:
+    def settled(plan: Steering) -> Steering:
         if plan.in_doubt and not all(pair in ways for pair, _ in plan.pairs):
-            return Plan(reason=NO_ROUTE, routes=plan.routes)
+            return Steering(reason=NO_ROUTE, routes=plan.routes)
         edges: list[str] = []
         for leg in plan.legs:
             way = ways.get(leg, ())
@@ -268,7 +268,7 @@ def _routed(net: Net, roads: Roads, plans: list[Plan]) -> list[Plan]:
 
 
 def _background(
-    net: Net, car_class: str, kinds: list[VehicleType], plans: list[Plan], volume: Floats
+    net: Net, car_class: str, kinds: list[VehicleType], plans: list[Steering], volume: Floats
 ) -> dict[str, float]:
     """A vehicle counts as one car, except on an edge where its class has a lane of its own."""
     by_classes: dict[tuple[frozenset[str], str], float] = defaultdict(float)

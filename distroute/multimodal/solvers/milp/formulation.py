@@ -13,7 +13,7 @@ from distroute.multimodal.problem import OperatingPlan, Problem
 from distroute.multimodal.solvers.milp.share_bounds import Threshold, log_share_bounds
 from distroute.multimodal.solvers.rebalancing import VehicleBalance
 from distroute.network.route_loading import link_totals
-from distroute.numerics.linear_program import LinearProgram, Outcome
+from distroute.numerics.linear_program import LinearProgram, ProgramSolution
 
 _MAX_PIECES = 500_000
 
@@ -103,7 +103,7 @@ class Formulation:
         self._add_links(window)
         self._add_vehicles()
 
-    def solve(self, seconds: float) -> Outcome:
+    def solve(self, seconds: float) -> ProgramSolution:
         cost = np.zeros(len(self.model.columns))
         cost[self.minutes], gap = 1.0, self.problem.settings.gap
         program = self.model.program(time_limit=seconds, mip_rel_gap=gap, mip_feasibility_tolerance=1e-7)

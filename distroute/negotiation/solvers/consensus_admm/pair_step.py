@@ -273,11 +273,11 @@ def _solve_rows(local: LocalProblem, parameters: Parameters, work: Workspace, co
         _member_step(local, parameters, work, copy, v)
         for p in range(width):
             for q in range(width):
-                bend = local.beta[v] * _softmin_curvature(parameters, work.rows[0, v], p, q)
-                system[width + p, q] -= local.beta[v] * bend
+                from_softmin = local.beta[v] * _softmin_curvature(parameters, work.rows[0, v], p, q)
+                system[width + p, q] -= local.beta[v] * from_softmin
                 for k in range(2 * width + 1):
                     system[p, k] += work.own[p, q] * work.member_steps[v, q, k]
-                    system[width + p, k] += bend / copy[v, q] * work.member_steps[v, q, k]
+                    system[width + p, k] += from_softmin / copy[v, q] * work.member_steps[v, q, k]
     _gauss_jordan(system)
     for v in range(len(copy)):
         for p in range(width):
@@ -309,9 +309,9 @@ def _member_step(local: LocalProblem, parameters: Parameters, work: Workspace, c
         member[p, width] = member[width, p] = 1.0
         member[p, -1] = -work.rows[1, v, p]
         for q in range(width):
-            bend = _softmin_curvature(parameters, soft, p, q) / copy[v, p]
-            member[p, q] += bend / copy[v, q]
-            member[p, width + 1 + q] = local.beta[v] * bend
+            from_softmin = _softmin_curvature(parameters, soft, p, q) / copy[v, p]
+            member[p, q] += from_softmin / copy[v, q]
+            member[p, width + 1 + q] = local.beta[v] * from_softmin
             member[p, 2 * width + 1 + q] = work.own[p, q]
     _gauss_jordan(member)
     for p in range(width):

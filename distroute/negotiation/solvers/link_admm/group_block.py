@@ -41,7 +41,7 @@ class Programme:
     budget_per_user: float | None
 
 
-class Opening(NamedTuple):
+class OpeningPoint(NamedTuple):
     """An equilibrium with its exact prices, from which the rounds begin. Link values are (views, links)."""
 
     time: Floats
@@ -122,7 +122,7 @@ class GroupBlock:
         """The offers and route times that users are to answer."""
         return state.iterate.offer, by_view(state.iterate.time, len(self.programme.scales))
 
-    def open(self, round: int, offer: Floats, opening: Opening, sums: Floats) -> BlockState:
+    def open(self, round: int, offer: Floats, opening: OpeningPoint, sums: Floats) -> BlockState:
         """In agreement with the consensus, given the users' `sums` for `offer` and the opening's times."""
         block, views = self.block, len(self.programme.scales)
         time, response = block.rows_along_routes(opening.time), ResponseSums.of(sums, self.programme.scales)
@@ -168,7 +168,7 @@ class GroupBlock:
         state.metric, state.granted = _copy(state.wanted), state.wanted
         return state
 
-    def for_groups(self, state: BlockState, consensus: Consensus | Opening) -> Rows:
+    def for_groups(self, state: BlockState, consensus: Consensus | OpeningPoint) -> Rows:
         """What the gateway tells each group."""
         block, granted = self.block, state.granted
         target = block.rows_over_sites(state.site_weight * consensus.site_mean) / np.maximum(
@@ -228,11 +228,11 @@ class GroupBlock:
         rows |= {f"{name}_multiplier": values for name, values in state.multiplier._asdict().items()}
         return self._by_group(rows | {name: getattr(state.wanted, name) for name in _OWN_METRIC})
 
-    def summed(self, state: BlockState, held: Rows, consensus: Consensus | Opening) -> Proposal:
+    def summed(self, state: BlockState, held: Rows, consensus: Consensus | OpeningPoint) -> Proposal:
         """The gateway's sum of the last proposals that it `held`. At a refresh it grants their penalties."""
         block, rows, views = self.block, self._by_row(state, held), len(self.programme.scales)
         matrices: list[Any] = [np.zeros((2, 0), dtype=np.int32), np.zeros(0)] * 2
-        if isinstance(consensus, Opening) or consensus.refresh:
+        if isinstance(consensus, OpeningPoint) or consensus.refresh:
             asked = state.granted._replace(**{name: rows[name].copy() for name in _OWN_METRIC})
             state.granted = against_curvature(asked, block, consensus.curvature)
             state.granted = self._with_equity(state.granted, consensus.site_weight, rows["moments"][:, 0])

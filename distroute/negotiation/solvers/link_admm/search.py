@@ -89,7 +89,7 @@ class SearchState:
     broken: bool = False  # by the last round
 
 
-class Search:
+class OfferSearch:
     """A start is `begin`, then `next_round` and `has_converged` around each round, then `finish`."""
 
     def __init__(
