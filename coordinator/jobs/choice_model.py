@@ -22,6 +22,9 @@ def settings_and_choice_model(
     if isinstance(estimate, Result) and estimate.command == "choice estimate":
         given = {**given, "choice_model": "(in memory)"}
     options = load_settings(NegotiateSettings, source.folder, config, given)
+    if "time_unit" not in options.model_fields_set and (unit := source.layout.units.time):
+        # Read anew, since the default values of time depend on the unit.
+        options = load_settings(NegotiateSettings, source.folder, config, {**given, "time_unit": f"{unit}s"})
     if options.choice_model is None:
         return options, None
     from distroute.choice.route_utility import read_route_utility  # slow to load

@@ -116,7 +116,7 @@ class NegotiateSettings(ResumableSettings):
     )
     alpha_range: tuple[NonNegative, NonNegative] = Field((0, 10), description="Sampled users' taste.")
     time_unit: Literal["seconds", "minutes", "hours"] = Field(
-        "minutes", description="The network's time unit; it converts the two defaults above."
+        "minutes", description="The network's time unit, unless its files say; it converts the defaults."
     )
     users: int | None = Field(
         None, ge=1, le=limits.SAMPLED_USERS, description="Users to sample; by default the interzonal demand."

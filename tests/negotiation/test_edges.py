@@ -78,3 +78,16 @@ def test_users_who_ignore_time_are_still_steered():
         distroute.demo(workers=0, users=300, beta_range=(b, b), max_rounds=150) for b in (1e-9, 1e-3)
     )
     assert 1.1 - indifferent.objective > 0.8 * (1.1 - slight.objective) > 0.01
+
+
+def test_the_time_unit_is_the_one_that_the_files_state():
+    def negotiate(heading, times, **settings):
+        links = {"from": ["a", "a"], "to": ["b", "b"], heading: times, "capacity": [500, 2000]}
+        scenario = distroute.Scenario(links=links, demand={("a", "b"): 1500})
+        return distroute.negotiate(scenario, workers=0, **settings)
+
+    minutes, hours = negotiate("Free flow time", [6, 12]), negotiate("Free flow time (h)", [0.1, 0.2])
+    assert hours.settings.time_unit == "hours" and minutes.share_saved_net > 0.001
+    assert hours.share_saved_net == pytest.approx(minutes.share_saved_net, rel=1e-3)
+    overruled = negotiate("Free flow time (h)", [0.1, 0.2], time_unit="minutes")
+    assert any("times are in hours" in warning for warning in overruled.warnings)
