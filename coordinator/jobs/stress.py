@@ -45,7 +45,7 @@ def stress(
 
     Returns:
         The table `stress`, with a row for each case; the `losing_cases`; and, if there are any, a
-        `suggested_hedge` to negotiate with.
+        `suggested_hedge` to negotiate with, unless the offers already have it.
 
     Raises:
         InputError: The folder is no result of a negotiation, or a case is not understood.
@@ -72,6 +72,7 @@ def stress(
     )
     worst = table.sort("share_saved_net", maintain_order=True).row(0, named=True)
     losing = table.filter(pl.col("share_saved_net") < LOSS)["case"].to_list()
+    hedge = {*settings.hedge, *_hedge_for(losing)}
     limit = float("inf") if settings.budget is None else settings.budget * (1 + GUARANTEE)
     unsolved = table.filter(~pl.col("converged"))["case"].to_list()
     warnings = [f"{case}: the equilibrium was not found, so its figures are rough" for case in unsolved]
@@ -88,7 +89,7 @@ def stress(
         worst_share_saved_net=worst["share_saved_net"],
         losing_cases=tuple(losing),
         over_budget_cases=tuple(table.filter(pl.col("incentive_cost") > limit)["case"]),
-        suggested_hedge=tuple(sorted({*settings.hedge, *_hedge_for(losing)})) if losing else None,
+        suggested_hedge=tuple(sorted(hedge)) if losing and hedge != set(settings.hedge) else None,
         incident_link=link if incident else None,
         stress=table.drop("converged"),
         currency=settings.currency,

@@ -109,13 +109,18 @@ def about_stress(result: "StressResult") -> Iterator[str]:
         yield f"No case of the {count} loses money. In {worst}"
     else:
         yield f"They lose money in {len(losing)} of {count} cases: {', '.join(losing)}. In {worst}"
-        hedge = ",".join(f"{factor:g}" for factor in result.suggested_hedge or ())
-        yield f"For offers that also suit sharper or vaguer choosers, negotiate with --hedge {hedge}."
+        if result.suggested_hedge:
+            hedge = ",".join(f"{factor:g}" for factor in result.suggested_hedge)
+            yield f"For offers that also suit sharper or vaguer choosers, negotiate with --hedge {hedge}."
+        else:
+            yield "The offers are already hedged, which helps at other logit scales but rules out no loss."
         if net < 0:
             yield (
                 "Hedging will not mend the loss with nothing changed, which comes from route sets that were "
                 "not closed, or is the price of equity."
             )
+        elif not result.suggested_hedge:
+            yield "A lower --budget limits what they can lose."
         elif not all("scale" in case for case in losing):
             yield "Hedging covers only that; a lower --budget limits what the other cases can lose."
     if result.over_budget_cases:

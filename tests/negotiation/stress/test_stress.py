@@ -110,6 +110,15 @@ def test_the_command_writes_the_table_and_suggests_hedging_after_a_loss(tiny, ru
     assert "0.5,2,4,40" in losing and "--hedge" in losing and "hedge" not in safe
 
 
+def test_a_hedge_that_the_offers_already_have_is_not_suggested_again(tmp_path, run):
+    hedged = distroute.negotiate(write_tiny(tmp_path / "in"), workers=0, equity_weight=0, hedge=(0.5, 2, 4))
+    folder = hedged.save(tmp_path / "out", report=False)
+    stressed = distroute.stress(folder, ["demand x0.1"])
+    assert stressed.losing_cases and stressed.suggested_hedge is None
+    said = " ".join(run("stress", folder, "--case", "demand x0.1").stdout.split())
+    assert "already hedged" in said and "--hedge" not in said
+
+
 def test_the_rows_are_the_same_on_ray_and_from_memory(tiny, ray_session):
     result, folder = tiny
     assert distroute.stress(result, workers=2).stress.equals(distroute.stress(folder, workers=0).stress)
