@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint
+.PHONY: install demo docs test lint
 
 install: .venv/installed
 
@@ -21,6 +21,9 @@ $(BIN)/pip:
 
 demo: .venv/minimal
 	PYTHONDONTWRITEBYTECODE= $(BIN)/distroute demo --out demo-result
+
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup

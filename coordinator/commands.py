@@ -27,10 +27,14 @@ class Command:
     def schema(self) -> Any:
         return resolve_name(self.settings) if self.settings else None
 
+    @property
+    def keyword_schema(self) -> Any:
+        return resolve_name(self.keywords) if self.keywords else self.schema
+
     def documented(self, function: Any) -> Any:
         from coordinator.docstrings import documented
 
-        return documented(function, resolve_name(self.keywords) if self.keywords else self.schema)
+        return documented(function, self.keyword_schema)
 
 
 _NEGOTIATE = "distroute.negotiation.settings:NegotiateSettings"

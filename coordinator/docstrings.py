@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from distroute.io.settings import Section, section_of
 
-_SHARED_ARGUMENTS = {
+SHARED_ARGUMENTS = {
     "scenario": "A folder of TNTP, GMNS or plain tables, `tntp:NAME`, or a `Scenario` of tables in memory.",
     "config": "A TOML file to read the settings from, in place of the folder's `scenario.toml`.",
     "workers": "How many Ray workers to use; 0 stays in this process. The answer is the same on any number.",
@@ -22,7 +22,7 @@ _SHARED_ARGUMENTS = {
 def documented(function: Callable[..., Any], schema: type[Section] | None) -> Callable[..., Any]:
     """The same function, with the arguments that its docstring leaves out and the settings of `schema`."""
     text, parameters = inspect.getdoc(function) or "", inspect.signature(function).parameters
-    shared = [f"{k}: {v}" for k, v in _SHARED_ARGUMENTS.items() if k in parameters and f" {k}:" not in text]
+    shared = [f"{k}: {v}" for k, v in SHARED_ARGUMENTS.items() if k in parameters and f" {k}:" not in text]
     text += _section("Shared arguments", shared)
     if schema:
         entries = [entry for entry in _settings(schema) if entry.split()[0] not in parameters]
