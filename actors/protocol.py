@@ -26,7 +26,13 @@ _ROUNDS_IN_TOLERANCE = 10  # for which the residual must stay below the toleranc
 
 
 class RoundReport(NamedTuple):
-    """A round's row of `rounds.csv`: its estimate of J, its residual per user, and any further columns."""
+    """A round's row of `rounds.csv`, which `Protocol.step` may return.
+
+    Attributes:
+        objective: The round's estimate of J.
+        residual: The parties' disagreement per user, which is compared with `tolerance`.
+        columns: Further figures of the round, by the names of their columns.
+    """
 
     objective: float
     residual: float
@@ -35,11 +41,17 @@ class RoundReport(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PersonalOffers:
-    """What a protocol with `personal_offers` ends with: each user's own offers and preferences."""
+    """What a protocol with `personal_offers` ends with: each user's own offers and preferences.
+
+    Attributes:
+        offers: A `preference` and an `incentive` for each user and route, user after user.
+        score: The figure by which starts are compared; the lowest is kept.
+        figures: Further figures of the summary, by name.
+    """
 
     offers: Offers
-    score: float  # by which starts are compared; the lowest is kept
-    figures: dict[str, Any] = field(default_factory=dict)  # further figures of the summary
+    score: float
+    figures: dict[str, Any] = field(default_factory=dict)
 
 
 class Platform(Interface):
@@ -92,7 +104,7 @@ class Protocol(Stateful):
     personal_offers: ClassVar[bool] = False
     _set_by_platform = ("start", "round")
 
-    _rounds_in_tolerance: int = 0
+    _rounds_within: int = 0  # the tolerance, in a row
     link_time: Floats  # a guess of the times under its offers, by link or by view and link
 
     def __init__(self, setup: Setup):
@@ -142,13 +154,10 @@ class Protocol(Stateful):
 
     def has_converged(self, report: RoundReport) -> bool:
         """Whether to stop. By default the residual must have been below `tolerance` for ten rounds."""
-        self._rounds_in_tolerance = (
-            self._rounds_in_tolerance + 1 if report.residual < self.settings.tolerance else 0
-        )
-        return (
-            self.round > self.settings.steady_round
-            and self._rounds_in_tolerance >= _ROUNDS_IN_TOLERANCE * rounds_per_exchange(self.settings.radio)
-        )
+        settings = self.settings
+        needed = _ROUNDS_IN_TOLERANCE * rounds_per_exchange(settings.radio)
+        self._rounds_within = self._rounds_within + 1 if report.residual < settings.tolerance else 0
+        return self.round > settings.steady_round and self._rounds_within >= needed
 
     def offers(self) -> Floats | PersonalOffers:
         """The offers that the start ends with, by route. By default each group's `offer`."""

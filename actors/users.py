@@ -41,6 +41,7 @@ class Offer(Message):
         return self.changed(time=np.broadcast_to(self.time, (views, *shape)))
 
     def rows(self, pairs: slice) -> Self:
+        """The offer to some of the pairs."""
         return self.changed(offer=self.offer[pairs], time=self.time[:, pairs])
 
 

@@ -22,7 +22,9 @@ class ProtocolError(InputError):
 class NoSolutionError(DistrouteError):
     """The input is well formed, but the model has no answer.
 
-    `status` is the cause in a word, such as `infeasible`; `details` is its evidence, as plain data.
+    Attributes:
+        status: The cause in a word, such as `infeasible`.
+        details: Its evidence, as plain data.
     """
 
     exit_code = 3

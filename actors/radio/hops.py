@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 
 class Hop(NamedTuple):
-    """A round's deadline is shared equally among its `slots`; this hop has the one numbered `slot`."""
+    """A radio transmission from one role, the `sender`, to another, the `receiver`, such as "groups".
+
+    A round's deadline is shared equally among its `slots`; this hop has the one numbered `slot`, from 0.
+    """
 
     sender: str
     receiver: str

@@ -42,22 +42,19 @@ def compare(
         negotiated = negotiate(
             scenario, config=config, workers=workers, cluster=cluster, progress=progress, **settings
         )
+        problem = negotiated.problem
         if not negotiated.outcome.user_model.is_logit:
             raise InputError("compare finds tolls for travellers who choose by logit; drop behaviour")
         offers = Offers(
             *(negotiated.offers[name].to_numpy(writable=True) for name in ("preference", "incentive"))
         )
         with open_executor(workers, cluster, worthwhile=False) as executor:
-            comparison = compare_policies(negotiated.problem, offers, progress)
+            comparison = compare_policies(problem, offers, progress)
             flow = comparison.outcomes["nothing"].state.link_flow
-            distance = route_set_distance(
-                pooled(negotiated.problem), negotiated.problem.routes, flow, executor, progress
-            )
+            distance = route_set_distance(pooled(problem), problem.routes, flow, executor, progress)
     warnings = [*negotiated.warnings, *comparison.failures]
     # The negotiation has judged the route set too, and a choice model leaves out routes on purpose.
-    if not negotiated.problem.choice_model and not any(
-        "route set" in warning for warning in negotiated.warnings
-    ):
+    if not problem.choice_model and not any("route set" in warning for warning in negotiated.warnings):
         warnings += distance.warnings
     if comparison.share_avoiding_tolls > _WARNING_SHARE:
         warnings.append(

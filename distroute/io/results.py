@@ -109,6 +109,7 @@ class Result:
         return {}
 
     def write_tables(self, folder: Path, table_format: str) -> None:
+        """Add the tables to the folder that `save` is preparing."""
         for name, table in self.whole_tables.items():
             write_table(table, folder / f"{name}.{table_format}")
 

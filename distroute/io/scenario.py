@@ -120,6 +120,7 @@ class Scenario:
         return self._raw(name)
 
     def table(self, name: str, kind: str | None = None) -> Table:
+        """As `optional`, but a table that is missing is an InputError."""
         table = self.optional(name, kind)
         if table is not None:
             return table

@@ -84,6 +84,13 @@ class Problem:
         columns = np.concatenate([*pairs, np.zeros(0, dtype=int)])
         return csr_array((np.ones(len(columns)), columns, start), shape=(len(pairs), self.routes.pair_count))
 
+    @cached_property
+    def user_routes(self) -> tuple[Ints, Ints, Ints]:
+        """Personal offers run user after user: where each user's start, and the user and route of each."""
+        pair_start, pair = self.routes.pair_start, owners(self.users.start)
+        start = offsets(np.diff(pair_start)[pair])
+        return start, owners(start), members(pair_start, pair)
+
     @property
     def site_weights(self) -> Floats:
         return np.array([site.weight for site in self.sites], dtype=float)

@@ -136,6 +136,7 @@ class NegotiationResult(Result):
 
     @cached_property
     def baseline_trip_times(self) -> Floats:
+        """As `trip_times`, without offers."""
         return self._user_tables.of_baseline().trip_times()
 
     @property

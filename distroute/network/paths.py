@@ -76,14 +76,6 @@ def shortest_tree(network: Network, cost: Floats, root: int, *, reverse: bool = 
     return TreeSearch(network, cost, reverse=reverse).grow(root)
 
 
-def distances(network: Network, cost: Floats, roots: Ints, *, reverse: bool = False) -> Floats:
-    """(roots, nodes): the least cost from each root, or with `reverse` to it."""
-    search, table = TreeSearch(network, cost, reverse=reverse), np.empty((len(roots), network.node_count))
-    for row, root in enumerate(roots):
-        table[row] = search.grow(root).distance[: network.node_count]
-    return table
-
-
 class RootedPairs(NamedTuple):
     """Pairs grouped by one of their ends: `roots[i]` is paired with `ends[start[i]:start[i + 1]]`."""
 

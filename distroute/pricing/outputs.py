@@ -7,8 +7,9 @@ import polars as pl
 
 from distroute.arrays import Floats
 from distroute.io.network_frames import link_frame, route_frame
+from distroute.numerics.intervals import mean_and_interval
 from distroute.pricing.corridor import Corridor
-from distroute.pricing.evaluation.simulation import SimulatedRuns, interval
+from distroute.pricing.evaluation.simulation import SimulatedRuns
 from distroute.pricing.plan import Plan
 from distroute.pricing.policy_files import policy_frame, state_columns
 from distroute.pricing.problem import Problem
@@ -38,7 +39,7 @@ def figures(problem: Problem, plan: Plan, found: Findings) -> dict[str, Any]:
         values["squared_deviation"] = score.squared_deviation
     if found.runs:
         values["simulated_tstt"] = float(found.runs.tstt.mean())
-        values["simulated_tstt_interval"] = interval(found.runs.tstt)
+        values["simulated_tstt_interval"] = list(mean_and_interval(found.runs.tstt)[1:])
     if found.stationary is not None and options.state_order is not None:
         by_day = found.stationary.reshape(space.day_count, -1).sum(axis=1)
         values["stationary"] = by_day[space.locate(plan.listed)].tolist()

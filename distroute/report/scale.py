@@ -13,7 +13,7 @@ _NAMES = dict(zip(PARTS, ("users", "OD groups", "RSUs", "coordinator", "transpor
 def render(result: ScaleResult) -> str:
     points = result.points
     largest = points.row(-1, named=True)
-    same_workers = points.filter(pl.col("workers") == largest["workers"])
+    runs = points.filter(pl.col("workers") == largest["workers"])
     on = f"on {largest['workers']} workers"
     tiles = [
         Tile("Largest run", number(largest["users"]), f"users, {on}"),
@@ -40,18 +40,11 @@ def render(result: ScaleResult) -> str:
         _by_workers(points, "peak_bytes", "peak memory in bytes", log=True),
     ]
     splits = [
+        _by_part(runs, "round_seconds", "seconds a round", f"Time, {on}. Parties are summed over actors."),
         _by_part(
-            same_workers, "round_seconds", "seconds a round", f"Time, {on}. Parties are summed over actors."
+            runs, "round_bytes", "bytes a round", "Bytes that agents send; transport is between processes."
         ),
-        _by_part(
-            same_workers,
-            "round_bytes",
-            "bytes a round",
-            "Bytes that agents send; transport is between processes.",
-        ),
-        _by_part(
-            same_workers, "peak_bytes", "peak memory in bytes", f"Memory, {on}. Transport is Ray's own share."
-        ),
+        _by_part(runs, "peak_bytes", "peak memory in bytes", f"Memory, {on}. Transport is Ray's own share."),
     ]
     parts = [Part("The runs", tables=[table], pictures=wholes), Part("Where it goes", pictures=splits)]
     lead = f"{result.runs} negotiations, from {points['users'][0]:,} to {largest['users']:,} users."

@@ -1,27 +1,19 @@
 """From pairs of runs to the saving, its interval, and the fit of the static link times."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.special import stdtrit
 
 from distroute.arrays import Floats
 from distroute.io.network_frames import link_frame
+from distroute.numerics.intervals import mean_and_interval
 from distroute.simulation.problem import CASES, Experiment
 from distroute.simulation.sumo import Run
 
 _SLOW_BASELINE = 1.1
 _TELEPORT_SECONDS = 300.0  # SUMO's patience with a stuck vehicle, and our guess at what a teleport hides
-
-
-def interval(values: Floats) -> tuple[float, float, float]:
-    """The mean, and Student's 95% interval for it; NaN for the interval of one value."""
-    mean, count = float(values.mean()), len(values)
-    half = stdtrit(count - 1, 0.975) * values.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan
-    return mean, float(mean - half), float(mean + half)
 
 
 def describe(experiment: Experiment, runs: Sequence[Run], own: Run | None) -> dict[str, Any]:
@@ -34,8 +26,8 @@ def describe(experiment: Experiment, runs: Sequence[Run], own: Run | None) -> di
 
     time, paid = by_case("seconds") / flows.unit_seconds, by_case("payments")[1]
     saved, whole = time[0] - time[1], max(float(time[0].mean()), 1e-300)
-    share, low, high = interval(saved / whole)
-    net, net_low, net_high = interval((saved - paid / (flows.value_of_time or 1.0)) / whole)
+    share, low, high = mean_and_interval(saved / whole)
+    net, net_low, net_high = mean_and_interval((saved - paid / (flows.value_of_time or 1.0)) / whole)
     vehicles, unfinished, teleports = (
         by_case(name).mean(axis=1) for name in ("vehicles", "unfinished", "teleports")
     )

@@ -4,6 +4,13 @@ import networkx as nx
 import numpy as np
 
 from distroute.network.graph import Network
+from distroute.network.paths import TreeSearch
+
+
+def distances(network, cost, roots, *, reverse=False):
+    """(roots, nodes): the least costs, from one search that is used again for each root."""
+    search = TreeSearch(network, cost, reverse=reverse)
+    return np.array([search.grow(root).distance[: network.node_count].copy() for root in roots])
 
 
 def network_of(tail, head, through):

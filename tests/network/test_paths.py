@@ -5,8 +5,16 @@ import numpy as np
 import pytest
 
 from distroute.network.alternatives import penalty_routes, shortest_routes
-from distroute.network.paths import distances, pair_costs, path_sums, shortest_tree
-from tests.network.samples import all_pairs, awkward_network, every_route, network_of, open_graph, routes_of
+from distroute.network.paths import pair_costs, path_sums, shortest_tree
+from tests.network.samples import (
+    all_pairs,
+    awkward_network,
+    distances,
+    every_route,
+    network_of,
+    open_graph,
+    routes_of,
+)
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -9,9 +9,9 @@ from distroute.assignment.reachability import unreachable
 from distroute.network.alternatives import penalty_routes, shortest_routes
 from distroute.network.demand import Demand
 from distroute.network.enumeration import RouteSearch
-from distroute.network.paths import distances, path_sums, shortest_tree
+from distroute.network.paths import path_sums, shortest_tree
 from distroute.numerics.kernels import NONE
-from tests.network.samples import all_pairs, awkward_network, routes_of
+from tests.network.samples import all_pairs, awkward_network, distances, routes_of
 
 
 def with_bans(seed):

@@ -28,7 +28,7 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class DestinationBatch:
+class Batch:
     """Its destinations are solved together, each in one column of a SIMD vector."""
 
     members: Ints  # positions among all journeys
@@ -44,7 +44,7 @@ class DestinationBatch:
         by_node[self.destinations] = np.arange(len(self.destinations))
         return np.append(by_node[moves.head], np.full(moves.place_count - moves.link_count, -1, np.int8))
 
-    def only(self, kept: Flags) -> "DestinationBatch":
+    def only(self, kept: Flags) -> "Batch":
         journeys = self.journeys.take(np.flatnonzero(kept))
         return replace(self, members=self.members[kept], journeys=journeys, column=self.column[kept])
 
@@ -90,7 +90,7 @@ def may_arrive(model: RecursiveLogit, journeys: Journeys) -> Flags:
     return possible
 
 
-def make_batches(model: RecursiveLogit, journeys: Journeys, width: int) -> list[DestinationBatch]:
+def make_batches(model: RecursiveLogit, journeys: Journeys, width: int) -> list[Batch]:
     """Up to `width` destinations a batch. Journeys of a batch have the same budget on anchored resources."""
     anchored = [j for j, resource in enumerate(model.resources) if resource.anchored]
     group = np.zeros(len(journeys), np.int64)
@@ -139,7 +139,7 @@ def _neighbourhoods(model: RecursiveLogit, nodes: Ints, width: int) -> Ints:
 
 def _batch(
     model: RecursiveLogit, members: Ints, journeys: Journeys, graphs: list[tuple[csr_array, csr_array] | None]
-) -> DestinationBatch:
+) -> Batch:
     destinations, column = np.unique(journeys.destination, return_inverse=True)
     low = np.zeros((len(model.resources), model.moves.place_count), np.int64)
     high = low.copy()
@@ -151,4 +151,4 @@ def _batch(
         stops = np.flatnonzero(np.isin(model.moves.head, destinations))
         low[j] = nearest_source_costs(graph[1], stops, most)
         high[j] = most - nearest_source_costs(graph[0], np.unique(journeys.place), most)
-    return DestinationBatch(members, journeys, destinations, column, low, high)
+    return Batch(members, journeys, destinations, column, low, high)

@@ -10,7 +10,7 @@ from numba import njit
 
 from distroute.arrays import Floats, Ints, offsets
 from distroute.choice.problem import RecursiveLogit
-from distroute.choice.solvers.batches import DestinationBatch, Solution, in_range
+from distroute.choice.solvers.batches import Batch, Solution, in_range
 from distroute.numerics.simd import WIDTH, broadcast, load, store, vector_array, vector_sum
 
 _POWER_STEPS = 60
@@ -32,12 +32,12 @@ class _Places(NamedTuple):
     absorb: bool
 
 
-def table_bytes(model: RecursiveLogit, batches: list[DestinationBatch]) -> float:
+def table_bytes(model: RecursiveLogit, batches: list[Batch]) -> float:
     levels = max(map(_levels, batches))
     return 8.0 * (WIDTH * model.moves.place_count * (levels + _levels_held(model, levels)) + levels)
 
 
-def _levels(batch: DestinationBatch) -> int:
+def _levels(batch: Batch) -> int:
     return max(int(batch.journeys.left.max()), 0) + 1
 
 
@@ -65,7 +65,7 @@ def growth_rate(model: RecursiveLogit, utility: Floats) -> float:
 class BudgetRecursion:
     """Solves batches in turn on the same memory. No row is read before it is written."""
 
-    def __init__(self, model: RecursiveLogit, batches: list[DestinationBatch], utility: Floats):
+    def __init__(self, model: RecursiveLogit, batches: list[Batch], utility: Floats):
         moves, cost, places = model.moves, model.resources[0].cost, model.moves.place_count
         self._model, self._utility, self._growth = model, utility, 0.0
         levels = max(map(_levels, batches))
@@ -76,7 +76,7 @@ class BudgetRecursion:
         entering = offsets(np.bincount(moves.target, minlength=places))
         self._inward: tuple[Ints, Ints] = entering, self._source + self._cost * places
 
-    def __call__(self, batch: DestinationBatch, volume: Floats) -> Solution | None:
+    def __call__(self, batch: Batch, volume: Floats) -> Solution | None:
         if not batch.open_starts.all():
             return None
         solution = self._solve(batch, volume)
@@ -85,7 +85,7 @@ class BudgetRecursion:
             solution = self._solve(batch, volume) if self._growth else None
         return solution
 
-    def _solve(self, batch: DestinationBatch, volume: Floats) -> Solution | None:
+    def _solve(self, batch: Batch, volume: Floats) -> Solution | None:
         moves, cost = self._model.moves, self._model.resources[0].cost
         weight = np.exp(self._utility - self._growth * cost)
         left, place = batch.journeys.left[:, 0], batch.journeys.place

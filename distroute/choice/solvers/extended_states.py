@@ -9,7 +9,7 @@ from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.choice.problem import RecursiveLogit
-from distroute.choice.solvers.batches import DestinationBatch, nearest_source_costs
+from distroute.choice.solvers.batches import Batch, nearest_source_costs
 from distroute.errors import InputError
 from distroute.limits import STATES
 
@@ -43,9 +43,7 @@ class StateGraph(NamedTuple):
     absorb: bool
 
     @classmethod
-    def of(
-        cls, model: RecursiveLogit, batch: DestinationBatch, states: States, weight: Floats
-    ) -> "StateGraph":
+    def of(cls, model: RecursiveLogit, batch: Batch, states: States, weight: Floats) -> "StateGraph":
         stops = batch.stop_columns(model.moves)[states.place]
         return cls(states.start, states.target, weight, stops, model.absorb)
 
@@ -76,13 +74,13 @@ def most_states(model: RecursiveLogit, memory: float) -> int:
     return int(min(memory / (_BYTES_A_STATE + _BYTES_A_MOVE * degree), STATES))
 
 
-def require_room(model: RecursiveLogit, batch: DestinationBatch, memory: float) -> None:
+def require_room(model: RecursiveLogit, batch: Batch, memory: float) -> None:
     """Refuse a batch whose states would not fit. If the bound is too high, the keys alone are counted."""
     if batch.state_bound > most_states(model, memory):
         _reachable(model, batch, memory, *_encode(model, batch, memory))
 
 
-def build_states(model: RecursiveLogit, batch: DestinationBatch, memory: float) -> States:
+def build_states(model: RecursiveLogit, batch: Batch, memory: float) -> States:
     code, resources, seeds = _encode(model, batch, memory)
     keys, table = _reachable(model, batch, memory, code, resources, seeds)
     keys = np.flatnonzero(table) if code.span <= len(table) else np.sort(keys)
@@ -96,9 +94,7 @@ def build_states(model: RecursiveLogit, batch: DestinationBatch, memory: float) 
     return States(place, left, start, target[: start[-1]], move[: start[-1]], first)
 
 
-def _encode(
-    model: RecursiveLogit, batch: DestinationBatch, memory: float
-) -> tuple[_StateKeys, _Resources, Ints]:
+def _encode(model: RecursiveLogit, batch: Batch, memory: float) -> tuple[_StateKeys, _Resources, Ints]:
     moves, count = model.moves, len(model.resources)
     size = np.maximum(batch.high.max(axis=1), 0) + 1
     span = math.prod(size.tolist()) * moves.place_count
@@ -129,19 +125,14 @@ def _encode(
     return code, resources, code.rank[batch.journeys.place] * place_stride + batch.journeys.left @ stride
 
 
-def _nearest_first(model: RecursiveLogit, batch: DestinationBatch) -> Ints:
+def _nearest_first(model: RecursiveLogit, batch: Batch) -> Ints:
     stops = np.flatnonzero(batch.stop_columns(model.moves) >= 0)
     backward = model.moves.matrix(np.ones(len(model.moves.target))).T
     return np.argsort(nearest_source_costs(backward, stops), kind="stable")
 
 
 def _reachable(
-    model: RecursiveLogit,
-    batch: DestinationBatch,
-    memory: float,
-    code: _StateKeys,
-    resources: _Resources,
-    seeds: Ints,
+    model: RecursiveLogit, batch: Batch, memory: float, code: _StateKeys, resources: _Resources, seeds: Ints
 ) -> tuple[Ints, Ints]:
     """The keys, and a hash table large enough for them."""
     seeds, most = np.unique(seeds[batch.open_starts]), int(min(batch.state_bound, most_states(model, memory)))
@@ -156,7 +147,7 @@ def _reachable(
     raise too_large(model, batch, memory)
 
 
-def too_large(model: RecursiveLogit, batch: DestinationBatch, memory: float) -> InputError:
+def too_large(model: RecursiveLogit, batch: Batch, memory: float) -> InputError:
     """Name the size, and the step or budget of the finest resource that is sure to fit."""
     most, places = most_states(model, memory), model.moves.place_count
     gigabytes = batch.state_bound / max(most_states(model, 1e9), 1)

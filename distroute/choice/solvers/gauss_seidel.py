@@ -9,7 +9,7 @@ from numba import njit
 
 from distroute.arrays import Floats, sum_by
 from distroute.choice.problem import RecursiveLogit
-from distroute.choice.solvers.batches import DestinationBatch, Solution, in_range
+from distroute.choice.solvers.batches import Batch, Solution, in_range
 from distroute.choice.solvers.extended_states import StateGraph, States
 from distroute.numerics.simd import broadcast, load, maximum, store, vector_array, vector_sum
 
@@ -18,7 +18,7 @@ _TOLERANCE = 1e-14
 
 
 def solve_gauss_seidel(
-    model: RecursiveLogit, batch: DestinationBatch, states: States, utility: Floats, volume: Floats
+    model: RecursiveLogit, batch: Batch, states: States, utility: Floats, volume: Floats
 ) -> Solution | None:
     if not batch.open_starts.all():
         return None

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import SuperLU
 
 from distroute.arrays import Flags, Floats, Ints, sum_by
 from distroute.choice.problem import RecursiveLogit, Utilities
-from distroute.choice.solvers.batches import DestinationBatch, Solution
+from distroute.choice.solvers.batches import Batch, Solution
 from distroute.choice.solvers.extended_states import States
 from distroute.choice.solvers.nested import VisitedStates
 from distroute.choice.solvers.sparse_lu import factor
@@ -111,12 +111,7 @@ class ValueFunction:
 
 
 def solve_log_domain(
-    model: RecursiveLogit,
-    batch: DestinationBatch,
-    states: States,
-    utilities: Utilities,
-    volume: Floats,
-    paths: bool,
+    model: RecursiveLogit, batch: Batch, states: States, utilities: Utilities, volume: Floats, paths: bool
 ) -> Solution:
     """With `paths`, the outcome is that of the journeys' own moves under a scale that varies."""
     value = np.empty(len(batch.column))

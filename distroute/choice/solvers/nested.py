@@ -7,7 +7,7 @@ from numba import njit
 
 from distroute.arrays import Floats, Ints, owners, sum_by
 from distroute.choice.problem import Journeys, RecursiveLogit, Utilities
-from distroute.choice.solvers.batches import DestinationBatch, Solution
+from distroute.choice.solvers.batches import Batch, Solution
 from distroute.choice.solvers.extended_states import StateGraph, States
 from distroute.numerics.simd import (
     broadcast,
@@ -57,12 +57,7 @@ class VisitedStates(NamedTuple):
 
 
 def solve_nested(
-    model: RecursiveLogit,
-    batch: DestinationBatch,
-    states: States,
-    utilities: Utilities,
-    volume: Floats,
-    paths: bool,
+    model: RecursiveLogit, batch: Batch, states: States, utilities: Utilities, volume: Floats, paths: bool
 ) -> Solution | None:
     if not batch.open_starts.all() or utilities.scale.min() < _LEAST_SCALE:
         return None

@@ -12,7 +12,7 @@ import numpy as np
 
 from distroute.arrays import Floats, Ints, sum_by
 from distroute.choice.problem import Journeys, RecursiveLogit, Utilities
-from distroute.choice.solvers.batches import DestinationBatch, Solution, make_batches, may_arrive
+from distroute.choice.solvers.batches import Batch, Solution, make_batches, may_arrive
 from distroute.choice.solvers.budget_recursion import BudgetRecursion, table_bytes
 from distroute.choice.solvers.extended_states import build_states, require_room
 from distroute.choice.solvers.gauss_seidel import solve_gauss_seidel
@@ -23,7 +23,7 @@ from distroute.executor import IN_PROCESS, Executor, balanced_blocks
 from distroute.numerics.simd import WIDTH
 
 Method = Literal["factors", "sweep", "iteration", "nested", "recursion"]
-FastMethod = Callable[[DestinationBatch, Floats], Solution | None]
+FastMethod = Callable[[Batch, Floats], Solution | None]
 
 # Rough nanoseconds for one move out of one state of a batch; they only size the tasks.
 _NANOSECONDS = {"factors": 40, "sweep": 8, "iteration": 50, "nested": 80, "recursion": 300}
@@ -37,7 +37,7 @@ _LARGEST_UTILITY = 100.0  # above this, a product that underflows could still ha
 class Plan:
     model: RecursiveLogit
     method: Method
-    batches: list[DestinationBatch]
+    batches: list[Batch]
     blocks: list[slice]  # of batches, one a task
     slot: Ints  # (journeys,) among the members of the batches, since like journeys are solved once
     memory: float  # bytes
@@ -60,16 +60,14 @@ def make_plan(
     if method not in ("factors", "sweep"):
         require_room(model, max(batches, key=lambda batch: batch.state_bound), memory)
     degree = len(model.moves.target) / model.moves.place_count
-    move_seconds = _NANOSECONDS[method] * 1e-9 * (1 if model.acyclic else _SLOWING_BY_CYCLES.get(method, 1))
-    work = np.array(
-        [min(batch.state_bound, memory / 250) * degree * move_seconds + 1e-4 for batch in batches]
-    )
+    rate = _NANOSECONDS[method] * 1e-9 * (1 if model.acyclic else _SLOWING_BY_CYCLES.get(method, 1))
+    work = np.array([min(batch.state_bound, memory / 250) * degree * rate + 1e-4 for batch in batches])
     blocks = balanced_blocks(work, int(np.clip(work.sum() / _TASK_SECONDS, 1, _MOST_TASKS)))
     order = elimination_order(model.moves) if method == "factors" else None
     return Plan(model, method, batches, blocks, slot.ravel(), memory, float(work.sum()), order)
 
 
-def _fastest(model: RecursiveLogit, batches: list[DestinationBatch], memory: float) -> Method:
+def _fastest(model: RecursiveLogit, batches: list[Batch], memory: float) -> Method:
     if model.nested:
         return "nested"
     if not model.resources:
@@ -121,9 +119,7 @@ def _solve_block(
     return Solution(np.concatenate(values), use, scale_use if paths else 0.0)
 
 
-def _try_fast(
-    fast: FastMethod, model: RecursiveLogit, batch: DestinationBatch, volume: Floats
-) -> Solution | None:
+def _try_fast(fast: FastMethod, model: RecursiveLogit, batch: Batch, volume: Floats) -> Solution | None:
     """Journeys that plainly have no route are set aside, so that they do not slow down the others."""
     solution = fast(batch, volume[batch.members])
     if solution is None and not (kept := may_arrive(model, batch.journeys)).all():
@@ -137,7 +133,7 @@ def _try_fast(
 
 
 def _fast_method(
-    plan: Plan, batches: list[DestinationBatch], utilities: Utilities, factors: Factors | None, paths: bool
+    plan: Plan, batches: list[Batch], utilities: Utilities, factors: Factors | None, paths: bool
 ) -> FastMethod | None:
     model = plan.model
     if plan.method == "recursion" or utilities.utility.max(initial=0) > _LARGEST_UTILITY:
@@ -147,7 +143,7 @@ def _fast_method(
     if plan.method == "sweep":
         return BudgetRecursion(model, batches, utilities.utility)
 
-    def on_states(batch: DestinationBatch, volume: Floats) -> Solution | None:
+    def on_states(batch: Batch, volume: Floats) -> Solution | None:
         states = build_states(model, batch, plan.memory)
         if model.nested:
             return solve_nested(model, batch, states, utilities, volume, paths)

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from distroute.arrays import Floats, Ints, owners
 from distroute.choice.moves import Moves
 from distroute.choice.problem import RecursiveLogit
-from distroute.choice.solvers.batches import DestinationBatch, Solution, in_range
+from distroute.choice.solvers.batches import Batch, Solution, in_range
 from distroute.numerics.simd import broadcast, load, store, vector_array, vector_sum
 
 _LEAST_PIVOT = 1e-12  # below this, a pivot is 0 but for rounding
@@ -97,7 +97,7 @@ class LuSolver:
         self._ends = factors.position[model.moves.source], factors.position[model.moves.target]
         self._z, self._adjoint = (vector_array(model.moves.place_count) for _ in range(2))
 
-    def __call__(self, batch: DestinationBatch, volume: Floats) -> Solution | None:
+    def __call__(self, batch: Batch, volume: Floats) -> Solution | None:
         factors, z, adjoint = self._factors, self._z, self._adjoint
         stop_column = batch.stop_columns(self._model.moves)
         links = np.flatnonzero(stop_column >= 0)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 
-from distroute.arrays import Floats, members, offsets, owners
+from distroute.arrays import Floats
 from distroute.assignment.problem import Problem as AssignmentProblem
 from distroute.assignment.solvers.deterministic import solve_deterministic
 from distroute.negotiation.comparison.tolls import Tolling, marginal_tolls
@@ -83,7 +83,7 @@ def compare_policies(problem: Problem, negotiated: Offers, progress: Progress = 
     progress("finding the optimum")
     optimum = solve_deterministic(pooled(problem), optimum=True, routes=problem.routes)
     shares = optimum.route_flow / problem.users.counts[problem.routes.pair]
-    directed = shares[members(problem.routes.pair_start, owners(problem.users.start))]
+    directed = shares[problem.user_routes[2]]
     policies = {
         "nothing": nothing,
         "tolls": tolls.offers,
@@ -120,8 +120,7 @@ def _outcome(problem: Problem, offers: Offers) -> PolicyOutcome:
     That worth is the routes' fixed utility and the entropy of the user's shares, over the logit scale. For
     logit choice the sum is the log-sum. For directed users it is the most that their shares can be worth.
     """
-    state, share, pair = audit(problem, offers), offers.preference, owners(problem.users.start)
-    taste = share * problem.fixed_utility[members(problem.routes.pair_start, pair)] + entr(share)
-    first_cell = offsets(np.diff(problem.routes.pair_start)[pair])[:-1]
-    worth = np.add.reduceat(share * offers.incentive + taste / problem.logit_scale, first_cell)
+    state, share, (start, _, route) = audit(problem, offers), offers.preference, problem.user_routes
+    taste = share * problem.fixed_utility[route] + entr(share)
+    worth = np.add.reduceat(share * offers.incentive + taste / problem.logit_scale, start[:-1])
     return PolicyOutcome(state, worth - problem.users.beta * state.trip_time)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import root
 
-from distroute.arrays import Floats, members, owners
+from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.equilibrium.solve import direct_query, solve_equilibrium
 from distroute.negotiation.evaluation.audit import Offers, shared_offers
@@ -47,9 +47,8 @@ def marginal_tolls(problem: Problem, tolling: Tolling, progress: Progress = sile
 
     That is the slope of the link's time, times the sum of beta over its users.
     """
-    costs, incidence, pair = problem.costs, problem.routes.incidence, owners(problem.users.start)
-    route = members(problem.routes.pair_start, pair)
-    beta = np.repeat(problem.users.beta, np.diff(problem.routes.pair_start)[pair])
+    costs, incidence, (_, user, route) = problem.costs, problem.routes.incidence, problem.user_routes
+    beta = problem.users.beta[user]
     # Users flee a toll, which lowers the cost it stands for by up to the link's power times as much.
     damping = 1 / (1 + np.maximum(costs.beta, costs.polynomial.shape[1] - 1))
     best: list[MarginalTolls] = []

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
+from distroute.arrays import Flags, Floats, Ints, members, offsets, sum_by
 from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.equilibrium.solve import direct_query, solve_equilibrium
 from distroute.negotiation.problem import Costs, Problem
@@ -51,7 +51,7 @@ def failed_guarantees(least_incentive: float, max_logit_error: float, max_envy: 
 
 def user_cells(problem: Problem, users: Ints) -> Ints:
     """The cells of the users with these numbers."""
-    return members(offsets(np.repeat(np.diff(problem.routes.pair_start), problem.users.counts)), users)
+    return members(problem.user_routes[0], users)
 
 
 def cell_start(problem: Problem) -> Ints:
@@ -66,34 +66,35 @@ def shared_offers(
 
     `correction` is that of an `Equilibrium` far above capacity.
     """
-    routes, users = problem.routes, problem.users
-    incentive = _repeat(users.start, routes.pair_start, offers, users.participates, cell_start(problem)[-1])
-    preference = _logit(problem, routes.incidence @ link_time, incentive)
+    _, user, route = problem.user_routes
+    incentive = offers[route]
+    if not problem.users.participates.all():
+        incentive[~problem.users.participates[user]] = 0.0
+    preference = _logit(problem, problem.routes.incidence @ link_time, incentive)
     if correction is not None:
-        pair, rise = owners(users.start), routes.incidence @ correction
-        user = np.repeat(np.arange(len(pair)), np.diff(routes.pair_start)[pair])
-        mean = _trip_times(users.start, routes.pair_start, preference, rise)
-        preference *= 1 - problem.logit_scale * users.beta[user] * (
-            rise[members(routes.pair_start, pair)] - mean[user]
-        )
+        rise = (problem.routes.incidence @ correction)[route]
+        mean = np.bincount(user, preference * rise)
+        preference *= 1 - problem.logit_scale * problem.users.beta[user] * (rise - mean[user])
     return Offers(preference, incentive)
 
 
 def _logit(problem: Problem, route_time: Floats, incentive: Floats) -> Floats:
-    routes, pair = problem.routes, owners(problem.users.start)
-    route, widths = members(routes.pair_start, pair), np.diff(routes.pair_start)[pair]
-    worth = incentive - np.repeat(problem.users.beta, widths) * route_time[route]
-    return logit_shares(offsets(widths), problem.logit_scale * worth + problem.fixed_utility[route])[0]
+    start, user, route = problem.user_routes
+    utility = incentive - problem.users.beta[user] * route_time[route]
+    utility *= problem.logit_scale
+    if problem.fixed_utility.any():
+        utility += problem.fixed_utility[route]
+    return logit_shares(start, utility)[0]
 
 
 def audit(problem: Problem, offers: Offers) -> Audit:
-    routes, users = problem.routes, problem.users
-    layout = users.start, routes.pair_start
-    route_flow, route_paid = _route_sums(*layout, offers.preference, offers.incentive)
+    routes, (_, user, route), share = problem.routes, problem.user_routes, offers.preference
+    route_flow = sum_by(route, share, routes.route_count)
+    route_paid = sum_by(route, share * offers.incentive, routes.route_count)
     link_flow = routes.incidence.T @ route_flow
     link_time = problem.costs.time(link_flow)
     time = routes.incidence @ link_time
-    trip_time = _trip_times(*layout, offers.preference, time)
+    trip_time = np.bincount(user, share * time[route])
     error = _logit(problem, time, offers.incentive)
     error -= offers.preference
     costs = Costs(float(trip_time.sum()), float(route_paid.sum()), inequity(problem, trip_time))
@@ -164,42 +165,6 @@ def _envy(own: Floats, distinct: Floats, beta: Floats, time: Floats) -> float:
     disutility = np.outer(beta, time)
     value = np.logaddexp.reduce(own - disutility, axis=1)
     return max(float((np.logaddexp.reduce(other - disutility, axis=1) - value).max()) for other in distinct)
-
-
-@njit(cache=True)
-def _repeat(user_start: Ints, pair_start: Ints, by_route: Floats, inside: Flags, size: int) -> Floats:
-    cells, cell = np.empty(size), 0
-    for pair in range(len(pair_start) - 1):
-        for user in range(user_start[pair], user_start[pair + 1]):
-            for route in range(pair_start[pair], pair_start[pair + 1]):
-                cells[cell] = by_route[route] if inside[user] else 0.0
-                cell += 1
-    return cells
-
-
-@njit(cache=True)
-def _route_sums(
-    user_start: Ints, pair_start: Ints, share: Floats, incentive: Floats
-) -> tuple[Floats, Floats]:
-    flow, paid, cell = np.zeros(pair_start[-1]), np.zeros(pair_start[-1]), 0
-    for pair in range(len(pair_start) - 1):
-        for _ in range(user_start[pair], user_start[pair + 1]):
-            for route in range(pair_start[pair], pair_start[pair + 1]):
-                flow[route] += share[cell]
-                paid[route] += share[cell] * incentive[cell]
-                cell += 1
-    return flow, paid
-
-
-@njit(cache=True)
-def _trip_times(user_start: Ints, pair_start: Ints, share: Floats, time: Floats) -> Floats:
-    trip, cell = np.zeros(user_start[-1]), 0
-    for pair in range(len(pair_start) - 1):
-        for user in range(user_start[pair], user_start[pair + 1]):
-            for route in range(pair_start[pair], pair_start[pair + 1]):
-                trip[user] += share[cell] * time[route]
-                cell += 1
-    return trip
 
 
 def response_to(problem: Problem, offers: Floats) -> Offers:

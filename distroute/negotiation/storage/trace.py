@@ -27,16 +27,8 @@ class Trace:
             self._add({"record": "message", "receiver": receiver, "raw": raw})
 
     def add_fates(self, start: int, round: int, sender: str, receiver: str, fates: Mapping[str, Any]) -> None:
-        self._add(
-            {
-                "record": "fates",
-                "start": start,
-                "round": round,
-                "sender": sender,
-                "receiver": receiver,
-                **fates,
-            }
-        )
+        hop = {"start": start, "round": round, "sender": sender, "receiver": receiver}
+        self._add({"record": "fates", **hop, **fates})
 
     def write(self, folder: Path) -> None:
         with (folder / FILE).open("wb") as file:
@@ -55,8 +47,16 @@ class Trace:
 def read_trace(result: str | PathLike[str]) -> Iterator[dict[str, Any]]:
     """The records of a result that was run with `trace`, in order.
 
-    One whose `record` is "message" has `sender`, `receiver`, `kind`, `round`, `serial`, `bytes` and `body`.
-    One whose `record` is "fates" tells what the radio did to each agent's message on one hop in one round.
+    Args:
+        result: The result's folder, or its `trace.msgpack`.
+
+    Yields:
+        Dictionaries. One whose `record` is "message" has `sender`, `receiver`, `kind`, `round`, `serial`,
+        `bytes` and `body`. One whose `record` is "fates" tells what the radio did to each agent's message
+        on one hop in one round.
+
+    Raises:
+        InputError: The trace is missing, damaged, or of a newer release.
     """
     path = Path(result) / FILE if Path(result).is_dir() else Path(result)
     try:

@@ -58,6 +58,7 @@ class Behaviour:
         return uniform_by_number(f"{self._traits.seed} behaviour {name}", self._traits.number)[:, None]
 
     def logit_and_logsum(self, worth: Floats) -> tuple[Floats, Floats]:
+        """As `logit`, with each user's log-sum. A worth that is not a number is a ValueError."""
         utility = np.ascontiguousarray(self.scale * worth + self.utility)
         if np.isnan(utility.max(initial=0.0)):
             raise ValueError("a route's worth is not a number")

@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from distroute.arrays import Floats, Ints
-from distroute.pricing.evaluation.simulation import SimulatedRuns, TollRule, interval, simulate
+from distroute.numerics.intervals import mean_and_interval
+from distroute.pricing.evaluation.simulation import SimulatedRuns, TollRule, simulate
 from distroute.pricing.mdp.objective import Objective
 from distroute.pricing.mdp.policy import Policy
 from distroute.pricing.mdp.process import DecisionProcess
@@ -109,7 +110,7 @@ def score_of(runs: SimulatedRuns) -> Score:
         float(each.mean()) for each in (runs.tstt, runs.revenue, runs.on_target, runs.deviation, runs.cost)
     )
     tstt, revenue, on_target, deviation, cost = means
-    return Score(tstt, interval(runs.tstt), revenue, on_target, deviation, cost)
+    return Score(tstt, list(mean_and_interval(runs.tstt)[1:]), revenue, on_target, deviation, cost)
 
 
 def static_rule(tolls: Floats) -> TollRule:

@@ -65,14 +65,6 @@ def simulate(
     return SimulatedRuns(tstt, revenue, on_target, deviation, mean_cost, flows, first_counts, first_tolls)
 
 
-def interval(means: Floats) -> list[float]:
-    """Student's 95% interval for the mean of independent runs."""
-    from scipy.special import stdtrit
-
-    half = float(stdtrit(len(means) - 1, 0.975) * means.std(ddof=1) / np.sqrt(len(means)))
-    return [float(means.mean()) - half, float(means.mean()) + half]
-
-
 def _draw_day(problem: Problem, weights: Floats, random: np.random.Generator) -> Ints:
     counts = np.empty(weights.shape, dtype=np.int64)
     for travellers, routes in problem.pairs:

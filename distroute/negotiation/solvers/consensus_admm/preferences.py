@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Floats, Ints, members, offsets, owners
+from distroute.arrays import Floats, Ints
 from distroute.negotiation.problem import Problem
 
 
@@ -20,9 +20,7 @@ class PreferenceLayout:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        pair, pair_start = owners(problem.users.start), problem.routes.pair_start
-        start = offsets(np.diff(pair_start)[pair])
-        return cls(start, owners(start), members(pair_start, pair))
+        return cls(*problem.user_routes)
 
     def __len__(self) -> int:
         return len(self.user)
