@@ -94,7 +94,7 @@ def audit(problem: Problem, offers: Offers) -> Audit:
     link_flow = routes.incidence.T @ route_flow
     link_time = problem.costs.time(link_flow)
     time = routes.incidence @ link_time
-    trip_time = np.bincount(user, share * time[route])
+    trip_time = sum_by(user, share * time[route], len(problem.users))
     error = _logit(problem, time, offers.incentive)
     error -= offers.preference
     costs = Costs(float(trip_time.sum()), float(route_paid.sum()), inequity(problem, trip_time))
