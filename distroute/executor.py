@@ -5,6 +5,7 @@ on any number of workers.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from typing import Any, Protocol, TypeVar
 
@@ -38,6 +39,16 @@ class InProcess:
 
 
 IN_PROCESS = InProcess()
+
+
+class Threads(InProcess):
+    """Runs blocks on threads of this process, for compiled work that is too short to send to a worker."""
+
+    def __init__(self, count: int):
+        self._pool = ThreadPoolExecutor(count)
+
+    def map(self, function: Callable[..., R], blocks: Iterable[Any], *common: Any) -> Iterator[R]:
+        return self._pool.map(lambda block: function(block, *common), blocks)
 
 
 def blocks_of(count: int, size: int) -> list[slice]:

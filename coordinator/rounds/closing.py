@@ -38,7 +38,8 @@ def close_routes(
     passes = [np.zeros(deployment.problem.routes.pair_count, dtype=bool)]
     for number in range(1, MAX_PASSES + 1):
         progress("closing the route sets", step=number)
-        problem, grown = with_quicker_routes(deployment.problem, [point.time[0] for point in points])
+        times = [point.time[0] for point in points]
+        problem, grown = with_quicker_routes(deployment.problem, times, deployment.threads)
         if grown.grew.any():
             deployment.use(problem, deployment.settings)
         elif is_exact:

@@ -20,6 +20,7 @@ from actors.party import COORDINATOR, GroupParty, Party
 from actors.protocol import Protocol
 from actors.radio.hops import Clock
 from actors.users import EquilibriumQuery, Poll, UserBlock, added_by_row
+from coordinator.cores import usable_cores
 from coordinator.rounds.hosting.hosts import Hosts, LocalHosts
 from coordinator.rounds.hosting.placement import SHARD_USERS, assign_hosts, is_one_agent_a_party, place_users
 from coordinator.rounds.messaging.router import Router
@@ -27,6 +28,7 @@ from coordinator.rounds.radio.reception import Reception
 from coordinator.rounds.radio.surveys import MOST_CORRECTIONS, poll_users
 from coordinator.session import Session
 from distroute.arrays import Floats, Ints
+from distroute.executor import IN_PROCESS, Executor, Threads
 from distroute.negotiation.equilibrium.blocks import pair_block, pair_blocks
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium, solve_equilibrium
 from distroute.negotiation.problem import Problem
@@ -34,6 +36,7 @@ from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.behaviour import Behaviour
 from distroute.negotiation.users.shard import UserModel
 
+_WORTH_THREADS = 500_000  # links along all routes
 _WAVE = 8  # shards that a host works on between the coordinator's sums of large answers
 
 
@@ -54,7 +57,7 @@ class Deployment:
     ):
         self.router, self.link_rsu, self.timeout = router, link_rsu, timeout
         self._workers, self._behaviour, self._outbox = workers, behaviour, list[Envelope]()
-        self.clock = Clock()
+        self.clock, self._cores = Clock(), min(workers, usable_cores())
         self.reception: Reception | None = None  # under a radio, for as long as the parties negotiate
         self.party_bytes: dict[str, int] = {}  # by role, at the end of the last rounds
 
@@ -64,8 +67,13 @@ class Deployment:
         self.problem, self.settings, self._is_loaded = problem, settings, False
         self.one_agent_a_party = singly = is_one_agent_a_party(problem, settings, self.link_rsu)
         pairs = np.arange(problem.routes.pair_count)
+        # While the coordinator works on all routes the workers wait, so it takes as many cores as they have.
+        is_worthwhile = self._cores > 1 and len(problem.routes.links) > _WORTH_THREADS
+        self.threads: Executor = Threads(self._cores) if is_worthwhile else IN_PROCESS
         self.blocks = (
-            [pair_block(problem, pair) for pair in pairs[:, None]] if singly else pair_blocks(problem)
+            [pair_block(problem, pair) for pair in pairs[:, None]]
+            if singly
+            else pair_blocks(problem, self.threads)
         )
         epsilon, segments = settings.privacy_epsilon, 1 if problem.users.participation == 1 else 2
         privacy = None if epsilon is None else (settings.beta_range, epsilon)
@@ -214,7 +222,13 @@ class Deployment:
         with untimed():
             self._require_users()
             return solve_equilibrium(
-                self.problem, self.blocks, offers, query, is_logit=self.user_model.is_logit, **options
+                self.problem,
+                self.blocks,
+                offers,
+                query,
+                is_logit=self.user_model.is_logit,
+                threads=self.threads,
+                **options,
             )
 
     def _put(self, messages: Mapping[int, Message], changes_state: bool) -> list[Any]:

@@ -196,7 +196,7 @@ class Negotiation:
 
     def _grown_at(self, flow: Floats) -> Flags:
         problem = self._deployment.problem
-        return with_quicker_routes(problem, problem.costs.time(flow[0]))[1].grew
+        return with_quicker_routes(problem, problem.costs.time(flow[0]), self._deployment.threads)[1].grew
 
     def _share(self, pairs: Flags) -> float:
         users = self._deployment.problem.users

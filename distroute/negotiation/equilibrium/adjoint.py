@@ -5,13 +5,14 @@ have answered the delay. With D the links' slopes and S the flow that a rise in 
 prices solve (I + D S) price = time + D (flow + the direct effect of link times on payments and equity).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from distroute.arrays import Floats
+from distroute.executor import IN_PROCESS, Executor
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.users.responses import shifted, spread_slopes
 from distroute.negotiation.users.views import ResponseSums
@@ -123,12 +124,13 @@ class NetworkResponse:
 
     blocks: Sequence[BlockResponse]
     shape: tuple[int, int]
+    threads: Executor = IN_PROCESS
 
     def flow(self) -> Floats:
-        return self._on_links([block.flow() for block in self.blocks])
+        return self._on_links(BlockResponse.flow)
 
     def diversion(self, rise: Floats) -> Floats:
-        return self._on_links([block.diversion(rise) for block in self.blocks])
+        return self._on_links(BlockResponse.diversion, rise)
 
     def totals(self) -> Floats:
         return np.sum([block.totals() for block in self.blocks], axis=0)
@@ -137,17 +139,16 @@ class NetworkResponse:
         return np.sum([block.site_moments() for block in self.blocks], axis=0)
 
     def time_gradient(self, weights: Weights, price: Floats) -> Floats:
-        parts = [its.block.rows_onto_links(its.time_gradient(weights, price)) for its in self.blocks]
-        return self._on_links(parts)
+        return self._on_links(lambda its: its.block.rows_onto_links(its.time_gradient(weights, price)))
 
     def curvature(self, site_weight: Floats) -> Floats:
-        return self._on_links([block.curvature(site_weight) for block in self.blocks])
+        return self._on_links(BlockResponse.curvature, site_weight)
 
     def stationarity(self, weights: Weights, price: Floats, scales: Floats) -> Floats:
         return np.sum([block.stationarity(weights, price, scales) for block in self.blocks], axis=0)
 
-    def _on_links(self, parts: list[Floats]) -> Floats:
-        total = np.zeros(self.shape)
+    def _on_links(self, function: Callable[..., Floats], *arguments: Floats) -> Floats:
+        total, parts = np.zeros(self.shape), self.threads.map(function, self.blocks, *arguments)
         for its, part in zip(self.blocks, parts, strict=True):
             total[:, its.block.links] += part
         return total

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, members
-from distroute.executor import balanced_blocks
+from distroute.executor import IN_PROCESS, Executor, balanced_blocks
 from distroute.negotiation.problem import Problem
 
 _USERS_A_PAIR_IS_WORTH = 25  # a group's step against a user's
@@ -97,15 +97,16 @@ def block_count(users: int, pairs: int) -> int:
     return 2 ** max(math.ceil(math.log2(work / _BLOCK_WORK)), int(work > _BLOCK_WORK / 20))
 
 
-def pair_blocks(problem: Problem) -> list[PairBlock]:
+def pair_blocks(problem: Problem, threads: Executor = IN_PROCESS) -> list[PairBlock]:
     route_counts = np.diff(problem.routes.pair_start)
     work = problem.users.counts + _USERS_A_PAIR_IS_WORTH
-    blocks = []
+    cuts = []
     for count in np.unique(route_counts):
         pairs = np.flatnonzero(route_counts == count)
         parts = block_count(int(problem.users.counts[pairs].sum()), len(pairs))
-        blocks += [pair_block(problem, pairs[part]) for part in balanced_blocks(work[pairs], parts)]
-    return blocks
+        cuts += [pairs[part] for part in balanced_blocks(work[pairs], parts)]
+    # The first block fills the problem's cached properties, which the threads then only read.
+    return [pair_block(problem, cuts[0]), *threads.map(partial(pair_block, problem), cuts[1:])]
 
 
 def block_work(block: PairBlock) -> float:

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from distroute.arrays import Floats, members, offsets
+from distroute.executor import IN_PROCESS, Executor
 from distroute.negotiation.equilibrium.adjoint import BlockResponse, NetworkResponse, after_diversion
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.equilibrium.objective import inequity_of
@@ -65,13 +66,14 @@ def solve_equilibrium(
     *,
     precision: float = _UTILITY_TOLERANCE,
     is_logit: bool = True,
+    threads: Executor = IN_PROCESS,
 ) -> OfferEquilibrium:
     """The logit equilibrium of each view under one offer a route. It knows users only through `query`.
 
     It begins at the link flows `start`, else at the response to the link times `near`, else at free flow.
     Either may be by link, or by view and link. `precision` is the error that may be left in a utility.
     """
-    loader = _Loader(problem, blocks, offers, query)
+    loader = _Loader(problem, blocks, offers, query, threads)
     costs, shape = loader.costs, loader.shape
     if start is not None:
         flow = np.broadcast_to(start, shape).ravel()
@@ -85,7 +87,8 @@ def solve_equilibrium(
         and (not is_logit or loader.users() >= _MANY_USERS * problem.routes.pair_count)
     ):
         # The long way from free flow is much cheaper with one typical user for each pair.
-        typical = _Loader(problem, blocks, offers, _typical_query(blocks, loader.sums, problem.view_scales))
+        typical_query = _typical_query(blocks, loader.sums, problem.view_scales, threads)
+        typical = _Loader(problem, blocks, offers, typical_query, threads)
         rough = _ROUGH_UTILITY / precision * tolerance
         flow = logit_equilibrium(costs, typical.load, start=flow, tolerance=rough).flow
     solve = logit_equilibrium if is_logit else fixed_point
@@ -134,8 +137,10 @@ def within_budget(
 class _Loader:
     """Treats the views as copies of the network side by side, so that one query serves them all."""
 
-    def __init__(self, problem: Problem, blocks: Sequence[PairBlock], offers: Floats, query: Query):
-        self._blocks, self._query, self._scales = blocks, query, problem.view_scales
+    def __init__(
+        self, problem: Problem, blocks: Sequence[PairBlock], offers: Floats, query: Query, threads: Executor
+    ):
+        self._blocks, self._query, self._scales, self._threads = blocks, query, problem.view_scales, threads
         self._offers = [offers[block.routes] for block in blocks]
         self.shape = views, links = len(self._scales), problem.network.link_count
         self.costs = problem.costs.take(np.tile(np.arange(links), views))
@@ -147,7 +152,8 @@ class _Loader:
         if self._last and np.array_equal(link_time, self._last[0]):
             return self._last[1]
         views, shape = self.shape[0], self.shape
-        times = [by_view(block.rows_along_routes(link_time.reshape(shape)), views) for block in self._blocks]
+        rows = self._threads.map(PairBlock.rows_along_routes, self._blocks, link_time.reshape(shape))
+        times = [by_view(its, views) for its in rows]
         self.sums, surplus = zip(*self._query(self._offers, times), strict=True)
         answers = zip(self._blocks, self._offers, times, self.sums, strict=True)
         self.responses = responses = NetworkResponse(
@@ -156,6 +162,7 @@ class _Loader:
                 for b, offer, t, sums in answers
             ],
             shape,
+            self._threads,
         )
         loading = Loading(
             responses.flow().ravel(),
@@ -177,7 +184,9 @@ class _Loader:
         return np.maximum(by_time / np.where(overlap > 0, overlap, 1.0), least)
 
 
-def _typical_query(blocks: Sequence[PairBlock], answers: Sequence[Floats], scales: Floats) -> Query:
+def _typical_query(
+    blocks: Sequence[PairBlock], answers: Sequence[Floats], scales: Floats, threads: Executor
+) -> Query:
     """Answers as if all users of a pair and segment had the weight of time that their sums show."""
 
     def answer(block: PairBlock, known: Floats, offer: Floats, time: Floats) -> tuple[Floats, Floats]:
@@ -193,7 +202,9 @@ def _typical_query(blocks: Sequence[PairBlock], answers: Sequence[Floats], scale
         surplus = size * np.logaddexp.reduce(utility - beta[:, None] * time, axis=1) / beta
         return (size[:, None] * sums).reshape(known.shape), surplus.reshape(len(scales), -1).sum(axis=1)
 
-    return lambda offers, times: list(map(answer, blocks, answers, offers, times))
+    return lambda offers, times: list(
+        threads.map(lambda its: answer(*its), zip(blocks, answers, offers, times, strict=True))
+    )
 
 
 def direct_query(problem: Problem, blocks: Sequence[PairBlock]) -> Query:

@@ -79,7 +79,7 @@ def _plain(*arrays: np.ndarray) -> tuple[Ints, Floats, Floats, Floats, Flags]:
     return start, beta, offer, time, at_site
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, error_model="numpy", nogil=True)
 def _respond(
     start: Ints, beta: Floats, offer: Floats, time: Floats, at_site: Flags, with_surplus: bool
 ) -> tuple[Floats, float]:
@@ -155,7 +155,7 @@ def sum_by_pair(start: Ints, rows: Floats) -> Floats:
     return sums
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def shifted(shift: Floats, change: Floats) -> Floats:
     """The flow that each route gains when the utilities change, given the shift between each couple."""
     gain = np.zeros_like(change)

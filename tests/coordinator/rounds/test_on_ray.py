@@ -23,7 +23,8 @@ RADIO = {
 }
 
 
-def test_offers_are_the_same_bytes_on_any_number_of_workers(tmp_path, hosts):
+def test_offers_are_the_same_bytes_on_any_number_of_workers(tmp_path, hosts, monkeypatch):
+    monkeypatch.setattr("coordinator.rounds.deployment._WORTH_THREADS", 0)
     saved = [distroute.demo(workers=workers).save(tmp_path / str(workers)) for workers in (0, 1, 2)]
     assert [len(run.actors) for run in hosts] == [1, 2]
     for name in ("offers.csv", "rounds.csv", "traffic.csv"):
