@@ -12,7 +12,7 @@ from actors.party import GROUPS, RSUS, GroupParty, Party
 from actors.users import UserBlock
 from distroute.arrays import Ints
 from distroute.executor import balanced_blocks
-from distroute.negotiation.equilibrium.blocks import PairBlock, block_work
+from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
@@ -20,6 +20,7 @@ from distroute.negotiation.users.population import Runs, cut_runs
 from distroute.negotiation.users.shard import Shard, UserModel
 
 SHARD_USERS = 2**19
+_USERS_A_GROUP_IS_WORTH = 200  # in time a round
 
 
 class PlacedShard(NamedTuple):
@@ -98,12 +99,16 @@ def assign_hosts(
 
 
 def _shard_hosts(shards: Sequence[PlacedShard], blocks: Sequence[PairBlock], workers: int) -> list[int]:
-    """A block's users stay together, which saves two calls a round, unless that leaves hosts idle."""
-    work, block = (
-        np.array([block_work(block) for block in blocks]),
-        np.array([placed.block for placed in shards]),
-    )
-    together = np.array(_spread(work, workers))
+    """A block's users stay together, which saves two calls a round, unless that leaves hosts idle.
+
+    A survey waits for the host with most users, and a round for that with most users and groups. So the
+    blocks are laid in a ring, which is cut where it shares out both best.
+    """
+    users, pairs = np.array([(its.sizes.sum(), len(its.pairs)) for its in blocks]).T
+    routes, block = np.array([its.routes.shape[1] for its in blocks]), np.array([its.block for its in shards])
+    survey, work = routes * users, routes * (users + _USERS_A_GROUP_IS_WORTH * pairs)
+    cuts = (np.roll(_spread(np.roll(work, -first), workers), first) for first in range(len(blocks)))
+    together = min(cuts, key=lambda host: np.bincount(host, survey).max() + np.bincount(host, work).max())
     if np.bincount(together, work).max() <= 1.2 * work.sum() / workers:
         return together[block].tolist()
     return _spread((work / np.bincount(block))[block], workers)

@@ -11,7 +11,7 @@ from distroute.arrays import Flags, Floats, Ints, members
 from distroute.executor import IN_PROCESS, Executor, balanced_blocks
 from distroute.negotiation.problem import Problem
 
-_USERS_A_PAIR_IS_WORTH = 25  # a group's step against a user's
+_USERS_A_PAIR_IS_WORTH = 25  # in the size of a block; checkpoints depend on these cuts
 _BLOCK_WORK = 300_000  # in users; a block's fixed cost is then under a tenth of its round
 _MOST_USERS = 4_000_000  # further users make further shards, not further blocks
 
@@ -107,7 +107,3 @@ def pair_blocks(problem: Problem, threads: Executor = IN_PROCESS) -> list[PairBl
         cuts += [pairs[part] for part in balanced_blocks(work[pairs], parts)]
     # The first block fills the problem's cached properties, which the threads then only read.
     return [pair_block(problem, cuts[0]), *threads.map(partial(pair_block, problem), cuts[1:])]
-
-
-def block_work(block: PairBlock) -> float:
-    return float(block.sizes.sum() + _USERS_A_PAIR_IS_WORTH * len(block.pairs)) * block.routes.shape[1]
