@@ -162,6 +162,10 @@ class UserBlock:
             self.shard.user_model.is_logit and self.shard.fixed_utility.shape[1] > 1
         )
 
+    def heard_and_asked(self) -> tuple[int, int]:
+        assert isinstance(self.link, CellLink)
+        return self.link.heard_and_asked()
+
     def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
         return function(self.shard, *arguments)
 

@@ -45,8 +45,8 @@ class CellLink:
             encoding.offer_record(views, routes).itemsize,
             encoding.answer_record(views, routes).itemsize,
         )
-        # Someone with one route has nothing to say.
-        self._can_speak = (access.cell >= 0) & (routes > 1)
+        # Someone who does not take part is silent, and someone with one route has nothing to say.
+        self._can_speak = (access.cell >= 0) & users.participates & (routes > 1)
         self._last = np.full((1 + views, *users.fixed_utility.shape), np.inf)  # broadcast: offers, then times
         self._owed = np.zeros(len(access.cell), dtype=bool)  # by entry
         self._turn = [-1, 0, 0]  # the serial and hop, and a count within them
@@ -81,6 +81,10 @@ class CellLink:
         sums, surplus = self.predictor.query(offer, time, self._present(round), lean)
         self._over_the_wire(clock, offer.nbytes + time.nbytes, sums.nbytes + surplus.nbytes)
         return sums, surplus
+
+    def heard_and_asked(self) -> tuple[int, int]:
+        """The numbers of users who have been heard, and who have something to say."""
+        return int(self.predictor.heard.sum()), int(self._can_speak.sum())
 
     def take_counters(self) -> list[HopCounters]:
         counters, self._counters = self._counters, []

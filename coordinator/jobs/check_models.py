@@ -29,7 +29,9 @@ def _assign(source: Scenario, config: ConfigPath) -> None:
 def _negotiate(source: Scenario, config: ConfigPath) -> None:
     from coordinator.jobs.choice_model import settings_and_choice_model
     from distroute.negotiation.radio.reading import read_radio
+    from distroute.negotiation.radio.tables import TABLES
     from distroute.negotiation.reading import read_problem
+    from distroute.negotiation.settings import RadioSettings
 
     # How routes are generated bears on no rule, so take the quickest way.
     options, choice_model = settings_and_choice_model(
@@ -37,6 +39,9 @@ def _negotiate(source: Scenario, config: ConfigPath) -> None:
     )
     if (options.users or 0) > _SAMPLE:
         options = options.model_copy(update={"users": _SAMPLE})
+    if source.table_kinds().keys() & TABLES and not (options.radio and options.radio.has_cells):
+        # The technology may yet come as a flag.
+        options = options.model_copy(update={"radio": RadioSettings.model_validate({"technology": "c-v2x"})})
     read_radio(source, read_problem(source, options, choice_model=choice_model)[0], options)
 
 
@@ -107,7 +112,7 @@ class _Model(NamedTuple):
 # By their table of settings.
 _MODELS = {
     "assign": _Model(_assign),
-    "negotiate": _Model(_negotiate, ("users", "sites", "rsus", "delivery")),
+    "negotiate": _Model(_negotiate, ("users", "sites", "rsus", "positions", "delivery")),
     "price": _Model(_price),
     "choice": _Model(_choice),
     "capacity": _Model(_capacity, ("interactions", "free_entries")),

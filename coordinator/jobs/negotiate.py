@@ -31,7 +31,6 @@ from distroute.io.settings import ConfigPath
 from distroute.negotiation.demo_city import generate_city
 from distroute.negotiation.evaluation.figures import outcome_figures, outcome_tables, outcome_warnings
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.radio.reading import read_radio
 from distroute.negotiation.reading import DemandTally, read_problem
 from distroute.negotiation.result import NegotiationResult
@@ -137,8 +136,7 @@ def _negotiate(
         deployment.use(_with_budget_reserve(problem, options), options)
         deployment.reception = Reception(problem, coverage, options.seed) if options.radio else None
         agreement = Negotiation(protocol, deployment, _closes(source, options), progress).run(checkpoints)
-        if deployment.reception:
-            coverage, deployment.reception = deployment.reception.coverage, None
+        reception = deployment.end_radio(has_polled=not agreement.personal)
         evaluation = evaluate_agreement(deployment, agreement, progress)
         seconds = time.perf_counter() - begun
 
@@ -151,7 +149,7 @@ def _negotiate(
         deployment,
         agreement,
         evaluation,
-        coverage,
+        reception,
         seconds=seconds,
         open_executor=writing,
     )
@@ -174,7 +172,7 @@ def _result(
     deployment: Deployment,
     agreement: Agreement,
     evaluation: Evaluation,
-    coverage: Coverage | None,
+    reception: Reception | None,
     **fields: Any,
 ) -> NegotiationResult:
     outcome, accounts = evaluation.outcome, deployment.router.accounts
@@ -194,7 +192,7 @@ def _result(
         *outcome_warnings(outcome, figures, options, _closes(source, options)),
     ]
     warnings += overload_warnings(problem.network, problem.costs, outcome.before.link_flow)
-    warnings += radio_warnings(accounts, coverage)
+    warnings += radio_warnings(accounts, reception) if reception else ()
     if accounts.trace and accounts.trace.truncated:
         warnings.append("The trace reached its size limit, and lacks the later messages.")
     status = "stalled" if outcome.failures else agreement.status
@@ -213,8 +211,7 @@ def _result(
         demand_intrazonal=tally.intrazonal,
         route_set_gap=route_set_gap(problem.network, problem.routes, counts, outcome.after.link_time).gap,
         **accounts.figures(agreement.best_start, len(problem.users)),
-        **radio_figures(accounts, agreement.history, coverage) if options.radio else {},
-        coverage=coverage,
+        **radio_figures(accounts, agreement.history, reception) if reception else {},
         party_bytes=deployment.party_bytes,
         **outcome_tables(outcome, deployment.link_rsu),
         history=pl.DataFrame(

@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.jobs.choice_model import stored_choice_model
-from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover_links
+from distroute.arrays import Ints
+from distroute.io.scenario import Scenario
+from distroute.negotiation.radio.plane import Plane
+from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover_links, nearest_to_links
+from distroute.negotiation.radio.tables import read_rsus
 from distroute.negotiation.verification import checks
 from distroute.negotiation.verification.figures import Bounds, recompute
 from distroute.negotiation.verification.result import Verification
-from distroute.negotiation.verification.stored import read_negotiation
+from distroute.negotiation.verification.stored import StoredNegotiation, read_negotiation
 
 
 def verify(result: str | PathLike[str]) -> Verification:
@@ -31,9 +35,8 @@ def verify(result: str | PathLike[str]) -> Verification:
     """
     folder = Path(result)
     stored = read_negotiation(folder, stored_choice_model(folder))
-    found, network = recompute(stored), stored.model.network
-    rsu = cover_links(network, stored.settings.rsus or math.ceil(network.link_count / LINKS_PER_RSU)) + 1
-    found.tables["link_flows"] = found.tables["link_flows"].with_columns(rsu=rsu)
+    found = recompute(stored)
+    found.tables["link_flows"] = found.tables["link_flows"].with_columns(rsu=_link_rsu(stored) + 1)
     failures = (
         *checks.broken_guarantees(stored, found),
         *checks.misstated_figures(stored, found),
@@ -55,6 +58,16 @@ def verify(result: str | PathLike[str]) -> Verification:
         sources=(folder,),
         report=_render,
     )
+
+
+def _link_rsu(stored: StoredNegotiation) -> Ints:
+    network, settings = stored.model.network, stored.settings
+    if not (settings.radio and settings.radio.has_cells):
+        return cover_links(network, settings.rsus or math.ceil(network.link_count / LINKS_PER_RSU))
+    scenario = Scenario(stored.folder / "scenario")
+    plane = Plane(scenario, network, settings.radio.technology)
+    rsus = read_rsus(scenario.table("rsus"), plane, settings.radio.range)[1]
+    return nearest_to_links(network, plane.nodes, plane.meters(rsus))
 
 
 def _render(result: Verification) -> str:

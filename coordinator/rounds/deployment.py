@@ -113,6 +113,14 @@ class Deployment:
         )
         self._is_loaded = True
 
+    def end_radio(self, *, has_polled: bool) -> Reception | None:
+        """The evaluation is outside the radio. `has_polled` is false if users had channels of their own."""
+        self._keep_what_was_heard()
+        reception, self.reception = self.reception, None
+        if reception and not has_polled:
+            reception.share_heard = None
+        return reception
+
     def begin_round(
         self, start: int, round: int, elapsed: int, residual: float, *, is_opening: bool = False
     ) -> None:

@@ -94,7 +94,8 @@ class NegotiationResult(Result):
     fallback_airtime_seconds: float | None = None
     share_in_range: float | None = None
     max_busy_ratio: float | None = None
-    frames_per_user: float | None = None  # that a user in range sent
+    frames_per_user: float | None = None  # that a participant in range sent
+    share_heard: float | None = None  # of the participants who have a choice of routes
     cells: pl.DataFrame | None = None
     coverage: Coverage | None = field(default=None, repr=False)
     # Under consensus-admm only:

@@ -9,6 +9,7 @@ from distroute.negotiation.result import NegotiationResult
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
+from distroute.report.radio import coverage_part
 from distroute.report.sentences import about_negotiation, amount, percent
 
 _MOST_LORENZ_CURVES = 8
@@ -28,7 +29,7 @@ _PARTIES = {"users": "users", "groups": "OD groups", "rsus": "roadside units", "
 
 def render(result: NegotiationResult) -> str:
     parts = [_programme(result), _guarantees(result), _flows(result), _fairness(result), _convergence(result)]
-    parts += [_personal_offers(result), _traffic(result)]
+    parts += [_personal_offers(result), _traffic(result), coverage_part(result)]
     title = f"Route incentives for {result.users:,} travellers"
     return render_page(
         result, title, " ".join(about_negotiation(result)), _tiles(result), [part for part in parts if part]

@@ -1,6 +1,6 @@
 """What a result says of its radio. Times and airtime are of the whole run, with all its starts."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,17 @@ import polars as pl
 
 from actors.radio.counters import AIRTIME, FRAMES, LATE, LISTENERS, LOST, MISSED
 from coordinator.rounds.messaging.accounts import Accounts
-from distroute.negotiation.radio.cells import Coverage
-from distroute.negotiation.radio.reading import coverage_tables
+from coordinator.rounds.radio.reception import Reception
+from distroute.negotiation.radio.tables import rsu_frame
 from distroute.negotiation.radio.technologies import NANOSECOND
+
+_WELL_HEARD = 0.9  # of the users
 
 
 def radio_figures(
-    accounts: Accounts, history: Sequence[dict[str, Any]], coverage: Coverage | None
+    accounts: Accounts, history: Sequence[dict[str, Any]], reception: Reception
 ) -> dict[str, Any]:
-    rounds = sum(row["simulated_seconds"] for row in history)
+    coverage, rounds = reception.coverage, sum(row["simulated_seconds"] for row in history)
     figures = {
         "simulated_seconds": rounds + accounts.survey_seconds,
         "survey_seconds": accounts.survey_seconds,
@@ -25,7 +27,7 @@ def radio_figures(
         return figures
     rsus, in_range, totals = coverage.cells.rsus, coverage.in_range, accounts.cells.totals
     (down, up), load = totals[..., :rsus], accounts.cells.highest_load[:rsus]
-    cells = coverage_tables(coverage)["rsus"].with_columns(
+    cells = rsu_frame(coverage).with_columns(
         users=np.bincount(coverage.cell[in_range], minlength=rsus),
         airtime_seconds=(down + up)[AIRTIME] * NANOSECOND,
         max_busy_ratio=load,
@@ -41,17 +43,21 @@ def radio_figures(
         "fallback_airtime_seconds": int(totals[:, AIRTIME, rsus:].sum()) * NANOSECOND,
         "share_in_range": float(in_range.mean()),
         "max_busy_ratio": float(load.max()),
-        "frames_per_user": int(up[FRAMES].sum()) / max(int(in_range.sum()), 1),
+        "frames_per_user": int(up[FRAMES].sum()) / max(coverage.participants_in_range, 1),
+        "share_heard": reception.share_heard,
+        "coverage": coverage,
         "cells": cells.with_columns(pl.col("users").cast(pl.Int64)),
     }
 
 
-def radio_warnings(accounts: Accounts, coverage: Coverage | None) -> list[str]:
-    if not (coverage and accounts.cells) or not (
-        crowded := int(accounts.cells.totals[:, LATE].any(axis=0).sum())
-    ):
-        return []
-    return [
-        f"In {crowded:,} cells some frames missed radio.deadline = {coverage.cells.radio.deadline:g} "
-        "and were late; give more time or more RSUs."
-    ]
+def radio_warnings(accounts: Accounts, reception: Reception) -> Iterator[str]:
+    if accounts.cells and (crowded := int(accounts.cells.totals[:, LATE].any(axis=0).sum())):
+        yield (
+            f"In {crowded:,} cells some frames missed radio.deadline = "
+            f"{accounts.cells.cells.radio.deadline:g} and were late; give more time or more RSUs."
+        )
+    if reception.share_heard is not None and reception.share_heard < _WELL_HEARD:
+        yield (
+            f"Only {reception.share_heard:.1%} of the users who take part were heard. The offers rest on an "
+            "estimate of the others, and the saving assumes that these learn their offers all the same."
+        )

@@ -23,17 +23,20 @@ class Reception:
     def __init__(self, problem: Problem, coverage: Coverage | None, seed: int):
         self.coverage, self._seed = coverage, seed
         self._heard = np.zeros(len(problem.users), dtype=bool)
-        self._access = coverage and ChannelAllocation(coverage, problem, seed)
+        self._allocation = ChannelAllocation(coverage, problem, seed) if coverage else None
+        self.share_heard: float | None = None  # under a technology, of those who have a choice
         self._on_hosts: Sequence[PlacedShard] = ()
 
     def user_blocks(
         self, shards: Sequence[PlacedShard], blocks: Sequence[PairBlock], parties: Sequence[Party]
     ) -> list[UserBlock]:
-        """The shards' users as they are to go to the hosts. Parties of users get their share of the air."""
+        """The shards' users as they are to go to the hosts. Parties of users get their channel access."""
         self._on_hosts, views = shards, len(shards[0].users.shard.user_model.scales)
-        accesses = self._access.of_shards(shards, blocks, views) if self._access else [None] * len(shards)
-        if self._access:
-            self._access.give_to(parties)
+        accesses = (
+            self._allocation.of_shards(shards, blocks, views) if self._allocation else [None] * len(shards)
+        )
+        if self._allocation:
+            self._allocation.give_to(parties)
         return [
             placed.users.fresh(access, self._heard[placed.users.shard.runs.numbers])
             for placed, access in zip(shards, accesses, strict=True)
@@ -42,13 +45,17 @@ class Reception:
     def collect(self, router: Router) -> None:
         """Note who has been heard, before the hosts are loaded anew."""
         shards, self._on_hosts = self._on_hosts, ()
-        if shards:
-            found = router.visit(UserBlock.heard, {placed.users.address: () for placed in shards})
-            for placed, heard in zip(shards, found, strict=True):
-                self._heard[placed.users.shard.runs.numbers] = heard
+        if not shards:
+            return
+        every = dict.fromkeys((placed.users.address for placed in shards), ())
+        for placed, flags in zip(shards, router.visit(UserBlock.heard, every), strict=True):
+            self._heard[placed.users.shard.runs.numbers] = flags
+        if self.coverage:
+            heard, asked = map(sum, zip(*router.visit(UserBlock.heard_and_asked, every), strict=True))
+            self.share_heard = heard / asked if asked else None
 
     def among(self, kept: Flags, problem: Problem) -> "Reception":
         """For the `problem` of the users who are `kept`."""
         rest = Reception(problem, self.coverage and self.coverage.among(kept), self._seed)
-        rest._heard = self._heard[kept]
+        rest._heard, rest.share_heard = self._heard[kept], self.share_heard
         return rest

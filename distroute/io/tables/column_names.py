@@ -70,7 +70,8 @@ _ALIASES = {
     "observed_capacities": {"link_id": "link"},
     "observed_links": {"link_id": "link"},
 }
-_ALIASES["rsus"] = {"rsu_id": "rsu id"} | {axis: _ALIASES["nodes"][axis] for axis in ("x_coord", "y_coord")}
+_POINT = {axis: _ALIASES["nodes"][axis] for axis in ("x_coord", "y_coord")}
+_ALIASES |= {"rsus": {"rsu_id": "rsu id"} | _POINT, "positions": {"user_id": "user id"} | _POINT}
 _ALIASES["delivery"] = {"load": "busyratio cbr", "distance": "meters metres", "delivered": "pdr"}
 _ALIASES |= {"observed_routes": _ALIASES["routes"], "free_entries": _ALIASES["interactions"]}
 KINDS = tuple(_ALIASES)

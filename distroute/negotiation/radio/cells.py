@@ -49,12 +49,17 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
+    """Where users and RSUs stand, and who is in which cell."""
+
     cells: Cells
+    positions: Floats  # of the users, in the system of the nodes
     cell: Ints  # by user, or NO_CELL
     distance: np.ndarray  # by user: meters to its RSU
+    participants_in_range: int  # with those who will leave
     rsu_ids: tuple[str, ...]
-    coordinates: Floats  # of the RSUs, in the system of the nodes
+    coordinates: Floats  # of the RSUs
     coordinate_unit: str
+    radius: float  # the range, in that unit
     link_rsu: Ints  # the RSU that is nearest to each link's middle
     link_share: Floats  # of each link's length, within range of an RSU
     given_delivery: DeliveryTable | None
@@ -67,7 +72,16 @@ class Coverage:
     def identity(self) -> tuple[Any, ...]:
         """What a checkpoint must know beyond the settings."""
         table = self.cells.technology.delivery
-        return self.coordinates, self.coordinate_unit, table.loads, table.distances, table.shares
+        return (
+            self.coordinates,
+            self.positions,
+            self.coordinate_unit,
+            table.loads,
+            table.distances,
+            table.shares,
+        )
 
     def among(self, kept: Flags) -> Self:
-        return replace(self, cell=self.cell[kept], distance=self.distance[kept])
+        return replace(
+            self, positions=self.positions[kept], cell=self.cell[kept], distance=self.distance[kept]
+        )

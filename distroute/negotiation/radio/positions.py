@@ -1,4 +1,4 @@
-"""Where users stand. Each has a seeded point, in meters."""
+"""Where users stand. Each has a seeded point, in the system of the nodes."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from distroute.arrays import Floats, Ints, owners
 from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.equilibrium.solve import solve_equilibrium
 from distroute.negotiation.problem import Problem
+from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.users.responses import sum_responses
 from distroute.negotiation.users.views import utility_terms
 from distroute.numerics.draws import uniform_by_number
@@ -16,28 +17,28 @@ from distroute.numerics.logit import logit_shares
 _ROUGH = 1e-3  # in utility
 
 
-def along_routes(problem: Problem, nodes: Floats, beta: float, seed: int) -> Floats:
+def along_routes(problem: Problem, plane: Plane, beta: float, seed: int) -> Floats:
     """Each user draws a route by its pair's shares at the baseline, and a point along its length."""
     network, routes, pair = problem.network, problem.routes, owners(problem.users.start)
     which, where = _draws(seed, len(pair))
     route, _ = _pick(_baseline_shares(problem, beta), routes.pair_start, pair, which)
-    tail, head = nodes[network.tail], nodes[network.head]
-    step, part = _pick(np.hypot(*(head - tail).T)[routes.links], routes.route_start, route, where)
-    link = routes.links[step]
+    length = np.hypot(*(plane.nodes[network.head] - plane.nodes[network.tail]).T)
+    step, part = _pick(length[routes.links], routes.route_start, route, where)
+    link, tail, head = routes.links[step], plane.coordinates[network.tail], plane.coordinates[network.head]
     return tail[link] + part[:, None] * (head - tail)[link]
 
 
-def within_origins(problem: Problem, nodes: Floats, seed: int) -> Floats:
+def within_origins(problem: Problem, plane: Plane, seed: int) -> Floats:
     """A zone is taken to be a disc that reaches halfway to the nearest other zone."""
     from scipy.spatial import KDTree
 
     routes, pair = problem.routes, owners(problem.users.start)
-    zones = np.unique(nodes[np.r_[routes.origin, routes.destination]], axis=0)
-    centre = nodes[routes.origin]
-    radius = np.nan_to_num(KDTree(zones).query(centre, [2])[0][:, 0] / 2, posinf=0.0)
+    zones = np.unique(plane.nodes[np.r_[routes.origin, routes.destination]], axis=0)
+    radius = np.nan_to_num(KDTree(zones).query(plane.nodes[routes.origin], [2])[0][:, 0] / 2, posinf=0.0)
     area, turn = _draws(seed, len(pair))
     direction = np.column_stack([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
-    return centre[pair] + (radius[pair] * np.sqrt(area))[:, None] * direction
+    offset = (radius[pair] * np.sqrt(area))[:, None] * direction
+    return plane.coordinates[routes.origin[pair]] + offset / plane.meters_a_unit
 
 
 def _draws(seed: int, users: int) -> list[Floats]:

@@ -26,6 +26,13 @@ def cover(problem: Problem, settings: NegotiateSettings) -> Ints:
     return cover_links(network, count)
 
 
+def nearest_to_links(network: Network, nodes: Floats, rsus: Floats) -> Ints:
+    """Under a technology: the RSU that is nearest to each link's middle."""
+    from scipy.spatial import KDTree  # slow to import
+
+    return KDTree(rsus).query((nodes[network.tail] + nodes[network.head]) / 2)[1]
+
+
 def require_silent_rsu(radio: RadioSettings | None, count: int) -> None:
     if radio and radio.silent_rsu and radio.silent_rsu > count:
         raise InputError(f"radio.silent_rsu = {radio.silent_rsu}: there are {count} RSUs; name one of them")

@@ -12,7 +12,7 @@ from distroute.io.tables import write_table
 from distroute.io.turn_bans import turn_ban_tables
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
-from distroute.negotiation.radio.reading import coverage_tables
+from distroute.negotiation.radio.tables import delivery_frame, position_frame, rsu_frame
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings, is_registered_name
 from distroute.negotiation.users.population import SampledUsers
 
@@ -41,7 +41,14 @@ def write_scenario(
         tables["demand"] = pl.DataFrame(ends | {"volume": problem.users.counts})
         stored |= {"users": len(problem.users), "participation": settings.participation}
     if coverage:
-        tables |= coverage_tables(coverage)
+        tables["rsus"] = rsu_frame(coverage)
+        stored.pop("rsus", None)
+        if coverage.given_delivery:
+            tables["delivery"] = delivery_frame(coverage.given_delivery)
+        if settings.user_tables != "none":
+            # Drawn again, on the closed routes and for those who stayed, they would be others.
+            write_table(position_frame(coverage, problem.users), folder / f"positions.{settings.user_tables}")
+            del stored["radio"]["position"]
         files = provenance.file_settings | {"coordinate_unit": coverage.coordinate_unit}
         provenance = replace(provenance, file_settings=files)
     for name in CODE_SETTINGS:

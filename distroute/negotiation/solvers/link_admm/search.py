@@ -159,6 +159,8 @@ class OfferSearch:
         value, prices = self._objective(point.view_costs), self._prices(point)
         promised = prices.promised_gain / self._objective.unit
         negligible = 10 * tolerance * max(self._baseline_value - state.incumbent.value, _LEAST_GAIN)
+        if self._settings.radio and value - before > negligible:
+            before = self._revalue_incumbent(negligible)
         agreed, due = estimate.residual < 10 * tolerance, round - state.checked >= CHECK_ROUNDS
         gaining, worsened = before - value > negligible, value - before > negligible
         last_promised, last_residual = state.promised, state.residual
@@ -186,6 +188,16 @@ class OfferSearch:
         if state.incumbent is None or value < state.incumbent.value:
             state.incumbent = CheckedOffers(point.offers, point.time, value)
         return point
+
+    def _revalue_incumbent(self, negligible: float) -> float:
+        """Users who were heard since may have moved J, and then no offers could match its old value."""
+        best = self.state.incumbent
+        assert best
+        solve = self._parties.equilibrium
+        point = within_budget(solve(best.offers, best.time), self._problem.budget, solve)
+        if abs((value := self._objective(point.view_costs)) - best.value) > negligible / 10:
+            self.state.incumbent = best = CheckedOffers(point.offers, point.time, value)
+        return best.value
 
     def _prices(self, point: OfferEquilibrium) -> Prices:
         problem, weights = self._problem, self._parameters(False).objective.weights(point.site_moments)

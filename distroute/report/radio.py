@@ -1,0 +1,55 @@
+"""The part of a negotiation's page that maps a radio's coverage and load."""
+
+import numpy as np
+
+from distroute.negotiation.result import NegotiationResult
+from distroute.report.maps import MapPoints
+from distroute.report.page import Part, number
+from distroute.report.pictures import link_map
+from distroute.report.sentences import percent
+
+_COLUMNS = {
+    "users": "travellers",
+    "airtime_seconds": "seconds of airtime",
+    "max_busy_ratio": "highest busy ratio",
+    "lost": "frames lost",
+    "late": "late",
+}
+
+
+def coverage_part(result: NegotiationResult) -> Part | None:
+    coverage, cells, network = result.coverage, result.cells, result.problem.network
+    if coverage is None or cells is None:
+        return None
+    radio, airtime = coverage.cells.radio, cells["airtime_seconds"].to_numpy()
+    figures = {label: cells[column] for column, label in _COLUMNS.items()}
+    ranges, areas = (
+        [MapPoints("roadside unit", coverage.coordinates, coverage.rsu_ids, radius, figures)]
+        for radius in (coverage.radius, coverage.radius * np.sqrt(airtime / (airtime.max() or 1.0)))
+    )
+    load = cells["max_busy_ratio"].to_numpy()[coverage.link_rsu] * (coverage.link_share > 0)
+    pictures = [
+        link_map(
+            network,
+            coverage.link_share,
+            "share of the link in range",
+            f"Coverage: each circle is the range of {radio.range:g} m.",
+            points=ranges,
+        ),
+        link_map(
+            network,
+            load,
+            "highest busy ratio",
+            "Load: a link in range has the busy ratio of its nearest unit. A circle's area shows airtime.",
+            points=areas,
+        ),
+    ]
+    others = "do not take part" if radio.fallback == "none" else "use the cellular network"
+    text = (
+        f"Over {radio.technology}, {len(cells):,} roadside units have {percent(result.share_in_range or 0)} "
+        f"of the travellers in range; any others {others}. The units' cells carry "
+        f"{number(result.airtime_seconds)} seconds of airtime in all, and these carry most."
+    )
+    busiest = cells.sort("airtime_seconds", descending=True, maintain_order=True).head(8)
+    table = busiest.select("rsu_id", *_COLUMNS).rename({"rsu_id": "roadside unit"} | _COLUMNS)
+    return Part("Radio coverage and load", text, [table], pictures)
