@@ -108,7 +108,6 @@ class Poll(Message):
 
     offer: Floats
     time: Floats
-    round: int
     everyone: bool  # or only those who were never heard
 
 
@@ -178,9 +177,7 @@ class UserBlock:
             return EquilibriumAnswer(*self.link.query(*question))
         if isinstance(message, Poll):
             assert isinstance(self.link, CellLink)
-            return PollAnswer(
-                *self.link.poll(message.offer, message.time, message.round, message.everyone, clock)
-            )
+            return PollAnswer(*self.link.poll(message.offer, message.time, message.everyone, clock))
         assert isinstance(message, Offer)
         return Response(
             *self.link.ask(message.offer, message.time, message.opening or not clock.round, clock)

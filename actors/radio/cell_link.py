@@ -65,11 +65,10 @@ class CellLink:
                 answered -= (1 - worth) * np.bincount(self.predictor.pair[some], minlength=len(offer))
         return self.predictor.respond(offer, time, present), answered
 
-    def poll(
-        self, offer: Floats, time: Floats, round: int, everyone: bool, clock: Clock
-    ) -> tuple[int, int, int]:
+    def poll(self, offer: Floats, time: Floats, everyone: bool, clock: Clock) -> tuple[int, int, int]:
         """Ask `everyone`, or those never heard. Counts the newly heard, the corrected, and the awaited."""
-        present, before = self._present(round), int(self.predictor.heard.sum())
+        # A solve may be about a later round, but those who join cannot be heard before they come.
+        present, before = self._present(clock.round), int(self.predictor.heard.sum())
         corrected = self._exchange(offer, time, present, clock, LEAST_TOLERANCE if everyone else None, True)
         self._over_the_wire(clock, len(offer) * self._sizes[0], 0)
         return int(self.predictor.heard.sum()) - before, corrected, int(self._awaited(present).sum())

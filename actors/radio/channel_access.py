@@ -132,13 +132,10 @@ class BroadcastAccess(ChannelAccess):
             *(self.numbers, self.cell, self.place, self.chances(clock), is_out & listens, speaks),
             *(self.answer_grants.by_cell(count, phase), first, down_key, up_key, down, up),
         )
-        up[AIRTIME], up[BYTES] = up[FRAMES] * self.answer_airtime(sizes[1]), up[FRAMES] * sizes[1]
+        up[AIRTIME], up[BYTES] = up[FRAMES] * self.cells.airtime(sizes[1], uplink=True), up[FRAMES] * sizes[1]
         up[FRAMES] *= frame_count(sizes[1])
         up[LOST] *= frame_count(sizes[1])
         return outcome, down, up
-
-    def answer_airtime(self, size: int) -> Ints:
-        return self.cells.by_cell(lambda technology: technology.airtime(size, True))
 
 
 @dataclass(frozen=True, eq=False)

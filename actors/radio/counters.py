@@ -44,5 +44,5 @@ def merge_counters(counters: Iterable[HopCounters]) -> list[HopCounters]:
             vars(first).update({name: getattr(first, name) + getattr(counted, name) for name in COUNTS})
             first.wait = max(first.wait, counted.wait)
             if first.cells is not None and counted.cells is not None:
-                first.cells += counted.cells
+                first.cells = first.cells + counted.cells  # what comes through Ray is read-only
     return list(merged.values())

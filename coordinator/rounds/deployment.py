@@ -164,7 +164,7 @@ class Deployment:
 
         def poll(everyone: bool) -> bool:
             def put(numbers: Sequence[int], everyone: bool) -> list[Any]:
-                return self._put({number: Poll(*last[number], present, everyone) for number in numbers}, True)
+                return self._put({number: Poll(*last[number], everyone) for number in numbers}, True)
 
             sizes = [
                 (placed.users.shard.runs.counts, self.blocks[placed.block].sizes[placed.rows])

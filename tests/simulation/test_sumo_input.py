@@ -208,3 +208,14 @@ def test_bologna_is_read_whole(data):
     others = [int(part.split()[0]) for part in kept.rpartition(": ")[2].split("; ")]
     assert 176 in others and result.tables["demand"]["volume"].sum() + sum(others) == 11_176
     assert result.tables["links"].filter(pl.col("bpr_alpha") > 0.15).height > 13
+
+
+def test_a_radio_has_the_towns_meters_and_its_result_is_simulated(town, tmp_path):
+    rsus = {"rsu_id": ["west"], "x_coord": [500_000], "y_coord": [5_000_000]}
+    radio = {"technology": "802.11p", "range": 150, "fallback": "none"}
+    result = distroute.negotiate(Scenario(town(), rsus=rsus), workers=0, radio=radio)
+    x = result.coverage.positions[:, 0]
+    assert 0 < result.cells["users"][0] == (x <= 500_150).sum() < 30
+    folder = result.save(tmp_path / "out")
+    assert distroute.verify(folder).valid
+    assert distroute.simulate(folder, workers=0, seeds=2).converged

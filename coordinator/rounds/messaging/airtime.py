@@ -23,10 +23,10 @@ class CellAccounts:
         """Fill in the counts and the wait of the hops down and up of one question, each summed over hosts."""
         cells, airtime = self.cells, np.zeros(self.cells.count)
         for hop, counted in hops.items():
-            counts = counted.cells
-            assert counts is not None
+            assert counted.cells is not None
+            counts = counted.cells.copy()
             payload = -(-counts[BROADCAST_BITS] // 8)
-            counts[AIRTIME] += cells.by_cell(lambda technology, size=payload: technology.airtime(size, False))  # type: ignore[misc]
+            counts[AIRTIME] += cells.airtime(payload, uplink=False)
             counts[FRAMES] += frame_count(payload)
             counts[BYTES] += payload
             self.totals[int(hop.sender == "users")] += counts

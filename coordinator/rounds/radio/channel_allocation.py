@@ -45,7 +45,7 @@ class ChannelAllocation:
 
         # Each user has a bit in the broadcast, which says whether it has been heard.
         down = _grants(entries, entry_bytes[:, None], cells.by_cell(payload) - users.sum(axis=0) // 8 - 1)
-        up = _grants(users, cells.by_cell(lambda its: its.airtime(answer_bytes[:, None], True)), room)
+        up = _grants(users, cells.airtime(answer_bytes[:, None], uplink=True), room)
         accesses = []
         for placed, own, *grants in zip(shards, numbers, down, up, strict=True):
             block, rank = blocks[placed.block], self._rank[own]

@@ -32,6 +32,10 @@ class Cells:
         """Each cell's value under its own technology."""
         return np.where(np.arange(self.count) < self.rsus, value(self.technology), value(CELLULAR))
 
+    def airtime(self, payload: Any, *, uplink: bool) -> Ints:
+        """In each cell, of a message with so many bytes. The last axis of `payload` may be the cells'."""
+        return self.by_cell(lambda technology: technology.airtime(payload, uplink))
+
     @cached_property
     def background(self) -> Floats:
         return np.where(np.arange(self.count) < self.rsus, self.radio.background_load, 0.0)

@@ -127,7 +127,7 @@ def _require_room(cells: Cells) -> None:
             f"radio.background_load = {radio.background_load:g} leaves no airtime, as {radio.technology} "
             f"aims at a busy ratio of {target:g}; give less"
         )
-    frame = cells.by_cell(lambda its: its.airtime(PAYLOAD_BYTES, True)) * NANOSECOND / cells.free
+    frame = cells.airtime(PAYLOAD_BYTES, uplink=True) * NANOSECOND / cells.free
     least = 4 * (radio.latency + (frame + cells.by_cell(lambda its: its.delay[1])).max())
     if radio.deadline < least:
         raise InputError(

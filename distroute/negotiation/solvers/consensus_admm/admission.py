@@ -61,7 +61,8 @@ def admit(problem: Problem, settings: NegotiateSettings, site_rsu: Ints) -> None
             f"floor = {floor:g}: that leaves no choice among {most} routes; give less than {1 / most:.3g}"
         )
     hosts = np.unique(site_rsu[problem.membership.sum(axis=1) > 0]) + 1
-    if settings.radio and (silent := settings.radio.silent_rsu) and silent not in hosts:
+    radio = settings.radio
+    if radio and not radio.has_cells and (silent := radio.silent_rsu) and silent not in hosts:
         mend = f"name one of {', '.join(map(str, hosts))}" if len(hosts) else "there are none, so drop it"
         raise InputError(
             f"radio.silent_rsu = {silent}: under consensus-admm an RSU speaks only for sites; {mend}"
