@@ -1,6 +1,5 @@
 site_name: distroute
 site_description: Route incentives that travellers, OD groups and roadside units negotiate
-use_directory_urls: false  # so that site/index.html opens from the disk
 
 theme:
   name: material
@@ -10,6 +9,7 @@ theme:
 extra_css: [style.css]
 extra:
   generator: false
+  polyfills: [iframe-worker.js]  # from manual/offline.py; without this name the theme would fetch one
 
 validation:
   omitted_files: warn
@@ -17,10 +17,11 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
-hooks: [manual/reference.py]
+hooks: [manual/reference.py, manual/offline.py]
 
 plugins:
   - search
+  - offline  # so that site/index.html opens from the disk
   - mkdocstrings:
       handlers:
         python:
@@ -39,11 +40,10 @@ plugins:
             preload_modules: [actors, coordinator]
 
 markdown_extensions:
-  - def_list
   - attr_list
   - tables
   - toc: { permalink: true, toc_depth: 3 }
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
 
 nav:

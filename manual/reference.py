@@ -47,11 +47,11 @@ def _command_section(command: Command, common: list[click.Option], listed_under:
     settings = [option for option in _options(found) if option.name in names and option not in shared]
     own = [option for option in _options(found) if option not in shared + settings]
     function = command.name.replace(" ", "_")
-    yield f"In Python it is [`distroute.{function}`][distroute.{function}]." + (
-        f" Of the shared flags it takes {', '.join(f'`{option.opts[0]}`' for option in shared)}."
-        if shared
-        else ""
-    )
+    yield f"In Python it is [`distroute.{function}`](python.md#distroute.{function})."
+    if len(shared) == len(common):
+        yield "It takes all the shared flags."
+    elif shared:
+        yield f"Of the shared flags it takes {', '.join(f'`{option.opts[0]}`' for option in shared)}."
     if own:
         yield _table(["flag", "meaning"], [[_flag(option), _help(option)] for option in own])
     if settings and listed_under != command.name:
@@ -81,10 +81,18 @@ def python_names() -> Iterator[str]:
     for title, names in sections.items():
         yield f"## {title}"
         for name in names:
-            yield f"::: distroute.{name}"
+            yield _entry(name)
             if (command := COMMANDS.get(name.replace("_", " "))) and command.keyword_schema:
                 link = f"[`distroute {command.name}`](command-line.md#{_anchor(command.name)})"
                 yield f"Its further keywords are the settings of {link}."
+
+
+def _entry(name: str) -> str:
+    if not inspect.ismodule(found := getattr(distroute, name)):
+        return f"::: distroute.{name}"
+    # The package of this name can be called, and the reader wants the function behind it.
+    target = f"::: {found._command.__module__}.{name}\n    options: {{ heading: distroute.{name} }}"
+    return f"[](){{ #distroute.{name} }}\n\n{target}"
 
 
 def _section_of(name: str) -> str:

@@ -2,10 +2,12 @@
 
 import math
 import re
+from types import SimpleNamespace
 
 import pytest
 
 from manual.examples import PAGES, ROOT, ExampleError, read_blocks, run_page
+from manual.offline import on_post_page
 
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?")
 NAMES_WORKERS = re.compile(r"workers[ =][1-9]")
@@ -71,3 +73,11 @@ def test_the_readmes_links_lead_somewhere():
         if anchor:
             headings = re.findall(r"^#+ (.*)", (ROOT / file).read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_the_build_warns_of_what_a_page_would_load_from_outside(caplog):
+    page = SimpleNamespace(file=SimpleNamespace(src_uri="page.md"))
+    on_post_page('<a href="https://example.org">a link</a><img alt="" src="pictures/demo.svg">', page)
+    assert not caplog.records
+    on_post_page('<script defer src="https://example.org/a.js"></script>', page)
+    assert "page.md loads https://example.org/a.js" in caplog.text
