@@ -19,6 +19,7 @@ PICTURES = {
         "rivertown.svg": [("today", "")],
         "offers.svg": [("offers", "Change in flow")],
         "stress.svg": [("stressed", "The net saving by case")],
+        "coverage.svg": [("over-radio", "Coverage")],
         "simulation.svg": [("simulated", "The saving of each seed")],
     },
     "equity.md": {"lorenz.svg": [("fair", "Lorenz curves")]},

@@ -10,6 +10,7 @@ from manual.examples import PAGES, ROOT, ExampleError, read_blocks, run_page
 from manual.offline import on_post_page
 
 NUMBER = re.compile(r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?")
+ROUND_OFF = 1e-9
 NAMES_WORKERS = re.compile(r"workers[ =][1-9]")
 
 
@@ -24,7 +25,7 @@ def says_the_same(shown, printed):
     for old, new in zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True):
         digit = 10.0 ** -len(old.partition(".")[2]) if "." in old else 0
         values = (float(text.replace(",", "")) for text in (old, new))
-        if not math.isclose(*values, rel_tol=0.05, abs_tol=1.01 * digit):
+        if not math.isclose(*values, rel_tol=0.05, abs_tol=max(1.01 * digit, ROUND_OFF)):
             return False
     return True
 
