@@ -47,7 +47,7 @@ class Resource:
         return self.monotone and bool((self.cost >= 1).all())
 
     @property
-    def anchored(self) -> bool:
+    def depends_on_full_budget(self) -> bool:
         """A move's effect depends on the full budget, so different budgets need their own states."""
         return bool(self.resets.any()) or (self.signed and self.constraint.floor_at_zero)
 
@@ -88,6 +88,14 @@ class Resource:
             f"{self.constraint.step:g}, which can exclude routes that just meet the budget; "
             "a smaller step excludes fewer"
         ]
+
+
+def whole_costs(costs: Floats, step: float) -> tuple[Ints, int, int]:
+    """Costs rounded up to whole steps and divided by their common divisor; it, and how many were raised."""
+    exact = np.clip(costs / step, -_MOST_UNITS, _MOST_UNITS)
+    steps = np.ceil(exact - _GUARD).astype(np.int64)
+    divisor = int(np.gcd.reduce(steps)) or 1
+    return steps // divisor, divisor, int((steps - exact > _GUARD).sum())
 
 
 def with_credit(resource: Resource, moves: Moves, most_moves: int | None) -> Resource:

@@ -152,7 +152,7 @@ def _value_table(demand: JourneyDemand, journey: int, found: DestinationDetails)
             f"_{j + 1}" if f"{resource.constraint.cost}_left" in budgets else ""
         )
         budgets[f"{name}_left"] = (found.left[links, j] * resource.unit).round(12)
-        if resource.anchored and isinstance(resource.constraint.budget, str):
+        if resource.depends_on_full_budget and isinstance(resource.constraint.budget, str):
             budgets[f"{name}_full"] = np.full(
                 len(links), demand.journeys.full[journey, j] * resource.unit
             ).round(12)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distroute.arrays import Floats, Ints, sum_by
-from distroute.choice.constraints import _GUARD, _MOST_UNITS, Resource
+from distroute.choice.constraints import Resource, whole_costs
 from distroute.choice.demand import JourneyDemand
 from distroute.choice.inputs.attributes import Attributes
 from distroute.choice.inputs.trips import check_trips, read_budgets, read_trips
@@ -42,10 +42,7 @@ def read_resource(constraint: Constraint, attributes: Attributes) -> Resource:
     resets = np.isin(network.head, [network.node_index[node] for node in constraint.reset_nodes])
     is_turn = attributes.is_turn(name, "constraints")
     costs = (attributes.of_moves if is_turn else attributes.of_links)(name, "constraints")
-    exact = np.clip(costs / constraint.step, -_MOST_UNITS, _MOST_UNITS)
-    steps = np.ceil(exact - _GUARD).astype(np.int64)
-    grain = int(np.gcd.reduce(steps)) or 1
-    units, rounded = steps // grain, int((steps - exact > _GUARD).sum())
+    units, grain, rounded = whole_costs(costs, constraint.step)
     if is_turn:
         return Resource(constraint, grain, units, np.zeros(network.link_count, np.int64), resets, rounded)
     return Resource(constraint, grain, units[attributes.moves.target], units, resets, rounded)

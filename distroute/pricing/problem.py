@@ -1,4 +1,4 @@
-"""Who travels, over which routes, and how they choose."""
+"""Who travels, over which routes, how they choose, and the total time and revenue of a day."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

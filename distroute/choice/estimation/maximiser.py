@@ -1,4 +1,4 @@
-"""Maximum likelihood: BFGS in a trust region, judged and reported by the true information matrix.
+"""Maximum likelihood by BFGS in a trust region, and the classical and robust covariance of the estimates.
 
 The search runs in natural units, each coefficient times a typical size of its attribute. The steps are
 not SciPy's: `benchmarks/choice_optimisers.py` shows that those take more evaluations or more time.

@@ -91,11 +91,11 @@ def may_arrive(model: RecursiveLogit, journeys: Journeys) -> Flags:
 
 
 def make_batches(model: RecursiveLogit, journeys: Journeys, width: int) -> list[Batch]:
-    """Up to `width` destinations a batch. Journeys of a batch have the same budget on anchored resources."""
-    anchored = [j for j, resource in enumerate(model.resources) if resource.anchored]
+    """Up to `width` destinations a batch. Its journeys share each budget that the states depend on."""
+    shared = [j for j, resource in enumerate(model.resources) if resource.depends_on_full_budget]
     group = np.zeros(len(journeys), np.int64)
-    if anchored:
-        group = np.unique(journeys.full[:, anchored], axis=0, return_inverse=True)[1].ravel()
+    if shared:
+        group = np.unique(journeys.full[:, shared], axis=0, return_inverse=True)[1].ravel()
     graphs = [
         _both_ways(model.moves.matrix(resource.cost)) if resource.monotone else None
         for resource in model.resources

@@ -112,7 +112,9 @@ def _encode(model: RecursiveLogit, batch: Batch, memory: float) -> tuple[_StateK
     code = _StateKeys(np.argsort(ranked), ranked, place_stride, stride, size, span)
 
     full = batch.journeys.full[0].copy()
-    floored = [resource.anchored and resource.constraint.floor_at_zero for resource in model.resources]
+    floored = [
+        resource.depends_on_full_budget and resource.constraint.floor_at_zero for resource in model.resources
+    ]
     resources = _Resources(
         moves.start.copy(),  # Ray's arrays are read-only, which Numba would compile a second time
         moves.target.copy(),

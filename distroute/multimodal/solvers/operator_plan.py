@@ -81,7 +81,7 @@ def _no_plan(problem: Problem, attempts: list[LocalOptimum]) -> NoSolutionError:
 
 
 @dataclass(frozen=True, eq=False)
-class _Response:
+class _EquilibriumState:
     """The equilibrium under some decisions, with derivatives by the scaled decisions."""
 
     flow: Floats
@@ -105,7 +105,7 @@ class OperatorProblem:
         self.d_empty[system.roads, np.arange(self.split)] = problem.unit
         self.d_fare[system.priced, self.split + np.arange(len(system.priced))] = self.fare_unit
         self.fixed_fare = np.where(self.d_fare.any(axis=1), 0.0, system.fare)
-        self._last: tuple[Floats, _Response] | None = None
+        self._last: tuple[Floats, _EquilibriumState] | None = None
 
     def bounds(self) -> Floats:
         # No road need carry more empty vehicles than all the riders' road legs leave behind.
@@ -124,7 +124,7 @@ class OperatorProblem:
         empty = np.mean([np.zeros(len(fare)) if found is None else found for found in empties], axis=0)
         return np.r_[empty[system.roads] / self.problem.unit, fare[system.priced] / self.fare_unit]
 
-    def state(self, point: Floats) -> _Response:
+    def state(self, point: Floats) -> _EquilibriumState:
         if self._last is None or not np.array_equal(point, self._last[0]):
             self._last = point.copy(), self._differentiate(point)
         return self._last[1]
@@ -136,7 +136,7 @@ class OperatorProblem:
         gradient = (riders * state.time) @ state.d_flow + empty_weight * (state.time @ self.d_empty)
         return float(state.time @ counted), gradient + counted @ state.d_time
 
-    def _differentiate(self, point: Floats) -> _Response:
+    def _differentiate(self, point: Floats) -> _EquilibriumState:
         """The equilibrium, and dx from (I + beta_time S D) dx = -S (beta_time D dz + beta_fare dp)."""
         problem, settings = self.problem, self.problem.settings
         empty, fare = np.maximum(self.d_empty @ point, 0.0), self.fixed_fare + self.d_fare @ point
@@ -148,7 +148,9 @@ class OperatorProblem:
         response = self.riders.loader.response(problem.utility(time, fare), self.links)
         push = settings.beta_time * slope[:, None] * self.d_empty + settings.beta_fare * self.d_fare
         d_flow = np.linalg.solve(self._jacobian(response, slope), -response @ push).astype(float)
-        return _Response(flow, empty, time, fare, d_flow, slope[:, None] * (d_flow + self.d_empty), settled)
+        return _EquilibriumState(
+            flow, empty, time, fare, d_flow, slope[:, None] * (d_flow + self.d_empty), settled
+        )
 
     def _newton_from_last(self, point: Floats, empty: Floats, fare: Floats) -> Floats | None:
         """Newton steps from the last equilibrium's linear forecast; None if that is too far off."""

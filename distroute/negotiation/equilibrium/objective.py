@@ -1,4 +1,7 @@
-"""The inequity E from the moments of trip times, and the mean of J over the views."""
+"""The inequity E from the moments of trip times, and the mean of J over the views.
+
+A view is one of the logit scales under `hedge`; without it there is one. J itself is `problem.Objective`.
+"""
 
 from dataclasses import dataclass
 from typing import Self
@@ -42,7 +45,7 @@ class MeanObjective:
 
 
 def inequity_of(moments: Floats, weights: Floats) -> float:
-    """E from each site group's number of users, sum of times and sum of squared times."""
+    """E = the sum over site groups of weight * 2 (n sum(T^2) - sum(T)^2), from each group's three sums."""
     users, total, squares = moments.T
     spread = users * squares - total**2
     return float(2 * weights @ np.where(spread > 1e-12 * users * squares, spread, 0.0))

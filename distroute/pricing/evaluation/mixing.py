@@ -26,23 +26,32 @@ class Mixing:
 
 
 def mixing(
-    chain: TransitionMatrix, mass: Floats, starts: list[int], threshold: float, days: int, progress: Progress
+    chain: TransitionMatrix,
+    stationary: Floats,
+    starts: list[int],
+    threshold: float,
+    days: int,
+    progress: Progress,
 ) -> Mixing:
     """`starts` are states likely to be among the slowest to forget."""
     progress("spectral gap")
     gap = spectral_gap(chain)
-    if gap is not None and len(mass) > _MOST_SQUARED_STATES and (1 - gap) ** days / 2 > threshold:
+    if gap is not None and len(stationary) > _MOST_SQUARED_STATES and (1 - gap) ** days / 2 > threshold:
         days = min(days, _SHORT_TRACE)  # the distance cannot reach the threshold in time
-    distance = _every_start(chain, mass) if is_dense(chain) else _WorstStart(chain, mass, starts, threshold)
+    distance = (
+        _every_start(chain, stationary)
+        if is_dense(chain)
+        else _WorstStart(chain, stationary, starts, threshold)
+    )
     distances: list[float] = []
     while len(distances) < days:
         distances.append(distance())
         progress("mixing", day=len(distances), distance=distances[-1])
         if distances[-1] <= threshold:
             return Mixing(gap, distances, len(distances), is_dense(chain))
-    squares = is_dense(chain) and len(mass) <= _MOST_SQUARED_STATES
+    squares = is_dense(chain) and len(stationary) <= _MOST_SQUARED_STATES
     return Mixing(
-        gap, distances, _time_by_squaring(chain, mass, threshold) if squares else None, is_dense(chain)
+        gap, distances, _time_by_squaring(chain, stationary, threshold) if squares else None, is_dense(chain)
     )
 
 
@@ -59,41 +68,41 @@ def spectral_gap(chain: TransitionMatrix) -> float | None:
     start = deflated(deflated(np.random.default_rng(0).standard_normal(size)))
     if np.abs(start).max() < 1e-13:
         return 1.0
-    toll_rule, width = LinearOperator((size, size), deflated, dtype=float), 12 if size > 10**5 else 20
+    operator, width = LinearOperator((size, size), deflated, dtype=float), 12 if size > 10**5 else 20
     try:
-        largest = eigs(toll_rule, 1, v0=start, ncv=width, tol=1e-7, maxiter=20, return_eigenvectors=False)
+        largest = eigs(operator, 1, v0=start, ncv=width, tol=1e-7, maxiter=20, return_eigenvectors=False)
     except ArpackError:
         return None
     return max(1 - float(np.abs(largest).max()), 0.0)
 
 
-def _farthest(rows: Floats, mass: Floats) -> float:
-    return float(np.abs(rows - mass).sum(axis=-1).max()) / 2
+def _total_variation(rows: Floats, stationary: Floats) -> float:
+    return float(np.abs(rows - stationary).sum(axis=-1).max()) / 2
 
 
-def _every_start(matrix: Floats, mass: Floats) -> Callable[[], float]:
-    matrix, power = np.where(matrix > 1e-100, matrix, 0.0), np.eye(len(mass))
+def _every_start(matrix: Floats, stationary: Floats) -> Callable[[], float]:
+    matrix, power = np.where(matrix > 1e-100, matrix, 0.0), np.eye(len(stationary))
 
     def next_day() -> float:
         power[:] = power @ matrix
         power[power < 1e-100] = 0.0  # subnormal numbers are slow
-        return _farthest(power, mass)
+        return _total_variation(power, stationary)
 
     return next_day
 
 
-def _time_by_squaring(matrix: Floats, mass: Floats, threshold: float) -> int | None:
+def _time_by_squaring(matrix: Floats, stationary: Floats, threshold: float) -> int | None:
     """The distance never grows, so the day is found by bisection. None beyond what rounding allows."""
     powers = [matrix]
-    while _farthest(powers[-1], mass) > threshold:
+    while _total_variation(powers[-1], stationary) > threshold:
         if len(powers) > 36:
             return None
         last = np.where(powers[-1] > 1e-100, powers[-1], 0.0)
         square = last @ last
         powers.append(square / square.sum(axis=1, keepdims=True))
-    reached, day = np.eye(len(mass)), 0
+    reached, day = np.eye(len(stationary)), 0
     for exponent in reversed(range(len(powers) - 1)):
-        if _farthest(further := reached @ powers[exponent], mass) > threshold:
+        if _total_variation(further := reached @ powers[exponent], stationary) > threshold:
             reached, day = further, day + 2**exponent
     return day + 1
 
@@ -105,8 +114,8 @@ class _WorstStart:
     pass gives its probability from every start, and the extremes are the next candidates.
     """
 
-    def __init__(self, chain: TransitionMatrix, mass: Floats, starts: list[int], threshold: float):
-        self._chain, self._mass, self._threshold, self._day = chain, mass, threshold, 0
+    def __init__(self, chain: TransitionMatrix, stationary: Floats, starts: list[int], threshold: float):
+        self._chain, self._stationary, self._threshold, self._day = chain, stationary, threshold, 0
         self._rows = {start: self._row(start) for start in starts}
 
     def __call__(self) -> float:
@@ -123,13 +132,13 @@ class _WorstStart:
 
     def _rank(self) -> float:
         """Keep the farthest rows, in order, and return the greatest distance."""
-        distances = {start: _farthest(row, self._mass) for start, row in self._rows.items()}
+        distances = {start: _total_variation(row, self._stationary) for start, row in self._rows.items()}
         ranked = sorted(distances, key=distances.__getitem__, reverse=True)[:_FOLLOWED]
         self._rows = {start: self._rows[start] for start in ranked}
         return distances[ranked[0]]
 
     def _find_candidates(self) -> bool:
-        chance = (next(iter(self._rows.values())) > self._mass).astype(float)
+        chance = (next(iter(self._rows.values())) > self._stationary).astype(float)
         for _ in range(self._day):
             chance = self._chain @ chance
         known = chance[list(self._rows)]
@@ -142,7 +151,7 @@ class _WorstStart:
         return bool(new)
 
     def _row(self, start: int) -> Floats:
-        row = np.zeros(len(self._mass))
+        row = np.zeros(len(self._stationary))
         row[start] = 1.0
         for _ in range(self._day):
             row = self._chain.T @ row

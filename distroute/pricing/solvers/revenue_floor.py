@@ -83,14 +83,14 @@ class RevenueFloor:
             )
         return solution
 
-    def solve(self, free: Solution, richest: Solution, checkpoints: Checkpoints) -> FloorSolution:
-        """`free` is the optimum without the floor, and `richest` the policy of greatest revenue."""
+    def solve(self, free: Solution, most_revenue: Solution, checkpoints: Checkpoints) -> FloorSolution:
+        """`free` is the optimum without the floor, and `most_revenue` the policy of greatest revenue."""
         tolerance, law = self.options.tolerance, self.process.law
         scale, low = max(abs(free.gain), 1e-5 * float(np.abs(self.cost).max())), self._vertex(free.action)
         if low.revenue >= self.floor - self._slack:
             figures = low.cost, low.revenue, free.lower, 0.0
             return FloorSolution(*_mix(low, low, 0.0), *figures, False, free.converged, law.fineness)
-        high = self._vertex(richest.action)
+        high = self._vertex(most_revenue.action)
         floor = min(self.floor, high.revenue)
         low, high, weight, lower = self._search_multiplier(floor, low, high, free, checkpoints)
         neighbours = self._bisect_states(floor, low, high)
@@ -154,8 +154,8 @@ class RevenueFloor:
         return _Vertex(action, mass, float(mass @ self.cost), float(mass @ revenue))
 
 
-def greatest_revenue(richest: Solution) -> float:
-    return float(f"{-richest.gain:.13g}") + 0.0
+def greatest_revenue(most_revenue: Solution) -> float:
+    return float(f"{-most_revenue.gain:.13g}") + 0.0
 
 
 def _blend(low: _Vertex, high: _Vertex, floor: float) -> tuple[float, float]:
