@@ -24,6 +24,13 @@ _PROGRAMME = {
     "budget": "the most that the expected payments may be",
     "hedged_objective": "the mean objective over the logit scales that were hedged against",
 }
+_TRAFFIC = {
+    "messages_per_round": "messages a round",
+    "bytes_per_round": "bytes a round",
+    "messages": "messages in all",
+    "lost": "lost in all",
+    "late": "late in all",
+}
 _PARTIES = {"users": "users", "groups": "OD groups", "rsus": "roadside units", "coordinator": "coordinator"}
 
 
@@ -203,11 +210,11 @@ def _personal_offers(result: NegotiationResult) -> Part | None:
 
 def _traffic(result: NegotiationResult) -> Part:
     rows = [
-        (label, round(sent["messages_per_round"]), round(sent["bytes_per_round"]), sent["lost"], sent["late"])
+        (label, *(round(sent[name]) for name in _TRAFFIC))
         for party, label in _PARTIES.items()
         if (sent := result.traffic_by_party.get(party))
     ]
-    names = ["sent by", "messages a round", "bytes a round", "lost in all", "late in all"]
+    names = ["sent by", *_TRAFFIC.values()]
     text = f"The negotiation takes {number(result.bytes_per_user)} bytes for each traveller."
     if result.simulated_seconds is not None:
         text += f" Over the emulated radio it lasts {number(result.simulated_seconds)} seconds."

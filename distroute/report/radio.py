@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from distroute.negotiation.radio.cells import NO_CELL
 from distroute.negotiation.result import NegotiationResult
 from distroute.report.maps import MapPoints
 from distroute.report.page import Part, number
@@ -27,11 +28,12 @@ def coverage_part(result: NegotiationResult) -> Part | None:
         [MapPoints("roadside unit", coverage.coordinates, coverage.rsu_ids, radius, figures)]
         for radius in (coverage.radius, coverage.radius * np.sqrt(airtime / (airtime.max() or 1.0)))
     )
-    load = cells["max_busy_ratio"].to_numpy()[coverage.link_rsu] * (coverage.link_share > 0)
+    in_range = coverage.link_cells != NO_CELL
+    load = (cells["max_busy_ratio"].to_numpy()[coverage.link_cells] * in_range).max(axis=0)
     pictures = [
         link_map(
             network,
-            coverage.link_share,
+            in_range.mean(axis=0),
             "share of the link in range",
             f"Coverage: each circle is the range of {radio.range:g} m.",
             points=ranges,
@@ -40,7 +42,7 @@ def coverage_part(result: NegotiationResult) -> Part | None:
             network,
             load,
             "highest busy ratio",
-            "Load: a link in range has the busy ratio of its nearest unit. A circle's area shows airtime.",
+            "Load: each link shows the busiest cell that it crosses, and a circle's area a unit's airtime.",
             points=areas,
         ),
     ]
@@ -48,7 +50,7 @@ def coverage_part(result: NegotiationResult) -> Part | None:
     text = (
         f"Over {radio.technology}, {len(cells):,} roadside units have {percent(result.share_in_range or 0)} "
         f"of the travellers in range; any others {others}. The units' cells carry "
-        f"{number(result.airtime_seconds)} seconds of airtime in all, and these carry most."
+        f"{number(result.airtime_seconds)} seconds of airtime in all. The table has the busiest."
     )
     busiest = cells.sort("airtime_seconds", descending=True, maintain_order=True).head(8)
     table = busiest.select("rsu_id", *_COLUMNS).rename({"rsu_id": "roadside unit"} | _COLUMNS)

@@ -65,7 +65,7 @@ class Coverage:
     coordinate_unit: str
     radius: float  # the range, in that unit
     link_rsu: Ints  # the RSU that is nearest to each link's middle
-    link_share: Floats  # of each link's length, within range of an RSU
+    link_cells: Ints  # (points, links): the RSU, or NO_CELL, at evenly spaced points along each link
     given_delivery: DeliveryTable | None
 
     @property

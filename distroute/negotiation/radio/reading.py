@@ -82,6 +82,7 @@ def _coverage(
 
     tail, head = plane.nodes[network.tail], plane.nodes[network.head]
     parts = ((np.arange(_LINK_SAMPLES) + 0.5) / _LINK_SAMPLES)[:, None, None]
+    gap, nearest = tree.query(tail + parts * (head - tail))
     return Coverage(
         cells=cells,
         positions=positions,
@@ -93,7 +94,7 @@ def _coverage(
         coordinate_unit=plane.unit,
         radius=radio.range / float(plane.meters_a_unit[1]),
         link_rsu=nearest_to_links(network, plane.nodes, tree.data),
-        link_share=(tree.query(tail + parts * (head - tail))[0] <= radio.range).mean(axis=0),
+        link_cells=np.where(gap <= radio.range, nearest, NO_CELL).astype(np.int32),
         given_delivery=given,
     )
 
