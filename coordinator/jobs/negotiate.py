@@ -27,7 +27,7 @@ from distroute.assignment.route_sets import route_set_gap
 from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath
+from distroute.io.settings import ConfigPath, load_settings
 from distroute.negotiation.demo_city import generate_city
 from distroute.negotiation.evaluation.figures import outcome_figures, outcome_tables, outcome_warnings
 from distroute.negotiation.problem import Problem
@@ -110,6 +110,8 @@ def _negotiate(
         find_class(name, given.get(name, getattr(options, name))) for name in CODE_SETTINGS
     )
     stored = checkpoint_to_resume(options)
+    if stored and stored.version == 1:  # whose runs did not take their time unit from the files
+        options = load_settings(NegotiateSettings, source.folder, config, given)
     options = with_stored_route_method(options, stored, route_method_of_format_1)
     listed = users_on_workers(source, options, *where)
     problem, tally = read_problem(

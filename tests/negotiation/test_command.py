@@ -193,6 +193,18 @@ def test_a_result_checkpoint_and_trace_of_format_1_still_open(tmp_path):
     assert {record["record"] for record in distroute.read_trace(stored)} == {"message", "fates"}
 
 
+def test_a_checkpoint_of_format_1_resumes_in_the_time_unit_that_it_began_with(tmp_path):
+    copy = shutil.copytree(Path(__file__).with_name("stored_format_1"), tmp_path / "copy")
+    for name, old, new in (
+        ("scenario.toml", 'time_unit = "minutes"', ""),
+        ("links.csv", "free_flow_time", "free_flow_time (h)"),
+    ):
+        (copy / "scenario" / name).write_text((copy / "scenario" / name).read_text().replace(old, new))
+    assert distroute.negotiate(copy / "scenario", workers=0).settings.time_unit == "hours"
+    resumed = distroute.negotiate(copy / "scenario", workers=0, resume=True, checkpoint=copy / "checkpoint")
+    assert resumed.converged and resumed.settings.time_unit == "minutes"
+
+
 def test_scale_measures_every_point(tmp_path, run, ray_session):
     scenario = write_tiny(tmp_path / "in", users=None, demand=DEMAND + "1,3,6\n2,3,3\n")
     outcome = run("scale", scenario, "--users", "1e2,1e3", "--workers", "0,1", "--out", tmp_path / "out")
