@@ -58,7 +58,7 @@ def test_the_command_writes_offers_that_verify_and_warns_if_they_do_harm(tmp_pat
     assert distroute.verify(tmp_path / "out").valid
     assert "published objective" in (tmp_path / "out/report.html").read_text()
     kinds = {record.get("kind") for record in read_trace(tmp_path / "out")}
-    assert kinds == {"FirstPreferences", "Preferences", "CopySums"}
+    assert kinds == {"Survey", "Census", "FirstPreferences", "Preferences", "CopySums"}
     per_round = {party: sent["messages_per_round"] for party, sent in summary["traffic_by_party"].items()}
     assert per_round == {"users": 4, "groups": 3, "rsus": 1, "coordinator": 8}
 
