@@ -95,6 +95,7 @@ def assign(
         provenance=provenance_of(source),
         warnings=(*source.notes, *warnings),
         settings=options,
+        dialect=source.dialect,
         sources=(source.folder,),
         report=_render,
     )

@@ -57,6 +57,7 @@ def capacity_solve(
         method=options.method,
         warnings=tuple(source.notes),
         settings=options,
+        dialect=source.dialect,
         sources=(source.folder,),
         report=_render,
     )
@@ -92,7 +93,12 @@ def capacity_fit(
         seen = read_observations(source, supply, free, options, executor, progress)
         figures = fit(seen, options, source.notes, executor, progress)
     return CapacityFitResult(
-        **figures, warnings=tuple(source.notes), settings=options, sources=(source.folder,), report=_render
+        **figures,
+        warnings=tuple(source.notes),
+        dialect=source.dialect,
+        settings=options,
+        sources=(source.folder,),
+        report=_render,
     )
 
 

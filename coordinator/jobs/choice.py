@@ -147,6 +147,7 @@ def _completed(
 ) -> dict[str, Any]:
     return fields | {
         "warnings": tuple(dict.fromkeys((*source.notes, *notes, *fields["warnings"]))),
+        "dialect": source.dialect,
         "network": network,
         "settings": options,
         "sources": (source.folder, options.model),

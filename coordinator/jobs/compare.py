@@ -70,6 +70,7 @@ def compare(
         route_set=distance,
         negotiation=negotiated,
         settings=negotiated.settings,
+        dialect=negotiated.dialect,
         sources=negotiated.sources,
         report=_render,
     )

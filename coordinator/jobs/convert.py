@@ -60,6 +60,7 @@ def convert(
         files=written,
         warnings=tuple(source.notes),
         settings=source.reading.options,
+        dialect=source.dialect,
         sources=(source.folder,),
         report=_render,
     )

@@ -43,7 +43,12 @@ def multimodal(
         problem = Problem(system, find_routes(source, system, options, executor, progress), options)
         figures = solve(problem, executor, progress)
     return MultimodalResult(
-        **figures, warnings=tuple(source.notes), settings=options, sources=(source.folder,), report=_render
+        **figures,
+        warnings=tuple(source.notes),
+        dialect=source.dialect,
+        settings=options,
+        sources=(source.folder,),
+        report=_render,
     )
 
 

@@ -224,6 +224,7 @@ def _result(
         outcome=outcome,
         provenance=provenance_of(source),
         trace=accounts.trace,
+        dialect=source.dialect,
         sources=(source.folder, options.choice_model),
         report=_render,
         **fields,

@@ -75,6 +75,7 @@ def price(
         rule=found.policy,
         network=corridor.network if corridor else None,
         settings=options,
+        dialect=source.dialect,
         sources=(source.folder, options.policy),
         report=_render,
     )

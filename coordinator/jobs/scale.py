@@ -84,6 +84,7 @@ def scale(
         runs=len(points),
         points=pl.DataFrame(points),
         settings=sizes[0].model_copy(update={"users": None}),
+        dialect=source.dialect,
         sources=(source.folder,),
         report=_render,
     )

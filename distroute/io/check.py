@@ -73,7 +73,6 @@ class CheckResult(Result):
     rows: dict[str, int]  # by table
     models: tuple[str, ...] | None = None  # those whose own rules were applied
     format: str | None = None
-    dialect: str | None = None
     nodes: int | None = None
     links: int | None = None
     zones: int | None = None  # nodes at which demand starts or ends

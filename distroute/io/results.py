@@ -35,6 +35,7 @@ class Result:
         status: How the run ended, in a word such as `converged`.
         converged: False if the solver stopped before its tolerance, and this is its best answer so far.
         warnings: What the user should know about the input or the answer, as sentences.
+        dialect: The dialect, or else the format, in which the network was read; None if none was read.
         settings: The settings as used, defaults included.
         report: The function that turns this result into its HTML page.
         sources: The input folders, which `save` refuses to overwrite.
@@ -46,6 +47,7 @@ class Result:
     status: str
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    dialect: str | None = None
     settings: Section = field(repr=False)
     report: Callable[[Any], str] = field(repr=False)
     sources: tuple[Path | None, ...] = field(default=(), repr=False)

@@ -73,6 +73,12 @@ class Scenario:
         notes += self.unused
         return notes
 
+    @property
+    def dialect(self) -> str | None:
+        """The dialect, or else the format, in which the network has been read. None before that."""
+        layout = vars(self).get("layout")
+        return None if layout is None else layout.dialect or layout.format
+
     def table_kinds(self, demands: Collection[str] = ()) -> dict[str, str | None]:
         """The tables that are there, with their kind: None if no command reads a table of that name.
 

@@ -178,6 +178,14 @@ def test_every_command_warns(command, example, settings):
     ]
 
 
+def test_the_summary_names_the_dialect(folder, run, tmp_path):
+    done = run("assign", FORMATS / "dialects/gmns-plus-centroids", "--workers", 0, "--out", tmp_path / "out")
+    assert "read as GMNS Plus" in done.stderr and distroute.load(tmp_path / "out").dialect == "GMNS Plus"
+    assert distroute.compare(EXAMPLES / "braess", users=20, workers=0).summary["dialect"] == "plain"
+    assert distroute.choice_predict(EXAMPLES / "choice-deadline").dialect == "plain"
+    assert distroute.convert(folder(GMNS)).dialect == "GMNS"
+
+
 def test_what_one_command_used_the_next_may_not(folder):
     scenario = Scenario(folder(links_csv=with_column(LINKS, "toll", [1, 0, 0, 0])), demand={("b", "007"): 5})
     assert distroute.assign(scenario, toll_weight=1, workers=0).warnings == ()

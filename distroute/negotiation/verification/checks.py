@@ -14,7 +14,10 @@ from distroute.negotiation.verification.stored import StoredNegotiation
 
 GUARANTEE = 1e-6  # of the logit, no-envy and budget guarantees
 _RELATIVE, _ABSOLUTE = 1e-7, 2e-8  # of a figure; preferences and times agree to about 1e-8
-_NOT_FIGURES = ("format_version", "package_version", "command", "status", "converged", "warnings", "settings")
+_NOT_FIGURES = (
+    *("format_version", "package_version", "command", "status", "converged"),
+    *("warnings", "dialect", "settings"),
+)
 _SETTINGS = ("value_of_time", "equity_weight", "time_unit", "path_size", "budget", "hedge", "currency")
 
 
