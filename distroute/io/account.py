@@ -9,7 +9,7 @@ import polars as pl
 
 from distroute.io.diagnostics import ColumnUse, Reading, listing
 from distroute.io.file_settings import setting
-from distroute.io.folder import Folder, stem
+from distroute.io.folder import Folder, stem, suffix
 from distroute.io.formats.road_classes import NOT_FOR_CARS
 from distroute.io.tables.column_names import key
 
@@ -39,9 +39,10 @@ _TOPICS = {
     r"|\b(dir|ab|ba|sens|sentido)\b",
     "time": r"time|delay|penalt|speed|veloc|fft|vdf|bpr|alpha|beta|power|cost|imped|durat"
     r"|signal|green|conical|akcelik|zeit|geschw|vitesse|\b(tt|spd|ffs|mph|kph|kmh|mins?|secs?|temps|tiempo)\b"
-    r"|\b[tv] 0|\b[tv] max|^a \d$|polynom|congest|minutes|seconds|hours",
+    r"|\b[tv] 0|\b[tv] ?max|^a \d$|polynom|congest|minutes|seconds|hours",
     "access": r"allow|access|clos|prohib|restrict|permit|forbid|block|enabl|disabl|exclu|privat"
-    r"|status|barrier|t ?sys|\b(open|ban|banned|active|inactive|modes?|uses?|hov|sov|bus|trucks?"
+    r"|status|barrier|t ?sys|construct|in ?service|\bexist|\b(buil[dt]|open\w*|start) ?(year|yr)"
+    r"|\b(open|ban|banned|active|inactive|modes?|uses?|hov|sov|bus|trucks?"
     r"|hgv|cars?|auto|motor\w*|vehicles?|only|turns?|uturn|driv\w*)\b",
     "the amount of traffic": r"factor|multipl|scale|weight|occup|volume|demand"
     r"|\b(flow|vol|load|trips|period)\b",
@@ -63,6 +64,7 @@ _PLAIN = {
     "movement": "allowed_uses start_ib_lane end_ib_lane start_ob_lane end_ob_lane lanes volume",
     "routes": "route_id flow time cost",
 }
+_CLOSED_TO_CARS = {*NOT_FOR_CARS, "closed", "rail", "tram", "subway", "walk", "bike", "bicycle"} - {"no"}
 _ZERO_MEANS_NOTHING = ("tolls", "background flow", "time", "zones", "travellers' choices")
 # By the kind of table and the words of a name: how to make the column count. The first that fits is given.
 _ADVICE = {
@@ -85,16 +87,22 @@ _ADVICE = {
     },
     "demand": {".*": "only volume counts, and rows of one pair are added up"},
 }
-# Tables of GMNS and DTALite that change a network's figures.
+# By the words of a file's name: tables of GMNS and DTALite, or of the user's own, that would change a result.
 _TELLING_FILES = {
-    "link_tod": "links by time of day",
-    "lane_tod": "lanes by time of day",
+    "link tod": "links by time of day",
+    "lane tod": "lanes by time of day",
     "segment": "changes along links",
-    "segment_tod": "changes along links by time of day",
+    "segment tod": "changes along links by time of day",
     "movement": "turns",
-    "movement_tod": "turns by time of day",
-    "mode_type": "classes of vehicles",
+    "movement tod": "turns by time of day",
+    "mode type": "classes of vehicles",
+    "turn|(.* )?(turn (ban|restrict|prohib|penalt)|(ban|restrict|prohib)[a-z]* turn).*": "turns",
+    "(.* )?(closures?|restrictions|closed (links|roads))": "closures",
+    "((link|road) )?tolls?": "tolls",
+    "demand .*|.* demand": "trips",
 }
+_FILE_ADVICE = {"turns": "list banned turns in turn_bans.csv; "}
+_TABLES = ("csv", "tsv", "parquet", "xlsx", "omx")
 
 
 def account(reading: Reading) -> list[Entry]:
@@ -151,13 +159,16 @@ def _judged(use: ColumnUse, column: str) -> tuple[str, str]:
         return HARMLESS, "blank"
     if column in _PLAIN.get(use.kind, "").split():
         return HARMLESS, "this command's model has no use for it"
-    if reason := _first_match(_DESCRIPTIONS, words):
+    is_class = re.search(r"\b(type|class|category) (name|label|description)$", words)
+    if (reason := _first_match(_DESCRIPTIONS, words)) and not is_class:
         return HARMLESS, reason
     values = set(cells.drop_nulls().unique().head(1000).cast(pl.String).str.to_lowercase())
-    if use.kind == "links" and values & {*NOT_FOR_CARS, "closed"} - {"no"}:
+    if use.kind == "links" and values & _CLOSED_TO_CARS:
         return WARNED, "access"
     if use.kind == "nodes" and "centroid" in values and "through" not in use.cells.columns:
         return WARNED, "zones"
+    if reason:
+        return HARMLESS, reason
     if topic := next((topic for topic, pattern in _TOPICS.items() if re.search(pattern, words)), None):
         zero = all(re.fullmatch(r"0*[.,]?0*|nan", value) for value in values)
         if zero and topic in _ZERO_MEANS_NOTHING and not re.search("thru|through|particip", words):
@@ -195,10 +206,7 @@ def _unread_files(reading: Reading, folder: Folder | None) -> Iterator[str]:
     if folder is None or not any(use.kind == "links" for use in reading.column_uses):
         return
     for path in folder.files:
-        if (
-            stem(path) in _TELLING_FILES
-            and path not in folder.used
-            and path.name not in reading.options.ignore
-        ):
-            what = _TELLING_FILES[stem(path)]
-            yield f"{path.name} is not read, so its {what} do not count; {_to_accept([path.name])}"
+        what = suffix(path) in _TABLES and _first_match(_TELLING_FILES, _words(stem(path)))
+        if what and path not in folder.used and path.name not in reading.options.ignore:
+            advice = _FILE_ADVICE.get(what, "")
+            yield f"{path.name} is not read, so its {what} do not count; {advice}{_to_accept([path.name])}"

@@ -97,6 +97,11 @@ def test_a_column_changes_the_outcome_exactly_if_it_is_listed_as_used(sample, tm
         ("is_closed", [0, 1, 0, 0], "access"),
         ("allowed_uses", ["auto", "walk", "auto", "auto"], "access"),
         ("kind", ["road", "footway", "road", "road"], "access"),
+        ("link_type_name", ["primary", "cycleway", "primary", "primary"], "access"),
+        ("link_type", ["road", "rail", "road", "road"], "access"),
+        ("in_service", [1, 0, 1, 1], "access"),
+        ("build_year", [1990, 2045, 1990, 1990], "access"),
+        ("vmax", [50, 30, 50, 50], "time"),
         ("TOLL_SOV", [0, 2, 0, 0], "tolls"),
         ("preload_pce", [0, 100, 0, 0], "background flow"),
     ],
@@ -111,6 +116,7 @@ def test_a_telling_column_is_named(folder, name, values, topic):
     ("name", "values"),
     [
         ("street_name", ["Toll Road", "footway", "a", "b"]),
+        ("facility_type_name", ["Toll Road", "primary", "a", "b"]),
         ("toll_2030", [0, 0, 0, 0]),
         ("obs_volume", [1, 2, 3, 4]),
         ("county", ["a", "b", "c", "d"]),
@@ -154,6 +160,15 @@ def test_zones_periods_and_files_are_reported_too(folder):
     assert "'is_centroid' is not used" in said
     assert "'tod' is not used" in said
     assert "link_tod.csv is not read" in warnings_of(folder(GMNS, link_tod_csv="link_id,lanes\na,1\n"))
+
+
+@pytest.mark.parametrize("name", ["turn_restrictions", "banned_turns", "closures", "tolls", "demand_trucks"])
+def test_a_telling_table_that_is_not_read_is_named(name, tmp_path):
+    path = shutil.copytree(EXAMPLES / "braess", tmp_path / "braess")
+    shutil.copy(path / "demand.csv", path / f"{name}.csv")
+    assert f"{name}.csv is not read" in " ".join(distroute.assign(path, workers=0).warnings)
+    accepted = Scenario(path, files={"ignore": [f"{name}.csv"]})
+    assert "is not read" not in " ".join(distroute.assign(accepted, workers=0).warnings)
 
 
 @pytest.mark.parametrize(
