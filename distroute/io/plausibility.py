@@ -86,6 +86,7 @@ def note_alike_ids(ids: pl.Series, links: Table) -> None:
     bare = without_point(ids)
     if bare.str.contains("[^0-9]").any():
         bare = bare.str.to_lowercase().str.replace(r"^-([0-9])", "\0$1")
+        bare = bare.str.replace(r"^(from|to|taz|junction):-", "$1:\0")  # in SUMO, -a is the way back along a
         for _ in range(2):  # matches that share a digit need a second pass
             bare = bare.str.replace_all(r"([0-9])[^\p{L}0-9\x00]+([0-9])", "$1\0$2")
         bare = bare.str.replace_all(r"[^\p{L}\p{N}\x00]", "")

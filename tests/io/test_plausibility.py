@@ -19,6 +19,10 @@ def test_ids_that_differ_in_their_figures_are_not():
     assert warnings_of(Scenario(links=chain("1_12", "11_2", "112", "-112", "1_1_2"))) == ""
 
 
+def test_nor_are_the_ends_of_trips_on_the_two_ways_of_a_sumo_street():
+    assert warnings_of(Scenario(links=chain("to:33#1", "to:-33#1", "from:E0", "from:-E0"))) == ""
+
+
 def test_an_absurd_speed_is_named(folder):
     slip = folder(GMNS, link_csv=GMNS["link.csv"].replace("2,30,", "2,3000,"))
     assert "3,000 km/h in row 3" in warnings_of(slip)
