@@ -108,6 +108,7 @@ class SavedResult(Result):
             status=summary.get("status", ""),
             converged=summary.get("converged", True),
             warnings=tuple(summary.get("warnings", ())),
+            dialect=summary.get("dialect"),
             settings=_SavedSettings(**summary.get("settings", {})),
             report=SavedResult._page,
             sources=(folder / "scenario",) if (folder / "scenario").is_dir() else (),

@@ -136,6 +136,11 @@ class Scenario:
             )
         present = listing((path.name for path in self.files.files), 12) or "no tables"
         mend = f"add it, or {setting(f'tables.{name} to its file')}"
+        if name == "demand" and self.dialect == "SUMO":
+            raise InputError(
+                f"{self.name}: SUMO's files have no vehicles (the folder has {present}); add a route file "
+                "with some, and name it in the .sumocfg if there is one, or add a demand.csv"
+            )
         file = name if "." in name else f"{name}.csv"
         raise InputError(f"{self.name}: {file} is missing (the folder has {present}); {mend}")
 

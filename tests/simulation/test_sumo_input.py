@@ -190,6 +190,11 @@ def test_bad_files_are_refused(town, routes, message):
         distroute.assign(town(routes), workers=0)
 
 
+def test_files_without_vehicles_are_said_to_have_none(town):
+    with pytest.raises(InputError, match="SUMO's files have no vehicles"):
+        distroute.assign(town("<routes/>"), workers=0)
+
+
 def test_unroutable_trips_are_set_aside_where_sumo_would_skip_them(town):
     stuck = TRIP.replace('"t"', '"u"').replace("out[1]", "short")
     result = distroute.assign(town(TRIP + stuck, options='<ignore-route-errors value="true"/>'), workers=0)
