@@ -20,7 +20,7 @@ from distroute.choice.estimation.stages import (
     improvement,
     plan_stages,
 )
-from distroute.choice.inputs.attributes import Attributes
+from distroute.choice.inputs.attributes import Attributes, nonzero_median
 from distroute.choice.inputs.model_file import fitted_model
 from distroute.choice.inputs.trips import check_trips, read_trips
 from distroute.choice.problem import link_flows
@@ -61,7 +61,9 @@ def read_estimate(scenario: Scenario, options: ChoiceSettings) -> EstimateProble
         np.flatnonzero(np.isin(model.names, unset)),
         Limits(options.tolerance, options.max_iterations),
     )
-    return EstimateProblem(network, options, checked, estimation, notes)
+    of_links = [name for name in options.beta if not attributes.is_turn(name, "beta")]
+    medians = {name: nonzero_median(attributes.of_links(name, "beta")) for name in of_links}
+    return EstimateProblem(network, options, checked, estimation, notes, medians)
 
 
 def estimate(
@@ -84,6 +86,7 @@ def estimate(
         "method": estimation.plans[FULL].method,
         "rounded_costs": sum(resource.rounded for resource in estimation.model.resources),
         "n_trips": count,
+        "link_medians": problem.link_medians,
         "dropped_trips": len(checked.reasons),
         "log_likelihood_at_start": fits.at_start.value,
         "gradient": dict(zip(names, fit.at.gradient.tolist(), strict=True)),

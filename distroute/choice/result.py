@@ -72,6 +72,7 @@ class ChoiceEstimate(ChoiceResult):
     method: str
     n_trips: int
     dropped_trips: int
+    link_medians: dict[str, float]  # they show the units in which the coefficients hold
     log_likelihood: float
     mean_log_likelihood: float
     log_likelihood_at_start: float

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Flags, Floats, Ints, owners, sum_by
-from distroute.choice.inputs.attributes import LINK_COUNT, Attributes
+from distroute.choice.inputs.attributes import LINK_COUNT, Attributes, nonzero_median
 from distroute.choice.inputs.model_file import read_stored_model, write_model
 from distroute.choice.inputs.trips import Trips, check_trips
 from distroute.choice.problem import RecursiveLogit
@@ -23,7 +23,7 @@ from distroute.choice.settings import ChoiceSettings
 from distroute.errors import InputError
 from distroute.io.network_frames import link_frame, node_frame, node_labels
 from distroute.io.network_reader import read_pairs
-from distroute.io.results import FORMAT_VERSION
+from distroute.io.results import FORMAT_VERSION, read_summary
 from distroute.io.scenario import Scenario
 from distroute.io.tables import read_result_table, write_table
 from distroute.network.demand import pair_keys
@@ -32,6 +32,7 @@ from distroute.network.routes import RouteSet
 from distroute.version import __version__
 
 TIME_NAMES = ("time", "travel_time", "free_flow_time")  # the first that a model has is its time
+_OTHER_UNIT = 10  # times; units are 60 apart, and congested times a few times the free ones
 _ENDS = ("link_id", "from_node_id", "to_node_id")
 
 
@@ -86,8 +87,8 @@ class RouteUtility:
 def read_route_utility(estimate: Path | ChoiceEstimate, scenario: Scenario) -> RouteUtility:
     """The model of a result of `choice estimate`, on the scenario's network.
 
-    Raises `InputError` if it is nested, has no negative time coefficient, was estimated on another network,
-    or needs an attribute or a budget that the scenario lacks.
+    Raises `InputError` if it is nested, has no negative time coefficient, was estimated on another network
+    or in another unit of time, or needs an attribute or a budget that the scenario lacks.
     """
     if isinstance(estimate, Path):
         name, (fitted, notes) = f"choice_model {estimate}", read_stored_model(estimate)
@@ -98,6 +99,7 @@ def read_route_utility(estimate: Path | ChoiceEstimate, scenario: Scenario) -> R
     time = _time_attribute(name, options)
     attributes = Attributes(scenario, origins=True)
     notes += _require_same_links(name, estimate, attributes.network)
+    _require_same_time_unit(name, estimate, time, scenario)
     # link_count keeps beta from being empty where time is the only term.
     others = {LINK_COUNT: 0.0} | {key: value for key, value in options.beta.items() if key != time}
     try:
@@ -153,6 +155,21 @@ def _require_same_links(name: str, estimate: Path | ChoiceEstimate, network: Net
                 f"{holder} network but not in {other} one; estimate the model on this network"
             )
     return []
+
+
+def _require_same_time_unit(
+    name: str, estimate: Path | ChoiceEstimate, time: str, scenario: Scenario
+) -> None:
+    summary = read_summary(estimate) if isinstance(estimate, Path) else estimate.summary
+    theirs, links = summary.get("link_medians", {}).get(time), scenario.table("links").unwatched
+    if not (theirs and links.has("free_flow_time")):
+        return
+    ours = nonzero_median(np.nan_to_num(links.floats("free_flow_time")))
+    if ours and not 1 / _OTHER_UNIT < theirs / ours < _OTHER_UNIT:
+        raise InputError(
+            f"{name}: was estimated where a link's {time} is about {theirs:.3g}, but this network's "
+            f"free_flow_time is about {ours:.3g}; estimate it with times in the network's unit"
+        )
 
 
 def _pair_budgets(name: str, column: str, scenario: Scenario, network: Network) -> tuple[Ints, Floats, Ints]:

@@ -113,6 +113,7 @@ def test_a_scenario_that_does_not_suit_the_model_is_refused(town):
     links = pl.read_csv(town / "links.csv")
     for table, message in [
         (links.head(23), "another network: link '24'"),
+        (links.with_columns(pl.col("free_flow_time") * 60), "with times in the network's unit"),
         (links.drop("lights"), "no attribute 'lights'"),
         (links.with_columns(lights=1), "leave 1 of the pairs without a route, the first from '0_0' to '3_3'"),
     ]:

@@ -48,6 +48,7 @@ class EstimateProblem:
     checked: CheckedTrips
     estimation: Estimation
     notes: list[str]
+    link_medians: dict[str, float]  # of each link attribute's values other than zero
 
     @property
     def seconds(self) -> float:

@@ -109,3 +109,8 @@ def turn_flags(before: Floats, after: Floats) -> dict[str, Flags]:
     back = np.abs(angle) > _U_TURN_DEGREES
     left, right = (angle > _TURN_DEGREES) & ~back, (angle < -_TURN_DEGREES) & ~back
     return dict(zip(TURN_FLAGS, (left, right, back), strict=True))
+
+
+def nonzero_median(values: Floats) -> float:
+    """The usual size of a link attribute, whatever the number of connectors."""
+    return float(np.median(values[values != 0])) if values.any() else 0.0
