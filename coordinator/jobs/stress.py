@@ -11,7 +11,7 @@ import polars as pl
 from coordinator.jobs.choice_model import stored_choice_model
 from coordinator.session import open_executor
 from distroute.errors import InputError
-from distroute.io.results import Result
+from distroute.io.results import Result, read_summary
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.negotiation.stress.cases import CaseOutcome, most_delayed_link, require_known_links, run_case
 from distroute.negotiation.stress.result import LOSS, StressResult
@@ -38,7 +38,7 @@ def stress(
     Each case is one task, with its own baseline and closed route sets.
 
     Args:
-        result: A result of `negotiate` or `demo`, or the folder that it was saved to.
+        result: A result of `negotiate`, `demo` or `compare`, or the folder that it was saved to.
         cases: What to change. `scale`, `demand`, `participation`, `beta` and `capacity` take a factor, as in
             `"demand x1.2"`. `"incident"` halves the capacity of the link with most delay, and
             `"incident LINK x0.3"` names the link and the factor. `" + "` joins changes into one case.
@@ -101,11 +101,14 @@ def stress(
 
 def _read(result: str | PathLike[str] | Result) -> StoredNegotiation:
     if not isinstance(result, Result):
-        return read_negotiation(Path(result), stored_choice_model(Path(result)))
-    if result.command != "negotiate":
+        folder = Path(result)
+        if read_summary(folder, "negotiate", "compare")["command"] == "compare":
+            folder /= "negotiation"
+        return read_negotiation(folder, stored_choice_model(folder))
+    if result.command not in ("negotiate", "compare"):
         raise InputError(f"this is a result of {result.command!r}; give one of 'negotiate'")
-    with tempfile.TemporaryDirectory() as folder:
-        return _read(result.save(Path(folder) / "result", table_format="parquet"))
+    with tempfile.TemporaryDirectory() as scratch:
+        return _read(result.save(Path(scratch) / "result", table_format="parquet"))
 
 
 def _hedge_for(losing: list[str]) -> Iterator[float]:

@@ -8,6 +8,8 @@ from typing import Any
 
 from coordinator.jobs.choice_model import stored_choice_model
 from distroute.arrays import Ints
+from distroute.errors import InputError
+from distroute.io.results import read_summary
 from distroute.io.scenario import Scenario
 from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover_links, nearest_to_links
@@ -34,6 +36,10 @@ def verify(result: str | PathLike[str]) -> Verification:
         InputError: The folder is no result of a negotiation, or its scenario or offers cannot be read.
     """
     folder = Path(result)
+    if read_summary(folder)["command"] == "compare":
+        raise InputError(
+            f"{folder}: of a comparison, only {folder / 'negotiation'} can be verified; give that"
+        )
     stored = read_negotiation(folder, stored_choice_model(folder))
     found = recompute(stored)
     found.tables["link_flows"] = found.tables["link_flows"].with_columns(rsu=_link_rsu(stored) + 1)

@@ -117,6 +117,8 @@ def test_the_command_writes_the_table_the_page_and_the_negotiation(run, tmp_path
     assert policies == ["nothing", "tolls", "incentives", "optimum"]
     assert "Worse off" in (tmp_path / "out/report.html").read_text()
     assert (tmp_path / "out/negotiation/offers.csv").exists()
+    assert run("stress", tmp_path / "out", "--case", "scale x2").exit_code == 0
+    assert "negotiation can be verified" in run("verify", tmp_path / "out").stderr
 
 
 def test_an_unfinished_negotiation_exits_with_4(run):
