@@ -23,7 +23,12 @@ if TYPE_CHECKING:
 
 _SECONDS_BETWEEN_LOG_LINES = 2.0
 _SHOWN_ROWS, _WIDTH = 40, 100
-_OPENINGS = {"negotiate": "about_negotiation", "stress": "about_stress", "compare": "about_comparison"}
+_OPENINGS = {
+    "negotiate": "about_negotiation",
+    "stress": "about_stress",
+    "compare": "about_comparison",
+    "simulate": "about_simulation",
+}
 _COMPILING = "compiling kernels; they are kept, so the next run starts sooner"
 
 

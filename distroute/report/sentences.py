@@ -9,8 +9,10 @@ if TYPE_CHECKING:
     from distroute.negotiation.comparison.result import ComparisonResult
     from distroute.negotiation.result import NegotiationResult
     from distroute.negotiation.stress.result import StressResult
+    from distroute.simulation.result import SimulationResult
 
 TINY_SAVING = 0.002  # of travel time, net; errors in demand and capacity are far larger
+_MOST_AVOIDING_TOLLS = 0.005  # as many as may have a quicker route where the sets count as closed
 
 
 def percent(share: float) -> str:
@@ -34,6 +36,8 @@ def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
     if result.incentive_cost:
         yield from _costs_and_benefits(result)
         yield from _who_gains(result)
+        if not result.converged:
+            yield "The negotiation stopped before the parties agreed, so better offers may exist."
     elif not result.converged:
         yield "The negotiation stopped before it found an incentive that pays, so nothing is offered."
     elif result.settings.budget == 0 or result.settings.participation == 0:
@@ -96,6 +100,8 @@ def _sample(result: "NegotiationResult") -> Iterator[str]:
             f"For all of those, about {amount(abs(hours))} hours are {'saved' if hours >= 0 else 'added'} "
             f"and {money(demand / users * result.incentive_cost, result.settings.currency)} is paid."
         )
+        if (budget := result.settings.budget) is not None:
+            yield f"The budget of {money(budget, result.settings.currency)} holds for the sample alone."
 
 
 def about_stress(result: "StressResult") -> Iterator[str]:
@@ -151,4 +157,45 @@ def about_comparison(result: "ComparisonResult") -> Iterator[str]:
         f"{money(result.paid_by_travellers['tolls'], currency)} and leave {percent(worse['tolls'])} worse "
         f"off, or {percent(refunded)} if the money is refunded in equal shares."
     )
+    if result.share_avoiding_tolls > _MOST_AVOIDING_TOLLS:
+        yield (
+            f"That holds only if users keep to the same routes: {percent(result.share_avoiding_tolls)} of "
+            "them would have another that is cheaper under the tolls."
+        )
     yield f"Directing everyone would {effect('optimum')}."
+
+
+def about_simulation(result: "SimulationResult") -> Iterator[str]:
+    yield _verdict(result)
+    if not result.payments or result.verdict == "loses":
+        return
+    low, high = result.share_saved_net_low, result.share_saved_net_high
+    doubt = "" if low > 0 or high < 0 else ", but chance could explain that"
+    yield f"In SUMO the offers {_net(result.share_saved_net)}{doubt}."
+
+
+def _verdict(result: "SimulationResult") -> str:
+    """Whether the saving held, in a sentence."""
+    if result.measure is None:
+        return "This assignment has no saving to test, so SUMO only shows how well its link times hold."
+    if result.verdict == "no_difference":
+        return (
+            f"There was no saving to hold: with {result.measure} and without, SUMO's total time is the same."
+        )
+    share, static = result.share_saved, result.static_share_saved
+    if result.verdict == "unclear":
+        opening = "It is not clear whether the saving held"
+    elif result.verdict == "loses":
+        opening = "The saving did not hold" if static > 0 else "There is no saving"
+    else:
+        opening = "The saving held in part" if result.share_saved_high < static else "The saving held"
+    spread = f"95% interval of the saving {result.share_saved_low:.2%} to {result.share_saved_high:.2%}"
+    return (
+        f"{opening}: with {result.measure}, total travel time in SUMO {_moved(share)} "
+        f"({spread if result.seeds > 1 else 'one seed, so no interval'}), where in the static model it "
+        f"{_moved(static)}."
+    )
+
+
+def _moved(saved: float) -> str:
+    return f"{'fell' if saved >= 0 else 'rose'} by {abs(saved):.2%}"

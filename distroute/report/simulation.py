@@ -8,6 +8,7 @@ import polars as pl
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
+from distroute.report.sentences import about_simulation
 from distroute.simulation.result import SimulationResult
 
 _PLOTTED_LINKS = 5000  # the busiest
@@ -32,34 +33,7 @@ def render(result: SimulationResult) -> str:
     parts = [_runs(result), _link_times(result), Part("What was assumed", " ".join(result.assumptions))]
     if result.measure is None:
         tiles = tiles[3:]
-    return render_page(result, "Test in SUMO", verdict(result), tiles, parts)
-
-
-def verdict(result: SimulationResult) -> str:
-    """Whether the saving held, in a sentence."""
-    if result.measure is None:
-        return "This assignment has no saving to test, so SUMO only shows how well its link times hold."
-    if result.verdict == "no_difference":
-        return (
-            f"There was no saving to hold: with {result.measure} and without, SUMO's total time is the same."
-        )
-    share, static = result.share_saved, result.static_share_saved
-    if result.verdict == "unclear":
-        opening = "It is not clear whether the saving held"
-    elif result.verdict == "loses":
-        opening = "The saving did not hold" if static > 0 else "There is no saving"
-    else:
-        opening = "The saving held in part" if result.share_saved_high < static else "The saving held"
-    spread = f"95% interval of the saving {result.share_saved_low:.2%} to {result.share_saved_high:.2%}"
-    return (
-        f"{opening}: with {result.measure}, total travel time in SUMO {_moved(share)} "
-        f"({spread if result.seeds > 1 else 'one seed, so no interval'}), where in the static model it "
-        f"{_moved(static)}."
-    )
-
-
-def _moved(saved: float) -> str:
-    return f"{'fell' if saved >= 0 else 'rose'} by {abs(saved):.2%}"
+    return render_page(result, "Test in SUMO", " ".join(about_simulation(result)), tiles, parts)
 
 
 def _runs(result: SimulationResult) -> Part:

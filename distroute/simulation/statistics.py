@@ -9,7 +9,7 @@ import polars as pl
 from distroute.arrays import Floats
 from distroute.io.network_frames import link_frame
 from distroute.numerics.intervals import mean_and_interval
-from distroute.simulation.problem import CASES, Experiment
+from distroute.simulation.problem import CASES, Experiment, StaticFlows
 from distroute.simulation.sumo import Run
 
 _SLOW_BASELINE = 1.1
@@ -54,7 +54,7 @@ def describe(experiment: Experiment, runs: Sequence[Run], own: Run | None) -> di
         "runs": _run_table(runs, flows.unit_seconds),
         "link_flows": links,
     }
-    return figures | {"warnings": tuple(_warnings(figures, flows.unit_seconds, len(saved)))}
+    return figures | {"warnings": tuple(_warnings(figures, flows, len(saved)))}
 
 
 def _count(mean: float) -> float:
@@ -111,18 +111,20 @@ def _fit(links: pl.DataFrame) -> dict[str, float]:
         }
 
 
-def _warnings(figures: dict[str, Any], unit_seconds: float, seeds: int) -> Iterator[str]:
+def _warnings(figures: dict[str, Any], flows: StaticFlows, seeds: int) -> Iterator[str]:
     if seeds == 1:
         yield "one seed gives no interval; give --seeds 2 or more"
     before, after, own = (figures[f"{case}travel_time"] for case in ("baseline_", "", "own_routes_"))
     if own and before > _SLOW_BASELINE * own:
-        yield (
-            f"the baseline takes {before / own:.2f} times as long as the scenario does with its own routes, "
-            f"and the other case {after / own:.2f} times, so a saving may only undo what the static model's "
-            "routes cost. If its travellers stray more than yours, give negotiate a higher --logit-scale"
-        )
+        slow = f"the baseline takes {before / own:.2f} times as long as the scenario does with its own routes"
+        if flows.measure:
+            slow += f", and the other case {after / own:.2f} times, so a saving may only undo what the "
+            slow += "static model's routes cost"
+        if flows.measure == "the offers":
+            slow += ". If its travellers stray more than yours, give negotiate a higher --logit-scale"
+        yield slow
     hidden = {
-        "teleports": _TELEPORT_SECONDS / unit_seconds,
+        "teleports": _TELEPORT_SECONDS / flows.unit_seconds,
         "unfinished": before / max(figures["vehicles"], 1),
     }
     for name, each in hidden.items():

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import distroute
-from distroute.report.sentences import about_negotiation, percent
+from distroute.report.sentences import about_comparison, about_negotiation, percent
 from tests.negotiation.samples import write_tiny
 
 DEMAND = "origin,destination,volume\n1,3,2\n2,3,1\n1,2,1\n"
@@ -39,6 +39,20 @@ def test_the_sentences_give_hours_money_and_the_sample(result):
     ):
         assert words in text
     assert "tiny" not in text and "tiny" in " ".join(about_negotiation(replace(result, share_saved_net=4e-4)))
+
+
+def test_they_say_what_limits_the_figures(scenario, result):
+    def said(**changes):
+        return " ".join(about_negotiation(replace(result, **changes)))
+
+    assert "stopped before" in said(converged=False) and "stopped before" not in said()
+    assert "budget of 5 EUR holds for the sample" in said(
+        settings=result.settings.model_copy(update={"budget": 5})
+    )
+    compared = distroute.compare(scenario, workers=0, users=40)
+    for share, is_said in ((0.0, False), (0.03, True)):
+        text = " ".join(about_comparison(replace(compared, share_avoiding_tolls=share)))
+        assert ("3.0% of them would have another" in text) == ("same routes" in text) == is_said
 
 
 def test_a_small_share_does_not_read_as_none_nor_a_large_one_as_all():

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -80,6 +81,9 @@ def test_a_baseline_that_is_slower_than_the_scenarios_own_routes_is_warned_of(to
     seconds = sum(float(trip.get("duration")) for trip in ElementTree.parse(folder / "trips.txt").getroot())
     assert result.own_routes_travel_time == pytest.approx(seconds / 60)
     assert any("with its own routes" in warning for warning in result.warnings)
+    assigned = distroute.assign(folder, model="sue", theta=0.01, workers=0)
+    said = " ".join(distroute.simulate(assigned, seeds=1, workers=0).warnings)
+    assert "with its own routes" in said and "negotiate" not in said
 
 
 def test_cars_whose_own_route_is_illegal_are_simulated_on_legal_ones(town):
@@ -128,6 +132,14 @@ def test_a_sample_is_expanded_and_odd_ids_come_back(tmp_path, ray_session):
     assert result.runs.equals(distroute.simulate(deal, seeds=3, workers=0).runs)
     small = distroute.simulate(deal, seeds=1, max_vehicles=95, workers=0)
     assert small.vehicles == 90 and any("10.0% of the demand" in warning for warning in small.warnings)
+
+
+def test_a_saving_that_does_not_cover_its_payments_is_not_just_said_to_hold(tmp_path, run):
+    deal = distroute.negotiate(two_roads(), workers=0).save(tmp_path / "deal")
+    assert run("simulate", deal, "--seeds", 2, "--workers", 0).stdout.startswith("The saving held")
+    net = {"share_saved_net": -0.02, "share_saved_net_low": -0.03, "share_saved_net_high": -0.01}
+    result = replace(distroute.simulate(deal, seeds=2, workers=0), **net)
+    assert "the offers lose 2.0% of travel time, net of payments." in result.report(result)
 
 
 def test_an_assignment_is_tested_against_the_user_equilibrium(tmp_path):
