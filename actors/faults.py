@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from actors.messages import NotFiniteError
-from distroute.errors import DistrouteError, ProtocolError
+from distroute.errors import DistrouteError, ProtocolError, interruptions_unwrapped
 
 _PLATFORM = tuple(str(Path(__file__).parents[1] / name) for name in ("actors", "coordinator", "distroute"))
 _LIBRARIES = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<")
@@ -39,7 +39,7 @@ def fault(party: str, round: int, origin: str, cause: str) -> ProtocolError:
 def guarded(party: str, round: int, seconds: float | None, origin: str = "") -> Iterator[None]:
     """Run an author's code for at most `seconds`. `origin` is named if none of its lines is at fault."""
     try:
-        with _time_limit(seconds):
+        with _time_limit(seconds), interruptions_unwrapped():
             yield
     except (DistrouteError, MemoryError):
         raise

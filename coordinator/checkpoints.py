@@ -133,8 +133,8 @@ class FolderCheckpoints:
     def load(self) -> State | None:
         return self._resumed
 
-    def offer(self, state: Callable[[], State]) -> None:
-        if time.monotonic() < self._due:
+    def offer(self, state: Callable[[], State], *, is_last: bool = False) -> None:
+        if time.monotonic() < self._due and not is_last:
             return
         body = pack(self._header) + pack(state())
         try:

@@ -13,15 +13,18 @@ class Checkpoints(Protocol):
     def load(self) -> State | None:
         """The state to resume from, if any."""
 
-    def offer(self, state: Callable[[], State]) -> None:
-        """Call after each iteration; `state` is evaluated and stored only when a checkpoint is due."""
+    def offer(self, state: Callable[[], State], *, is_last: bool = False) -> None:
+        """Call after each iteration; `state` is evaluated and stored only when a checkpoint is due.
+
+        One is due at the last iteration that the settings allow, so that a run can be given more.
+        """
 
 
 class NoCheckpoints:
     def load(self) -> State | None:
         return None
 
-    def offer(self, state: Callable[[], State]) -> None:
+    def offer(self, state: Callable[[], State], *, is_last: bool = False) -> None:
         pass
 
 
@@ -35,10 +38,10 @@ class Journal:
         self._checkpoints = checkpoints
         self.entries: State = dict(checkpoints.load() or {})
 
-    def record(self, name: str, value: Any) -> None:
+    def record(self, name: str, value: Any, *, is_last: bool = False) -> None:
         """The value is plain data."""
         self.entries[name] = value
-        self._checkpoints.offer(lambda: self.entries)
+        self._checkpoints.offer(lambda: self.entries, is_last=is_last)
 
     def get_or_compute(self, name: str, kind: Callable[..., T], compute: Callable[[], T]) -> T:
         """The recorded outcome, or else that of `compute`.
@@ -65,5 +68,5 @@ class _Entry:
     def load(self) -> State | None:
         return self.journal.entries.get(self.name)
 
-    def offer(self, state: Callable[[], State]) -> None:
-        self.journal.record(self.name, state())
+    def offer(self, state: Callable[[], State], *, is_last: bool = False) -> None:
+        self.journal.record(self.name, state(), is_last=is_last)

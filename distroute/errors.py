@@ -1,5 +1,7 @@
 """The failures that a user can act on, each with its exit code."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -39,3 +41,17 @@ class ClusterError(DistrouteError):
     """The cluster cannot be joined or cannot run the job."""
 
     exit_code = 2
+
+
+@contextmanager
+def interruptions_unwrapped() -> Iterator[None]:
+    """Numba turns a Ctrl-C, or any signal's exception, into a SystemError if it comes as a kernel returns."""
+    try:
+        yield
+    except SystemError as error:
+        cause: BaseException | None = error
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if cause is None or isinstance(cause, Exception):
+            raise
+        raise cause from None

@@ -13,7 +13,7 @@ import click
 
 from coordinator.cli.failures import CrashMonitor, explain, way_to_resume
 from coordinator.commands import COMMANDS, GROUPS
-from distroute.errors import InputError, NoSolutionError
+from distroute.errors import InputError, NoSolutionError, interruptions_unwrapped
 from distroute.version import __version__
 
 _IMPORT_SECONDS = 3
@@ -54,7 +54,8 @@ class LazyGroup(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with interruptions_unwrapped():
+                return super().invoke(ctx)
         except Exception as failure:
             error = explain(failure)
             if error is None:

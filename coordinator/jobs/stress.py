@@ -1,7 +1,7 @@
 """`distroute stress`."""
 
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from pkgutil import resolve_name
@@ -111,10 +111,13 @@ def _read(result: str | PathLike[str] | Result) -> StoredNegotiation:
         return _read(result.save(Path(scratch) / "result", table_format="parquet"))
 
 
-def _hedge_for(losing: list[str]) -> Iterator[float]:
-    """The usual factors, and any other logit scale at which the offers lose."""
-    yield from _USUAL_HEDGE
-    yield from (c.factor for case in losing for c in changes_of(case) if c.kind == "scale" and c.factor != 1)
+def _hedge_for(losing: list[str]) -> set[float]:
+    """The logit scales at which the offers lose, and the usual ones, unless all losses are at lower scales.
+
+    The usual ones lean to sharper choosers, and would deepen those losses.
+    """
+    scales = {c.factor for case in losing for c in changes_of(case) if c.kind == "scale" and c.factor != 1}
+    return scales if scales and max(scales) < 1 else {*scales, *_USUAL_HEDGE}
 
 
 def _render(result: StressResult) -> str:

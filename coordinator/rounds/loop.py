@@ -69,7 +69,7 @@ class RoundLoop:
         restore_state(self._protocol, snapshot["protocol"])
         self._deployment.router.restore(snapshot["parties"])
 
-    def run(self, offer_checkpoint: Callable[[], None]) -> Candidate:
+    def run(self, offer_checkpoint: Callable[[bool], None]) -> Candidate:
         state = self._state
         if state.best is None and self._protocol.falls_back_to_zero:
             nothing = np.zeros(self._deployment.problem.routes.route_count)
@@ -85,7 +85,7 @@ class RoundLoop:
         assert state.best
         return state.best
 
-    def _negotiate(self, offer_checkpoint: Callable[[], None]) -> str:
+    def _negotiate(self, offer_checkpoint: Callable[[bool], None]) -> str:
         state, protocol = self._state, self._protocol
         while not state.is_open or state.round < self._settings.max_rounds:
             try:
@@ -104,7 +104,7 @@ class RoundLoop:
                 continue
             if state.round == 1 and self._deployment.timeout:
                 self.snapshot()  # a field that cannot be saved should not come to light an hour later
-            offer_checkpoint()
+            offer_checkpoint(state.round >= self._settings.max_rounds)
         return "max_rounds"
 
     def _open(self) -> None:

@@ -102,7 +102,7 @@ class Negotiation:
                 "accounts": deployment.router.accounts.state(),
             }
 
-        best = loop.run(lambda: checkpoints.offer(stored))
+        best = loop.run(lambda is_last: checkpoints.offer(stored, is_last=is_last))
         deployment.party_bytes = dict(deployment.router.footprint())
         return best
 

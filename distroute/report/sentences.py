@@ -42,6 +42,8 @@ def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
         yield "The negotiation stopped before it found an incentive that pays, so nothing is offered."
     elif result.settings.budget == 0 or result.settings.participation == 0:
         yield "There is no budget or no participant, so nothing is offered and travel stays as it is."
+    elif result.settings.protocol != "link-admm":
+        yield "The protocol ended with offers of zero, so nothing is paid and travel stays as it is."
     else:
         yield "No incentive was found that pays for itself, so nothing is offered and travel stays as it is."
     yield from _sample(result)

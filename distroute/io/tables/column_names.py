@@ -42,9 +42,9 @@ _ALIASES = {
     "links": {
         "link_id": "link id linkno linknumber edge edgeid",
         "from_node_id": "from fromnode fromnodeno fromid initnode a anode tail tailnode source start "
-        "startnode u origin",
+        "startnode u origin fromjunction",
         "to_node_id": "to tonode tonodeno toid termnode b bnode head headnode target end endnode v "
-        "destination",
+        "destination tojunction",
         "free_flow_time": "fftt fft fftime ftime t0 freeflowtraveltime",
         "capacity": "cap totalcapacity",
         "bpr_alpha": "alpha b",
@@ -53,7 +53,7 @@ _ALIASES = {
         "allowed_uses": "allowedus alloweduse",
     },
     "nodes": {
-        "node_id": "node id nodeno n",
+        "node_id": "node id nodeno n junction",
         "x_coord": "x xcoordinate lon lng long longitude easting",
         "y_coord": "y ycoordinate lat latitude northing",
         "through": "thru",

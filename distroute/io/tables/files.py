@@ -38,17 +38,17 @@ _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 def read_table(path: Path, kind: str | None = None, reading: Reading | None = None) -> Table:
     """A CSV, xlsx or Parquet file, known by its content. `kind`, such as "links", selects the aliases."""
     kind, reading = kind or path.name.split(".")[0].lower(), reading or Reading()
-    data = read_bytes(path)
+    data, name = read_bytes(path), path.name
     if data.startswith(b"PAR1"):
         return _table(_tidied(_read_parquet(data, path.name), stored=False), path.name, kind, reading)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path.name}: an old or password-protected workbook; save it as plain xlsx or CSV")
     if data.startswith(b"PK\x03\x04"):
-        grid = read_workbook(data, path.name, kind, reading)
+        grid, name = read_workbook(data, path.name, kind, reading)
     else:
         data = to_utf8(data, path.name, reading.options.encoding, reading.note)
         grid = read_delimited(data, path.name, kind, reading)
-    return _table(_tidied(grid, stored=True), path.name, kind, reading)
+    return _table(_tidied(grid, stored=True), name, kind, reading)
 
 
 def memory_table(value: Any, name: str, kind: str, reading: Reading, rows: Ints | None = None) -> Table:

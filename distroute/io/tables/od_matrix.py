@@ -1,5 +1,6 @@
 """Demand written as a matrix: origins down the first column, destinations along the header."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -8,10 +9,12 @@ import polars as pl
 
 from distroute.errors import InputError
 from distroute.io.diagnostics import RawCells, Reading
+from distroute.io.tables.column_names import key
 from distroute.io.tables.header import is_number
 from distroute.io.tables.table import Table
 
 _TOTALS = ("total", "totals", "sum", "grand total")
+_CORNER = re.compile("(from|o|orig|origins?)(to|d|dest|destinations?)")
 
 
 def is_matrix(grid: RawCells, found: Mapping[str, object]) -> bool:
@@ -22,8 +25,15 @@ def is_matrix(grid: RawCells, found: Mapping[str, object]) -> bool:
     shared = sum(zone in origins for zone in zones)
     if "origin" in found and "destination" in found:
         return shared == len(zones) and "volume" not in found  # zones that happen to be called O and D
+    has_corner = "" in (grid.header[0], grid.header[-1]) or _CORNER.fullmatch(key(grid.header[0]))
+    first, *others = grid.cells
+    # A list that names its origins in words would name its destinations so too.
+    are_named = "destination" not in found and _holds_words(first) and not any(map(_holds_words, others))
     return (
-        2 * shared >= len(zones) > 0 or "" in (grid.header[0], grid.header[-1]) or all(map(is_number, zones))
+        bool(has_corner)
+        or 2 * shared >= len(zones) > 0
+        or all(map(is_number, zones))
+        or (are_named and len(zones) > 2)
     )
 
 

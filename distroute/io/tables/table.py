@@ -240,7 +240,7 @@ class Table:
                 cause = f"its first row ({listing(self.columns)}) is no header"
                 raise InputError(f"{self.name}: no column {column!r}, as {cause}; add the column names")
             mend = "add it" + (f", or {self.hints[column]}" if column in self.hints else " or rename one")
-            if self.separator and column not in self.hints:
+            if (self.separator or ".xlsx" in self.name) and column not in self.hints:
                 mend += f", or {setting(f'columns.{column} to its name')}"
             raise InputError(f"{self.name}: no column {column!r}; it has {listing(self.columns, 30)}; {mend}")
         self.mark_used(found)

@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from itertools import zip_longest
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,22 @@ from distroute.io.tables.header import SEARCHED_ROWS, find_header, report_skippe
 from distroute.io.text_encoding import require_modest_expansion
 
 _SHEET_ROWS = 2**20  # the most that the format allows
+# In a workbook that holds several tables.
+_OTHER_TITLES = {
+    "links": "link roads edges network",
+    "nodes": "node junctions",
+    "demand": "od odmatrix trips matrix",
+}
 
 
-def read_workbook(data: bytes, name: str, kind: str, reading: Reading) -> RawCells:
+def read_workbook(data: bytes, name: str, kind: str, reading: Reading) -> tuple[RawCells, str]:
+    """The cells, and the name by which messages call them."""
     try:
         unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
         require_modest_expansion(name, len(data), unpacked)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            rows = _values(data, name, kind, reading, limits.FREE_CELLS + unpacked)
+            rows, name = _values(data, name, kind, reading, limits.FREE_CELLS + unpacked)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in zipfile, XML or openpyxl in many ways
@@ -40,15 +48,20 @@ def read_workbook(data: bytes, name: str, kind: str, reading: Reading) -> RawCel
     report_skipped(texts[:at], len(texts[at]), name, reading)
     columns = list(zip_longest(*rows[at:]))
     cells = pl.DataFrame({str(index): column_of(column[1:]) for index, column in enumerate(columns)})
-    return RawCells(_texts([column[0] for column in columns]), cells, np.arange(at + 2, len(rows) + 1))
+    return RawCells(_texts([column[0] for column in columns]), cells, np.arange(at + 2, len(rows) + 1)), name
 
 
-def _values(data: bytes, name: str, kind: str, reading: Reading, cell_limit: int) -> list[list[Any]]:
+def _values(
+    data: bytes, name: str, kind: str, reading: Reading, cell_limit: int
+) -> tuple[list[list[Any]], str]:
     from openpyxl import load_workbook
 
     book = load_workbook(io.BytesIO(data), read_only=True)
     title = _choose_sheet(book, name, kind, reading)
-    reading.fact(f"{name}: read from the sheet {title!r}")
+    if _holds_several_tables(name, reading):
+        name = f"{name} [{title}]"
+    else:
+        reading.fact(f"{name}: read from the sheet {title!r}")
     rows, formulas = _cells(book[title], name, cell_limit)
     if formulas:
         stored = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -57,7 +70,11 @@ def _values(data: bytes, name: str, kind: str, reading: Reading, cell_limit: int
         if rows[row][column] is None:
             cause = f"the formula in {place} has no stored value; open the workbook and save it again"
             raise InputError(f"{name}, row {row + 1}: {cause}")
-    return rows
+    return rows, name
+
+
+def _holds_several_tables(name: str, reading: Reading) -> bool:
+    return sum(Path(file).name == name for file in reading.options.tables.values()) > 1
 
 
 def _cells(sheet: Any, name: str, cell_limit: int) -> tuple[list[list[Any]], list[tuple[int, int, str]]]:
@@ -83,18 +100,19 @@ def _value(cell: Any) -> Any:
 
 def _choose_sheet(book: Any, name: str, kind: str, reading: Reading) -> str:
     titles = [sheet.title for sheet in book.worksheets]
-    for wanted in (reading.options.sheet, kind):
+    is_shared, sheet = _holds_several_tables(name, reading), reading.options.sheet
+    for wanted in (kind, *_OTHER_TITLES.get(kind, "").split(), sheet) if is_shared else (sheet, kind):
         if named := [title for title in titles if wanted and key(title) == key(wanted)]:
             return named[0]
     merit = {}
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()
-        head = [_texts(row) for row in sheet.iter_rows(max_row=SEARCHED_ROWS, values_only=True)]
-        if sheet.sheet_state == "visible":
-            merit[sheet.title] = 2 if find_header(head, kind)[1] else int(any(map(any, head)))
+    for each in book.worksheets:
+        each.reset_dimensions()
+        head = [_texts(row) for row in each.iter_rows(max_row=SEARCHED_ROWS, values_only=True)]
+        if each.sheet_state == "visible":
+            merit[each.title] = 2 if find_header(head, kind)[1] else int(any(map(any, head)))
     best = [title for title in merit if merit[title] == max(merit.values())] or titles
     if len(best) > 1 and any(merit.values()):
-        mend = setting(f'sheet = "{best[0]}"')
+        mend = f"name the right one {kind!r}" if is_shared else setting(f'sheet = "{best[0]}"')
         raise InputError(f"{name}: several sheets could hold the table ({listing(best)}); {mend}")
     return best[0]
 

@@ -85,7 +85,8 @@ def outcome_warnings(
             f"{', which is a loss' if left < 0 else ''}.{mend}"
         )
     if not (outcome.personal or outcome.after.conditions.offer.any()):
-        warnings.append("No offers were found that beat the baseline, so all are zero.")
+        own = " A protocol's result is what its groups leave in `offer`." * (settings.protocol != "link-admm")
+        warnings.append(f"No offers were found that beat the baseline, so all are zero.{own}")
     elif not outcome.problem.hedge and figures["objective"] > figures["baseline_objective"] + 1e-9:
         why = ": consensus-admm lowers the published objective, and link-admm the real one"
         why *= settings.protocol == "consensus-admm"

@@ -10,6 +10,7 @@ from distroute.negotiation.users.responses import Sums, logit_by_user
 from distroute.numerics.draws import uniform_by_number
 
 _STEP = 1e-6  # of the finite differences, in utility
+_JUMP = 1e3  # a derivative of a share in utility that no smooth behaviour has
 
 
 class Traits(NamedTuple):
@@ -77,14 +78,14 @@ def probabilities(choice: Choice, offer: Floats, time: Floats) -> Floats:
         cause = "is not a probability for each route: each user's must be 0 or more and add up to 1"
     else:
         return shares
-    raise BadChoiceError(choice, f"what {choice.__name__} returns {cause}")
+    raise BadChoiceError(choice, cause)
 
 
 class BadChoiceError(ValueError):
     def __init__(self, choice: Choice, cause: str):
-        super().__init__(cause)
         owner = type(choice.__self__)  # type: ignore[attr-defined]
         own = choice if choice.__code__ is not Behaviour.answer.__code__ else owner.choose
+        super().__init__(f"what {own.__name__} returns {cause}")
         self.origin = f"{own.__code__.co_filename}, line {own.__code__.co_firstlineno}"
 
 
@@ -98,6 +99,10 @@ def response_rows(choice: Choice, offer: Floats, time: Floats, scale: float, bet
     by_time = (
         np.array([choice(offer.copy(), time + time_step / scale * q) - shares for q in unit]) / time_step
     )
+    if np.abs(by_offer).max(initial=0) > _JUMP and not np.array_equal(
+        shares, probabilities(choice, offer, time)
+    ):
+        raise BadChoiceError(choice, "differs from call to call; take random numbers from self.draw(name)")
     delay = scale * (time - time.min(axis=1, keepdims=True))
     trip = (shares * delay).sum(axis=1, keepdims=True)
     shifts = [np.maximum(d[first, :, second] + d[second, :, first], 0).T / 2 for d in (-by_offer, by_time)]

@@ -88,7 +88,7 @@ def solve(
         values, action = (start.values, start.action) if start else (np.zeros(size), np.zeros(size, np.int32))
         now = _Iterate(values, action, process.law.fineness, scale)
     while True:
-        checkpoints.offer(dict(vars(now)).copy)
+        checkpoints.offer(dict(vars(now)).copy, is_last=len(now.bounds) + 1 >= options.max_iterations)
         solution = _step(process, cost, options, now)
         progress("solving", sweep=len(now.bounds), width=now.bounds[-1][1] - now.bounds[-1][0])
         if solution:

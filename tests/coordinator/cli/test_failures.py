@@ -68,6 +68,43 @@ m.main()"""
     assert (outcome.returncode, outcome.stderr) == (143, "interrupted\n")
 
 
+def test_an_interruption_that_comes_during_a_kernel_is_still_an_interruption():
+    program = """
+import signal, click, numba, numpy as np, coordinator.cli.main as m
+
+@numba.njit
+def kernel(count):
+    return np.zeros(1), sum([np.sin(k) for k in range(count)])
+
+def work():
+    kernel(1)
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.02)
+    while True:
+        kernel(10**7)
+
+m.LazyGroup.get_command = lambda *arguments: click.Command("work", callback=work)
+m.main()"""
+    outcome = subprocess.run([sys.executable, "-c", program, "work"], capture_output=True, text=True)
+    assert (outcome.returncode, outcome.stderr) == (130, "interrupted\n")
+
+
+@pytest.mark.parametrize(
+    ("words", "limit", "table"),
+    [
+        (["negotiate", ROOT / "examples" / "braess", "--users", 60], "--max-rounds", "rounds.csv"),
+        ([*PRICE, "--method", "value-iteration"], "--max-iterations", "policy.csv"),
+    ],
+)
+def test_a_run_that_reached_its_limit_resumes_with_a_higher_one(words, limit, table, run, tmp_path):
+    words = [*words, "--workers", 0, "--no-report", "--out"]
+    assert run(*words, tmp_path / "cut", limit, 3).exit_code == 4
+    resumed = run(*words, tmp_path / "cut", "--resume")
+    assert resumed.exit_code == run(*words, tmp_path / "whole").exit_code == 0
+    assert "no checkpoint" not in resumed.stderr and not (tmp_path / "cut.checkpoint").exists()
+    assert (tmp_path / "cut" / table).read_bytes() == (tmp_path / "whole" / table).read_bytes()
+
+
 def test_a_dead_ray_agent_is_one_line_with_the_way_to_resume(tmp_path):
     endless = ["--tolerance", "1e-300", "--starts", "1000", "--checkpoint-seconds", "0", "--workers", "1"]
     words = [

@@ -6,6 +6,7 @@ from importlib import metadata
 import pytest
 
 import distroute
+from distroute.report.sentences import about_negotiation
 from tests.negotiation.samples import write_tiny
 
 TEMPLATE = """\
@@ -95,7 +96,16 @@ MISTAKES = {
     "unsaveable": ({"start": "self.extra = {1}"}, None, "Group.extra: a set can be neither sent nor saved"),
     "the last offer": ({"start": "self.offer = 0.0"}, None, r"groups/1 .*offer has the shape \(\)"),
     "a behaviour's": ({"choose": "return {}[1]"}, "choose", r"users/1.1 at round 0: KeyError"),
-    "no shares": ({"choose": "return time"}, None, "line 36, in users/1.1 .*not a probability"),
+    "no shares": (
+        {"choose": "return time"},
+        None,
+        "line 36, in users/1.1 .*choose returns is not a probability",
+    ),
+    "chance": (
+        {"choose": "return self.logit(np.random.default_rng().random(time.shape))"},
+        None,
+        r"line 36, in users/.*differs from call to call; .*self.draw",
+    ),
 }
 
 
@@ -124,6 +134,12 @@ def test_a_mistake_is_named_with_its_party_and_line(name, tmp_path, monkeypatch)
 @pytest.mark.parametrize("name", ["an address", "a loop"])
 def test_on_ray_too(name, tmp_path, ray_session):
     expect(name, tmp_path, 1)
+
+
+def test_a_protocol_that_leaves_no_offers_is_no_finding_about_the_network(tmp_path):
+    result = negotiate(tmp_path, {})
+    assert "The protocol ended with offers of zero" in next(about_negotiation(result))
+    assert any("leave in `offer`" in warning for warning in result.warnings)
 
 
 def test_negative_offers_are_reported_and_fail_verify(tmp_path):

@@ -269,6 +269,28 @@ def test_a_workbook_with_rival_sheets_asks_which(folder):
     assert content(Scenario(path, files={"sheet": "pm"})) == CONTENT
 
 
+@pytest.mark.parametrize("corner", ["From \\ To", "O/D", "Trips from"])
+def test_a_matrix_with_a_labelled_corner_totals_and_other_zones_along_its_header(corner, tmp_path):
+    roads = [["From junction", "To junction", "t0", "cap"], *([a, b, 1, 9] for a in "ab" for b in "xyz")]
+    trips = [
+        [corner, "x", "y", "z", "Total"],
+        ["a", 1, 2, 3, 6],
+        ["b", 4, None, 5, 9],
+        ["Total", 5, 2, 8, 15],
+    ]
+    (tmp_path / "town.xlsx").write_bytes(workbook(Roads=roads, **{"OD matrix": trips}))
+    scenario = Scenario(tmp_path, files={"tables": dict.fromkeys(("links", "demand"), "town.xlsx")})
+    demand = scenario.table("demand")
+    assert demand.name == "town.xlsx [OD matrix]" and len(scenario.table("links")) == 6
+    assert demand.frame.rows() == [("a", "x", 1), ("a", "y", 2), ("a", "z", 3), ("b", "x", 4), ("b", "z", 5)]
+
+
+def test_the_advice_for_a_workbook_of_several_tables_is_to_name_its_sheets(tmp_path):
+    (tmp_path / "town.xlsx").write_bytes(workbook(am=TRIPS, pm=TRIPS))
+    with pytest.raises(InputError, match="name the right one 'links'"):
+        Scenario(tmp_path, files={"tables": dict.fromkeys(("links", "demand"), "town.xlsx")}).table("links")
+
+
 def test_a_formula_that_was_never_calculated_is_no_blank(folder):
     with pytest.raises(InputError, match="row 7: the formula in C7"):
         content(folder(demand_csv=None, demand_xlsx=workbook(am=[*TRIPS, ["b", "Zürich", "=1+1"]])))

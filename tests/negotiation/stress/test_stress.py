@@ -110,6 +110,10 @@ def test_the_command_writes_the_table_and_suggests_hedging_after_a_loss(tiny, ru
     assert "0.5,2,4,40" in losing and "--hedge" in losing and "hedge" not in safe
 
 
+def test_losses_among_vaguer_choosers_alone_get_a_hedge_on_that_side(tiny):
+    assert distroute.stress(tiny[1], ["scale x0.01"]).suggested_hedge == (0.01,)
+
+
 def test_a_hedge_that_the_offers_already_have_is_not_suggested_again(tmp_path, run):
     hedged = distroute.negotiate(write_tiny(tmp_path / "in"), workers=0, equity_weight=0, hedge=(0.5, 2, 4))
     folder = hedged.save(tmp_path / "out", report=False)
