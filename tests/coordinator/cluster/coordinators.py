@@ -10,7 +10,6 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
@@ -80,13 +79,16 @@ def through_failures():
     """A negotiation and an assignment side by side, which both pause twice for the test to do harm."""
     pause = threading.Barrier(2, action=lambda: (print("paused", flush=True), input()), timeout=200)
 
-    def progress(stage, **figures):
-        if figures.get("round", figures.get("iteration")) in (3, 7):
-            pause.wait()
+    def run(name, counter):
+        def progress(stage, **figures):
+            if figures.get(counter) in (3, 7):
+                pause.wait()
+
+        return run_job(name, Path(), cluster=ADDRESS, progress=progress)
 
     names = ("negotiate", "assign")
     with distroute.session(cluster=ADDRESS), ThreadPoolExecutor() as threads:
-        results = threads.map(partial(run_job, folder=Path(), cluster=ADDRESS, progress=progress), names)
+        results = threads.map(run, names, ("round", "iteration"))
         return dict(zip(names, map(answer, results), strict=True))
 
 
