@@ -193,6 +193,28 @@ def test_a_result_checkpoint_and_trace_of_format_1_still_open(tmp_path):
     assert {record["record"] for record in distroute.read_trace(stored)} == {"message", "fates"}
 
 
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("plain", {}),
+        ("802.11p", {"radio": {"technology": "802.11p"}, "rsus": 3, "budget": 1.0, "participation": 0.8}),
+    ],
+)
+def test_a_checkpoint_of_format_2_still_resumes(name, settings, tmp_path):
+    stored, rounds = Path(__file__).with_name("stored_format_2"), []
+    whole = distroute.negotiate(stored / "scenario", workers=0, **settings)
+    resumed = distroute.negotiate(
+        stored / "scenario",
+        workers=0,
+        resume=True,
+        checkpoint=shutil.copytree(stored / name, tmp_path / "checkpoint"),
+        progress=lambda stage, round=None, **figures: round and rounds.append(round),
+        **settings,
+    )
+    assert rounds[0] == 4 and resumed.converged
+    assert resumed.objective == pytest.approx(whole.objective, abs=1e-5)
+
+
 def test_a_checkpoint_of_format_1_resumes_in_the_time_unit_that_it_began_with(tmp_path):
     copy = shutil.copytree(Path(__file__).with_name("stored_format_1"), tmp_path / "copy")
     for name, old, new in (
