@@ -1,5 +1,6 @@
 """From a scenario to a validated problem, sampling users where it lists none."""
 
+import logging
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,10 +26,14 @@ from distroute.negotiation.users.population import (
     draw_participants,
     spread_users,
 )
+from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand, distinct_pairs
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
 from distroute.progress import Progress, silent
+
+_LOG = logging.getLogger("distroute")
+_LIKELY_MINUTES = (1, 300)  # of the mean trip on empty roads
 
 
 @dataclass(frozen=True)
@@ -108,6 +113,8 @@ def read_problem(
         executor=executor,
         progress=progress,
     )
+    if not (unit or listed or "time_unit" in settings.model_fields_set):
+        notes += _unlikely_minutes(routes, costs, travelling)
     problem = Problem(
         network,
         costs,
@@ -251,3 +258,18 @@ def _nodes(group: str, ids: list[str], network: Network) -> Ints:
         if node not in network.node_index:
             raise InputError(f"site group {group!r}: {node!r} is not a node of the network")
     return np.unique([network.node_index[node] for node in ids])
+
+
+def _unlikely_minutes(routes: RouteSet, costs: LinkCosts, demand: Demand) -> list[str]:
+    """The default values of time are per minute, so another unit makes travellers 60 times off."""
+    quickest = np.minimum.reduceat(routes.incidence @ costs.time(0.0), routes.pair_start[:-1])
+    mean, (least, most) = float(np.average(quickest, weights=demand.volume)), _LIKELY_MINUTES
+    if not mean or least <= mean <= most:
+        return []
+    unit = "hours" if mean < least else "seconds"
+    _LOG.info("times are taken as minutes, but may be %s", unit)  # now, since such a run can be slow
+    return [
+        f"The network's times were taken as minutes, so the mean trip takes {mean:,.3g} minutes on empty "
+        f"roads. If they are {unit}, the result is wrong: give --time-unit {unit}. To confirm minutes, give "
+        "--time-unit minutes."
+    ]

@@ -80,6 +80,18 @@ def test_users_who_ignore_time_are_still_steered():
     assert 1.1 - indifferent.objective > 0.8 * (1.1 - slight.objective) > 0.01
 
 
+@pytest.mark.parametrize(("time", "unit"), [(0.2, "hours"), (720, "seconds"), (12, None)])
+def test_times_that_are_unlikely_as_minutes_are_warned_of(time, unit):
+    links = {"id": [1, 2], "from": "a", "to": "b", "t0": [time, 1.5 * time], "capacity": 20}
+    scenario = distroute.Scenario(links=links, demand={("a", "b"): 40})
+    unstated, stated = (
+        " ".join(distroute.negotiate(scenario, workers=0, max_rounds=1, **given).warnings)
+        for given in ({}, {"time_unit": "minutes"})
+    )
+    assert f"--time-unit {unit}" in unstated if unit else "taken as minutes" not in unstated
+    assert "taken as minutes" not in stated
+
+
 def test_the_time_unit_is_the_one_that_the_files_state():
     def negotiate(heading, times, **settings):
         links = {"from": ["a", "a"], "to": ["b", "b"], heading: times, "capacity": [500, 2000]}
