@@ -91,16 +91,19 @@ def berlin(scratch):
 
 
 def workers(scratch):
-    header("Chicago Sketch, 1e7 users", "one worker", "two", "ratio", "of a round")
+    """The median of three pairs of runs, and the range."""
+    header("Chicago Sketch, 1e7 users", "one worker, s", "two, s", "ratio", "ratio of a round")
     for name, flags in {"CSV tables": (), "no user tables": NO_TABLES}.items():
-        runs = [
-            negotiate(scratch, "Chicago-Sketch", "--users", "1e7", "--workers", n, *flags) for n in (1, 2)
-        ]
-        (one, two), rounds = (
-            (run.seconds for run, _ in runs),
-            [s["seconds_per_round"]["total"] for _, s in runs],
+        figures = []
+        for _ in range(3):
+            (one, first), (two, second) = (
+                negotiate(scratch, "Chicago-Sketch", "--users", "1e7", "--workers", n, *flags) for n in (1, 2)
+            )
+            rounds = first["seconds_per_round"]["total"] / second["seconds_per_round"]["total"]
+            figures.append((one.seconds, two.seconds, one.seconds / two.seconds, rounds))
+        row(
+            name, *("{1:.3g} ({0:.3g} to {2:.3g})".format(*sorted(its)) for its in zip(*figures, strict=True))
         )
-        row(name, f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}", f"{rounds[0] / rounds[1]:.2f}")
 
 
 def actors(scratch):
@@ -131,7 +134,10 @@ def actors(scratch):
     header("Chicago Sketch, 2e7 users: actors", "the coordinator's kB a round, rounds 2 to 7", "the least")
     for count in (4, 32):
         marks = []
-        with patch.multiple(RayHosts, call=counted(call), share=counted(share)):
+        with (
+            patch.multiple(RayHosts, call=counted(call), share=counted(share)),
+            patch("coordinator.cluster.embedded.usable_cores", return_value=count),  # only bytes are measured
+        ):
             try:
                 settings = {"users": 2e7, "user_tables": "none", "route_method": "equilibrium"}
                 distroute.negotiate(NETWORKS / "Chicago-Sketch", workers=count, progress=note, **settings)

@@ -35,6 +35,7 @@ from distroute.negotiation.radio.reading import read_radio
 from distroute.negotiation.reading import DemandTally, read_problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
+from distroute.negotiation.solvers.starts import default_starts
 from distroute.negotiation.users.privacy import BUDGET_RESERVE
 from distroute.progress import Progress, silent
 
@@ -121,6 +122,8 @@ def _negotiate(
         options = options.model_copy(
             update={"user_tables": "csv" if len(problem.users) <= limits.USERS else "none"}
         )
+    if "starts" not in options.model_fields_set:
+        options = options.model_copy(update={"starts": default_starts(problem, options)})
     problem, link_rsu, coverage, notes = read_radio(source, problem, options)
     tally = replace(tally, notes=(*tally.notes, *notes))
     protocol.admit(problem, options, link_rsu)

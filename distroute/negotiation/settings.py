@@ -176,7 +176,7 @@ class NegotiateSettings(ResumableSettings):
     rsus: int | None = Field(None, ge=1, description="Number of roadside units; by default one to 20 links.")
     tolerance: float = Field(1e-4, gt=0, description="The residual, per user, at which parties agree.")
     max_rounds: int = Field(2000, ge=1, description="Most rounds in a start.")
-    starts: int = Field(1, ge=1, description="Starts to try; the best is kept.")
+    starts: int = Field(1, ge=1, description="Starts to try; the best is kept. Some equity problems get 4.")
     trace: bool = Field(False, description="Keep every message, in trace.msgpack.")
     floor: float | None = Field(
         None, ge=1e-6, lt=0.5, description="consensus-admm: the least preference; 0.001 by default."

@@ -20,16 +20,19 @@ def two_roads(free_flow_time, capacity, users, **settings):
 
 def searched_objective(problem):
     """The least J by a grid over the one offer, which is on the ring if negative, and a line search."""
-    beta, costs = problem.users.beta, problem.costs
+    beta, costs, inside = problem.users.beta, problem.costs, problem.users.participates
 
     def times(on_bridge):
         flow = np.array([on_bridge, len(beta) - on_bridge])
         return costs.free_flow_time * (1 + 0.15 * (flow / costs.capacity) ** 4)
 
     def outcome(offer):
-        flow = brentq(lambda x: expit(offer + beta * np.diff(times(x))).sum() - x, 0, len(beta), xtol=1e-13)
-        (bridge, ring), paid = times(flow), offer * (flow if offer > 0 else flow - len(beta))
-        trip = ring + (bridge - ring) * expit(offer + beta * (ring - bridge))
+        def shares(flow):
+            return expit(inside * offer + beta * np.diff(times(flow)))
+
+        flow = brentq(lambda x: shares(x).sum() - x, 0, len(beta), xtol=1e-13)
+        (bridge, ring), paid = times(flow), offer * (shares(flow) - (offer < 0))[inside].sum()
+        trip = ring + (bridge - ring) * shares(flow)
         return np.array([trip.sum() + paid / problem.value_of_time, trip.var()])
 
     weights = np.array([1, problem.equity_weight]) / outcome(0)
@@ -51,6 +54,19 @@ def test_random_roads_converge_to_the_gain_of_a_search(seed):
     random = np.random.default_rng(seed)
     time, capacity = random.uniform([5, 10], [15, 30]), random.uniform([30, 40], [140, 500])
     assert_near_the_search(two_roads(time, capacity, 200, equity_weight=10.0 ** (seed % 6 - 2), seed=seed))
+
+
+def test_with_half_the_users_taking_part_the_default_starts_find_the_best_optimum_more_often():
+    found = np.zeros(2)
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        roads = random.uniform([5, 10], [15, 30]), random.uniform([30, 40], [140, 500]), 200
+        settings = {"equity_weight": 10.0 ** (seed % 2 - 1), "participation": 0.5}
+        one, usual = two_roads(*roads, starts=1, **settings), two_roads(*roads, **settings)
+        best = one.baseline_objective - searched_objective(one.problem)
+        found += [its.baseline_objective - its.objective >= 0.99 * best - 1e-9 for its in (one, usual)]
+        assert usual.objective <= one.objective
+    assert found[1] > found[0]
 
 
 @pytest.mark.parametrize("settings", [{}, {"value_of_time": 2}, {"radio": {"loss": 0.2, "jitter": 0.01}}])

@@ -1,9 +1,27 @@
-"""The offers that later starts begin from."""
+"""How many starts a problem gets by default, and the offers that the later ones begin from."""
 
 import numpy as np
 
 from distroute.arrays import Floats
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.routes import RouteSet
+
+_MOST_PAIRS, _MOST_USERS = 5000, 1_000_000  # for which further starts take seconds
+
+
+def default_starts(problem: Problem, settings: NegotiateSettings) -> int:
+    """Four where one often ends in a poor optimum: an equity term with non-participants, or with a hedge.
+
+    Further starts would lengthen the time to agreement that a radio is there to measure.
+    """
+    has_poor_optima = (
+        problem.sites and problem.equity_weight and (problem.users.participation < 1 or problem.hedge)
+    )
+    is_small = problem.routes.pair_count <= _MOST_PAIRS and len(problem.users) <= _MOST_USERS
+    return (
+        4 if has_poor_optima and is_small and settings.protocol == "link-admm" and not settings.radio else 1
+    )
 
 
 def random_offers(routes: RouteSet, best: Floats, logit_scale: float, seed: int, start: int) -> Floats:
