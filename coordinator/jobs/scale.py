@@ -65,7 +65,7 @@ def scale(
 
     with session(teams[-1], cluster):
         progress("compiling")
-        run(counts[0], 0, max_rounds=1)
+        run(min(counts[0], 1000), 0, max_rounds=1)  # few, since these users stay in this process
         # Small runs come first, as a process keeps some of the memory that it has once used.
         for count in counts:
             for worker_count in teams:
