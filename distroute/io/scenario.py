@@ -174,7 +174,7 @@ class Scenario:
             return self._interpreted(graph_tables(self._source, self.reading))
         if path and holds_tntp(path):
             return self._tntp_layout(path)
-        found = read_network_file(path, self.reading) if path else None
+        found = self._network_file_contents
         if isinstance(found, Layout):
             return found
         if found is not None:
@@ -190,6 +190,12 @@ class Scenario:
             ]
             return replace(layout, links=layout_of(NetworkTables(links, None, dialect="plain")).links)
         return self._interpreted(NetworkTables(links, None))
+
+    @cached_property
+    def _network_file_contents(self) -> Layout | NetworkTables | None:
+        """Read once, even if they cannot be interpreted, so that no column is accounted for twice."""
+        path = self._path("links")
+        return read_network_file(path, self.reading) if path else None
 
     def _interpreted(self, tables: NetworkTables) -> Layout:
         """A table of nodes wins over those that the network's own file holds."""

@@ -230,7 +230,8 @@ class Table:
         )
         if len(hits) > 1:
             cause = f"the columns {listing(map(repr, hits))} could each be {column}"
-            raise InputError(f"{self.name}: {cause}; give that name to exactly one of them")
+            mend = f"give that name to exactly one of them, or {setting(f'columns.{column} to its name')}"
+            raise InputError(f"{self.name}: {cause}; {mend}")
         return hits[0] if hits and hits[0] in self.frame.schema else None
 
     def _cells(self, column: str) -> pl.Series:
