@@ -1,25 +1,30 @@
-"""A distroute problem as an assignment of AequilibraE."""
+"""A distroute problem as an assignment of AequilibraE 2."""
 
 import os
+from unittest.mock import patch
 
 import numpy as np
 
 os.environ["AEQ_SHOW_PROGRESS"] = "FALSE"
 
 
-def prepare(network, costs, demand, charge, algorithm, cores):
+def solve(network, costs, demand, charge, gap, setting, timed):
+    """The seconds of its iterations alone, without the building of its graph, and the link flows."""
     import pandas as pd
-    from aequilibrae.matrix import AequilibraeMatrix
-    from aequilibrae.paths import Graph, TrafficAssignment, TrafficClass
+    from aequilibrae.matrix import from_dict
+    from aequilibrae.routing import Network
+    from aequilibrae.traffic import TrafficAssignment, TrafficClass
+    from aequilibrae.traffic.linear_approximation import LinearApproximation
+    from aequilibrae.traffic.vdf import bpr
 
     zones = np.unique([*demand.origin, *demand.destination, *np.flatnonzero(~network.through)])
-    graph = Graph()
-    graph.network = pd.DataFrame(
+    links = pd.DataFrame(
         {
             "link_id": np.arange(network.link_count) + 1,
             "a_node": network.tail + 1,
             "b_node": network.head + 1,
             "direction": 1,
+            "modes": "c",
             # AequilibraE refuses zero free-flow times and powers below 1.
             "time": np.maximum(costs.free_flow_time, 1e-6),
             "power": np.maximum(costs.beta, 1.0),
@@ -28,29 +33,29 @@ def prepare(network, costs, demand, charge, algorithm, cores):
             "charge": charge,
         }
     )
-    graph.prepare_graph(zones + 1)
-    graph.set_graph("time")
-    graph.set_skimming([])
-    graph.set_blocked_centroid_flows(not network.through.all())
-
-    matrix = AequilibraeMatrix()
-    matrix.create_empty(zones=len(zones), matrix_names=["trips"], memory_only=True)
-    matrix.index[:] = zones + 1
-    matrix.matrices[:] = 0
-    matrix.matrices[zones.searchsorted(demand.origin), zones.searchsorted(demand.destination), 0] = (
-        demand.volume
+    trips = np.zeros((len(zones), len(zones)))
+    trips[zones.searchsorted(demand.origin), zones.searchsorted(demand.destination)] = demand.volume
+    cars = TrafficClass(
+        mode="c",
+        cost="time",
+        demand=from_dict({"trips": trips}, zones + 1),
+        fixed_cost_field="charge" if charge.any() else None,
+        graph_options={"block_centroid_flows": not network.through.all()},
     )
-    matrix.computational_view(["trips"])
-
-    cars = TrafficClass("cars", graph, matrix)
-    if charge.any():
-        cars.set_fixed_cost("charge")
-    assignment = TrafficAssignment()
-    assignment.set_classes([cars])
-    assignment.set_vdf("BPR")
-    assignment.set_vdf_parameters({"alpha": "b", "beta": "power"})
-    assignment.set_capacity_field("capacity")
-    assignment.set_time_field("time")
-    assignment.set_cores(cores)  # first: the algorithm copies it when it is chosen
-    assignment.set_algorithm(algorithm)
-    return assignment
+    algorithm, conjugacy, cores = setting
+    assignment = TrafficAssignment(
+        network=Network(links, centroids=zones + 1),
+        classes=[cars],
+        time_field="time",
+        capacity_field="capacity",
+        vdf=bpr,
+        name_mapping={"alpha": "b", "beta": "power"},
+        algorithm=algorithm,
+    )
+    iterate, seconds = LinearApproximation.execute, []
+    with patch.object(LinearApproximation, "execute", lambda its: seconds.append(timed(iterate, its)[0])):
+        flows = assignment.execute(
+            max_iterations=20_000, rgap=gap, cores=cores, bfw_conjugacy=conjugacy, log_specification=False
+        )
+    assert assignment.assignment.rgap <= gap
+    return seconds[0], flows["PCE_tot"].reindex(links["link_id"], fill_value=0).to_numpy()

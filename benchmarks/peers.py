@@ -23,8 +23,8 @@ from scipy.special import gammaln, softmax
 from threadpoolctl import threadpool_limits
 
 import distroute
+from benchmarks import assignment_peer
 from benchmarks.assignment import read
-from benchmarks.assignment_peer import prepare
 from benchmarks.measure import DATA, DISTROUTE, header, row
 from benchmarks.mobility import LARGE, LARGE_SETTINGS
 from benchmarks.pricing import SOLVE_ONLY, load_case
@@ -151,21 +151,19 @@ def aequilibrae(name):
 
     def peer(gap, setting):
         with warnings.catch_warnings(action="ignore"):
-            assignment = prepare(problem.network, problem.costs, users.demand, users.charge, *setting)
-            assignment.max_iter, assignment.rgap_target = 20_000, gap
-            seconds, _ = timed(assignment.execute, log_specification=False)
-            links = np.arange(problem.network.link_count) + 1
-            flow = assignment.results()["PCE_tot"].reindex(links, fill_value=0).to_numpy()
-        assert assignment.assignment.rgap <= gap
+            given = problem.network, problem.costs, users.demand, users.charge
+            seconds, flow = assignment_peer.solve(*given, gap, setting, timed)
         return seconds, problem.costs.integral(flow).sum() + users.charge @ flow
 
     def ours(gap):
         return timed(lambda: solve_deterministic(problem, gap=gap).objective)
 
-    # Settings are tried at the loose gap only. The tight one gets biconjugate Frank-Wolfe.
-    loose = fastest(partial(peer, 1e-4), list(product(("bfw", "cfw"), cores)))
+    # Conjugate Frank-Wolfe and the number of cores are tried at the loose gap only.
+    methods = ("bfw", "approximate"), ("bfw", "exact"), ("cfw", "approximate")
+    loose = fastest(partial(peer, 1e-4), [(*method, count) for method, count in product(methods, cores)])
+    tight = fastest(partial(peer, 1e-6), [(*method, loose[2]) for method in methods[:2]])
     weight = ["--distance-weight", 0.04] * (name == "Chicago-Sketch")
-    for gap, setting, repeats in ((1e-4, loose, 3), (1e-6, ("bfw", loose[1]), 2)):
+    for gap, setting, repeats in ((1e-4, loose, 3), (1e-6, tight, 2)):
         command = "assign", DATA / "networks/tntp" / name, "--gap", gap, *weight
         sides = partial(ours, gap), partial(peer, gap)
         compare(f"{name}, gap {gap:.0e}: AequilibraE", *sides, setting, command, repeats, 10 * gap)
