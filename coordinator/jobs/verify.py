@@ -47,6 +47,7 @@ def verify(result: str | PathLike[str]) -> Verification:
         *checks.broken_guarantees(stored, found),
         *checks.misstated_figures(stored, found),
         *checks.misstated_tables(stored, found),
+        *checks.altered_logs(stored),
     )
     own = {item.name for item in fields(Verification)}
     figures: dict[str, Any] = {

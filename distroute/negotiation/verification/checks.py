@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from hashlib import sha256
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from distroute.errors import InputError
+from distroute.io.manifest import read_manifest
 from distroute.io.tables import Table, locate, read_result_table
 from distroute.negotiation.verification.figures import Bounds, Recomputed
 from distroute.negotiation.verification.stored import StoredNegotiation
@@ -19,6 +21,7 @@ _NOT_FIGURES = (
     *("warnings", "dialect", "settings"),
 )
 _SETTINGS = ("value_of_time", "equity_weight", "time_unit", "path_size", "budget", "hedge", "currency")
+_LOGS = ("rounds", "traffic", "cells")
 
 
 def broken_guarantees(stored: StoredNegotiation, found: Recomputed) -> Iterator[str]:
@@ -54,8 +57,10 @@ def misstated_figures(stored: StoredNegotiation, found: Recomputed) -> Iterator[
             shown = (value.low + value.high) / 2 if isinstance(value, Bounds) else value
             yield f"the summary gives {name} as {summary.get(name)}, but the files give {shown}"
     stated, used = summary.get("settings"), stored.settings.model_dump(mode="json")
-    for name in _SETTINGS:
-        if isinstance(stated, dict) and stated.get(name, used[name]) != used[name]:
+    if not isinstance(stated, dict):
+        return
+    for name in (*_SETTINGS, *(() if stated.get("choice_model") else ["logit_scale"])):
+        if stated.get(name, used[name]) != used[name]:
             yield f"the summary gives the setting {name} as {stated[name]}, but scenario.toml as {used[name]}"
 
 
@@ -81,6 +86,16 @@ def misstated_tables(stored: StoredNegotiation, found: Recomputed) -> Iterator[s
             yield str(error)
     if not stored.shared and any(stored.folder.glob("pair_offers.*")):
         yield "pair_offers gives one offer a pair, but the users of some pair have different ones"
+
+
+def altered_logs(stored: StoredNegotiation) -> Iterator[str]:
+    """The logs cannot be recomputed, so they are compared with the manifest, whatever their line ends."""
+    files = (read_manifest(stored.folder) or {}).get("files", {})
+    for name in (f"{log}.{suffix}" for log in _LOGS for suffix in ("csv", "parquet")):
+        if name in files and (stored.folder / name).is_file():
+            raw = (stored.folder / name).read_bytes()
+            if files[name] not in (sha256(its).hexdigest() for its in (raw, raw.replace(b"\r\n", b"\n"))):
+                yield f"{name} has changed since the run wrote it"
 
 
 def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iterator[str]:

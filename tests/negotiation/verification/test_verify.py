@@ -76,6 +76,18 @@ def test_every_altered_column_and_every_lost_row_fails(negotiated, stored):
         assert failures_with(stored, file, table.reverse()) == ""
 
 
+def test_an_altered_log_or_logit_scale_fails(negotiated, stored):
+    for name in ("rounds", "traffic"):
+        (file,) = stored.glob(f"{name}.*")
+        altered = negotiated.tables[name].with_columns(pl.col("round") + 1)
+        assert "has changed" in failures_with(stored, file.name, altered)
+        if file.suffix == ".csv":
+            assert failures_with(stored, file.name, file.read_text().replace("\n", "\r\n")) == ""
+    summary = json.loads((stored / "summary.json").read_text())
+    summary["settings"]["logit_scale"] = 2
+    assert "logit_scale" in failures_with(stored, "summary.json", json.dumps(summary))
+
+
 def test_the_budget_and_those_who_stay_out_are_checked(negotiated, tmp_path):
     folder = negotiated.save(tmp_path, report=False)
     settings = (folder / "scenario/scenario.toml").read_text()
