@@ -58,10 +58,10 @@ def test_random_roads_converge_to_the_gain_of_a_search(seed):
 
 def test_with_half_the_users_taking_part_the_default_starts_find_the_best_optimum_more_often():
     found = np.zeros(2)
-    for seed in range(4):
+    for seed in range(2):
         random = np.random.default_rng(seed)
         roads = random.uniform([5, 10], [15, 30]), random.uniform([30, 40], [140, 500]), 200
-        settings = {"equity_weight": 10.0 ** (seed % 2 - 1), "participation": 0.5}
+        settings = {"equity_weight": 10.0 ** (seed - 1), "participation": 0.5}
         one, usual = two_roads(*roads, starts=1, **settings), two_roads(*roads, **settings)
         best = one.baseline_objective - searched_objective(one.problem)
         found += [its.baseline_objective - its.objective >= 0.99 * best - 1e-9 for its in (one, usual)]

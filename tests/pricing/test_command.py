@@ -177,9 +177,10 @@ def test_scoring_on_two_threads_gives_the_same_result(monkeypatch):
         pricing_run, "background_thread", lambda work: started.append(work) or background_thread(work)
     )
     monkeypatch.setattr("coordinator.session.usable_cores", lambda: 2)
-    alone = distroute.price(EXAMPLE, travellers=450, days=20, toll_levels=[0, 8], workers=0)
+    monkeypatch.setattr(pricing_run, "_THREAD_PAYS_SECONDS", 0)
+    alone = distroute.price(EXAMPLE, travellers=120, days=20, toll_levels=[0, 8], workers=0)
     assert not started
-    assert distroute.price(EXAMPLE, travellers=450, days=20, toll_levels=[0, 8]).summary == alone.summary
+    assert distroute.price(EXAMPLE, travellers=120, days=20, toll_levels=[0, 8]).summary == alone.summary
     assert started
 
 

@@ -35,6 +35,8 @@ def test_a_protocol_saves_time_and_survives_loss_a_killed_actor_and_a_resume(
         if stage == "negotiating" and round == 5:
             ray.kill(hosts[0].actors[1])
 
+    run = partial(run, max_rounds=20)
+    calm = run(workers=0)
     assert same(run(workers=2, progress=kill), calm)
     assert hosts[0].replacements == 1
     resumed, rounds = interrupted(

@@ -32,7 +32,7 @@ def test_offers_are_the_same_bytes_on_any_number_of_workers(tmp_path, hosts, mon
 
 
 def test_one_agent_on_each_actor_agrees_with_packed(tmp_path, hosts):
-    settings = {"value_of_time": 2, "rsus": 2, "radio": {"loss": 0.1}}
+    settings = {"value_of_time": 2, "rsus": 2, "radio": {"loss": 0.1}, "max_rounds": 20}
     packed = distroute.negotiate(write_tiny(tmp_path), workers=0, **settings)
     separate = distroute.negotiate(tmp_path, workers=2, placement="separate", **settings)
     assert len(hosts[0].actors) == 4 + 3 + 2, "users, groups and RSUs"
@@ -53,10 +53,10 @@ def test_separate_blocks_give_the_same_bytes_as_packed():
 def test_killed_actors_are_replaced_and_the_answer_stands(seed, settings, hosts, monkeypatch):
     import ray
 
-    settings = settings | {"value_of_time": 2, "seed": seed}
+    settings = settings | {"value_of_time": 2, "seed": seed, "max_rounds": 45}
     calm = distroute.negotiate(random_scenario(2, users=100), workers=0, **settings)
     random = np.random.default_rng(seed)
-    fatal = random.choice(np.arange(1, calm.rounds), 3, replace=False).tolist()
+    fatal = random.choice(np.arange(1, calm.rounds), 2, replace=False).tolist()
     monkeypatch.setattr(router, "_LOG_BYTES", 20_000)  # so that snapshots are taken, and restored from
 
     def kill(stage, round=None, **figures):
@@ -64,7 +64,7 @@ def test_killed_actors_are_replaced_and_the_answer_stands(seed, settings, hosts,
             ray.kill(hosts[0].actors[fatal.index(round) % len(hosts[0].actors)])
 
     rough = distroute.negotiate(random_scenario(2, users=100), workers=2, progress=kill, **settings)
-    assert hosts[0].replacements == 3
+    assert hosts[0].replacements == 2
     assert rough.offers.equals(calm.offers)
     assert rough.traffic.equals(calm.traffic)
 

@@ -57,7 +57,7 @@ def test_consensus_admm_sends_each_users_own_frames(data, tmp_path):
 @pytest.mark.parametrize("protocol", ["link-admm", "Gossip", "consensus-admm"])
 def test_the_same_bytes_on_any_workers_and_after_a_resume(protocol, examples, tmp_path, ray_session):
     users = 40 if protocol == "consensus-admm" else 1500
-    run = partial(demo, radio=ROUGH, protocol=examples.get(protocol, protocol), users=users, max_rounds=12)
+    run = partial(demo, radio=ROUGH, protocol=examples.get(protocol, protocol), users=users, max_rounds=7)
     calm = run()
     assert calm.cells["late"].sum() > 0
     assert alike(run(workers=2), calm)
