@@ -113,18 +113,10 @@ class BroadcastAccess(ChannelAccess):
         """
         count, phase = self.cells.count, self.draw(f"{turn} phase", clock)
         down, up = np.zeros((2, CELL_ROWS, count), dtype=np.int64)
-        listens = present & (self.cell >= 0) & self.on_air(clock)[self.cell]
-        first = int(phase * len(pair))
+        on_air, first = self.on_air(clock), int(phase * len(pair))
+        listens = present & (self.cell >= 0) & on_air[self.cell]
         is_out = _broadcast(
-            *(
-                self.cell,
-                self.first_user,
-                pair,
-                self.is_split,
-                self.on_air(clock),
-                listens,
-                awaited & listens,
-            ),
+            *(self.cell, self.first_user, pair, self.is_split, on_air, listens, awaited & listens),
             *(owed, self.entry_grants.by_cell(count, phase), first, 8 * sizes[0], down),
         )
         down_key, up_key = (key_of(self._name(f"{turn} {way}", clock)) for way in ("down", "up"))

@@ -16,6 +16,7 @@ from actors.radio.encoding import Answers
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.negotiation.users.responses import Sums, sum_by_pair, sum_responses
 from distroute.negotiation.users.shard import Shard
+from distroute.numerics.logit import logit_shares
 
 _LEAST_SHARE, _LEAST_OVERLAP = 1e-12, 1e-7
 _MOST_WEIGHT = 1e3  # of money, against logit's
@@ -174,5 +175,5 @@ def sum_rows(users: Shard, rows: Floats, present: Flags) -> Floats:
 
 
 def _shares(utility: Floats) -> Floats:
-    weight = np.exp(utility - utility.max(axis=-1, keepdims=True))
-    return weight / weight.sum(axis=-1, keepdims=True)
+    start = np.arange(0, utility.size + 1, utility.shape[-1])
+    return logit_shares(start, utility.ravel())[0].reshape(utility.shape)

@@ -57,7 +57,9 @@ class Deployment:
     ):
         self.router, self.link_rsu, self.timeout = router, link_rsu, timeout
         self._workers, self._behaviour, self._outbox = workers, behaviour, list[Envelope]()
-        self.clock, self._cores = Clock(), min(workers, usable_cores())
+        self.clock, cores = Clock(), min(workers, usable_cores())
+        # While the coordinator works on all routes the workers wait, so it takes as many cores as they have.
+        self._pool: Executor = Threads(cores) if cores > 1 else IN_PROCESS
         self.reception: Reception | None = None  # under a radio, for as long as the parties negotiate
         self.party_bytes: dict[str, int] = {}  # by role, at the end of the last rounds
 
@@ -67,9 +69,7 @@ class Deployment:
         self.problem, self.settings, self._is_loaded = problem, settings, False
         self.one_agent_a_party = singly = is_one_agent_a_party(problem, settings, self.link_rsu)
         pairs = np.arange(problem.routes.pair_count)
-        # While the coordinator works on all routes the workers wait, so it takes as many cores as they have.
-        is_worthwhile = self._cores > 1 and len(problem.routes.links) > _WORTH_THREADS
-        self.threads: Executor = Threads(self._cores) if is_worthwhile else IN_PROCESS
+        self.threads = self._pool if len(problem.routes.links) > _WORTH_THREADS else IN_PROCESS
         self.blocks = (
             [pair_block(problem, pair) for pair in pairs[:, None]]
             if singly
