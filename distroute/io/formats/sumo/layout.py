@@ -13,6 +13,7 @@ from distroute.io.formats.layout import Layout
 from distroute.io.formats.sumo.files import find_files
 from distroute.io.formats.sumo.link_costs import SATURATION_FLOW, demand_period, link_columns
 from distroute.io.formats.sumo.trips import City, read_city
+from distroute.io.formats.wkt import as_text
 from distroute.io.tables import Table, memory_table
 from distroute.io.units import Units
 
@@ -56,12 +57,29 @@ def read_layout(path: Path, reading: Reading) -> Layout:
     ends = {"from_node_id": nodes.gather(network.tail), "to_node_id": nodes.gather(network.head)}
     return Layout(
         "SUMO",
-        table("links", link_id=links, **ends, **link_columns(city, period, saturation_flow)),
+        table(
+            "links",
+            link_id=links,
+            **ends,
+            **link_columns(city, period, saturation_flow),
+            **_map_columns(city),
+        ),
         table("nodes", node_id=nodes, x_coord=x, y_coord=y, through=network.through),
         Units(length="meter", speed="m/s", crs=city.net.crs, time="minute", coordinates="meter"),
         tables=tables,
         file=path,
     )
+
+
+def _map_columns(city: City) -> dict[str, pl.Series]:
+    """Each edge's street name and shape. Connectors have neither."""
+    connectors = [None] * (city.zoned.network.link_count - len(city.roads.edges))
+    streets = [city.net.edges[name].street or None for name in city.roads.edges]
+    shapes = [as_text(city.net.points(name)) for name in city.roads.edges]
+    return {
+        "name": pl.Series(streets + connectors, dtype=pl.String),
+        "geometry": pl.Series(shapes + connectors, dtype=pl.String),
+    }
 
 
 def _assumptions(city: City, period: float, saturation_flow: float) -> str:

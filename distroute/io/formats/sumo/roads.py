@@ -33,6 +33,8 @@ class Edge(NamedTuple):
     lanes: dict[str, Lane]  # by index
     given: dict[str, str]  # its own parameters
     line: int
+    street: str
+    shape: str  # empty if it runs straight from junction to junction
 
 
 class Junction(NamedTuple):
@@ -62,6 +64,18 @@ class Net:
     lane_edges: dict[str, str] = field(default_factory=dict)
     signals: Signals = field(default_factory=Signals)
     crs: str | None = None
+    offset: tuple[float, float] = (0.0, 0.0)  # of the file's coordinates from those in `crs`
+
+    def points(self, name: str) -> list[list[float]]:
+        """An edge's centre line."""
+        edge = self.edges[name]
+        if not edge.shape:
+            return [list(self.junctions[end][:2]) for end in (edge.tail, edge.head)]
+        points = [_point(text) for text in edge.shape.split()]
+        if len(points) < 2 or not all(math.isfinite(x + y) for x, y in points):
+            cause = f"edge {name!r} has a shape that is no list of points x,y; correct it"
+            raise InputError(f"{self.name}, line {edge.line}: {cause}")
+        return [[round(x - self.offset[0], 6), round(y - self.offset[1], 6)] for x, y in points]
 
 
 class Road(NamedTuple):
@@ -81,7 +95,8 @@ class Roads(NamedTuple):
 
 def read_net(path: Path) -> Net:
     """Raises an InputError for bad XML, a missing attribute, or a reference to what the file lacks."""
-    net, offset, inner_edges = Net(path.name), [0.0, 0.0], set()
+    net = Net(path.name)
+    inner_edges = set()
     inner_lanes: dict[str, Permission] = {}
     for element in elements(path):
         if element.tag == "edge" and element.get("function") in _WITHIN_JUNCTIONS:
@@ -91,15 +106,14 @@ def read_net(path: Path) -> Net:
             _add_edge(net, element)
         elif element.tag == "junction" and element.get("type") != "internal":
             x, y = (element.number(axis, minimum=-math.inf) for axis in "xy")
-            net.junctions[element["id"]] = Junction(x - offset[0], y - offset[1], _given(element))
+            net.junctions[element["id"]] = Junction(x - net.offset[0], y - net.offset[1], _given(element))
         elif element.tag == "connection":
             if not {element["from"], element["to"]} & inner_edges:
                 net.connections.append(_connection(net, element, inner_lanes))
         elif element.tag == "location":
             net.crs = _crs(element.get("projParameter", "!"))
-            offset = (
-                [*map(seconds, element.get("netOffset", "0,0").split(",")), math.nan] if net.crs else offset
-            )
+            if net.crs:
+                net.offset = _point(element.get("netOffset", "0,0"))
         else:
             net.signals.read(element)
     if not net.edges:
@@ -147,6 +161,12 @@ def _mean(timings: list[Timing]) -> Timing:
     return Timing(*map(fmean, zip(*timings, strict=True)))
 
 
+def _point(text: str) -> tuple[float, float]:
+    """NaN for what is no number. A height is dropped."""
+    x, y, *_ = *map(seconds, text.split(",")), math.nan
+    return x, y
+
+
 def _permission(element: Element) -> Permission:
     return element.get("allow"), element.get("disallow")
 
@@ -167,7 +187,15 @@ def _add_edge(net: Net, element: Element) -> None:
         net.lane_edges[lane["id"]] = name
     if not lanes:
         raise element.error("has no lane; build the network with netconvert")
-    net.edges[name] = Edge(element["from"], element["to"], lanes, _given(element), element.line)
+    net.edges[name] = Edge(
+        tail=element["from"],
+        head=element["to"],
+        lanes=lanes,
+        given=_given(element),
+        line=element.line,
+        street=element.get("name"),
+        shape=element.get("shape"),
+    )
 
 
 def _connection(net: Net, element: Element, inner_lanes: dict[str, Permission]) -> Connection:
