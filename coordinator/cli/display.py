@@ -5,7 +5,7 @@ import logging
 import sys
 import textwrap
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from pkgutil import resolve_name
@@ -119,15 +119,26 @@ def _on_first_compilation(call: Callable[[], None]) -> Any:
     return event.install_listener("numba:compile", Listener())
 
 
+def show_notes(warnings: Iterable[str], assumptions: Iterable[str]) -> None:
+    """The warnings come last, and in colour, so that they are what the eye finds."""
+    for assumption in assumptions:
+        click.secho(f"note: {assumption}", err=True, dim=True)
+    for warning in warnings:
+        click.secho(f"warning: {warning}", err=True, fg="yellow")
+
+
 def show_result(result: "Result", *, as_json: bool, table: "pl.DataFrame | None" = None) -> None:
+    from distroute.io.results import opening_assumptions
+
     summary = result.summary
-    for warning in result.warnings:
-        click.echo(f"warning: {warning}", err=True)
+    sentences = [] if as_json else opening_assumptions(result)
+    show_notes(result.warnings, [text for text in result.assumptions if text not in sentences])
     if as_json:
         click.echo(json.dumps(summary))
         return
     if opening := _OPENINGS.get(result.command):
-        sentences = resolve_name(f"distroute.report.sentences:{opening}")(result)
+        sentences[:0] = resolve_name(f"distroute.report.sentences:{opening}")(result)
+    if sentences:
         click.echo(textwrap.fill(" ".join(sentences), _WIDTH, break_on_hyphens=False) + "\n")
     if table is not None:
         show_table(table)

@@ -66,6 +66,7 @@ def compare(
         status="stalled" if negotiated.converged and comparison.failures else negotiated.status,
         converged=negotiated.converged and not comparison.failures,
         warnings=tuple(warnings),
+        assumptions=negotiated.assumptions,
         route_set_gap=distance.gap,
         route_set=distance,
         negotiation=negotiated,

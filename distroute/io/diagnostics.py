@@ -13,6 +13,18 @@ from distroute.errors import InputError
 from distroute.io.file_settings import FileSettings
 
 
+class Assumption(str):
+    """A note of what is routine for such files, and asks nothing of the user.
+
+    It travels in the same lists as warnings do, and a `Result` sets it apart from them.
+    """
+
+    __slots__ = ()
+
+
+NO_TIME_UNIT = "The files name no unit of time"  # how the assumption starts that opens every summary
+
+
 class InputProblem(NamedTuple):
     file: str | None
     row: int | None
@@ -49,14 +61,19 @@ class ColumnUse:
 @dataclass
 class Reading:
     options: FileSettings = field(default_factory=FileSettings)
-    notes: list[str] = field(default_factory=list)  # assumptions and omissions, shown on every run
+    notes: list[str] = field(default_factory=list)  # warnings and assumptions, shown on every run
     facts: list[str] = field(default_factory=list)  # how files were understood, shown by `check`
     problems: list[InputProblem] | None = None  # if a list, bad rows are gathered here and reading goes on
     column_uses: list[ColumnUse] = field(default_factory=list)
 
     def note(self, text: str) -> None:
+        """Warn of something that may make the result wrong, and that the user can mend or confirm."""
         if text not in self.notes:
             self.notes.append(text)
+
+    def assume(self, text: str) -> None:
+        """State what is routine: the same would be said of most sound files of this kind."""
+        self.note(Assumption(text))
 
     def fact(self, text: str) -> None:
         if text not in self.facts:

@@ -12,6 +12,7 @@ import numpy as np
 import polars as pl
 
 from distroute.errors import InputError
+from distroute.io.diagnostics import NO_TIME_UNIT, Assumption
 from distroute.io.manifest import REPORT, SUMMARY
 from distroute.io.notebook import notebook_html
 from distroute.io.result_folder import FORMAT_VERSION, check_destination, read_summary, result_folder
@@ -19,7 +20,7 @@ from distroute.io.settings import Section
 from distroute.io.tables import write_table
 from distroute.version import __version__
 
-__all__ = ["Result", "check_destination", "plain", "read_summary"]
+__all__ = ["Result", "check_destination", "notes_of", "opening_assumptions", "plain", "read_summary"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,7 +35,8 @@ class Result:
     Attributes:
         status: How the run ended, in a word such as `converged`.
         converged: False if the solver stopped before its tolerance, and this is its best answer so far.
-        warnings: What the user should know about the input or the answer, as sentences.
+        warnings: What may be wrong with the input or the answer, as sentences.
+        assumptions: What was taken for granted, as is routine for such files, as sentences.
         dialect: The dialect, or else the format, in which the network was read; None if none was read.
         settings: The settings as used, defaults included.
         report: The function that turns this result into its HTML page.
@@ -47,10 +49,18 @@ class Result:
     status: str
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
     dialect: str | None = None
     settings: Section = field(repr=False)
     report: Callable[[Any], str] = field(repr=False)
     sources: tuple[Path | None, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        """Jobs hand over all their notes as `warnings`."""
+        routine = [str(note) for note in self.warnings if isinstance(note, Assumption)]
+        warnings = [note for note in self.warnings if not isinstance(note, Assumption)]
+        object.__setattr__(self, "warnings", tuple(dict.fromkeys(warnings)))
+        object.__setattr__(self, "assumptions", tuple(dict.fromkeys((*self.assumptions, *routine))))
 
     @property
     def exit_code(self) -> int:
@@ -132,6 +142,16 @@ class Result:
     def _saved(self) -> Iterator[tuple[str, Any]]:
         values = ((item.name, getattr(self, item.name)) for item in fields(self) if item.repr)
         return ((name, value) for name, value in values if value is not None)
+
+
+def notes_of(summary: Mapping[str, Any]) -> list[str]:
+    """A result's warnings and assumptions, as the `warnings` of another result that is built on it."""
+    return [*summary.get("warnings", ()), *map(Assumption, summary.get("assumptions", ()))]
+
+
+def opening_assumptions(result: Result) -> list[str]:
+    """Those that every figure hangs on, and that therefore stand among the opening sentences."""
+    return [text for text in result.assumptions if text.startswith(NO_TIME_UNIT)]
 
 
 def plain(value: Any) -> Any:

@@ -34,7 +34,10 @@ _TYPES = {
 }
 # Where the types were not recorded, these columns are the user's labels, however much they look like numbers.
 _LABELS = re.compile(r".*_ids?|origin|destination|group|class|name|first|second|nodes|mode|polynomial|fixed")
-_HEAD = ("format_version", "package_version", "command", "status", "converged", "warnings", "settings")
+_HEAD = (
+    *("format_version", "package_version", "command", "status", "converged"),
+    *("warnings", "assumptions", "settings"),
+)
 _LONGEST_HEADLINE = 12
 
 
@@ -108,6 +111,7 @@ class SavedResult(Result):
             status=summary.get("status", ""),
             converged=summary.get("converged", True),
             warnings=tuple(summary.get("warnings", ())),
+            assumptions=tuple(summary.get("assumptions", ())),
             dialect=summary.get("dialect"),
             settings=_SavedSettings(**summary.get("settings", {})),
             report=SavedResult._page,

@@ -13,7 +13,7 @@ import polars as pl
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
-from distroute.io.results import Result
+from distroute.io.results import Result, opening_assumptions
 from distroute.report.numbers import number
 
 __all__ = ["Part", "Picture", "Tile", "number", "render_page"]
@@ -48,14 +48,14 @@ class Part:
 
 
 def render_page(result: Result, title: str, lead: str, tiles: Sequence[Tile], parts: Sequence[Part]) -> str:
-    """The page adds the result's status, warnings and settings by itself."""
+    """The page adds the result's status, warnings, assumptions and settings by itself."""
     pages = Environment(loader=FileSystemLoader(_HERE), autoescape=True, undefined=StrictUndefined)
     pages.filters.update(number=number, drawn=_drawn)
     script = (_HERE / "map.js").read_text(encoding="utf-8")
     return pages.get_template("page.html").render(
         summary=result.summary,
         title=title,
-        lead=lead,
+        lead=" ".join([lead, *opening_assumptions(result)]),
         tiles=tiles,
         parts=parts,
         max_rows=MAX_ROWS,
