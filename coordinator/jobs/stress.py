@@ -11,6 +11,7 @@ import polars as pl
 from coordinator.jobs.choice_model import stored_choice_model
 from coordinator.session import open_executor
 from distroute.errors import InputError
+from distroute.io.offer_frames import refuse_edited_offers
 from distroute.io.results import Result, read_summary
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.negotiation.stress.cases import CaseOutcome, most_delayed_link, require_known_links, run_case
@@ -104,6 +105,7 @@ def _read(result: str | PathLike[str] | Result) -> StoredNegotiation:
         folder = Path(result)
         if read_summary(folder, "negotiate", "compare")["command"] == "compare":
             folder /= "negotiation"
+        refuse_edited_offers(folder)
         return read_negotiation(folder, stored_choice_model(folder))
     if result.command not in ("negotiate", "compare"):
         raise InputError(f"this is a result of {result.command!r}; give one of 'negotiate'")

@@ -92,7 +92,7 @@ def _link_table(problem: Problem, solution: Assignment, time: Floats) -> pl.Data
         columns |= {
             f"flow_{c.name}": own for c, own in zip(problem.classes, solution.class_flow, strict=True)
         }
-    return link_frame(problem.network, **columns)
+    return link_frame(problem.network, **columns, total_flow=flow + problem.costs.background)
 
 
 def _route_table(problem: Problem, solution: Assignment, time: Floats) -> pl.DataFrame:

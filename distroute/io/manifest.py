@@ -77,6 +77,14 @@ def written_files(folder: Path) -> dict[str, bool]:
     return files | {MANIFEST: True}
 
 
+def is_as_written(folder: Path, name: str) -> bool:
+    """Whether the manifest vouches for this file, whatever its line ends."""
+    signature = (read_manifest(folder) or {}).get("files", {}).get(name)
+    if signature is None or signature == _signature(folder / name):
+        return signature is not None
+    return signature == hashlib.sha256((folder / name).read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+
+
 def first_release_files(folder: Path) -> list[str]:
     """The files of a result that has no manifest."""
     try:

@@ -18,7 +18,7 @@ def describe(problem: Problem, plan: OperatingPlan, empty_weight: float) -> Figu
     system, routes, network = problem.system, problem.routes, problem.system.network
     modes = route_modes(routes, system.modes)
     capacity = np.where(system.costs.alpha > 0, system.costs.capacity, np.nan)
-    saturation = (plan.flow + plan.empty + system.costs.background) / capacity
+    total_flow = plan.flow + plan.empty + system.costs.background
     return {
         "method": problem.settings.method,
         "objective": plan.objective(empty_weight),
@@ -40,7 +40,8 @@ def describe(problem: Problem, plan: OperatingPlan, empty_weight: float) -> Figu
             time=plan.time,
             fare=plan.fare,
             base_fare=system.fare,
-            saturation=pl.Series(saturation, nan_to_null=True),
+            saturation=pl.Series(total_flow / capacity, nan_to_null=True),
+            total_flow=total_flow,
         ),
         "route_flows": route_frame(
             network,

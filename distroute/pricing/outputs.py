@@ -74,7 +74,12 @@ def tables(
         own, other = np.zeros((2, corridor.network.link_count))
         own[corridor.links], other[corridor.links] = flows @ problem.incidence, problem.costs.background
         scale = corridor.vehicles_per_traveller
-        frame = link_frame(corridor.network, flow=own * scale, background_flow=other * scale)
+        frame = link_frame(
+            corridor.network,
+            flow=own * scale,
+            background_flow=other * scale,
+            total_flow=(own + other) * scale,
+        )
         frames["link_flows"] = frame[corridor.links]
     return frames
 

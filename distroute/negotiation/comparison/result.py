@@ -80,6 +80,9 @@ def describe(comparison: Comparison) -> dict[str, Any]:
         "toll": problem.routes.incidence @ comparison.toll
     }
     by_link = columns(flow="link_flow", time="link_time") | {"toll": comparison.toll}
+    by_link |= {
+        name: flow + problem.costs.background for name, flow in columns(total_flow="link_flow").items()
+    }
     return {
         **{figure: {name: row[figure] for name, row in figures.items()} for figure in _IN_SUMMARY},
         "users": len(problem.users),

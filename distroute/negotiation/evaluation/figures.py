@@ -7,6 +7,7 @@ import polars as pl
 
 from distroute.arrays import Ints
 from distroute.io.network_frames import link_frame, route_frame
+from distroute.io.offer_frames import offer_frames
 from distroute.negotiation.evaluation.outcome import Outcome, share_saved_net
 from distroute.negotiation.problem import Objective
 from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
@@ -50,11 +51,9 @@ def outcome_tables(outcome: Outcome, link_rsu: Ints) -> dict[str, Any]:
         baseline_flow=before.route_flow,
         baseline_time=before.route_time,
     )
-    offer = pl.Series("incentive", after.conditions.offer)
     return {
-        "pair_offers": None
-        if outcome.personal
-        else routes.select("route_id", "origin", "destination", offer, "flow"),
+        "pair_offers": None,
+        **offer_frames(routes, outcome.route_paid, None if outcome.personal else after.conditions.offer),
         "link_flows": link_frame(
             problem.network,
             flow=after.link_flow,
@@ -62,8 +61,9 @@ def outcome_tables(outcome: Outcome, link_rsu: Ints) -> dict[str, Any]:
             baseline_flow=before.link_flow,
             baseline_time=before.link_time,
             rsu=link_rsu + 1,
+            total_flow=after.link_flow + problem.costs.background,
+            baseline_total_flow=before.link_flow + problem.costs.background,
         ),
-        "route_flows": routes,
         "site_groups": _site_table(outcome),
     }
 

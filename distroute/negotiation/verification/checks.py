@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from hashlib import sha256
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from distroute.errors import InputError
-from distroute.io.manifest import read_manifest
+from distroute.io.manifest import is_as_written, read_manifest
 from distroute.io.tables import Table, locate, read_result_table
 from distroute.negotiation.verification.figures import Bounds, Recomputed
 from distroute.negotiation.verification.stored import StoredNegotiation
@@ -22,6 +21,12 @@ _NOT_FIGURES = (
 )
 _SETTINGS = ("value_of_time", "equity_weight", "time_unit", "path_size", "budget", "hedge", "currency")
 _LOGS = ("rounds", "traffic", "cells")
+# A result of the first two releases lacks these.
+_LATER_COLUMNS = {
+    "link_flows": ("total_flow", "baseline_total_flow"),
+    "route_flows": ("offer", "payments"),
+    "pair_offers": ("paid_flow", "payments", "link_ids"),
+}
 
 
 def broken_guarantees(stored: StoredNegotiation, found: Recomputed) -> Iterator[str]:
@@ -81,7 +86,11 @@ def misstated_tables(stored: StoredNegotiation, found: Recomputed) -> Iterator[s
         if name == "pair_offers" and optional and not any(stored.folder.glob("pair_offers.*")):
             continue
         try:
-            yield from _differences(read_result_table(stored.folder, name), expected, 10 * found.round_off)
+            table = read_result_table(stored.folder, name)
+            later = _LATER_COLUMNS.get(name, ())
+            if not any(map(table.has, later)):
+                expected = expected.drop(later, strict=False)
+            yield from _differences(table, expected, 10 * found.round_off)
         except InputError as error:
             yield str(error)
     if not stored.shared and any(stored.folder.glob("pair_offers.*")):
@@ -92,10 +101,8 @@ def altered_logs(stored: StoredNegotiation) -> Iterator[str]:
     """The logs cannot be recomputed, so they are compared with the manifest, whatever their line ends."""
     files = (read_manifest(stored.folder) or {}).get("files", {})
     for name in (f"{log}.{suffix}" for log in _LOGS for suffix in ("csv", "parquet")):
-        if name in files and (stored.folder / name).is_file():
-            raw = (stored.folder / name).read_bytes()
-            if files[name] not in (sha256(its).hexdigest() for its in (raw, raw.replace(b"\r\n", b"\n"))):
-                yield f"{name} has changed since the run wrote it"
+        if name in files and (stored.folder / name).is_file() and not is_as_written(stored.folder, name):
+            yield f"{name} has changed since the run wrote it"
 
 
 def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iterator[str]:
@@ -112,7 +119,8 @@ def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iter
             wrong = (table.labels(column.name) != column).to_numpy()
         else:
             values = column.to_numpy()
-            slack = _ABSOLUTE * max(1.0, np.abs(values).max(initial=0.0) * ("flow" in column.name))
+            is_sum = "flow" in column.name or column.name == "payments"
+            slack = _ABSOLUTE * max(1.0, np.abs(values).max(initial=0.0) * is_sum)
             slack += 2e-6 * ("gini" in column.name)  # that of a large group comes from a histogram
             wrong = ~np.isclose(
                 table.floats(column.name), values, rtol=10 * (_RELATIVE + round_off), atol=slack

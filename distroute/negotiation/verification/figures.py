@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from distroute.arrays import Floats, Ints, members, offsets, sum_by
 from distroute.io.network_frames import link_frame, route_frame
+from distroute.io.offer_frames import offer_frames
 from distroute.negotiation.settings import MINUTES_IN
 from distroute.negotiation.verification.equilibrium import (
     TrafficPoint,
@@ -286,16 +287,18 @@ def _tables(
         if len(now)
     ]
     figures = ("weight", "users", "mean_time", "baseline_mean_time", "gini", "baseline_gini")
-    tables = {
+    return {
         "link_flows": link_frame(
-            network, flow=after.flow, time=after.time, baseline_flow=before.flow, baseline_time=before.time
+            network,
+            flow=after.flow,
+            time=after.time,
+            baseline_flow=before.flow,
+            baseline_time=before.time,
+            total_flow=after.flow + stored.model.links.background,
+            baseline_total_flow=before.flow + stored.model.links.background,
         ),
-        "route_flows": by_route,
+        **offer_frames(by_route, totals.paid, stored.model.offers if stored.shared else None),
         "site_groups": pl.DataFrame(
             sites, {"group": pl.String} | dict.fromkeys(figures, pl.Float64), orient="row"
         ),
     }
-    if stored.shared:
-        offers = pl.Series("incentive", stored.model.offers)
-        tables["pair_offers"] = by_route.select("route_id", "origin", "destination", offers, "flow")
-    return tables

@@ -1,0 +1,88 @@
+"""The two tables of a result that hold its offers, and the check that they still agree."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from distroute.arrays import Floats
+from distroute.errors import InputError
+from distroute.io.manifest import is_as_written
+from distroute.io.tables import read_result_table
+
+# What tells one offer from another. A result of the peak model has an offer for each time of departure.
+OFFER_KEY = ("route_id", "departure")
+_RESAVED = 1e-6  # a spreadsheet writes a number again with fewer digits
+
+
+def offer_frames(routes: pl.DataFrame, payments: Floats, offers: Floats | None) -> dict[str, pl.DataFrame]:
+    """`route_flows`, and `pair_offers` unless the offers are personal, from the routes and their `flow`.
+
+    `payments` is the money spent on each route. Only participants are paid, and `paid_flow` counts those.
+    """
+    spent = pl.Series("payments", payments)
+    if offers is None:
+        return {"route_flows": routes.with_columns(spent)}
+    paid_flow = np.divide(payments, offers, out=np.zeros(len(offers)), where=offers != 0)
+    return {
+        "route_flows": routes.with_columns(pl.Series("offer", offers), spent),
+        "pair_offers": routes.select(
+            "route_id",
+            "origin",
+            "destination",
+            *(name for name in OFFER_KEY[1:] if name in routes.columns),
+            pl.Series("incentive", offers),
+            "flow",
+            pl.Series("paid_flow", paid_flow),
+            spent,
+            "link_ids",
+        ),
+    }
+
+
+def refuse_edited_offers(folder: Path) -> None:
+    """Raise InputError if a result's `pair_offers` no longer has the offers that its other tables rest on."""
+    paths = sorted(folder.glob("pair_offers.*"))
+    for path in (path for path in paths if path.suffix in (".csv", ".parquet")):
+        if not is_as_written(folder, path.name) and (change := _first_change(folder)):
+            raise InputError(
+                f"{path}: has been edited ({change}), but the result's flows are still those of its own "
+                f"offers; for a result of the edited ones, run: distroute evaluate {folder / 'scenario'} "
+                f"--offers {path} --out NEW"
+            )
+
+
+def _first_change(folder: Path) -> str | None:
+    """None if the file was only sorted or saved again."""
+    stated = read_result_table(folder, "pair_offers")
+    routes = read_result_table(folder, "route_flows")
+    key = [name for name in OFFER_KEY if routes.has(name)]
+    if routes.has("offer"):
+        own = routes.numbers("offer")
+    elif any(folder.glob("offers.*")):  # the second release has the amounts only in the table of users
+        users = read_result_table(folder, "offers")
+        cells = pl.DataFrame({"route_id": users.labels("route_id"), "offer": users.numbers("incentive")})
+        largest = cells.group_by("route_id").max()
+        own = routes.labels("route_id").replace_strict(largest["route_id"], largest["offer"]).to_numpy()
+    else:
+        return "it is not the file that the run wrote"
+
+    def keyed(table_key: list[pl.Series], name: str, values: Floats) -> pl.DataFrame:
+        # A spreadsheet writes 07:10 again as 7:10 or 07:10:00.
+        labels = [
+            cells.str.replace(r"^0?(\d+:\d\d)(:00)?$", "$1") if cells.name == "departure" else cells
+            for cells in table_key
+        ]
+        return pl.DataFrame([*labels, pl.Series(name, values)])
+
+    before = keyed([routes.labels(name).alias(name) for name in key], "own", own)
+    after = keyed([stated.labels(name).alias(name) for name in key], "now", stated.numbers("incentive"))
+    both = before.join(after, on=key, how="full", coalesce=True, maintain_order="left_right")
+    is_same = (pl.col("now") - pl.col("own")).abs() <= _RESAVED * pl.col("own").abs().clip(1.0)
+    changed = both.filter(~is_same.fill_null(False))
+    if changed.is_empty():
+        return None
+    row = changed.row(0, named=True)
+    if row["own"] is None or row["now"] is None:
+        return f"route {row['route_id']!r} was {'added' if row['own'] is None else 'removed'}"
+    return f"route {row['route_id']!r} is offered {row['now']:.6g} in place of {row['own']:.6g}"
