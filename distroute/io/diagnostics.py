@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
@@ -65,6 +66,7 @@ class Reading:
     facts: list[str] = field(default_factory=list)  # how files were understood, shown by `check`
     problems: list[InputProblem] | None = None  # if a list, bad rows are gathered here and reading goes on
     column_uses: list[ColumnUse] = field(default_factory=list)
+    opened: set[Path] = field(default_factory=set)  # the files that a reader has taken
 
     def note(self, text: str) -> None:
         """Warn of something that may make the result wrong, and that the user can mend or confirm."""

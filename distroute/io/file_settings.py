@@ -34,7 +34,9 @@ class FileSettings(Section):
     encoding: str | None = Field(None, description="Code page of files that are not Unicode, as cp1251.")
     decimal: Literal[".", ","] | None = Field(None, description="The decimal mark.")
     sheet: str | None = Field(None, description="The sheet to read in a workbook that has several.")
-    matrix: str | None = Field(None, description="The OMX matrix that holds the demand.")
+    matrix: str | None = Field(
+        None, description="The OMX matrix, or attribute of tazRelation, with the trips."
+    )
     lookup: str | None = Field(None, description="The OMX lookup that holds the zone ids.")
     length_unit: LengthUnit | None = Field(None, description="Unit of link lengths.")
     speed_unit: SpeedUnit | None = Field(None, description="Unit of speeds.")

@@ -1,7 +1,10 @@
 """Which file of a scenario's folder holds which table."""
 
+import gzip
 import re
+import zlib
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 from distroute.errors import InputError
@@ -9,7 +12,7 @@ from distroute.io.diagnostics import Reading, listing
 from distroute.io.file_settings import setting
 
 # In order of preference, where one table was saved in several forms.
-_SUFFIXES = ("csv", "tsv", "parquet", "xlsx", "omx", "tntp", "txt", "gpkg", "shp", "geojson")
+_SUFFIXES = ("csv", "tsv", "parquet", "xlsx", "omx", "tntp", "txt", "fma", "mtx", "gpkg", "shp", "geojson")
 GIS_SUFFIXES = ("gpkg", "shp", "geojson")
 _OTHER_SUFFIXES = ("graphml", "xml", "sqlite", "dbf", "sumocfg")  # of whole networks, and their parts
 _INPUT_FILE = re.compile(rf"(?P<stem>.+?)\.({'|'.join(_SUFFIXES + _OTHER_SUFFIXES)})(\.gz|\.zip)?")
@@ -35,7 +38,7 @@ _TNTP_TAGS = {"links": rb"<NUMBER OF LINKS>\s*\d", "demand": rb"<TOTAL OD FLOW>"
 class Folder:
     def __init__(self, path: Path, reading: Reading):
         self.path, self.reading = path, reading
-        self.used: set[Path] = set()
+        self.used = reading.opened
         try:
             # Spreadsheets keep lock files, and macOS shadow files, beside the real ones.
             entries = sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "~$")))
@@ -43,16 +46,25 @@ class Folder:
             raise InputError(f"{path}: cannot be read: {error.strerror}") from None
         self.files = [entry for entry in entries if _INPUT_FILE.fullmatch(entry.name.lower())]
 
+    @cached_property
+    def has_sumo_network(self) -> bool:
+        """Whether the links come from SUMO's files."""
+        named = self.reading.options.tables.get("links")
+        names = [named] if named else [path.name for path in self.files]
+        is_sumo = any(re.search(r"\.(sumocfg|net\.xml)(\.gz)?$", name.lower()) for name in names)
+        return is_sumo and bool(named or not (self._named("links") or self._named_otherwise("links")))
+
     def find(self, name: str) -> Path | None:
         """`name` is a table's name, or a file's."""
         if name in self.reading.options.tables:
             path = self.path / self.reading.options.tables[name]
             if not path.exists():
                 raise InputError(f"{path}: no such file; correct tables.{name} under [files]")
-            found = [path]
+            found = [] if name == "demand" and self.has_sumo_network and holds_matrix(path) else [path]
         else:
             found = self._named(name) or self._named_otherwise(name)
-        found.sort(key=lambda path: _SUFFIXES.index(suffix(path)) if len(found) > 1 else 0)
+        if len(found) > 1:
+            found.sort(key=lambda path: (*_SUFFIXES, "xml").index(suffix(path)))
         if len(found) > 1:
             mend = setting(f'tables.{name} = "{found[1].name}"')
             if len({stem(path) for path in found}) > 1:
@@ -77,14 +89,23 @@ class Folder:
             if files := [path for path in files if self._fits(name, path)]:
                 return files
         tag = _TNTP_TAGS.get(name)
+        texts = [path for path in self.files if suffix(path) in ("tntp", "txt")]
+        tagged = [path for path in texts if tag and re.search(tag, head(path))]
+        if tagged or name != "demand":
+            return tagged
+        ignored = self.reading.options.ignore
         return [
-            path
-            for path in self.files
-            if tag and suffix(path) in ("tntp", "txt") and re.search(tag, head(path))
+            p for p in self.files if "skim" not in stem(p) and p.name not in ignored and self._is_matrix(p)
         ]
+
+    def _is_matrix(self, path: Path) -> bool:
+        """Beside SUMO's network, a matrix names SUMO's zones and no nodes, so that reader takes it."""
+        return not self.has_sumo_network and holds_matrix(path)
 
     def _fits(self, name: str, path: Path) -> bool:
         """A GIS file of links is a whole network, which is looked for where there is no table of them."""
+        if name.startswith("demand") and holds_matrix(path):
+            return self._is_matrix(path)
         if suffix(path) not in GIS_SUFFIXES:
             return suffix(path) in _SUFFIXES
         tables = {stem(file).removesuffix("s") for file in self.files if suffix(file) in _SUFFIXES[:4]}
@@ -110,10 +131,21 @@ def holds_tntp(path: Path) -> bool:
     return suffix(path) == "tntp" or (suffix(path) == "txt" and b"<NUMBER OF " in head(path))
 
 
-def head(path: Path) -> bytes:
+def holds_matrix(path: Path) -> bool:
+    """Whether the file is in Visum's O or V format, or has SUMO's or Amitran's trips between zones."""
+    if suffix(path) == "xml":
+        return re.search(rb"<(TAZRELATION|ODPAIR)\s", head(path, 2**16, unpack=True)) is not None
+    if suffix(path) == "fma":
+        return True
+    start = rb"[^$\w]*\$[OV][MNR]*[;\s]"  # after any byte order mark; Visum's lists start with $VISION
+    return re.match(start, head(path, unpack=True)) is not None
+
+
+def head(path: Path, size: int = 4096, *, unpack: bool = False) -> bytes:
     """The first bytes, without the zeros of UTF-16. A file that cannot be opened fails when it is read."""
-    with suppress(OSError):
+    with suppress(OSError, EOFError, zlib.error):
         if path.is_file():
-            with path.open("rb") as file:
-                return file.read(4096).replace(b"\0", b"").upper()
+            with path.open("rb") as raw:
+                file = gzip.GzipFile(fileobj=raw) if unpack and raw.peek(2)[:2] == b"\x1f\x8b" else raw
+                return file.read(size).replace(b"\0", b"").upper()
     return b""

@@ -14,10 +14,11 @@ from distroute.errors import InputError
 from distroute.io.account import account_warnings
 from distroute.io.diagnostics import Reading, listing
 from distroute.io.file_settings import FileSettings, setting
-from distroute.io.folder import GIS_SUFFIXES, Folder, holds_tntp, stem, suffix
+from distroute.io.folder import GIS_SUFFIXES, Folder, holds_matrix, holds_tntp, stem, suffix
 from distroute.io.formats import gis, tntp
 from distroute.io.formats.gmns_zones import with_zones_closed, without_blank_volumes
 from distroute.io.formats.layout import Layout, NetworkTables
+from distroute.io.formats.matrices import read_matrix
 from distroute.io.formats.networkx_graph import graph_tables, is_graph
 from distroute.io.formats.omx import read_omx
 from distroute.io.formats.registry import find_network_file, layout_of, network_file, read_network_file
@@ -287,6 +288,8 @@ class Scenario:
             return read_omx(path, name, self.reading)
         if kind == "demand" and holds_tntp(path):
             return tntp.read_tntp_trips(path, self.reading)
+        if kind == "demand" and (suffix(path) == "mtx" or holds_matrix(path)):
+            return read_matrix(path, self.reading)
         return read_table(path, kind, self.reading)
 
 
