@@ -33,6 +33,7 @@ class Study:
 
 def read_study(scenario: Scenario, settings: AssignSettings) -> Study:
     network, costs, links = read_network(scenario), read_costs(scenario), scenario.table("links")
+    costs = costs.with_capacity(settings.capacity_factor)
     length, toll = (
         links.numbers(name, default=0.0, minimum=0) if links.has(name) else None
         for name in ("length", "toll")
@@ -40,7 +41,9 @@ def read_study(scenario: Scenario, settings: AssignSettings) -> Study:
     zones, demands, charges = ~network.through, {}, {}
     for name, own, origin, destination, volume in _class_rows(scenario, network, settings):
         zones[origin] = zones[destination] = True
-        demands[name] = Demand.from_rows(origin, destination, volume * (own.share or 1.0))
+        demands[name] = Demand.from_rows(origin, destination, volume * (own.share or 1.0)).scaled(
+            settings.demand_factor
+        )
         charges[name] = _charge(links.name, network, length, toll, own, settings)
     if not any(len(demand.volume) for demand in demands.values()):
         raise InputError(f"{scenario.name}: there is no demand between different zones")

@@ -1,11 +1,16 @@
 """Settings of `assign`."""
 
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from distroute import limits
 from distroute.io.settings import Section, Settings
+
+DemandFactor = Annotated[
+    float, Field(ge=1e-3, le=1e3, description="Multiplies the demand, but not the background flow.")
+]
+CapacityFactor = Annotated[float, Field(ge=1e-3, le=1e3, description="Multiplies every link's capacity.")]
 
 
 class ClassSettings(Section):
@@ -29,6 +34,8 @@ class AssignSettings(Settings):
         None, ge=0, description="Relative gap at which to stop. Unset: 1e-10; for sue 1e-8, or 1e-3 by msa."
     )
     max_iterations: int = Field(5000, ge=0, description="Stop here, with exit code 4, if the gap is not met.")
+    demand_factor: DemandFactor = 1.0
+    capacity_factor: CapacityFactor = 1.0
     toll_weight: float = Field(0.0, ge=0, description="Time per unit of a link's toll.")
     distance_weight: float = Field(0.0, ge=0, description="Time per unit of a link's length.")
     classes: dict[str, ClassSettings] = Field(

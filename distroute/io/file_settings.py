@@ -21,7 +21,7 @@ DialectName = Literal[
     "matsim",
 ]
 # A stored sweep knows its scenario by a dump of these settings, so the later ones appear only when set.
-_LATER = ("dialect", "columns", "ignore", "time_unit", "coordinate_unit", "closed_zones")
+_LATER = ("period_minutes", "dialect", "columns", "ignore", "time_unit", "coordinate_unit", "closed_zones")
 
 
 class FileSettings(Section):
@@ -41,6 +41,9 @@ class FileSettings(Section):
     length_unit: LengthUnit | None = Field(None, description="Unit of link lengths.")
     speed_unit: SpeedUnit | None = Field(None, description="Unit of speeds.")
     time_unit: Literal["minute", "hour", "second"] | None = Field(None, description="Unit of link times.")
+    period_minutes: float | None = Field(
+        None, gt=0, description="Length of the period of the demand and the counts; an hour by default."
+    )
     crs: str | None = Field(None, description="Reference system of the coordinates, as EPSG:3735.")
     coordinate_unit: Literal["degree", "meter", "km", "foot"] | None = Field(
         None, description="Unit of the coordinates, where no crs says."

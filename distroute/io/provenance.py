@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 import tomli_w
 
 from distroute.io.coordinates import kept_file_settings
@@ -22,11 +23,14 @@ from distroute.network.graph import Network
 class Provenance:
     file_settings: dict[str, Any] = field(default_factory=dict)  # the `[files]` table of the stored tables
     sumo_files: dict[str, bytes] = field(default_factory=dict, repr=False)
+    observed_tables: dict[str, pl.DataFrame] = field(default_factory=dict, repr=False)  # counts and times
 
     def write(self, folder: Path, **settings: dict[str, Any]) -> None:
         """Add sumo/, and a scenario.toml with the given commands' settings, to a folder of plain tables."""
         tables = settings | ({"files": self.file_settings} if self.file_settings else {})
         (folder / "scenario.toml").write_text(tomli_w.dumps(tables), encoding="utf-8")
+        for name, table in self.observed_tables.items():
+            write_table(table, folder / f"{name}.csv")
         if self.sumo_files:
             write_files(self.sumo_files, folder / "sumo")
 

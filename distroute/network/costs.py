@@ -58,6 +58,10 @@ class LinkCosts:
             polynomial=self.polynomial / share ** np.arange(self.polynomial.shape[1]),
         )
 
+    def with_capacity(self, factor: float) -> Self:
+        """The costs of roads that each carry `factor` times as much. The background flow stays."""
+        return replace(self.scaled(factor), background=self.background)
+
     def take(self, links: Ints | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[links] for field in fields(self)))
 

@@ -1,6 +1,6 @@
 """Trips between pairs of nodes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -29,6 +29,9 @@ class Demand:
     @property
     def total(self) -> float:
         return float(self.volume.sum())
+
+    def scaled(self, factor: float) -> Self:
+        return replace(self, volume=factor * self.volume, intrazonal=factor * self.intrazonal)
 
 
 def pair_keys(origin: Ints, destination: Ints) -> Ints:

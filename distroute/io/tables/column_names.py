@@ -23,7 +23,7 @@ NUMBER_COLUMNS = (
         "fare",
         "flow",
     ),
-    *("coefficient", "prior", "lower", "upper"),
+    *("coefficient", "prior", "lower", "upper", "count", "incentive"),
 )
 _OTHER_LABELS = ("link_ids", "route_id", "user_id", "trip_id", "zone_id", "group", "class", "mode")
 _OTHERS = ("polynomial", "through", "directed", "geometry", "allowed_uses", "node_type")
@@ -74,6 +74,14 @@ _POINT = {axis: _ALIASES["nodes"][axis] for axis in ("x_coord", "y_coord")}
 _ALIASES |= {"rsus": {"rsu_id": "rsu id"} | _POINT, "positions": {"user_id": "user id"} | _POINT}
 _ALIASES["delivery"] = {"load": "busyratio cbr", "distance": "meters metres", "delivered": "pdr"}
 _ALIASES |= {"observed_routes": _ALIASES["routes"], "free_entries": _ALIASES["interactions"]}
+_LINK = {"link_id": "link linkno edge edgeid"}
+_ALIASES["counts"] = _LINK | {
+    "from_node_id": "from fromnode a anode initnode",
+    "to_node_id": "to tonode b bnode termnode",
+    "count": "counts entered vehicles volume flow observed observedcount observedflow obsvolume trafficcount",
+    "both_directions": "twoway bothways",
+}
+_ALIASES["observed_times"] = _PAIR | _LINK | {"time": "traveltime journeytime observedtime duration"}
 KINDS = tuple(_ALIASES)
 
 
