@@ -18,13 +18,13 @@ from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
 from distroute.simulation.city import city_experiment
 from distroute.simulation.generated import generated_experiment
-from distroute.simulation.problem import OWN_ROUTES, Cars, Experiment
+from distroute.simulation.problem import FIXED_ROUTES, OWN_ROUTES, REROUTED, Cars, Experiment
 from distroute.simulation.reading import read_flows
 from distroute.simulation.result import SimulationResult
 from distroute.simulation.route_files import case_files
 from distroute.simulation.settings import SimulateSettings
 from distroute.simulation.statistics import describe
-from distroute.simulation.sumo import Run, sumo_version, try_case
+from distroute.simulation.sumo import Run, find_sumo, require_one_version, try_case
 
 _VEHICLES_WORTH_RAY = 50_000  # over all mesoscopic runs: some seconds of work
 _MICROSCOPIC_EFFORT = 50  # a vehicle, against the mesoscopic model
@@ -55,13 +55,15 @@ def simulate(
         and `link_flows`. Saving it also writes `sumo/`, with both configurations.
 
     Raises:
-        InputError: The result or a setting is wrong, or SUMO is not installed.
-        DistrouteError: SUMO failed; the message has its words.
+        InputError: The result or a setting is wrong, or SUMO is missing, older than 1.22 or not the same
+            on all workers.
+        DistrouteError: SUMO failed, stopped early or could not write all its output.
     """
     options = load_settings(SimulateSettings, None, config, settings)
     progress("reading")
     with _stored(result) as folder:
-        version, experiment = sumo_version(), _experiment(folder, scenario, options)
+        sumo = find_sumo()
+        experiment = _experiment(folder, scenario, options)
     count = options.seeds or (5 if experiment.mesoscopic else 3)
     seeds = [(options.seed + index) % _SUMO_SEEDS for index in range(count)]
     cases = (0, 1) if experiment.flows.measure else (0, 0)  # with nothing to compare, one run serves both
@@ -72,7 +74,7 @@ def simulate(
     runs = [done[seed, run]._replace(case=case) for seed in seeds for case, run in enumerate(cases)]
     figures, files = describe(experiment, runs, done.get((seeds[0], OWN_ROUTES))), dict(experiment.files)
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
-    figures["warnings"] = (*experiment.notes, *figures["warnings"], *failures)
+    figures["warnings"] = (*sumo.notes, *experiment.notes, *figures["warnings"], *failures)
     for case in (0, 1):
         files |= case_files(experiment, seeds[0], case).files
     return SimulationResult(
@@ -81,17 +83,26 @@ def simulate(
         measure=experiment.flows.measure,
         model="mesoscopic" if experiment.mesoscopic else "microscopic",
         generated=experiment.generated,
-        sumo_version=version,
+        sumo_version=runs[0].sumo_version,
         seeds=count,
         demand_share=experiment.demand_share,
         time_unit_seconds=experiment.flows.unit_seconds,
-        assumptions=experiment.assumptions,
+        assumptions=_assumptions(experiment, runs),
         network=experiment.flows.network,
         sumo_files=files,
         settings=options,
         sources=result.sources if isinstance(result, Result) else (Path(result),),
         report=_render,
     )
+
+
+def _assumptions(experiment: Experiment, runs: list[Run]) -> tuple[str, ...]:
+    assumptions = experiment.assumptions
+    if any(run.rerouted for run in runs):
+        assumptions = tuple(REROUTED if text == FIXED_ROUTES else text for text in assumptions)
+    if (leaving := 1 - experiment.flows.staying) > 0:
+        assumptions += (f"The {leaving:.0%} of the users who left during the negotiation do not travel.",)
+    return assumptions
 
 
 @contextmanager
@@ -132,6 +143,8 @@ def _run_all(
         progress("simulating", runs=0, of=len(tasks))
         for run in executor.map(try_case, tasks, executor.share(experiment)):
             runs.append(run)
+            if isinstance(run, Run) and isinstance(runs[0], Run):
+                require_one_version(runs[0], run)
             progress("simulating", runs=len(runs), of=len(tasks))
     return runs
 

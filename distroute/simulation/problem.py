@@ -1,7 +1,7 @@
 """The flows to be tested, and the SUMO scenario in which they are."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,9 +16,13 @@ from distroute.network.routes import RouteSet
 
 CASES = ("baseline", "offers", "own_routes")  # every axis of two has the first two
 OWN_ROUTES = 2  # a SUMO scenario as it came, to judge the baseline by
+UNROUTED = -2  # in place of the pair of a car for which the result has no routes
 FIXED_ROUTES = (
     "Travellers keep the routes that were drawn for them from the static flows, so this tests those flows, "
     "not a dynamic equilibrium."
+)
+REROUTED = (
+    "Travellers set out on the routes that were drawn for them, but the scenario reroutes some on the way."
 )
 
 
@@ -34,6 +38,8 @@ class StaticFlows:
     unit_seconds: float  # in the network's unit of time
     value_of_time: float | None  # money per unit of time
     measure: str | None  # what the second case has and the first lacks, such as "the offers"
+    staying: float = 1.0  # the share of the users who did not leave during the negotiation
+    is_sample: bool = False
 
     @cached_property
     def volume(self) -> Floats:
@@ -91,7 +97,12 @@ class Experiment:
     demand_share: float  # of the real demand
     assumptions: tuple[str, ...]
     notes: tuple[str, ...]
+    staying: Mapping[int, float] = field(default_factory=dict)  # the share of each pair's cars, if users left
 
     @property
     def mesoscopic(self) -> bool:
         return self.options.get("mesosim") == "true"
+
+    @property
+    def is_scaled(self) -> bool:
+        return any(isinstance(item, Cars) and item.copies != 1 for item in self.traffic)

@@ -58,7 +58,8 @@ def read_flows(
     if not incentive.any():  # the two equilibria are then one, but for the solver's tolerance
         flow = baseline
     # Sampled users met capacities that were scaled down with them.
-    expansion = summary["demand_used"] / summary["users"]
+    invited = _users_at_the_start(summary)
+    expansion = summary["demand_used"] / invited
     return replace(
         alone,
         costs=costs.scaled(expansion),
@@ -66,7 +67,21 @@ def read_flows(
         incentive=incentive,
         value_of_time=settings.get("value_of_time"),
         measure="the offers",
+        staying=summary["users"] / invited,
+        is_sample=invited != round(summary["demand_used"]),
     )
+
+
+def _users_at_the_start(summary: Mapping[str, Any]) -> int:
+    """A result counts only the users who stayed, but its capacities are those of all who began."""
+    settings = summary.get("settings", {})
+    leave = (settings.get("radio") or {}).get("leave", 0)
+    sample = settings.get("users")  # which a table of users overrides
+    if not leave:
+        return summary["users"]
+    if sample and sample - int(leave * sample) == summary["users"]:
+        return sample
+    return round(summary["demand_used"])
 
 
 def _routes(table: Table, network: Network) -> tuple[RouteSet, Ints]:

@@ -1,6 +1,6 @@
 """One seed's vehicles and their routes. Both cases have the same departures and the same random numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ _NO_REROUTING = tag_text("param", {"key": "has.rerouting.device", "value": "fals
 class CaseFiles(NamedTuple):
     files: dict[str, bytes]  # CASE.sumocfg and CASE.rou.xml
     payments: float
+    steered: dict[str, float]  # the id and the time of departure of each car that is given a route
 
 
 class _Vehicle(NamedTuple):
@@ -24,13 +25,19 @@ class _Vehicle(NamedTuple):
     number: int
     time: float
     type: str  # as XML, if it was drawn here
-    pair: int  # -1 if it is no car, and keeps its own way
+    pair: int  # negative if it is no car or has no routes, and so keeps its own way
+
+    @property
+    def id(self) -> str:
+        return f"{self.cars.name}.{self.number}" if self.cars.numbered else self.cars.name
 
 
 def case_files(experiment: Experiment, seed: int, case: int) -> CaseFiles:
     """The configuration and the routes of one run, and what the offers pay to its vehicles."""
     random, flows, name = np.random.default_rng(seed), experiment.flows, CASES[case]
     drawn = [_vehicles(item, random) if isinstance(item, Cars) else [] for item in experiment.traffic]
+    if experiment.staying:
+        drawn = _without_leavers(drawn, experiment.staying, random)
     cars = [vehicle for vehicles in drawn for vehicle in vehicles if vehicle.pair >= 0]
     pair = np.array([car.pair for car in cars], dtype=np.int64)
     route = systematic_routes(flows.routes, flows.flow[min(case, 1)], pair, random)
@@ -51,7 +58,24 @@ def case_files(experiment: Experiment, seed: int, case: int) -> CaseFiles:
         f"{name}.sumocfg": configuration(options),
         f"{name}.rou.xml": document("routes", [*experiment.definitions, *(xml for _, xml in timed)]),
     }
-    return CaseFiles(files, float(copies @ flows.incentive[route]) if case == 1 else 0.0)
+    return CaseFiles(
+        files=files,
+        payments=float(copies @ flows.incentive[route]) if case == 1 else 0.0,
+        steered={} if case == OWN_ROUTES else {car.id: car.time for car in cars},
+    )
+
+
+def _without_leavers(
+    drawn: list[list[_Vehicle]], staying: Mapping[int, float], random: np.random.Generator
+) -> list[list[_Vehicle]]:
+    """Each pair keeps its share of its cars, rounded up or down, and which they are is drawn."""
+    pair = np.array([vehicle.pair for vehicles in drawn for vehicle in vehicles], dtype=np.int64)
+    order = np.lexsort((random.random(len(pair)), pair))
+    reached = np.cumsum([random.random(), *(staying.get(own, 1.0) for own in pair[order].tolist())])
+    stays = np.empty(len(pair), dtype=bool)
+    stays[order] = np.diff(np.floor(reached)) > 0
+    flags = iter(stays.tolist())
+    return [[vehicle for vehicle in vehicles if next(flags)] for vehicles in drawn]
 
 
 def systematic_routes(routes: RouteSet, flow: Floats, pair: Ints, random: np.random.Generator) -> Ints:
@@ -93,8 +117,7 @@ def _vehicle_text(vehicle: _Vehicle, route: str | None) -> str:
     cars = vehicle.cars
     ends, way = cars.way if route is None else ("", route)
     tag = "vehicle" if way or ' route="' in ends else "trip"
-    label = escaped(f"{cars.name}.{vehicle.number}" if cars.numbered else cars.name)
-    head = f'id="{label}" depart="{vehicle.time:.3f}"{vehicle.type}{cars.attributes}{ends}'
+    head = f'id="{escaped(vehicle.id)}" depart="{vehicle.time:.3f}"{vehicle.type}{cars.attributes}{ends}'
     return f"<{tag} {head}>{way}{cars.children}</{tag}>"
 
 

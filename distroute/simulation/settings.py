@@ -25,5 +25,8 @@ class SimulateSettings(Settings):
         500_000, ge=1, le=20_000_000, description="Above this, a generated scenario is scaled down."
     )
     overtime: float = Field(
-        21_600, ge=0, le=1e7, description="Seconds to run on after the last departure, if no end is set."
+        21_600,
+        ge=0,
+        le=1e7,
+        description="Seconds to run on after the last departure; if given, past any end.",
     )

@@ -79,6 +79,7 @@ def _run_table(runs: Sequence[Run], unit_seconds: float) -> pl.DataFrame:
             "travel_time": run.seconds / unit_seconds,
             "wait_to_enter": run.waiting_seconds / unit_seconds,
             "payments": run.payments,
+            "rerouted": run.rerouted,
         }
         for run in runs
     )
@@ -114,6 +115,12 @@ def _fit(links: pl.DataFrame) -> dict[str, float]:
 def _warnings(figures: dict[str, Any], flows: StaticFlows, seeds: int) -> Iterator[str]:
     if seeds == 1:
         yield "one seed gives no interval; give --seeds 2 or more"
+    if any(rerouted := [figures["runs"]["rerouted"][case::2].mean() for case in (0, 1)]):
+        yield (
+            f"SUMO took {rerouted[0]:,.6g} cars off their routes at the baseline and {rerouted[1]:,.6g} in "
+            "the other case, as a rerouter does at a closure, so the runs do not show the result's flows. "
+            "The payments are those of the routes that the cars were given"
+        )
     before, after, own = (figures[f"{case}travel_time"] for case in ("baseline_", "", "own_routes_"))
     if own and before > _SLOW_BASELINE * own:
         slow = f"the baseline takes {before / own:.2f} times as long as the scenario does with its own routes"
