@@ -155,7 +155,9 @@ def privacy(scratch):
         ),
     }
     for name, run in runs.items():
-        exact, private = (run(users=10_000, workers=0, privacy_epsilon=epsilon) for epsilon in (None, 1))
+        exact, private = (
+            run(users=10_000, workers=0, privacy_epsilon=epsilon, privacy_seed=0) for epsilon in (None, 1)
+        )
         gains = [result.baseline_objective - result.objective for result in (exact, private)]
         row(name, f"{gains[1] / gains[0]:.1%}")
 

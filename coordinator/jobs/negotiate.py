@@ -21,6 +21,7 @@ from coordinator.rounds.negotiation import Agreement, Negotiation
 from coordinator.rounds.radio.figures import radio_figures, radio_warnings
 from coordinator.rounds.radio.reception import Reception
 from coordinator.rounds.resuming.matching import negotiation_checkpoints, with_stored_route_method
+from coordinator.rounds.resuming.privacy_secret import keeping_secret, privacy_of
 from coordinator.session import lazy_session, open_executor, open_session
 from distroute import limits
 from distroute.assignment.route_sets import route_set_gap
@@ -36,7 +37,7 @@ from distroute.negotiation.reading import DemandTally, read_problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
 from distroute.negotiation.solvers.starts import default_starts
-from distroute.negotiation.users.privacy import BUDGET_RESERVE
+from distroute.negotiation.users.privacy import spendable_share
 from distroute.progress import Progress, silent
 
 _WORTH_TASKS = 2_000_000  # users; the tables of fewer are written sooner than workers start
@@ -114,6 +115,8 @@ def _negotiate(
     if stored and stored.version == 1:  # whose runs did not take their time unit from the files
         options = load_settings(NegotiateSettings, source.folder, config, given)
     options = with_stored_route_method(options, stored, route_method_of_format_1)
+    privacy = privacy_of(options, stored)
+    options = options.model_copy(update={"privacy_seed": None})  # protocols and the result get the options
     listed = users_on_workers(source, options, *where)
     problem, tally = read_problem(
         source, options, progress=progress, choice_model=choice_model, listed=listed
@@ -128,6 +131,7 @@ def _negotiate(
     tally = replace(tally, notes=(*tally.notes, *notes))
     protocol.admit(problem, options, link_rsu)
     checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored, coverage)
+    checkpoints = keeping_secret(checkpoints, privacy)
     own_code = [kind for kind in code if not is_built_in(kind)]
 
     with open_session(*where, worthwhile=True) as session, open_hosts(session) as hosts:
@@ -137,7 +141,9 @@ def _negotiate(
         if session.workers and own_code:
             ship_code(*own_code)
         timeout = options.party_timeout if own_code else None
-        deployment = Deployment(Router(hosts, accounts), session.workers, behaviour, link_rsu, timeout)
+        deployment = Deployment(
+            Router(hosts, accounts), session.workers, behaviour, link_rsu, timeout, privacy
+        )
         deployment.use(_with_budget_reserve(problem, options), options)
         deployment.reception = Reception(problem, coverage, options.seed) if options.radio else None
         agreement = Negotiation(protocol, deployment, _closes(source, options), progress).run(checkpoints)
@@ -163,7 +169,9 @@ def _negotiate(
 def _with_budget_reserve(problem: Problem, options: NegotiateSettings) -> Problem:
     if problem.budget is None or options.privacy_epsilon is None:
         return problem
-    return replace(problem, budget=(1 - BUDGET_RESERVE) * problem.budget)
+    return replace(
+        problem, budget=spendable_share(options.beta_range, options.privacy_epsilon) * problem.budget
+    )
 
 
 def _closes(source: Scenario, options: NegotiateSettings) -> bool:

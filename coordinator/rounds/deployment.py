@@ -34,6 +34,7 @@ from distroute.negotiation.equilibrium.solve import OfferEquilibrium, solve_equi
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.behaviour import Behaviour
+from distroute.negotiation.users.privacy import Privacy
 from distroute.negotiation.users.shard import UserModel
 
 _WORTH_THREADS = 500_000  # links along all routes
@@ -53,8 +54,15 @@ def open_hosts(session: Session) -> Iterator[Hosts]:
 
 class Deployment:
     def __init__(
-        self, router: Router, workers: int, behaviour: type[Behaviour], link_rsu: Ints, timeout: float | None
+        self,
+        router: Router,
+        workers: int,
+        behaviour: type[Behaviour],
+        link_rsu: Ints,
+        timeout: float | None,
+        privacy: Privacy | None = None,
     ):
+        self._privacy = privacy
         self.router, self.link_rsu, self.timeout = router, link_rsu, timeout
         self._workers, self._behaviour, self._outbox = workers, behaviour, list[Envelope]()
         self.clock, cores = Clock(), min(workers, usable_cores())
@@ -75,9 +83,10 @@ class Deployment:
             if singly
             else pair_blocks(problem, self.threads)
         )
-        epsilon, segments = settings.privacy_epsilon, 1 if problem.users.participation == 1 else 2
-        privacy = None if epsilon is None else (settings.beta_range, epsilon)
-        self.user_model = UserModel(problem.view_scales, segments, settings.seed, self._behaviour, privacy)
+        segments = 1 if problem.users.participation == 1 else 2
+        self.user_model = UserModel(
+            problem.view_scales, segments, settings.seed, self._behaviour, self._privacy
+        )
         self.shards = place_users(
             problem, self.blocks, settings, self.user_model, 1 if singly else SHARD_USERS
         )

@@ -165,6 +165,14 @@ class NegotiateSettings(ResumableSettings):
     privacy_epsilon: float | None = Field(
         None, gt=0, le=100, description="Each user answers with one noisy beta, which is this private."
     )
+    privacy_seed: int | None = Field(
+        None,
+        ge=0,
+        lt=2**256,
+        exclude=True,
+        repr=False,
+        description="Fixes the privacy noise, to repeat a run. Whoever knows it can subtract the noise.",
+    )
     user_tables: Literal["csv", "parquet", "none"] | None = Field(
         None,
         description="Format of the tables with a row for each user; csv up to 100 million users, else none.",

@@ -99,5 +99,5 @@ def shard_sums(
                 (state, site): Histogram.of(members[state], *site_bins[site]) for state in (0, 1)
             }
     if privacy := shard.user_model.privacy:
-        sums.clipped = int((np.clip(shard.beta, *privacy[0]) != shard.beta).sum())
+        sums.clipped = int((np.clip(shard.beta, *privacy.beta_range) != shard.beta).sum())
     return sums

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.negotiation.users.behaviour import Behaviour, Traits, response_rows
 from distroute.negotiation.users.population import Loader, Runs, cut_runs
-from distroute.negotiation.users.privacy import noisy_betas
+from distroute.negotiation.users.privacy import Privacy, noisy_betas
 from distroute.negotiation.users.responses import Sums, sum_by_pair
 from distroute.negotiation.users.views import LogitUsers
 
@@ -26,7 +26,7 @@ class UserModel:
     segments: int  # 2 if some users do not take part
     seed: int
     behaviour: type[Behaviour] = Behaviour
-    privacy: tuple[tuple[float, float], float] | None = None  # the range of beta, and epsilon
+    privacy: Privacy | None = None
 
     @property
     def is_logit(self) -> bool:
@@ -72,9 +72,7 @@ class Shard:
     @cached_property
     def beta(self) -> Floats:
         if self.is_declared and self.user_model.privacy:
-            return noisy_betas(
-                self.data[0], self.runs.numbers, *self.user_model.privacy, self.user_model.seed
-            )
+            return noisy_betas(self.data[0], self.runs.numbers, self.user_model.privacy)
         return self.data[0]
 
     @property

@@ -31,7 +31,7 @@ def alike(one, other):
         {"behaviour": "Misreporting"},
         {"behaviour": "Inertia"},
         {"participation": 0.4, "hedge": [2]},
-        {"budget": 5, "privacy_epsilon": 2},
+        {"budget": 5, "privacy_epsilon": 2, "privacy_seed": 0},
     ],
     ids=str,
 )
