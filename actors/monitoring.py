@@ -66,7 +66,7 @@ def _progress(group: GroupParty, request: Message) -> ProgressReport:
     group._reported = offer, flow.copy()
     moved = (
         np.abs(flow - last_flow).sum(),
-        group.settings.logit_scale * np.vdot(flow, abs(offer - last_offer)),
+        (group.settings.logit_scale or 1.0) * np.vdot(flow, abs(offer - last_offer)),
     )
     users, time = flow.sum(axis=1), (flow * group.along_routes(request.time)).sum(axis=1)
     moments = group.block.membership @ np.column_stack([users, time, time**2 / np.maximum(users, 1e-9)])

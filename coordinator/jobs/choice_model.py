@@ -15,16 +15,17 @@ STORED = "choice_model"  # the folder in a result's scenario/
 
 
 def settings_and_choice_model(
-    source: Scenario, config: ConfigPath, given: Mapping[str, Any]
+    source: Scenario, config: ConfigPath, given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
 ) -> tuple[NegotiateSettings, ChoiceModel | None]:
     """`choice_model` is an estimate in memory or a folder; a settings file names it relative to itself."""
     estimate: Any = given.get("choice_model")
     if isinstance(estimate, Result) and estimate.command == "choice estimate":
         given = {**given, "choice_model": "(in memory)"}
-    options = load_settings(NegotiateSettings, source.folder, config, given)
+    options = load_settings(NegotiateSettings, source.folder, config, given, defaults)
     if "time_unit" not in options.model_fields_set and (unit := source.layout.units.time):
         # Read anew, since the default values of time depend on the unit.
-        options = load_settings(NegotiateSettings, source.folder, config, {**given, "time_unit": f"{unit}s"})
+        given = {**given, "time_unit": f"{unit}s"}
+        options = load_settings(NegotiateSettings, source.folder, config, given, defaults)
     if options.choice_model is None:
         return options, None
     from distroute.choice.route_utility import read_route_utility  # slow to load

@@ -20,7 +20,8 @@ from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement, Negotiation
 from coordinator.rounds.radio.figures import radio_figures, radio_warnings
 from coordinator.rounds.radio.reception import Reception
-from coordinator.rounds.resuming.matching import negotiation_checkpoints, with_stored_route_method
+from coordinator.rounds.resuming.defaults import former_defaults, todays_defaults
+from coordinator.rounds.resuming.matching import negotiation_checkpoints
 from coordinator.rounds.resuming.privacy_secret import keeping_secret, privacy_of
 from coordinator.session import lazy_session, open_executor, open_session
 from distroute import limits
@@ -28,7 +29,8 @@ from distroute.assignment.route_sets import route_set_gap
 from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath, load_settings
+from distroute.io.settings import ConfigPath
+from distroute.negotiation.baseline import with_scale_in_use
 from distroute.negotiation.demo_city import generate_city
 from distroute.negotiation.evaluation.figures import outcome_figures, outcome_tables, outcome_warnings
 from distroute.negotiation.problem import Problem
@@ -37,6 +39,7 @@ from distroute.negotiation.reading import DemandTally, read_problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
 from distroute.negotiation.solvers.starts import default_starts
+from distroute.negotiation.users.population import SampledUsers
 from distroute.negotiation.users.privacy import spendable_share
 from distroute.progress import Progress, silent
 
@@ -74,7 +77,7 @@ def negotiate(
         ClusterError: The cluster cannot be joined, or keeps losing its actors.
     """
     with lazy_session(workers, cluster):
-        return _negotiate(scenario, config, (workers, cluster), progress, settings, "shortest")
+        return _negotiate(scenario, config, (workers, cluster), progress, settings, "negotiate")
 
 
 def demo(
@@ -94,7 +97,7 @@ def demo(
         InputError: A setting is wrong. `negotiate` lists the other errors.
     """
     with lazy_session(workers, cluster):
-        return _negotiate(generate_city(), config, (workers, cluster), progress, settings, "penalty")
+        return _negotiate(generate_city(), config, (workers, cluster), progress, settings, "demo")
 
 
 def _negotiate(
@@ -103,7 +106,7 @@ def _negotiate(
     where: tuple[int | None, str | None],
     progress: Progress,
     given: dict[str, Any],
-    route_method_of_format_1: str,
+    command: str,
 ) -> NegotiationResult:
     progress("reading")
     source = open_scenario(scenario, config)
@@ -112,9 +115,8 @@ def _negotiate(
         find_class(name, given.get(name, getattr(options, name))) for name in CODE_SETTINGS
     )
     stored = checkpoint_to_resume(options)
-    if stored and stored.version == 1:  # whose runs did not take their time unit from the files
-        options = load_settings(NegotiateSettings, source.folder, config, given)
-    options = with_stored_route_method(options, stored, route_method_of_format_1)
+    if former := former_defaults(stored, todays_defaults(options), command):
+        options, choice_model = settings_and_choice_model(source, config, given, former)
     privacy = privacy_of(options, stored)
     options = options.model_copy(update={"privacy_seed": None})  # protocols and the result get the options
     listed = users_on_workers(source, options, *where)
@@ -129,8 +131,11 @@ def _negotiate(
         options = options.model_copy(update={"starts": default_starts(problem, options)})
     problem, link_rsu, coverage, notes = read_radio(source, problem, options)
     tally = replace(tally, notes=(*tally.notes, *notes))
+    checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored, coverage, former)
+    options = with_scale_in_use(
+        options, problem.logit_scale, is_sampled=isinstance(problem.users, SampledUsers)
+    )
     protocol.admit(problem, options, link_rsu)
-    checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored, coverage)
     checkpoints = keeping_secret(checkpoints, privacy)
     own_code = [kind for kind in code if not is_built_in(kind)]
 

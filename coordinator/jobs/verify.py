@@ -11,6 +11,7 @@ from distroute.arrays import Ints
 from distroute.errors import InputError
 from distroute.io.results import read_summary
 from distroute.io.scenario import Scenario
+from distroute.negotiation.baseline import baseline_warnings
 from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover_links, nearest_to_links
 from distroute.negotiation.radio.tables import read_rsus
@@ -49,16 +50,18 @@ def verify(result: str | PathLike[str]) -> Verification:
         *checks.misstated_tables(stored, found),
         *checks.altered_logs(stored),
     )
+    everything = found.figures | found.programme_figures | found.baseline_figures
     own = {item.name for item in fields(Verification)}
     figures: dict[str, Any] = {
         name: sum(value) / 2 if isinstance(value, Bounds) else value
-        for name, value in (found.figures | found.programme_figures).items()
+        for name, value in everything.items()
         if name in own
     }
     return Verification(
         status="invalid" if failures else "valid",
         valid=not failures,
         failures=failures,
+        warnings=tuple(baseline_warnings(everything, stored.settings, closes=False)),
         not_checked=checks.unchecked_figures(stored, found),
         **figures,
         settings=stored.settings,

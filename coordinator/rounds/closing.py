@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from coordinator.rounds.deployment import Deployment
 from distroute.arrays import Flags, Floats
 from distroute.assignment.closing import MAX_PASSES
+from distroute.assignment.pruning import DetourBound, Pruning
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
-from distroute.negotiation.route_sets import with_quicker_routes
+from distroute.negotiation.route_sets import with_quicker_routes, without_detours
 from distroute.progress import Progress
 
 ROUGH = 1e-3  # the error in utility of an equilibrium that only shows where routes are missing
@@ -20,6 +22,28 @@ class ClosedRoutes:
     points: list[OfferEquilibrium]  # on the final sets
     first_grown: Flags  # by pair: whether the first pass gave it a route
     grown: Flags  # or any pass
+
+
+def close_baseline(
+    deployment: Deployment, point: OfferEquilibrium, bound: DetourBound | None, progress: Progress
+) -> OfferEquilibrium:
+    """From the baseline `point`, add quicker routes and drop detours until neither changes a set."""
+    pruning = Pruning(bound) if bound else None
+    is_exact = True
+    for number in range(1, MAX_PASSES + 1):
+        progress("closing the route sets", step=number)
+        problem = with_quicker_routes(deployment.problem, point.time[0], deployment.threads)[0]
+        if pruning:
+            problem = without_detours(problem, point.time[0], pruning)
+        has_changed = problem is not deployment.problem
+        if has_changed:
+            deployment.use(problem, deployment.settings)
+        elif is_exact:
+            break
+        is_exact = not has_changed or number == MAX_PASSES
+        precision: dict[str, Any] = {} if is_exact else {"precision": ROUGH}
+        point = deployment.equilibrium(np.zeros(problem.routes.route_count), start=point.flow, **precision)
+    return point
 
 
 def close_routes(

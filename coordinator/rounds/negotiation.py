@@ -11,13 +11,14 @@ import numpy as np
 
 from actors.fields import from_plain, to_plain
 from actors.protocol import PersonalOffers, Protocol
-from coordinator.rounds.closing import close_routes
+from coordinator.rounds.closing import close_baseline, close_routes
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.loop import Candidate, LoopState, RoundLoop
 from coordinator.rounds.radio.surveys import surely_within_budget
 from distroute.arrays import Flags, Floats
 from distroute.checkpoint import Checkpoints, State
 from distroute.errors import InputError
+from distroute.negotiation.baseline import detour_bound
 from distroute.negotiation.equilibrium.objective import MeanObjective
 from distroute.negotiation.equilibrium.solve import Baseline, within_budget
 from distroute.negotiation.evaluation.audit import audit
@@ -78,7 +79,9 @@ class Negotiation:
         deployment = self._deployment
         point = deployment.equilibrium(np.zeros(deployment.problem.routes.route_count), start=start)
         if self._closes:
-            (point,) = close_routes(deployment, deployment.equilibrium, [point], self._progress).points
+            # Only the first baseline is pruned: later sets hold routes that the offers have made quick.
+            bound = detour_bound(deployment.settings) if start is None else None
+            point = close_baseline(deployment, point, bound, self._progress)
         return Baseline.of(point)
 
     def _negotiate(self, state: LoopState, checkpoints: Checkpoints, snapshot: Any) -> Candidate:
@@ -92,7 +95,6 @@ class Negotiation:
         def stored() -> State:
             problem = deployment.problem
             return {
-                "route_method": deployment.settings.route_method,
                 "pass": self._pass,
                 "routes": {name: getattr(problem.routes, name) for name in _ROUTE_FIELDS},
                 "route_utility": problem.route_utility,

@@ -80,7 +80,7 @@ def admissible_routes(
 
     With link times, such a pair gets the first admissible one of its ten quickest routes, if there is one.
     """
-    kept = _selected(routes, np.flatnonzero(admissible(routes)))
+    kept = selected_routes(routes, np.flatnonzero(admissible(routes)))
     empty = np.flatnonzero(np.diff(kept.pair_start) == 0)
     if time is None or not len(empty):
         return kept
@@ -94,7 +94,7 @@ def least_times(routes: RouteSet, time: Floats) -> Floats:
     return np.minimum.reduceat(route_totals(routes, time), routes.pair_start[:-1])
 
 
-def _selected(routes: RouteSet, chosen: Ints) -> RouteSet:
+def selected_routes(routes: RouteSet, chosen: Ints) -> RouteSet:
     """The same pairs with only the routes `chosen`, which are listed pair by pair."""
     return replace(
         routes,
@@ -122,7 +122,7 @@ def _quicker_routes(
 
 def _first_of_each(routes: RouteSet, fit: Flags) -> RouteSet:
     chosen = np.flatnonzero(fit)
-    return _selected(routes, chosen[np.unique(routes.pair[chosen], return_index=True)[1]])
+    return selected_routes(routes, chosen[np.unique(routes.pair[chosen], return_index=True)[1]])
 
 
 def _merged(routes: RouteSet, found: RouteSet, pair: Ints) -> tuple[RouteSet, Ints]:

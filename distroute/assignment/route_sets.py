@@ -8,6 +8,7 @@ import numpy as np
 from distroute.arrays import Floats, members, offsets
 from distroute.assignment.closing import SLACK, least_times
 from distroute.assignment.problem import Problem
+from distroute.assignment.pruning import route_signatures
 from distroute.assignment.reachability import reject_unreachable
 from distroute.assignment.solvers.deterministic import choice_costs, solve_deterministic
 from distroute.executor import IN_PROCESS, Executor
@@ -72,9 +73,7 @@ def _busiest_first(used: RouteSet, flow: Floats, spare: RouteSet, count: int) ->
     """Each pair's used routes by falling flow, then its spare ones, without repeats, up to `count`."""
     both, pair = joined([used, spare]), np.concatenate([used.pair, spare.pair])
     order = np.lexsort((np.concatenate([-flow, np.zeros(spare.route_count)]), pair))
-    # A loop-free route is known by its set of links, and so by a sum of random 64-bit link labels.
-    labels = np.random.default_rng(0).integers(2**64, size=both.link_count, dtype=np.uint64)
-    signature = np.add.reduceat(labels[both.links], both.route_start[:-1]) + pair.astype(np.uint64)
+    signature = route_signatures(both.links, both.route_start, both.link_count) + pair.astype(np.uint64)
     order = order[np.sort(np.unique(signature[order], return_index=True)[1])]
     order = order[np.arange(len(order)) - np.searchsorted(pair[order], pair[order]) < count]
     starts = offsets(np.bincount(pair[order])), offsets(np.diff(both.route_start)[order])

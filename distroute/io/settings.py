@@ -64,9 +64,20 @@ class ResumableSettings(Settings):
 S = TypeVar("S", bound=Section)
 
 
-def load_settings(model: type[S], folder: Path | None, config: ConfigPath, given: Mapping[str, Any]) -> S:
-    """`given` over the model's table in `config`, or else in the folder's `scenario.toml`."""
+def load_settings(
+    model: type[S],
+    folder: Path | None,
+    config: ConfigPath,
+    given: Mapping[str, Any],
+    defaults: Mapping[str, Any] | None = None,
+) -> S:
+    """`given` over the model's table in `config`, or else in the folder's `scenario.toml`.
+
+    `defaults` replace some of the model's own.
+    """
     path, tables = stored_settings(folder, config)
+    if defaults and isinstance(own := tables.get(model.table, {}), dict):
+        tables |= {model.table: merged(defaults, own)}
     # The file options are read for `check` too, which must get far enough to list every fault.
     if path and issubclass(model, Settings) and (faults := unknown_tables(path, tables)):
         raise InputError("\n".join(faults))

@@ -48,6 +48,7 @@ class Problem:
     value_of_time: float
     equity_weight: float
     logit_scale: float = 1.0
+    least_loss: float = 0.005  # the money that a user must lose to count as worse off
     path_size: float = 0.0
     budget: float | None = None
     hedge: tuple[float, ...] = ()  # further factors on logit_scale

@@ -15,6 +15,7 @@ from distroute.executor import IN_PROCESS, Executor
 from distroute.io.network_reader import read_costs, read_demand, read_network, read_pairs
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
+from distroute.negotiation.baseline import logit_scale_of, replaced_by_choice_model
 from distroute.negotiation.problem import ChoiceModel, Problem, Site
 from distroute.negotiation.route_sets import with_choice_model
 from distroute.negotiation.settings import NegotiateSettings
@@ -103,6 +104,8 @@ def read_problem(
         cause = "the link's time overflows under load; check its capacity and its cost parameters"
         raise scenario.table("links").error(int(overflows.argmax()), cause)
 
+    scale, changes = (1.0, []) if choice_model else logit_scale_of(settings, users if listed else None)
+    notes += changes
     routes = choose_routes(
         scenario,
         network,
@@ -123,7 +126,8 @@ def read_problem(
         sites,
         settings.value_of_time,
         settings.equity_weight,
-        logit_scale=settings.logit_scale,
+        logit_scale=scale,
+        least_loss=settings.least_loss,
         path_size=settings.path_size,
         budget=settings.budget,
         hedge=settings.hedge,
@@ -135,7 +139,7 @@ def read_problem(
         is_hidden = settings.privacy_epsilon is not None or (settings.user_tables == "none" and not listed)
         mean_beta = float(np.mean(settings.beta_range)) if is_hidden else users.mean_beta()
         problem, changes = with_choice_model(problem, choice_model, mean_beta)
-        notes += changes
+        notes += changes + replaced_by_choice_model(settings, problem.logit_scale)
     if settings.protocol == "consensus-admm":
         _refuse_programme_columns(problem)
     if not users.participation:

@@ -31,6 +31,8 @@ class NegotiationResult(Result):
     headline: ClassVar[tuple[str, ...]] = (
         "share_saved_net",
         "share_saved",
+        "share_saved_by_relief",
+        "baseline_excess_time",
         "objective",
         "baseline_objective",
         "hedged_objective",
@@ -54,6 +56,8 @@ class NegotiationResult(Result):
     share_saved: float
     share_saved_net: float  # the headline: net of the payments, at the value of time
     share_saved_net_open: float  # the same once travellers may take any quicker route
+    share_saved_by_relief: float  # the part of `share_saved` that quicker roads give
+    baseline_excess_time: float  # a traveller's mean time above its pair's quickest route
     share_with_a_quicker_route: float
     cost_per_hour_saved: float | None
     windfall_share: float | None  # of the payments: those for what travellers did anyway

@@ -1,4 +1,4 @@
-"""A problem's route sets as a choice model and closing change them."""
+"""A problem's route sets as a choice model, closing and pruning change them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from distroute.arrays import Floats
-from distroute.assignment.closing import GrownRoutes, add_quicker_routes, admissible_routes
+from distroute.assignment.closing import GrownRoutes, add_quicker_routes, admissible_routes, selected_routes
+from distroute.assignment.pruning import Pruning
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor
 from distroute.negotiation.problem import ChoiceModel, Problem
+from distroute.network.route_loading import route_totals
 
 
 def with_quicker_routes(
@@ -33,6 +35,17 @@ def with_quicker_routes(
     return replace(problem, routes=grown.routes, route_utility=utility), grown
 
 
+def without_detours(problem: Problem, time: Floats, pruning: Pruning) -> Problem:
+    """One pass of pruning at these link times. It is the same problem if no route is dropped."""
+    drop = pruning.routes_to_drop(problem.routes, route_totals(problem.routes, time))
+    if not drop.any():
+        return problem
+    kept = np.flatnonzero(~drop)
+    routes = selected_routes(problem.routes, kept)
+    utility = problem.choice_model.utility(routes) if problem.choice_model else problem.route_utility[kept]
+    return replace(problem, routes=routes, route_utility=utility)
+
+
 def with_choice_model(problem: Problem, model: ChoiceModel, mean_beta: float) -> tuple[Problem, list[str]]:
     """The problem with the model's logit scale, utilities and admissible routes, and warnings."""
     scale = model.time_weight / mean_beta if mean_beta else np.inf
@@ -42,8 +55,6 @@ def with_choice_model(problem: Problem, model: ChoiceModel, mean_beta: float) ->
             f"{mean_beta:g} gives no usable logit_scale; check the units of both"
         )
     notes, given = list(model.notes), problem.routes
-    if problem.logit_scale != 1:
-        notes.append(f"The setting logit_scale is ignored, since choice_model gives {scale:.4g}.")
     if problem.route_utility.any():
         notes.append("The routes' column utility is ignored, since choice_model gives their utility.")
     generated = given.route_ids is None

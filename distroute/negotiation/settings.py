@@ -19,7 +19,6 @@ ScaleFactor = Annotated[float, Field(ge=1e-3, le=1e3)]
 
 # The published model has none of these, so consensus-admm refuses them.
 _PROGRAMME_SETTINGS: tuple[str, ...] = (
-    "logit_scale",
     "participation",
     "path_size",
     "budget",
@@ -108,6 +107,7 @@ class RadioSettings(Section):
 
 class NegotiateSettings(ResumableSettings):
     table: ClassVar[str] = "negotiate"
+    alternatives: ClassVar[tuple[str, ...]] = ("logit_scale", "time_sensitivity")
 
     value_of_time: float = Field(gt=0, description="Lambda: money per unit of time; 0.5 a minute by default.")
     equity_weight: float = Field(0.1, ge=0, description="Kappa: the weight of inequity in the objective.")
@@ -127,13 +127,28 @@ class NegotiateSettings(ResumableSettings):
         "closed",
         description="How routes are generated; `closed` adds any that travellers would find quicker.",
     )
+    max_detour: Annotated[float, Field(ge=1)] | None = Field(
+        1.2,
+        description="Closed sets drop a route slower than this times its pair's quickest, plus "
+        "detour_allowance; `none` keeps all.",
+    )
+    detour_allowance: NonNegative = Field(description="Time allowed beyond max_detour; a minute by default.")
     sites: dict[str, Annotated[list[str], Field(min_length=1)]] | None = Field(
         None,
         description="A site group and its nodes, as jobs=8,11; repeat for more. Replaces sites.csv.",
         json_schema_extra={"flag": "site"},
     )
-    logit_scale: float = Field(
-        1.0, ge=1e-6, le=1e6, description="Utility per unit of money: how sharply travellers choose."
+    time_sensitivity: float | None = Field(
+        None,
+        gt=0,
+        description="Utility per unit of time in the middle of beta_range: how sharply travellers choose; "
+        "0.5 a minute by default.",
+    )
+    logit_scale: float | None = Field(
+        None,
+        ge=1e-6,
+        le=1e6,
+        description="Utility per unit of money, in place of time_sensitivity; 1 for listed users.",
     )
     participation: float = Field(
         1.0, ge=0, le=1, description="Share of the users who take part; the others are offered nothing."
@@ -198,6 +213,16 @@ class NegotiateSettings(ResumableSettings):
     radio: RadioSettings | None = None
 
     @property
+    def minute(self) -> float:
+        """In the network's time unit."""
+        return 1 / MINUTES_IN[self.time_unit]
+
+    @property
+    def least_loss(self) -> float:
+        """The money that a traveller must lose to count as worse off: a hundredth of a minute's worth."""
+        return 0.01 * self.minute * self.value_of_time
+
+    @property
     def steady_round(self) -> int:
         """From this round on the users stay the same, and so does the yardstick of J."""
         return self.radio.churn_rounds if self.radio and (self.radio.join or self.radio.leave) else 0
@@ -232,6 +257,7 @@ class NegotiateSettings(ResumableSettings):
     def _defaults_in_the_time_unit(cls, given: dict[str, Any]) -> dict[str, Any]:
         minutes = MINUTES_IN.get(str(given.get("time_unit")), 1.0)
         defaults = {"value_of_time": 0.5 * minutes, "beta_range": (0.12 * minutes, 0.24 * minutes)}
+        defaults["detour_allowance"] = 1 / minutes
         return given | {name: value for name, value in defaults.items() if given.get(name) is None}
 
     @model_validator(mode="before")
@@ -256,6 +282,11 @@ class NegotiateSettings(ResumableSettings):
         if given and self.protocol == "consensus-admm":
             raise ValueError(f"consensus-admm has no {' or '.join(given)}; drop that, or use link-admm")
         return self
+
+    @field_validator("max_detour", mode="before")
+    @classmethod
+    def _no_bound(cls, given: Any) -> Any:
+        return None if str(given).lower() in ("none", "off", "inf") else given
 
     @field_validator("hedge", mode="before")
     @classmethod

@@ -17,10 +17,12 @@ _PROGRAMME = {
     "share_saved": "travel time saved, as a share of that with no incentives",
     "share_saved_net": "the same, less the payments at the value of time",
     "share_saved_net_open": "the net saving once travellers may take any quicker route",
+    "share_saved_by_relief": "the part of the travel time saved that comes from quicker roads",
+    "baseline_excess_time": "with no incentives, a traveller's mean time above the quickest route",
     "share_with_a_quicker_route": "travellers who have a route outside their set that is over 1% quicker",
     "cost_per_hour_saved": "the payments over the hours saved",
     "windfall_share": "the part of the payments that goes to choices made anyway",
-    "share_worse_off": "travellers whose expected utility is lower than with no incentives",
+    "share_worse_off": "travellers who lose over a hundredth of a minute's worth",
     "budget": "the most that the expected payments may be",
     "hedged_objective": "the mean objective over the logit scales that were hedged against",
 }

@@ -46,6 +46,7 @@ def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
         yield "The protocol ended with offers of zero, so nothing is paid and travel stays as it is."
     else:
         yield "No incentive was found that pays for itself, so nothing is offered and travel stays as it is."
+    yield from _detours(result)
     yield from _sample(result)
 
 
@@ -68,6 +69,13 @@ def _costs_and_benefits(result: "NegotiationResult") -> Iterator[str]:
     )
     if hours > 0:
         yield f"Each hour saved costs {money(paid / hours, currency)}."
+        relief = result.share_saved_by_relief / saved
+        yield (
+            "All of the saving is relief of congestion."
+            if relief >= 1
+            else f"Of the saving, {percent(max(relief, 0.0))} is relief of congestion; the rest is "
+            "travellers moving to routes that were already quicker."
+        )
     if 0 <= net < TINY_SAVING:
         yield "That net saving is tiny: an error in the demand or in how travellers choose could undo it."
     if (opened := result.share_saved_net_open) < net - max(0.05 * abs(net), 2e-4):
@@ -88,6 +96,11 @@ def _who_gains(result: "NegotiationResult") -> Iterator[str]:
         yield f"No one is charged, but slower routes leave {percent(worse)} of the travellers worse off."
     else:
         yield "No traveller is worse off."
+
+
+def _detours(result: "NegotiationResult") -> Iterator[str]:
+    minutes = result.baseline_excess_time / result.settings.minute
+    yield f"Without offers, the mean traveller takes {minutes:.2f} minutes longer than on the quickest route."
 
 
 def _sample(result: "NegotiationResult") -> Iterator[str]:

@@ -41,7 +41,8 @@ def make_parties(
         user_parts, site_parts = [members(users.start, part) for part in pair_parts], [sites][: len(sites)]
 
     def pair_agents(start: Ints, own: Ints, *, travel: bool) -> Agents:
-        terms = users.beta[own], problem.value_of_time, settings.floor or DEFAULT_FLOOR
+        scale = problem.logit_scale  # the agents count money in units of utility
+        terms = scale * users.beta[own], scale * problem.value_of_time, settings.floor or DEFAULT_FLOOR
         return PairAgents(indexer.build(start, own), link_table, *terms, travel=travel)
 
     parties: list[CopyHolder] = []

@@ -80,7 +80,7 @@ class ConsensusAdmm(Protocol):
         first, random = self._at_start, np.random.default_rng([self.settings.seed, 3, self.start])
         drawn = random.uniform(0, 2.0 ** random.uniform(0, 2), first.problem.routes.route_count)
         self.preference, self.best = (
-            first.preferences(drawn if self.start > 1 else None),
+            first.preferences(drawn / self.problem.logit_scale if self.start > 1 else None),
             self._at_end.preferences(),
         )
         self.recent, steepness, site_scales = [], first.steepness(), first.site_scales()

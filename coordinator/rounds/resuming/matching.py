@@ -7,9 +7,17 @@ from coordinator.fingerprints import changed_settings, negotiation_identity
 from coordinator.plugins import code_digest
 from coordinator.rounds.hosting.placement import is_one_agent_a_party
 from coordinator.rounds.negotiation import CHECKPOINT_VERSION
+from coordinator.rounds.resuming.defaults import (
+    UNRECORDED,
+    Defaults,
+    WithDefaults,
+    differences,
+    todays_defaults,
+)
 from coordinator.rounds.resuming.migration import from_format_1
 from distroute.arrays import Ints
 from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints
+from distroute.io.settings import merged
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.settings import NegotiateSettings
@@ -18,23 +26,16 @@ from distroute.negotiation.settings import NegotiateSettings
 _FREE_SETTINGS = {"max_rounds", "starts", "trace", "user_tables", "currency"}
 
 
-def with_stored_route_method(
-    settings: NegotiateSettings, stored: StoredCheckpoint | None, earlier_default: str
-) -> NegotiateSettings:
-    """A run resumes on the routes that it began with, although format 1 had another default."""
-    if stored is None or stored.kind != "negotiate" or "route_method" in settings.model_fields_set:
-        return settings
-    return settings.model_copy(update={"route_method": stored.state.get("route_method", earlier_default)})
-
-
 def negotiation_checkpoints(
     problem: Problem,
     settings: NegotiateSettings,
     link_rsu: Ints,
     code: tuple[type, ...],
     stored: StoredCheckpoint | None,
-    coverage: Coverage | None = None,
+    coverage: Coverage | None,
+    former: Defaults,
 ) -> Checkpoints:
+    """`former` are the defaults that the run began with, where they are not today's."""
     if settings.checkpoint is None and not settings.resume:
         return NO_CHECKPOINTS
     given: tuple[Any, ...] = (
@@ -45,14 +46,16 @@ def negotiation_checkpoints(
     )
     given += coverage.identity if coverage else ()
     users, earlier = problem.users, []
-    identity = negotiation_identity(
-        problem, (users.digest(), *given), changed_settings(settings, _FREE_SETTINGS)
-    )
-    if stored and stored.version == 1:
-        then = changed_settings(settings, _FREE_SETTINGS, route_method="shortest")
-        earlier.append(negotiation_identity(problem, (users.alpha, users.beta), then))
+    given = users.digest(), *given
+    defaults = merged(todays_defaults(settings), former)
+    identity = negotiation_identity(problem, given, _chosen(settings, defaults))
+    if stored and "defaults" not in stored.state:
+        then = changed_settings(settings, _FREE_SETTINGS, **UNRECORDED.get(stored.version, {}))
+        earlier.append(
+            negotiation_identity(problem, (users.alpha, users.beta) if stored.version == 1 else given, then)
+        )
     singly = is_one_agent_a_party(problem, settings, link_rsu)
-    return open_checkpoints(
+    checkpoints = open_checkpoints(
         settings,
         "negotiate",
         *identity,
@@ -60,4 +63,17 @@ def negotiation_checkpoints(
         stored=stored,
         earlier=earlier,
         migrate=lambda state, _: from_format_1(state, problem, singly),
+    )
+    return WithDefaults(checkpoints, defaults)
+
+
+def _chosen(settings: NegotiateSettings, defaults: Defaults) -> dict[str, Any]:
+    """The settings that are not at these defaults, so that a new setting changes no fingerprint."""
+    values = settings.model_dump(mode="json", exclude=_FREE_SETTINGS)
+    tables = {
+        name: value for name, value in values.items() if isinstance(value, dict) and not defaults.get(name)
+    }
+    technology = settings.radio and settings.radio.technology
+    return (
+        differences(values, defaults) | tables | {"time_unit": settings.time_unit, "technology": technology}
     )

@@ -16,7 +16,7 @@ from distroute.negotiation.route_sets import with_quicker_routes
 from distroute.network.demand import Demand
 from distroute.progress import Progress, silent
 
-_SAME = 1e-6  # a smaller loss of money, or a smaller share of time, is round-off
+_SAME = 1e-6  # a smaller share of time is round-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +47,8 @@ class Comparison:
             "paid_to_travellers": max(0.0, received),
             "inequity": state.costs.inequity,
             "gini": gini(state.trip_time),
-            "share_worse_off": float((gain < -_SAME).mean()),
-            "share_worse_off_balanced": float((gain - received / len(gain) < -_SAME).mean()),
+            "share_worse_off": self._share_worse_off(gain),
+            "share_worse_off_balanced": self._share_worse_off(gain - received / len(gain)),
             "share_slower": float((state.trip_time > (1 + _SAME) * before.trip_time).mean()),
             "mean_gain": float(gain.mean()),
             "net_benefit": float(gain.sum() - received),
@@ -66,11 +66,14 @@ class Comparison:
                 "mean_time": float(time.mean()),
                 "inequity": inequity(replace(problem, sites=(site,)), trip_time),
                 "gini": gini(time),
-                "share_worse_off": float((gain < -_SAME).mean()),
+                "share_worse_off": self._share_worse_off(gain),
             }
             for site, time, gain in zip(problem.sites, times, gains, strict=True)
             if len(time)
         ]
+
+    def _share_worse_off(self, gain: Floats) -> float:
+        return float((gain < -self.problem.least_loss).mean())
 
 
 def compare_policies(problem: Problem, negotiated: Offers, progress: Progress = silent) -> Comparison:

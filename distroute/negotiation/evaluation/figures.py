@@ -8,6 +8,7 @@ import polars as pl
 from distroute.arrays import Ints
 from distroute.io.network_frames import link_frame, route_frame
 from distroute.io.offer_frames import offer_frames
+from distroute.negotiation.baseline import baseline_warnings
 from distroute.negotiation.evaluation.outcome import Outcome, share_saved_net
 from distroute.negotiation.problem import Objective
 from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
@@ -23,6 +24,8 @@ def outcome_figures(outcome: Outcome, settings: NegotiateSettings) -> dict[str, 
     return {
         "share_saved": saved / before.travel_time if before.travel_time else 0.0,
         "share_saved_net": share_saved_net(before, after, problem.value_of_time),
+        "share_saved_by_relief": _relief(outcome) / before.travel_time if before.travel_time else 0.0,
+        "baseline_excess_time": _baseline_excess(outcome) / len(problem.users),
         "cost_per_hour_saved": paid / hours if hours > 0 else None,
         "windfall_share": outcome.windfall / paid if paid else None,
         "share_worse_off": outcome.worse_off / len(problem.users),
@@ -37,6 +40,19 @@ def outcome_figures(outcome: Outcome, settings: NegotiateSettings) -> dict[str, 
         "users": len(problem.users),
         "pairs": problem.routes.pair_count,
     }
+
+
+def _relief(outcome: Outcome) -> float:
+    """sum_p h_p (baseline t_p - t_p): the time that quicker roads save the flows under the offers."""
+    return float(outcome.after.link_flow @ (outcome.before.link_time - outcome.after.link_time))
+
+
+def _baseline_excess(outcome: Outcome) -> float:
+    """The time that all travellers spend above their pair's quickest route."""
+    routes = outcome.problem.routes
+    time = outcome.before.route_time
+    quickest = np.minimum.reduceat(time, routes.pair_start[:-1])
+    return float(outcome.before.route_flow @ (time - quickest[routes.pair]))
 
 
 def outcome_tables(outcome: Outcome, link_rsu: Ints) -> dict[str, Any]:
@@ -84,6 +100,7 @@ def outcome_warnings(
             f"Once they may take it, the net saving of {net:.2%} becomes {left:.2%}"
             f"{', which is a loss' if left < 0 else ''}.{mend}"
         )
+    warnings += baseline_warnings(figures, settings, closes)
     if not (outcome.personal or outcome.after.conditions.offer.any()):
         own = " A protocol's result is what its groups leave in `offer`." * (settings.protocol != "link-admm")
         warnings.append(f"No offers were found that beat the baseline, so all are zero.{own}")

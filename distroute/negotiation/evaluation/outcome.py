@@ -92,7 +92,7 @@ def evaluate(
         if personal:
             cells = user_cells(problem, runs.numbers).reshape(-1, routes.shape[1])
             own = UserChoices(personal.preference[cells], personal.incentive[cells])
-        return *(its.at(routes) for its in conditions), bins, own
+        return *(its.at(routes) for its in conditions), bins, own, problem.least_loss
 
     # Far above capacity the flows that users make differ from the solver's, and their times must be found.
     for _ in range(2 if any(its.correction.any() for its in conditions) else 1):

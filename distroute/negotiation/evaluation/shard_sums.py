@@ -12,8 +12,6 @@ from distroute.negotiation.users.behaviour import probabilities
 from distroute.negotiation.users.responses import sum_by_pair
 from distroute.negotiation.users.shard import Batch, Shard
 
-_WORSE_BY = 1e-9  # in utility
-
 
 class Conditions(NamedTuple):
     """What users meet, by route. For a shard each is a (pairs, routes) array."""
@@ -71,6 +69,7 @@ def shard_sums(
     after: Conditions,
     site_bins: list[tuple[float, float, int]],
     personal: UserChoices | None,
+    least_loss: float,
 ) -> ShardSums:
     """`site_bins` gives each site group's times and number of bins. `personal` replaces the offers."""
     sums = ShardSums(np.zeros((2, *after.offer.shape)), np.zeros(after.offer.shape), {})
@@ -89,7 +88,7 @@ def shard_sums(
         again, logsum = behaviour.logit_and_logsum(incentive - behaviour.beta * time)
         again = again if shard.user_model.is_logit else behaviour.choose(incentive.copy(), time)
         old_logsum = behaviour.logit_and_logsum(-behaviour.beta * old_time)[1]
-        sums.worse_off += int((logsum < old_logsum - _WORSE_BY).sum())
+        sums.worse_off += int((logsum < old_logsum - behaviour.scale * least_loss).sum())
         sums.least_incentive = min(sums.least_incentive, float(incentive.min()))
         sums.logit_error = max(sums.logit_error, float(np.abs(again - chosen).max()))
     for site, pairs in enumerate(site_pairs(shard.membership)[: len(site_bins)]):

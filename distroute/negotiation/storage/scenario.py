@@ -32,7 +32,7 @@ def write_scenario(
     """All but the table of users. Where there is none, head counts and the seed give a sample again."""
     tables = _tables(problem)
     stored = settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
-    stored["logit_scale"] = problem.logit_scale  # a choice model may have set it
+    stored.pop("time_sensitivity", None)  # it is in logit_scale
     if settings.user_tables == "none" and isinstance(problem.users, SampledUsers):
         ends = {
             end: node_labels(problem.network, getattr(problem.routes, end))

@@ -51,9 +51,11 @@ def misstated_figures(stored: StoredNegotiation, found: Recomputed) -> Iterator[
     figures = figures | {
         name: value for name, value in found.programme_figures.items() if due or name in summary
     }
+    figures |= found.baseline_figures if stored.states_relief else {}
     total = figures["baseline_travel_time"]
     # Differences of large totals keep fewer digits, and E is a difference of squares.
     slack = dict.fromkeys(("inequity", "baseline_inequity"), 1e-13 * total**2)
+    slack["baseline_excess_time"] = 1e-7 * total / stored.user_count
     slack["max_logit_error"] = 10 * found.round_off
     if cost := figures.get("cost_per_hour_saved"):
         slack["cost_per_hour_saved"] = cost * 1e-9 / figures["share_saved"]
@@ -64,14 +66,16 @@ def misstated_figures(stored: StoredNegotiation, found: Recomputed) -> Iterator[
     stated, used = summary.get("settings"), stored.settings.model_dump(mode="json")
     if not isinstance(stated, dict):
         return
-    for name in (*_SETTINGS, *(() if stated.get("choice_model") else ["logit_scale"])):
+    is_stated = stored.states_relief or not stated.get("choice_model")
+    for name in (*_SETTINGS, *["logit_scale"] * is_stated):
         if stated.get(name, used[name]) != used[name]:
             yield f"the summary gives the setting {name} as {stated[name]}, but scenario.toml as {used[name]}"
 
 
 def unchecked_figures(stored: StoredNegotiation, found: Recomputed) -> tuple[str, ...]:
     """What only the run itself could measure, such as its timings."""
-    checked = {*found.figures, *found.programme_figures, *_logged_figures(stored), *_NOT_FIGURES}
+    checked = {*found.figures, *found.programme_figures, *found.baseline_figures}
+    checked |= {*_logged_figures(stored), *_NOT_FIGURES}
     return tuple(name for name in stored.summary if name not in checked)
 
 

@@ -36,6 +36,7 @@ class Bounds(NamedTuple):
 class Recomputed:
     figures: dict[str, Any]  # those of every release
     programme_figures: dict[str, Any]  # those that the first release did not give
+    baseline_figures: dict[str, float]  # nor the second
     tables: dict[str, pl.DataFrame]
     offered_to_others: float  # the largest incentive of a user who does not take part
     round_off: float  # in a utility
@@ -72,7 +73,10 @@ def recompute(stored: StoredNegotiation) -> Recomputed:
     }
     unsolved = [name for name, converged in solved.items() if not converged]
     tables = _tables(stored, before, after, users)
-    return Recomputed(figures, programme, tables, users.offered_to_others, users.round_off, unsolved)
+    baseline = _baseline_figures(stored, before, after)
+    return Recomputed(
+        figures, programme, baseline, tables, users.offered_to_others, users.round_off, unsolved
+    )
 
 
 def _without_logit(stored: StoredNegotiation) -> Recomputed:
@@ -97,7 +101,21 @@ def _without_logit(stored: StoredNegotiation) -> Recomputed:
         for name, table in _tables(stored, before, after, users).items()
     }
     figures = {name: value for name, value in figures.items() if name not in unknown}
-    return Recomputed(figures, programme, tables, users.offered_to_others, users.round_off, [])
+    baseline = _baseline_figures(stored, before, after)
+    return Recomputed(figures, programme, baseline, tables, users.offered_to_others, users.round_off, [])
+
+
+def _baseline_figures(
+    stored: StoredNegotiation, before: TrafficPoint, after: TrafficPoint
+) -> dict[str, float]:
+    routes = stored.model.routes
+    quickest = np.minimum.reduceat(before.route_time, routes.pair_start[:-1])
+    excess = before.totals.flow @ (before.route_time - quickest[routes.pair])
+    relief = after.totals.flow @ (before.route_time - after.route_time)
+    return {
+        "share_saved_by_relief": float(relief / (before.travel_time or 1.0)),
+        "baseline_excess_time": float(excess / stored.user_count),
+    }
 
 
 def _figures(
@@ -191,7 +209,11 @@ def _compare_users(
         users.offered_to_others = max(users.offered_to_others, float(others))
         round_off = float(np.finfo(float).eps * model.scale * block.beta.max() * after.route_time.max())
         users.round_off, loss = max(users.round_off, round_off), then.logsum - now.logsum
-        users.worse_off += [(loss > 2e-6 + 1e3 * round_off).sum(), (loss > 1e-11 - 1e2 * round_off).sum()]
+        if stored.states_relief:
+            loss = loss - model.scale * stored.settings.least_loss
+            users.worse_off += [(loss > 2e-6 + 1e3 * round_off).sum(), (loss > -2e-6 - 1e3 * round_off).sum()]
+        else:
+            users.worse_off += [(loss > 2e-6 + 1e3 * round_off).sum(), (loss > 1e-11 - 1e2 * round_off).sum()]
         for times, shares, state in ((users.before, then.share, before), (users.after, share, after)):
             trip_time = np.add.reduceat(shares * state.route_time[route], offsets(sizes)[:-1])
             for site, own in zip(stored.sites, times, strict=True):

@@ -18,6 +18,8 @@ class Verification(Result):
         "objective",
         "share_saved_net",
         "share_saved_net_open",
+        "share_saved_by_relief",
+        "baseline_excess_time",
         "users",
         "not_checked",
     )
@@ -30,6 +32,8 @@ class Verification(Result):
     travel_time: float
     incentive_cost: float
     share_saved_net: float
+    share_saved_by_relief: float
+    baseline_excess_time: float
     users: int
     # None where another behaviour than logit leaves them unknown:
     max_logit_error: float | None = None

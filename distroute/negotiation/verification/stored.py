@@ -49,6 +49,13 @@ class StoredNegotiation:
     cells: StatedOffers | None  # None if the result has no table of users
     logit: bool  # whether the users chose by logit, and not by a behaviour of the researcher's own
 
+    @property
+    def states_relief(self) -> bool:
+        """False for results of the first two releases, which also counted any loss as being worse off."""
+        stated = self.summary.get("settings")
+        names = {*self.summary, *(stated if isinstance(stated, dict) else ())}
+        return bool(names & {"share_saved_by_relief", "baseline_excess_time", "max_detour"})
+
 
 def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNegotiation:
     summary, scenario = read_summary(folder, "negotiate"), Scenario(folder / "scenario")
@@ -83,7 +90,7 @@ def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNe
         blocks,
         offers,
         np.diff(routes.pair_start),
-        settings.logit_scale,
+        settings.logit_scale or 1.0,  # the first release stored none
         listed.numbers("utility", default=0.0)[row],
         settings.path_size,
         links.numbers("length", default=0.0) if links.has("length") else costs.factor[0],

@@ -27,13 +27,17 @@ def remove_envy(
     Given each user's `bound`, what a pair's envy payments leave of it is shared evenly among its users.
     """
     users, pair_start, first = problem.users, problem.routes.pair_start, cell_start(problem)
-    preference, incentive = cheapest.preference.copy(), cheapest.incentive.copy()
+    scale = problem.logit_scale  # a pair's envy is removed in units of utility
+    preference = cheapest.preference.copy()
+    incentive = scale * cheapest.incentive
     flat, pooled = np.zeros(len(users)), np.zeros(len(users), dtype=bool)
     for pair in np.flatnonzero((users.counts > 1) & (np.diff(pair_start) > 1)):
         who, own = slice(*users.start[pair : pair + 2]), slice(*first[pair : pair + 2])
-        disutility = np.outer(users.beta[who], route_time[pair_start[pair] : pair_start[pair + 1]])
+        disutility = np.outer(scale * users.beta[who], route_time[pair_start[pair] : pair_start[pair + 1]])
         shares, offer = (values[own].reshape(disutility.shape) for values in (preference, incentive))
         flat[who], pooled[who] = remove_pair_envy(shares, offer, disutility)
+    incentive /= scale
+    flat /= scale
     remainder = np.zeros(problem.routes.pair_count)
     if bound is not None:
         remainder = np.maximum(np.add.reduceat(bound - flat, users.start[:-1]), 0.0)

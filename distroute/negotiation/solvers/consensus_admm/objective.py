@@ -31,7 +31,10 @@ def preference_costs(problem: Problem, layout: PreferenceLayout, preference: Flo
     link_time = problem.costs.time(flow)
     route_time = routes.incidence @ link_time
     time, present = route_time[layout.route], layout.row_sums(preference) > 0
-    score = np.log(np.where(preference > 0, preference, 1.0)) + users.beta[layout.user] * time
+    score = (
+        np.log(np.where(preference > 0, preference, 1.0)) / problem.logit_scale
+        + users.beta[layout.user] * time
+    )
     least = layout.row_minima(score)
     incentive, trip = score - least[layout.user], layout.row_sums(preference * time)
     moments = problem.membership @ np.add.reduceat(np.c_[present, trip, trip**2], users.start[:-1])
