@@ -6,14 +6,33 @@ on any number of workers.
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from distroute.arrays import Floats, Ints
 
 R = TypeVar("R")
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Stored(Protocol[T_co]):
+    """A value that stays where it was made. The handle is small, and any task or actor may be sent it."""
+
+    def get(self) -> T_co: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Held(Generic[T_co]):
+    """A `Stored` value in this process."""
+
+    value: T_co
+
+    def get(self) -> T_co:
+        return self.value
 
 
 class Executor(Protocol):
@@ -27,6 +46,11 @@ class Executor(Protocol):
         and its array arguments may be read-only.
         """
 
+    def store(
+        self, function: Callable[..., tuple[T, R]], blocks: Iterable[Any], *common: Any
+    ) -> Iterator[tuple[Stored[T], R]]:
+        """As `map`, for a function that returns two values. The first stays where it was made."""
+
 
 class InProcess:
     """Runs each block here and now."""
@@ -36,6 +60,11 @@ class InProcess:
 
     def map(self, function: Callable[..., R], blocks: Iterable[Any], *common: Any) -> Iterator[R]:
         return (function(block, *common) for block in blocks)
+
+    def store(
+        self, function: Callable[..., tuple[T, R]], blocks: Iterable[Any], *common: Any
+    ) -> Iterator[tuple[Stored[T], R]]:
+        return ((Held(kept), value) for kept, value in self.map(function, blocks, *common))
 
 
 IN_PROCESS = InProcess()

@@ -16,6 +16,7 @@ from coordinator.cluster.readiness import patience
 from distroute.errors import ClusterError, DistrouteError
 
 R = TypeVar("R")
+T = TypeVar("T")
 
 _RETRIES = 5  # enough for lost workers and nodes, yet a block that crashes every worker ends the job
 _AHEAD = 4  # tasks in flight a worker: a slow one idles no worker, and few results wait in memory
@@ -43,6 +44,21 @@ def _run(function: Callable[..., Any], count: int, *arguments: Any) -> _Batch:
     return _Batch(values, None, time.perf_counter() - start)
 
 
+def _run_and_keep(function: Callable[..., Any], block: Any, *common: Any) -> tuple[Any, _Batch]:
+    batch = _run(function, 1, block, *common)
+    kept, value = batch.values[0] if batch.values else (None, None)
+    return kept, batch._replace(values=[value])
+
+
+class RayStored(NamedTuple):
+    """A task's value in the object store. If its node is lost, Ray runs the tasks that led to it again."""
+
+    reference: Any
+
+    def get(self) -> Any:
+        return ray.get(self.reference)
+
+
 class RayExecutor:
     """Uses `workers` of the cluster's CPUs. Ray runs a task again if its worker or node is lost."""
 
@@ -51,6 +67,7 @@ class RayExecutor:
         if np.count_nonzero(cpus) > 1:
             options["scheduling_strategy"] = "SPREAD"
         self._task = ray.remote(num_cpus=1, max_retries=_RETRIES, **options)(_run)
+        self._keeping = ray.remote(num_cpus=1, max_retries=_RETRIES, num_returns=2, **options)(_run_and_keep)
         self._workers = workers
         self._throttled = workers < sum(cpus)
         self._block_seconds: dict[str, float] = {}  # by function, as last measured
@@ -73,6 +90,24 @@ class RayExecutor:
                 yield from self._collect(name, in_flight)
         while in_flight:
             yield from self._collect(name, in_flight)
+
+    def store(
+        self, function: Callable[..., tuple[T, R]], blocks: Iterable[Any], *common: Any
+    ) -> Iterator[tuple[RayStored, R]]:
+        common = tuple(ray.put(item) if _is_large(item) else item for item in common)
+        handles: list[RayStored] = []
+        replies: list[Any] = []
+        for block in blocks:
+            if self._throttled and len(replies) >= self._workers:
+                _wait(replies, len(replies) - self._workers + 1)
+            kept, reply = self._keeping.remote(function, block, *common)
+            handles.append(RayStored(kept))
+            replies.append(reply)
+        for handle, reply in zip(handles, replies, strict=True):
+            batch = _get(reply)
+            if batch.error:
+                raise batch.error
+            yield handle, batch.values[0]
 
     def _batch_size(self, name: str, count: int) -> int:
         """Blocks a task, so that every worker gets the same number of tasks. It never affects a result."""

@@ -5,8 +5,11 @@ routes than asked if no more exist, and none if it is unreachable. Routes make n
 junction twice only where a ban forbids the turn that would cut the loop out.
 
 Ties: of routes that cost the same, the one found first ranks first. That order follows from the links'
-order in the file, and not from the other pairs, the number of routes or the number of workers.
+order in the file and from the end at which the search begins, and not from the number of routes or of
+workers.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +21,8 @@ from distroute.network.paths import RootedPairs, TreeSearch, root_blocks
 from distroute.network.routes import RouteSet
 from distroute.numerics.kernels import Index
 from distroute.progress import Progress, silent
+
+_WORTH_REVERSING = 2_000_000  # links that searches from the origins spare, against those from destinations
 
 
 def shortest_routes(
@@ -58,6 +63,11 @@ def _generate(
     executor: Executor,
     progress: Progress,
 ) -> RouteSet:
+    destinations = len(np.unique(destination))
+    origins = len(np.unique(origin))
+    if destinations > 2 * origins and (destinations - origins) * network.link_count > _WORTH_REVERSING:
+        found = _generate(network.reversed, cost, destination, origin, count, penalty, executor, progress)
+        return _read_backwards(found)
     blocks, place = root_blocks(destination, origin, network.link_count)
     lengths: list[Ints] = [np.empty((0, count), np.int32)]
     links: list[Ints] = [np.empty(0, np.int32)]
@@ -77,6 +87,12 @@ def _generate(
         network.expanded.link_count,
     )
     return by_destination.without_turn_arcs(network.link_count).take(place)
+
+
+def _read_backwards(routes: RouteSet) -> RouteSet:
+    start = routes.route_start
+    mirrored = np.repeat(start[:-1] + start[1:] - 1, np.diff(start)) - np.arange(start[-1])
+    return replace(routes, origin=routes.destination, destination=routes.origin, links=routes.links[mirrored])
 
 
 def _route_block(

@@ -1,6 +1,6 @@
 """Nodes and directed links, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,6 +60,22 @@ class Network:
         neighbour = np.zeros(self.node_count, others.dtype)
         neighbour[ends] = others
         return self.through & (np.bincount(ends, others != neighbour[ends], self.node_count) > 0)
+
+    @cached_property
+    def unlabelled(self) -> "Network":
+        """For searches on workers: it is ready to search, and quick to send, which ids are not."""
+        network = replace(
+            self, node_ids=("",) * self.node_count, link_ids=("",) * self.link_count, coordinates=None
+        )
+        for searched in (network, network.reversed):
+            _ = searched.expanded.leaving, searched.expanded.entering, searched.expanded.crossable
+        return network
+
+    @cached_property
+    def reversed(self) -> "Network":
+        """Every link turned round, so that its routes are this one's, read backwards."""
+        bans = None if self.banned_turns is None else self.banned_turns[:, ::-1]
+        return replace(self, tail=self.head, head=self.tail, banned_turns=bans)
 
     def turns(self) -> tuple[Ints, Ints]:
         """The link before and the link after each turn at a node that routes may cross, banned or not."""

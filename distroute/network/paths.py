@@ -63,8 +63,9 @@ class TreeSearch:
         size = graph.node_count
         self._tree = Tree(np.empty(size), np.empty(size, Index), np.empty(size, Index), np.empty(size, Index))
 
-    def grow(self, root: int) -> Tree:
-        reached = _dijkstra(self._arcs, self._cost, int(root), self._tree, self._heap)
+    def grow(self, root: int, limit: float = np.inf) -> Tree:
+        """The tree holds for the nodes within `limit` of the root. The others' distances are only bounds."""
+        reached = _dijkstra(self._arcs, self._cost, int(root), float(limit), self._tree, self._heap)
         tree = Tree(*self._tree[:3], self._tree.order[:reached])
         if self._first_turn is not None:
             _skip_turn_arcs(tree, self._first_turn)
@@ -160,7 +161,7 @@ def _skip_turn_arcs(tree: Tree, first_turn: int) -> None:
 
 
 @kernel
-def _dijkstra(arcs: Arcs, arc_cost: Floats, root: int, tree: Tree, heap: Heap) -> int:
+def _dijkstra(arcs: Arcs, arc_cost: Floats, root: int, limit: float, tree: Tree, heap: Heap) -> int:
     """Fill in the tree, and return the number of nodes that it reaches."""
     for index in range(len(tree.distance)):
         tree.distance[index] = np.inf
@@ -168,7 +169,7 @@ def _dijkstra(arcs: Arcs, arc_cost: Floats, root: int, tree: Tree, heap: Heap) -
     tree.distance[root] = 0.0
     heap.key[1], heap.node[1] = 0.0, root
     size, reached = np.int64(1), 0
-    while size:
+    while size and heap.key[1] <= limit:
         distance, node = heap.key[1], heap.node[1]
         size = pop(heap, size)
         if distance > tree.distance[node]:

@@ -9,6 +9,7 @@ from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints, offsets
 from distroute.executor import IN_PROCESS, Executor, balanced_blocks
+from distroute.network.route_kernels import along, onto_links, read_only
 from distroute.network.routes import RouteSet
 from distroute.numerics.logit import flow_change, logit_shares
 
@@ -45,7 +46,7 @@ class RouteLoader:
         base: Floats | None = None,
         only: Flags | None = None,
     ):
-        start, links = _frozen(routes.route_start, routes.links)
+        start, links = read_only(routes.route_start, routes.links)
         if only is not None:
             kept = only[links]
             start, links = offsets(kept)[start], links[kept]
@@ -75,21 +76,11 @@ class RouteLoader:
 
 
 def route_totals(routes: RouteSet, values: Floats) -> Floats:
-    """The sum of a link quantity along each route."""
-    return _along(*_frozen(routes.route_start, routes.links), np.array(values, dtype=float))
+    return routes.along(values)
 
 
 def link_totals(routes: RouteSet, flows: Floats) -> Floats:
-    """The link flows of route flows."""
-    return _onto(*_frozen(routes.route_start, routes.links), np.array(flows, dtype=float), routes.link_count)
-
-
-def _frozen(route_start: Ints, links: Ints) -> tuple[Ints, Ints]:
-    """Read-only views, as a worker gets them, so that each kernel is compiled once."""
-    views = np.asarray(route_start, np.int64).view(), np.asarray(links, np.int32).view()
-    for view in views:
-        view.flags.writeable = False
-    return views
+    return routes.onto_links(flows)
 
 
 class _Choice(NamedTuple):
@@ -103,8 +94,8 @@ class _Choice(NamedTuple):
 def _choose(block: slice, routes: _Routes, utility: Floats) -> _Choice:
     pair_start = routes.pair_start[block.start : block.stop + 1]
     first, end = pair_start[0], pair_start[-1]
-    pair_start, runs = pair_start - first, _frozen(routes.route_start[first : end + 1], routes.links)
-    summed = _along(*runs, utility.copy())
+    pair_start, runs = pair_start - first, read_only(routes.route_start[first : end + 1], routes.links)
+    summed = along(*runs, utility)
     share, logsum = logit_shares(pair_start, summed + routes.base[first:end])
     share *= routes.volume[block].repeat(pair_start[1:] - pair_start[:-1])
     return _Choice(pair_start, runs, share, logsum, summed)
@@ -113,7 +104,7 @@ def _choose(block: slice, routes: _Routes, utility: Floats) -> _Choice:
 def _load(block: slice, routes: _Routes, utility: Floats) -> Load:
     choice, volume = _choose(block, routes, utility), routes.volume[block]
     best = np.maximum.reduceat(choice.link_utility, choice.pair_start[:-1])
-    flow = _onto(*choice.runs, choice.flow, len(utility))
+    flow = onto_links(*choice.runs, choice.flow, len(utility))
     return Load(flow, float((volume * choice.logsum).sum()), float((volume * best).sum()))
 
 
@@ -129,28 +120,8 @@ def _response(block: slice, routes: _Routes, utility: Floats, links: Ints) -> Fl
 
 def _change(block: slice, routes: _Routes, utility: Floats, utility_change: Floats) -> Floats:
     choice = _choose(block, routes, utility)
-    moved = flow_change(choice.pair_start, choice.flow, _along(*choice.runs, utility_change.copy()))
-    return _onto(*choice.runs, moved, len(utility))
-
-
-@njit(cache=True)
-def _along(route_start: Ints, links: Ints, values: Floats) -> Floats:
-    totals = np.empty(len(route_start) - 1)
-    for route in range(len(totals)):
-        total = 0.0
-        for place in range(route_start[route], route_start[route + 1]):
-            total += values[links[place]]
-        totals[route] = total
-    return totals
-
-
-@njit(cache=True)
-def _onto(route_start: Ints, links: Ints, flows: Floats, link_count: int) -> Floats:
-    totals = np.zeros(link_count)
-    for route in range(len(flows)):
-        for place in range(route_start[route], route_start[route + 1]):
-            totals[links[place]] += flows[route]
-    return totals
+    moved = flow_change(choice.pair_start, choice.flow, along(*choice.runs, utility_change))
+    return onto_links(*choice.runs, moved, len(utility))
 
 
 @njit(cache=True)

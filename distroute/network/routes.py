@@ -37,13 +37,28 @@ class RouteSet:
         pair_start, route_start = offsets([len(r) for r in routes]), offsets([len(r) for r in flat])
         return cls(np.asarray(origin), np.asarray(destination), pair_start, route_start, links, link_count)
 
+    @classmethod
+    def none(cls, origin: Ints, destination: Ints, link_count: int) -> Self:
+        """Pairs that have no routes yet."""
+        pair_start = np.zeros(len(origin) + 1, np.int64)
+        return cls(origin, destination, pair_start, offsets([]), np.zeros(0, np.int32), link_count)
+
     @property
     def pair_count(self) -> int:
         return len(self.origin)
 
     @property
     def route_count(self) -> int:
-        return len(self.route_start) - 1
+        return int(self.pair_start[-1])
+
+    @property
+    def entries(self) -> int:
+        """The number of links along all routes."""
+        return len(self.links)
+
+    @property
+    def has_ids(self) -> bool:
+        return self.route_ids is not None
 
     @cached_property
     def pair(self) -> Ints:
@@ -61,6 +76,22 @@ class RouteSet:
         matrix.sum_duplicates()
         return matrix
 
+    def along(self, link_values: Floats) -> Floats:
+        """The sum of a link quantity along each route."""
+        from distroute.network import route_kernels  # Numba is slow to import
+
+        return route_kernels.along(self.route_start, self.links, link_values)
+
+    def onto_links(self, route_values: Floats) -> Floats:
+        """The sum of a route quantity on each link, such as the link flows of route flows."""
+        from distroute.network import route_kernels
+
+        return route_kernels.onto_links(self.route_start, self.links, route_values, self.link_count)
+
+    def bare(self) -> Self:
+        """Without its cached arrays, to be sent or stored."""
+        return replace(self)
+
     def links_of(self, route: int) -> Ints:
         return self.links[self.route_start[route] : self.route_start[route + 1]]
 
@@ -72,18 +103,33 @@ class RouteSet:
         start = offsets(kept)[self.route_start]
         return replace(self, route_start=start, links=self.links[kept], link_count=link_count)
 
-    def take(self, pairs: Ints | slice) -> Self:
+    def take(self, pairs: Ints | slice) -> "RouteSet":
         """The routes of some pairs, in the order given."""
         chosen = np.arange(self.pair_count)[pairs]
-        routes = members(self.pair_start, chosen)
-        return type(self)(
-            self.origin[chosen],
-            self.destination[chosen],
-            offsets(np.diff(self.pair_start)[chosen]),
-            offsets(np.diff(self.route_start)[routes]),
-            self.links[members(self.route_start, routes)],
-            self.link_count,
-            None if self.route_ids is None else tuple(self.route_ids[r] for r in routes.tolist()),
+        counts = self.pair_start[chosen + 1] - self.pair_start[chosen]
+        return self._arranged(chosen, counts, members(self.pair_start, chosen))
+
+    def select(self, routes: Ints, pair: Ints | None = None) -> "RouteSet":
+        """The same pairs with only these routes, which are listed pair by pair.
+
+        With `pair`, the routes go to those pairs in place of their own.
+        """
+        counts = np.bincount(self.pair[routes] if pair is None else pair, minlength=self.pair_count)
+        return self._arranged(slice(None), counts, routes)
+
+    def _arranged(self, pairs: Ints | slice, counts: Ints, routes: Ints) -> "RouteSet":
+        from distroute.network import route_kernels
+
+        route_start, links = route_kernels.selected(self.route_start, self.links, routes)
+        ids = self.route_ids
+        return RouteSet(
+            origin=self.origin[pairs],
+            destination=self.destination[pairs],
+            pair_start=offsets(counts),
+            route_start=route_start,
+            links=links,
+            link_count=self.link_count,
+            route_ids=None if ids is None else tuple(ids[route] for route in routes.tolist()),
         )
 
 

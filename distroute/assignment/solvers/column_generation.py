@@ -47,7 +47,7 @@ def search_block(block: tuple[RootedPairs, Floats, Floats], network: Network) ->
         0,
     )
     for origin, pairs in rooted.each():
-        tree = search.grow(origin)
+        tree = search.grow(origin, known[pairs].max())
         while (end := _trace_better(tree, ends, known, pairs.start, pairs.stop, found, used)) < 0:
             found = found._replace(links=np.resize(found.links, 2 * len(found.links)))
         used = end

@@ -4,13 +4,14 @@ Three things make a sweep cheap. Pairs with one route are left out. So are the l
 pair share. And a link's cost follows its tangent until its flow has moved too far for that.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from distroute.arrays import Flags, Floats, Ints
-from distroute.assignment.problem import Problem
+from distroute.arrays import Flags, Floats, Ints, offsets
 from distroute.assignment.solvers.column_generation import Columns, links_of
+from distroute.network.costs import LinkCosts
 from distroute.numerics.kernels import Index, inner, kernel
 
 _TANGENT_RANGE = 0.02  # as a share of the link's flow
@@ -38,14 +39,14 @@ class Alternatives(NamedTuple):
     links: Ints
     flow: Floats
     charge: Floats
-    source: Ints  # each route's place among all routes
 
 
 def equilibrate(
-    problem: Problem, columns: Columns, flow: Floats, *, marginal: bool, target: float
-) -> Columns:
-    """Shift route flows, whose link flows are `flow`, until the routes' excess cost is below `target`."""
-    routes, costs, size = _alternatives(columns, problem.pair_class, problem.charge), problem.costs, len(flow)
+    parts: Sequence[Alternatives], costs: LinkCosts, flow: Floats, *, marginal: bool, target: float
+) -> list[Floats]:
+    """Each part's route flows, shifted from link flows of `flow` until the excess cost is below `target`."""
+    routes = _joined(parts)
+    size = len(flow)
     terms = [
         costs.free_flow_time,
         costs.capacity,
@@ -65,20 +66,36 @@ def equilibrate(
         # Nesterov's momentum, restarted when it leads uphill. Overloaded networks crawl without it.
         run = run + 1 if _momentum_step(routes, links, previous, run / (run + 3)) else 0
         excess = _sweeps(routes, links, active, target)
+    return np.split(routes.flow, offsets([len(part.flow) for part in parts])[1:-1])
+
+
+def rebalanced(columns: Columns, flow: Floats, volume: Floats) -> Columns:
+    """With the flows that `equilibrate` has given the columns' `alternatives`."""
+    sizes = np.diff(columns.pair_start)
     balanced = columns.flow.copy()
-    balanced[routes.source] = routes.flow
+    balanced[np.repeat(sizes > 1, sizes)] = flow
     total = np.add.reduceat(balanced, columns.pair_start[:-1])  # round-off must not pile up in a volume
-    return columns._replace(flow=balanced * np.repeat(problem.volume / total, np.diff(columns.pair_start)))
+    return columns._replace(flow=balanced * np.repeat(volume / total, sizes))
 
 
-def _alternatives(columns: Columns, pair_class: Ints, charge: Floats) -> Alternatives:
+def alternatives(columns: Columns, pair_class: Ints, charge: Floats) -> Alternatives:
     sizes = np.diff(columns.pair_start)
     pairs, source = np.flatnonzero(sizes > 1), np.flatnonzero(np.repeat(sizes > 1, sizes))
     pair_start, route_start = np.zeros(len(pairs) + 1, np.int64), np.zeros(len(source) + 1, np.int64)
     links = np.empty(len(columns.links) + 1, Index)
-    routes = Alternatives(pair_start, route_start, links, columns.flow[source], np.empty(len(source)), source)
+    routes = Alternatives(pair_start, route_start, links, columns.flow[source], np.empty(len(source)))
     _drop_shared_links(columns, pairs, pair_class, charge, np.zeros(charge.shape[1], np.int64), routes)
     return routes._replace(links=links[: route_start[-1]])
+
+
+def _joined(parts: Sequence[Alternatives]) -> Alternatives:
+    return Alternatives(
+        pair_start=offsets(np.concatenate([np.diff(part.pair_start) for part in parts])),
+        route_start=offsets(np.concatenate([np.diff(part.route_start) for part in parts])),
+        links=np.concatenate([part.links for part in parts]),
+        flow=np.concatenate([part.flow for part in parts]),
+        charge=np.concatenate([part.charge for part in parts]),
+    )
 
 
 @kernel
