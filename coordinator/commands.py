@@ -119,7 +119,9 @@ COMMANDS = {
             keywords=_FILES,
         ),
         Command(
-            "export", "Write a result as GeoJSON links or OMX skims.", cli="coordinator.cli.files:export"
+            "export",
+            "Write links or paid routes for a GIS, or skims as OMX.",
+            cli="coordinator.cli.files:export",
         ),
     )
 }

@@ -115,7 +115,11 @@ def convert(
 @click.argument("result", type=Path)
 @click.argument("file", type=Path)
 @click.option("--scenario", metavar="SCENARIO", help="Where the coordinates are; by default RESULT/scenario.")
-@click.option("--table", metavar="NAME", help="The result's table; by default link_flows, or skims for OMX.")
+@click.option(
+    "--table",
+    metavar="NAME",
+    help="The result's table; pair_offers gives the paid routes. By default link_flows, or skims for OMX.",
+)
 @click.option("--crs", metavar="EPSG:CODE", help="Reference system of the coordinates.")
 def export(result: Path, file: Path, **options: Any) -> None:
     from distroute.io.export import export as run_export

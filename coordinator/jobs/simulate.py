@@ -11,6 +11,7 @@ from typing import Any
 from coordinator.session import open_executor
 from distroute.errors import InputError
 from distroute.io.formats.sumo.files import find_files
+from distroute.io.offer_frames import refuse_edited_offers
 from distroute.io.provenance import sumo_source
 from distroute.io.results import Result, read_summary
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
@@ -118,6 +119,7 @@ def _experiment(folder: Path, scenario: ScenarioLike | None, options: SimulateSe
     if read_summary(folder, "negotiate", "assign", "compare")["command"] == "compare":
         folder = folder / "negotiation"
     summary = read_summary(folder, "negotiate", "assign")
+    refuse_edited_offers(folder)
     own = folder / ("network" if summary["command"] == "assign" else "scenario")
     if scenario is not None and summary["command"] != "assign":
         raise InputError(f"{folder}: a negotiation holds its own scenario; drop --scenario")

@@ -1,4 +1,4 @@
-"""Results in the forms that other tools open: GeoJSON, OMX and NetworkX."""
+"""Results in the forms that other tools open: GeoJSON, CSV with lines, OMX and NetworkX."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +11,12 @@ import polars as pl
 
 from distroute import limits
 from distroute.errors import InputError
+from distroute.io.features import features_of, write_geojson, write_wkt_csv
 from distroute.io.formats.omx import write_omx
-from distroute.io.geojson import write_geojson
+from distroute.io.manifest import first_release_files, read_manifest
 from distroute.io.network_frames import plain_frame
 from distroute.io.network_reader import read_network
+from distroute.io.offer_frames import paid_routes, refuse_edited_offers
 from distroute.io.result_folder import draft_folder
 from distroute.io.results import Result, read_summary
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
@@ -35,13 +37,14 @@ def export(
     table: str | None = None,
     crs: str | None = None,
 ) -> tuple[str, ...]:
-    """Write a result's link flows as GeoJSON, or its skims as OMX. The file is written whole or not at all.
+    """Write a result's links or paid routes for a GIS, or its skims as OMX, whole or not at all.
 
     Args:
         result: A command's result, or the folder that it was saved to.
-        file: The file to write. Its ending, `.geojson` or `.omx`, chooses the format.
+        file: The file to write. Its ending, `.geojson`, `.csv` or `.omx`, chooses the format.
         scenario: Where the coordinates and GMNS zone ids are, if the result does not know its own.
-        table: Another of the result's tables than `link_flows` or `skims`.
+        table: Another of the result's tables than `link_flows` or `skims`. `pair_offers` gives the paid
+            routes, each with its amount, street names and line.
         crs: The reference system of the scenario's coordinates, such as "EPSG:3735", if it names none.
 
     Returns:
@@ -52,21 +55,31 @@ def export(
             the file cannot be written.
     """
     path, source = Path(file), _scenario_of(result, scenario)
+    notes: list[str] = []
     if path.suffix.lower() == ".omx":
         skims = _table_of(result, table or "skims")
         with _whole_file(path) as draft:
             write_omx(draft, *_matrices(skims, source))
-    elif path.suffix.lower() == ".geojson":
-        links = _table_of(result, table or "link_flows")
+    elif path.suffix.lower() in (".geojson", ".csv"):
+        is_geojson = path.suffix.lower() == ".geojson"
+        _refuse_own_file(result, path)
+        rows = (
+            _paid_routes(result, notes)
+            if table == "pair_offers"
+            else _table_of(result, table or "link_flows")
+        )
         if source is None:
-            raise InputError("GeoJSON needs the network's coordinates; name its scenario with --scenario")
+            raise InputError("the lines need the network's coordinates; name its scenario with --scenario")
         source = source.reopened({"crs": crs}) if crs else source
+        features = features_of(rows, source, needs_lines=is_geojson)
         with _whole_file(path) as draft:
-            write_geojson(draft, links, plain_frame(links), source)
+            (write_geojson if is_geojson else write_wkt_csv)(draft, features)
     else:
-        raise InputError(f"{path}: unknown format; end the name in .geojson for links or .omx for skims")
+        mend = "end the name in .geojson or .csv for links and routes, or .omx for skims"
+        raise InputError(f"{path}: unknown format; {mend}")
     # The columns that a result rests on were accounted for when it was computed.
-    return tuple(note for note in source.notes if note not in source.unused) if source else ()
+    notes += [note for note in source.notes if note not in source.unused] if source else []
+    return tuple(notes)
 
 
 def to_networkx(scenario: ScenarioLike, result: ResultLike | None = None) -> "networkx.MultiDiGraph":
@@ -126,11 +139,37 @@ def _table_of(result: ResultLike, name: str) -> Table:
     return read_result_table(Path(result), name)
 
 
+def _folder_of(result: ResultLike) -> Path | None:
+    return vars(result).get("folder") if isinstance(result, Result) else Path(result)
+
+
+def _refuse_own_file(result: ResultLike, path: Path) -> None:
+    if folder := _folder_of(result):
+        own = (read_manifest(folder) or {}).get("files") or first_release_files(folder)
+        if any((folder / name).resolve() == path.resolve() for name in own):
+            raise InputError(f"{path}: is one of the result's own files; give another name")
+
+
+def _paid_routes(result: ResultLike, notes: list[str]) -> Table:
+    folder = _folder_of(result)
+    summary = result.summary if isinstance(result, Result) else read_summary(Path(result))
+    if "pooled_users" in summary:
+        raise InputError("the result's offers are personal, so no route has one amount; they are in `offers`")
+    if folder:
+        refuse_edited_offers(folder)
+    offers = _table_of(result, "pair_offers")
+    if not offers.has("link_ids"):  # as the second release wrote it
+        routes = _table_of(result, "route_flows")
+        row = offers.positions("route_id", routes.labels("route_id").to_list(), "route")
+        offers = offers.with_columns(link_ids=routes.labels("link_ids").gather(row))
+    return paid_routes(offers, summary.get("settings", {}), notes)
+
+
 def _scenario_of(result: ResultLike, given: ScenarioLike | None) -> Scenario | None:
-    if given is None and isinstance(result, Result):
+    if given is None and (folder := _folder_of(result)):
+        given = next(filter(Path.is_dir, (folder / "scenario", folder / "network")), None)
+    elif given is None and isinstance(result, Result):
         given = next(filter(None, result.sources), None)
-    elif given is None and not isinstance(result, Result) and (Path(result) / "scenario").is_dir():
-        given = Path(result) / "scenario"
     return None if given is None else open_scenario(given)
 
 

@@ -1,6 +1,8 @@
-"""The two tables of a result that hold its offers, and the check that they still agree."""
+"""The two tables of a result that hold its offers, the paid routes among them, and the check for edits."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -8,10 +10,11 @@ import polars as pl
 from distroute.arrays import Floats
 from distroute.errors import InputError
 from distroute.io.manifest import is_as_written
-from distroute.io.tables import read_result_table
+from distroute.io.tables import Table, read_result_table
 
 # What tells one offer from another. A result of the peak model has an offer for each time of departure.
 OFFER_KEY = ("route_id", "departure")
+_SMALLEST_COIN = 0.01
 _RESAVED = 1e-6  # a spreadsheet writes a number again with fewer digits
 
 
@@ -38,6 +41,24 @@ def offer_frames(routes: pl.DataFrame, payments: Floats, offers: Floats | None) 
             "link_ids",
         ),
     }
+
+
+def paid_routes(offers: Table, settings: Mapping[str, Any], notes: list[str]) -> Table:
+    """The rows of `pair_offers` that offer something, those that spend most first."""
+    amount = offers.numbers("incentive")
+    spent = offers.numbers("payments") if offers.has("payments") else amount * offers.numbers("flow")
+    order = np.argsort(-spent, kind="stable")
+    paid = offers.take(order[amount[order] != 0])
+    if not len(paid):
+        notes.append("no route has an offer, so the file lists none")
+    elif tiny := int(((amount > 0) & (amount < _SMALLEST_COIN)).sum()):
+        notes.append(
+            f"{tiny:,} of the {len(paid):,} offers are below {_SMALLEST_COIN:g}; for amounts that can be "
+            "paid, negotiate or evaluate with --offer-step"
+        )
+    if currency := settings.get("currency"):
+        paid = paid.with_columns(currency=pl.repeat(currency, len(paid), eager=True))
+    return paid
 
 
 def refuse_edited_offers(folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""What a result keeps of its input beside plain tables: the units, the projection, and any SUMO files."""
+"""What a result keeps of its input beside plain tables: the units, shapes, counts and any SUMO files."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,6 +8,7 @@ import polars as pl
 import tomli_w
 
 from distroute.io.coordinates import kept_file_settings
+from distroute.io.drawings import link_drawings
 from distroute.io.formats.sumo.files import CONFIGURATION, copy_of, find_files, write_files
 from distroute.io.network_frames import cost_frame, node_frame
 from distroute.io.scenario import Scenario
@@ -24,6 +25,7 @@ class Provenance:
     file_settings: dict[str, Any] = field(default_factory=dict)  # the `[files]` table of the stored tables
     sumo_files: dict[str, bytes] = field(default_factory=dict, repr=False)
     observed_tables: dict[str, pl.DataFrame] = field(default_factory=dict, repr=False)  # counts and times
+    link_drawings: pl.DataFrame = field(default_factory=pl.DataFrame, repr=False)  # columns for `links`
 
     def write(self, folder: Path, **settings: dict[str, Any]) -> None:
         """Add sumo/, and a scenario.toml with the given commands' settings, to a folder of plain tables."""
@@ -37,9 +39,8 @@ class Provenance:
     def write_network(self, folder: Path, network: Network, costs: LinkCosts) -> None:
         """A new folder that is a scenario without demand."""
         folder.mkdir()
-        tables = {"links": cost_frame(network, costs), "nodes": node_frame(network)} | turn_ban_tables(
-            network
-        )
+        links = cost_frame(network, costs).with_columns(*self.link_drawings)
+        tables = {"links": links, "nodes": node_frame(network)} | turn_ban_tables(network)
         for name, table in tables.items():
             write_table(table, folder / f"{name}.csv")
         self.write(folder)
@@ -48,7 +49,11 @@ class Provenance:
 def provenance_of(scenario: Scenario) -> Provenance:
     """SUMO's files are copied now, so that the result has them as they were read."""
     path = sumo_source(scenario)
-    return Provenance(kept_file_settings(scenario), copy_of(find_files(path)) if path else {})
+    return Provenance(
+        kept_file_settings(scenario),
+        copy_of(find_files(path)) if path else {},
+        link_drawings=link_drawings(scenario),
+    )
 
 
 def sumo_source(scenario: Scenario) -> Path | None:

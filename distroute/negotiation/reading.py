@@ -1,6 +1,8 @@
 """From a scenario to a validated problem, sampling users where it lists none."""
 
 import logging
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,6 +17,7 @@ from distroute.executor import IN_PROCESS, Executor
 from distroute.io.network_reader import read_costs, read_demand, read_network, read_pairs
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
+from distroute.io.tables.column_names import key
 from distroute.negotiation.baseline import logit_scale_of, replaced_by_choice_model
 from distroute.negotiation.problem import ChoiceModel, Problem, Site
 from distroute.negotiation.route_sets import with_choice_model
@@ -34,6 +37,7 @@ from distroute.network.routes import RouteSet
 from distroute.progress import Progress, silent
 
 _LOG = logging.getLogger("distroute")
+_SURVEY_WEIGHT = r"weight|wgh?t|^wt|wt$|^w$|expan|expfac|grossing|gewicht|hochrech|poids|pond|peso"
 _LIKELY_MINUTES = (1, 300)  # of the mean trip on empty roads
 
 
@@ -67,7 +71,23 @@ def read_users(scenario: Scenario, network: Network, settings: NegotiateSettings
         notes.append(f"The setting users is ignored, since {table.name} lists them.")
     if settings.participation < 1 and table.has("participates"):
         notes.append(f"The setting participation is ignored, since {table.name} says who takes part.")
+    notes += _survey_weights(table)
     return ListedUsers(table.name, users, demand, float((~served).sum()), tuple(notes))
+
+
+def _survey_weights(users: Table) -> Iterator[str]:
+    ignored = set(map(key, users.reading.options.ignore))
+    for column in users.columns:
+        if re.search(_SURVEY_WEIGHT, key(column)) and key(column) not in ignored:
+            weight = users.unwatched.floats(column)
+            users.mark_harmless("a survey weight, which has its own warning", column)
+            if np.nan_to_num(np.abs(weight - 1)).any():
+                yield (
+                    f"{users.name}: {users.header(column)!r} looks like a survey weight, but is not used: "
+                    f"each of the {len(users):,} rows is one traveller, and the weights add up to "
+                    f"{np.nansum(weight):,.6g}. Repeat each row in proportion to its weight, and set "
+                    "demand_factor to the trips that a row then stands for."
+                )
 
 
 def read_problem(
@@ -80,6 +100,7 @@ def read_problem(
 ) -> tuple[Problem, DemandTally]:
     """`listed` stands for the table of users, if that has been read elsewhere."""
     network, costs = read_network(scenario), read_costs(scenario)
+    costs = costs.with_capacity(settings.capacity_factor)
     sites = _read_sites(scenario, network, settings)
     notes: list[str] = []
     if (unit := scenario.layout.units.time) and f"{unit}s" != settings.time_unit:
@@ -87,17 +108,21 @@ def read_problem(
             f"The network's times are in {unit}s, but time_unit is {settings.time_unit}; set it to match."
         )
     if listed := listed or read_users(scenario, network, settings):
-        users, travelling, demand, lost = listed.users, listed.demand, listed.demand, listed.lost
+        users = listed.users
+        travelling = listed.demand
+        # The users stay as they are listed, and each stands for `demand_factor` trips.
+        demand = listed.demand.scaled(settings.demand_factor)
+        lost = listed.lost * settings.demand_factor
         notes += listed.notes
     else:
-        demand = read_demand(scenario, network)
+        demand = read_demand(scenario, network).scaled(settings.demand_factor)
         served = _served(network, demand.origin, demand.destination, demand.volume, settings, notes)
         lost = float(demand.volume[~served].sum())
         demand = Demand(
             demand.origin[served], demand.destination[served], demand.volume[served], demand.intrazonal
         )
         users, travelling = _sample_users(demand, settings)
-        costs = costs.scaled(len(users) / demand.total)
+    costs = costs.scaled(len(users) / demand.total)
     with np.errstate(over="ignore", invalid="ignore"):
         overflows = ~np.isfinite(costs.time(float(len(users))) ** 2)
     if overflows.any():

@@ -8,6 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from distroute import limits
+from distroute.assignment.settings import CapacityFactor, DemandFactor
 from distroute.io.settings import ResumableSettings, Section
 
 MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
@@ -121,6 +122,8 @@ class NegotiateSettings(ResumableSettings):
     users: int | None = Field(
         None, ge=1, le=limits.SAMPLED_USERS, description="Users to sample; by default the interzonal demand."
     )
+    demand_factor: DemandFactor = 1.0
+    capacity_factor: CapacityFactor = 1.0
     drop_unreachable: bool = Field(False, description="Leave out the demand that no route can serve.")
     routes: int = Field(3, ge=1, le=100, description="Routes to generate for each pair.")
     route_method: Literal["closed", "shortest", "penalty", "equilibrium"] = Field(

@@ -105,7 +105,7 @@ def _detours(result: "NegotiationResult") -> Iterator[str]:
 
 def _sample(result: "NegotiationResult") -> Iterator[str]:
     users, demand = result.users, result.demand_used
-    if result.settings.users is None or abs(users - demand) <= 1:
+    if (result.settings.users is None and result.settings.demand_factor == 1) or abs(users - demand) <= 1:
         yield f"The figures are for all {users:,} travellers, over the period of the demand."
         return
     yield f"The figures are for a sample of {users:,} travellers, who stand for {amount(demand)} trips."

@@ -95,6 +95,8 @@ def _link_table(experiment: Experiment, vehicles: Floats, seconds: Floats) -> pl
     for case, prefix in ((1, ""), (0, "baseline_")):
         columns |= {f"{prefix}flow": vehicles[case].mean(axis=0), f"{prefix}time": time[case]}
         columns |= {f"static_{prefix}flow": static[case], f"static_{prefix}time": flows.link_time[case]}
+    # Other commands leave the background flow out of `flow`; `total_flow` means the same in all.
+    columns |= {name.replace("flow", "total_flow"): flow for name, flow in columns.items() if "flow" in name}
     in_sumo = pl.Series([edge is not None for edge in experiment.edges])
     return link_frame(flows.network, **columns).fill_nan(None).filter(in_sumo)
 

@@ -37,7 +37,7 @@ def test_verify_checks_the_added_columns(stored):
     assert "paid_flow" in distroute.verify(stored).failures[0]
 
 
-@pytest.mark.parametrize("command", ["stress"])
+@pytest.mark.parametrize("command", ["stress", "simulate"])
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
@@ -58,3 +58,48 @@ def test_offers_that_were_only_sorted_and_saved_again_are_accepted(stored):
     path = stored / "pair_offers.csv"
     pl.read_csv(path).sort("incentive").write_csv(path, float_precision=9, line_terminator="\r\n")
     assert distroute.stress(stored, "demand x1.1", workers=0).converged
+
+
+TWO_ROADS = {"link_id": ["a", "b"], "from_node_id": [1, 1], "to_node_id": [2, 2], "free_flow_time": [3, 4]}
+
+
+def _users(count, **columns):
+    return {
+        "user_id": range(count),
+        "origin": [1] * count,
+        "destination": [2] * count,
+        "beta": [0.2] * count,
+    } | columns
+
+
+@pytest.mark.parametrize("column", ["weight", "WTPERFIN", "Expansion factor"])
+def test_survey_weights_get_one_warning(column):
+    scenario = distroute.Scenario(
+        links=TWO_ROADS | {"capacity": [1, 1]}, users=_users(2, **{column: [3, 40]})
+    )
+    (warning,) = [text for text in distroute.negotiate(scenario, workers=0).warnings if column in text]
+    assert "survey weight" in warning
+    assert "add up to 43" in warning
+
+
+@pytest.mark.parametrize("command", [distroute.assign, distroute.negotiate])
+def test_the_factors_equal_edited_tables(command):
+    def flows(capacity, volume, **factors):
+        links = TWO_ROADS | {"capacity": [capacity] * 2, "background_flow": [5, 0]}
+        return command(
+            distroute.Scenario(links=links, demand={(1, 2): volume}), workers=0, **factors
+        ).link_flows
+
+    assert flows(20, 40, demand_factor=1.5, capacity_factor=0.75).equals(flows(15, 60))
+
+
+def test_each_listed_user_stands_for_demand_factor_trips():
+    def result(count, **factor):
+        scenario = distroute.Scenario(links=TWO_ROADS | {"capacity": [8, 8]}, users=_users(count))
+        return distroute.negotiate(scenario, workers=0, **factor)
+
+    few = result(10, demand_factor=2)
+    assert (few.users, few.demand_used) == (10, 20)
+    assert few.link_flows["baseline_time"].to_list() == pytest.approx(
+        result(20).link_flows["baseline_time"].to_list()
+    )

@@ -137,8 +137,9 @@ def test_export_of_a_stored_result(folder, run, tmp_path, table_format):
     )
     result = distroute.assign(path, workers=0)
     out = result.save(tmp_path / "out", table_format=table_format)
-    assert "--scenario" in run("export", out, tmp_path / "flows.geojson").stderr
+    assert run("export", out, tmp_path / "own.geojson").exit_code == 0
     assert run("export", out, tmp_path / "flows.geojson", "--scenario", path).exit_code == 0
+    assert (tmp_path / "own.geojson").read_text() == (tmp_path / "flows.geojson").read_text()
     features = json.loads((tmp_path / "flows.geojson").read_text())["features"]
     assert [f["properties"]["link_id"] for f in features] == [link[0] for link in CONTENT["links"]]
     assert [f["properties"]["flow"] for f in features] == result.link_flows["flow"].to_list()

@@ -17,9 +17,9 @@ from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings, is_
 from distroute.negotiation.users.population import SampledUsers
 
 # What has been applied to the stored tables already, and would not be applied twice.
-_SPENT_SETTINGS: Any = dict.fromkeys(("users", "sites", "participation", "choice_model"), True) | {
-    "radio": {"leave", "join"}
-}
+_SPENT_SETTINGS: Any = dict.fromkeys(
+    ("users", "sites", "participation", "demand_factor", "capacity_factor", "choice_model"), True
+) | {"radio": {"leave", "join"}}
 
 
 def write_scenario(
@@ -31,6 +31,7 @@ def write_scenario(
 ) -> None:
     """All but the table of users. Where there is none, head counts and the seed give a sample again."""
     tables = _tables(problem)
+    tables["links"] = tables["links"].with_columns(*provenance.link_drawings)
     stored = settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
     stored.pop("time_sensitivity", None)  # it is in logit_scale
     if settings.user_tables == "none" and isinstance(problem.users, SampledUsers):
