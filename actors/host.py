@@ -260,6 +260,7 @@ class Host:
             if len(questions[0]) == len(blocks):
                 answers = questions.popleft()
                 response = Response.joined([(rows, answers[address]) for address, rows in blocks.items()])
+                response.logit_scale = group.settings.logit_scale
                 with self._running(group):
                     group.flow = response.flow
                     group.receive(response)

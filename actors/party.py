@@ -1,7 +1,8 @@
 """Parties: blocks of like agents that share nothing but messages."""
 
 from collections.abc import Callable, Mapping
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,6 +28,7 @@ class Party(Stateful):
         address: Its role and number, such as "groups/2".
         links: The positions in the network of the links that its `PerLink` arrays have a value for.
         settings: The run's settings.
+        options: The values of the protocol's own `Options`.
         start: The number of the start, from 1.
         round: The rounds since the last opening. It is 0 during an opening.
         elapsed: The rounds of this start in all, with those before the route sets grew.
@@ -42,6 +44,10 @@ class Party(Stateful):
         self.start = self.round = self.elapsed = 0
         self.channels: dict[str, Channel] = {}
         self._dispatch: Callable[[Party, str, Message], None]
+
+    @cached_property
+    def options(self) -> Any:
+        return self.settings.checked_options
 
     def open(self, flow: Floats, time: Floats) -> None:
         """Set the fields for a new start, given the flows and times of its links at the opening offers."""

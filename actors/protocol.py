@@ -2,21 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 from typing import Protocol as Interface
 
 import numpy as np
 
 from actors import monitoring
+from actors.capabilities import Capabilities
 from actors.fields import Stateful
 from actors.messages import Message
-from actors.party import GROUPS, GroupParty, Party, RsuParty
+from actors.party import GROUPS, Party
 from distroute.arrays import Floats, Ints
 from distroute.errors import ProtocolError
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.equilibrium.objective import inequity_of
 from distroute.negotiation.equilibrium.solve import Baseline, OfferEquilibrium
 from distroute.negotiation.evaluation.audit import Offers
+from distroute.negotiation.evaluation.personal import response_to_personal
 from distroute.negotiation.problem import Costs, Objective, Problem
 from distroute.negotiation.radio.availability import rounds_per_exchange
 from distroute.negotiation.radio.rsu_links import neighbouring_rsus
@@ -64,7 +67,7 @@ class Platform(Interface):
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What a protocol is given."""
+    """What a protocol's `__init__` is given, and hands on to that of `Protocol`."""
 
     problem: Problem
     settings: NegotiateSettings
@@ -75,20 +78,19 @@ class Setup:
     platform: Platform
 
 
-class Protocol(Stateful):
+class Protocol(Capabilities, Stateful):
     """A way for parties to arrive at offers. The object itself is the coordinator.
 
     A subclass names its `messages` and the classes of its `group` and `rsu` parties, and overrides `step`
     if the coordinator takes part. Its state is its annotated fields, as a party's is. The platform does the
     rest: placement, the round loop, the radio, checkpoints, the closing of route sets, and evaluation.
+    `Capabilities` lists what else it may declare.
 
     Attributes:
         messages: The `Message` classes that its parties and its coordinator send.
         group: A subclass of `GroupParty`. There is one for each block of pairs.
         rsu: A subclass of `RsuParty`, if RSUs take part. There is one for each RSU that has a used link.
-        falls_back_to_zero: Whether offers that are no better than none give way to zero offers.
-        emulates_radio: Whether its parties have their own channels, so the platform need not add loss.
-        personal_offers: Whether it ends with `PersonalOffers`. Only then does `problem` have the betas.
+        options: The values of its own `Options`.
         problem: The network, its `costs`, the `routes`, and the number of `users` in each pair.
         settings: The run's settings.
         baseline: The equilibrium without offers, with its (views, links) `flow` and `time`.
@@ -97,11 +99,8 @@ class Protocol(Stateful):
     """
 
     messages: ClassVar[Sequence[type[Message]]] = ()
-    group: ClassVar[type[GroupParty] | None] = None
-    rsu: ClassVar[type[RsuParty] | None] = None
-    falls_back_to_zero: ClassVar[bool] = False
-    emulates_radio: ClassVar[bool] = False
-    personal_offers: ClassVar[bool] = False
+    group: ClassVar[Any] = None
+    rsu: ClassVar[Any] = None
     _set_by_platform = ("start", "round")
 
     _rounds_within: int = 0  # the tolerance, in a row
@@ -113,9 +112,9 @@ class Protocol(Stateful):
         self.one_agent_a_party = setup.one_agent_a_party
         self.start = self.round = 0
 
-    @classmethod
-    def admit(cls, problem: Problem, settings: NegotiateSettings, link_rsu: Ints) -> None:
-        """Raise InputError if the protocol cannot run this problem. It is asked before Ray starts."""
+    @cached_property
+    def options(self) -> Any:
+        return self.settings.checked_options
 
     def parties(self) -> list[Party]:
         """Make the parties: by default a `group` for each block of pairs, and an `rsu` for each RSU."""
@@ -192,6 +191,10 @@ class Protocol(Stateful):
         in `round`, by default of those who stay.
         """
         return self._platform.equilibrium(offers, near, round)
+
+    def response_to(self, incentive: Floats) -> Offers:
+        """For `personal_offers`: the equilibrium under an incentive for each user and route, as `Offers`."""
+        return response_to_personal(self.problem, incentive)
 
     def links_by_rsu(self) -> dict[int, Ints]:
         """The links that routes use, by the number from 0 of the RSU that covers them."""

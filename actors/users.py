@@ -16,6 +16,7 @@ from actors.radio.users_link import AbstractLink, DirectLink
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.users.equity_sums import EquitySums, shift_matrix
 from distroute.negotiation.users.responses import Sums
 from distroute.negotiation.users.shard import Shard
 
@@ -52,12 +53,16 @@ class Response(Message):
         flow: The (pairs, routes) number of users who would take each route.
         shift: The (pairs, routes) flow that each route would lose if its utility alone fell by 1.
         beta: Each pair's money per unit of time, as its users' answers show it; 0 if they show none.
+        offer_jacobian: (pairs, routes, routes): `[w, p, q]` is the derivative of route p's flow in the offer
+            on route q. Only those who take part respond to it.
+        time_jacobian: The same in the time of route q.
         answered: The number of each pair's users whose answers are up to date; an old one counts in part.
-        sums: All the sums, by view, segment and pair; see `distroute.negotiation.users.responses.Sums`.
+        sums: All the sums, by view, segment and pair; see `Sums`.
     """
 
     sums: Floats
     answered: Floats
+    logit_scale = 1.0  # set on arrival; `sums` are in units of utility
 
     @classmethod
     def joined(cls, parts: Sequence[tuple[slice, Self]]) -> Self:
@@ -81,6 +86,19 @@ class Response(Message):
         return self._part("time_shift").sum(axis=1) / np.maximum(
             self._part("offer_shift").sum(axis=1), 1e-300
         )
+
+    @property
+    def offer_jacobian(self) -> Floats:
+        at = Sums.of_width(self.sums.shape[-1])
+        return self.logit_scale * shift_matrix(self.sums[0, 0, :, at.offer_shift], at.routes)
+
+    @property
+    def time_jacobian(self) -> Floats:
+        return -self.logit_scale * shift_matrix(self._part("time_shift"), self.flow.shape[1])
+
+    def equity_sums(self, time: Floats) -> EquitySums:
+        """What inequity is made of, given the (pairs, routes) times of the `Offer` that this answers."""
+        return EquitySums.of(self.sums[0], time, self.logit_scale)
 
     def _part(self, name: str) -> Floats:
         return self.sums[0, ..., getattr(Sums.of_width(self.sums.shape[-1]), name)].sum(axis=0)

@@ -18,6 +18,19 @@ _HOMES = {
     "Protocol": "actors.protocol",
     "RoundReport": "actors.protocol",
     "PersonalOffers": "actors.protocol",
+    "LinkAdmm": "actors.protocols.link_admm.protocol",
+    "ConsensusAdmm": "actors.protocols.consensus_admm.protocol",
+    "Capabilities": "actors.capabilities",
+    "ProtocolOptions": "actors.capabilities",
+    "Setup": "actors.protocol",
+    "Offers": "distroute.negotiation.evaluation.audit",
+    "DivergenceError": "actors.faults",
+    "Channel": "actors.radio.channel",
+    "Churn": "distroute.negotiation.radio.availability",
+    "Problem": "distroute.negotiation.problem",
+    "NegotiateSettings": "distroute.negotiation.settings",
+    "Sums": "distroute.negotiation.users.responses",
+    "EquitySums": "distroute.negotiation.users.equity_sums",
     "Party": "actors.party",
     "GroupParty": "actors.party",
     "RsuParty": "actors.party",
@@ -61,6 +74,9 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from actors.capabilities import Capabilities as Capabilities
+    from actors.capabilities import ProtocolOptions as ProtocolOptions
+    from actors.faults import DivergenceError as DivergenceError
     from actors.messages import Largest as Largest
     from actors.messages import Message as Message
     from actors.messages import PerLink as PerLink
@@ -71,6 +87,10 @@ if TYPE_CHECKING:
     from actors.protocol import PersonalOffers as PersonalOffers
     from actors.protocol import Protocol as Protocol
     from actors.protocol import RoundReport as RoundReport
+    from actors.protocol import Setup as Setup
+    from actors.protocols.consensus_admm.protocol import ConsensusAdmm as ConsensusAdmm
+    from actors.protocols.link_admm.protocol import LinkAdmm as LinkAdmm
+    from actors.radio.channel import Channel as Channel
     from actors.radio.hops import Hop as Hop
     from actors.users import Offer as Offer
     from actors.users import Response as Response
@@ -105,8 +125,14 @@ if TYPE_CHECKING:
     from distroute.io.results import Result as Result
     from distroute.io.saved_result import load as load
     from distroute.io.scenario import Scenario as Scenario
+    from distroute.negotiation.evaluation.audit import Offers as Offers
+    from distroute.negotiation.problem import Problem as Problem
+    from distroute.negotiation.radio.availability import Churn as Churn
+    from distroute.negotiation.settings import NegotiateSettings as NegotiateSettings
     from distroute.negotiation.storage.trace import read_trace as read_trace
     from distroute.negotiation.users.behaviour import Behaviour as Behaviour
+    from distroute.negotiation.users.equity_sums import EquitySums as EquitySums
+    from distroute.negotiation.users.responses import Sums as Sums
 
 
 def _load(name: str) -> Any:

@@ -5,9 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from coordinator.jobs.protocol_settings import load_for_protocol
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
-from distroute.io.settings import ConfigPath, load_settings
+from distroute.io.settings import ConfigPath
 from distroute.negotiation.problem import ChoiceModel
 from distroute.negotiation.settings import NegotiateSettings
 
@@ -21,11 +22,11 @@ def settings_and_choice_model(
     estimate: Any = given.get("choice_model")
     if isinstance(estimate, Result) and estimate.command == "choice estimate":
         given = {**given, "choice_model": "(in memory)"}
-    options = load_settings(NegotiateSettings, source.folder, config, given, defaults)
+    options = load_for_protocol(source.folder, config, given, defaults)
     if "time_unit" not in options.model_fields_set and (unit := source.layout.units.time):
         # Read anew, since the default values of time depend on the unit.
         given = {**given, "time_unit": f"{unit}s"}
-        options = load_settings(NegotiateSettings, source.folder, config, given, defaults)
+        options = load_for_protocol(source.folder, config, given, defaults)
     if options.choice_model is None:
         return options, None
     from distroute.choice.route_utility import read_route_utility  # slow to load

@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from actors.protocol import Protocol
 from actors.radio.counters import COUNTS
 from coordinator.checkpoints import checkpoint_to_resume
 from coordinator.jobs.choice_model import settings_and_choice_model
@@ -32,13 +33,17 @@ from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath
 from distroute.negotiation.baseline import with_scale_in_use
 from distroute.negotiation.demo_city import generate_city
-from distroute.negotiation.evaluation.figures import outcome_figures, outcome_tables, outcome_warnings
+from distroute.negotiation.evaluation.figures import (
+    gain_warnings,
+    outcome_figures,
+    outcome_tables,
+    outcome_warnings,
+)
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.reading import read_radio
 from distroute.negotiation.reading import DemandTally, read_problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings
-from distroute.negotiation.solvers.starts import default_starts
 from distroute.negotiation.users.population import SampledUsers
 from distroute.negotiation.users.privacy import spendable_share
 from distroute.progress import Progress, silent
@@ -128,7 +133,7 @@ def _negotiate(
             update={"user_tables": "csv" if len(problem.users) <= limits.USERS else "none"}
         )
     if "starts" not in options.model_fields_set:
-        options = options.model_copy(update={"starts": default_starts(problem, options)})
+        options = options.model_copy(update={"starts": protocol.default_starts(problem, options)})
     problem, link_rsu, coverage, notes = read_radio(source, problem, options)
     tally = replace(tally, notes=(*tally.notes, *notes))
     checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored, coverage, former)
@@ -161,6 +166,7 @@ def _negotiate(
     return _result(
         source,
         options,
+        protocol,
         tally,
         deployment,
         agreement,
@@ -186,6 +192,7 @@ def _closes(source: Scenario, options: NegotiateSettings) -> bool:
 def _result(
     source: Scenario,
     options: NegotiateSettings,
+    protocol: type[Protocol],
     tally: DemandTally,
     deployment: Deployment,
     agreement: Agreement,
@@ -208,6 +215,7 @@ def _result(
         *tally.notes,
         *evaluation.warnings,
         *outcome_warnings(outcome, figures, options, _closes(source, options)),
+        *gain_warnings(outcome, figures, protocol.falls_back_to_zero, protocol.minimises),
     ]
     warnings += overload_warnings(problem.network, problem.costs, outcome.before.link_flow)
     warnings += radio_warnings(accounts, reception) if reception else ()
@@ -220,7 +228,9 @@ def _result(
         converged=status == "converged",
         warnings=tuple(warnings),
         **figures,
-        **(agreement.personal.figures if agreement.personal else {}),
+        **NegotiationResult.with_protocol_figures(agreement.figures),
+        personal_offers=True if agreement.personal else None,
+        falls_back_to_zero=protocol.falls_back_to_zero,
         rounds=len(kept),
         residual=kept[-1]["residual"] if kept else None,
         best_start=agreement.best_start,

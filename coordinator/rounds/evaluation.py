@@ -2,20 +2,18 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from coordinator.rounds.closing import close_routes
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.hosting.hosts import LocalHosts
 from coordinator.rounds.messaging.accounts import Accounts
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement
-from distroute.arrays import Floats, members, owners
+from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.objective import MeanObjective, spread_warnings
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.outcome import Outcome, evaluate, share_saved_net
+from distroute.negotiation.evaluation.personal import one_user_a_pair
 from distroute.negotiation.users.behaviour import Behaviour
-from distroute.negotiation.users.population import Users
 from distroute.progress import Progress
 
 
@@ -70,14 +68,7 @@ def _one_user_a_pair(
     whole: Deployment, incentive: Floats, outcome: Outcome
 ) -> tuple[Deployment, list[OfferEquilibrium]]:
     """Personal offers are shared offers of a problem in which every user is a pair."""
-    problem, users = whole.problem, whole.problem.users
-    pair = owners(users.start)
-    single = replace(
-        problem,
-        routes=replace(problem.routes, route_ids=None).take(pair),
-        users=Users(users.ids, np.arange(len(users) + 1), users.alpha, users.beta, users.participates),
-        route_utility=problem.route_utility[members(problem.routes.pair_start, pair)],
-    )
+    single = one_user_a_pair(whole.problem)
     deployment = Deployment(Router(LocalHosts(), Accounts(False)), 0, Behaviour, whole.link_rsu, None)
     deployment.use(single, whole.settings.model_copy(update={"placement": "packed", "trace": False}))
     states = zip((0 * incentive, incentive), outcome.states, strict=True)

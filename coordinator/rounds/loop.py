@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from actors.faults import DivergenceError, guarded
-from actors.fields import restore_state, saved_state, seal
+from actors.fields import restore_state, saved_state, seal, to_plain
 from actors.party import COORDINATOR, forget
 from actors.protocol import PersonalOffers, Protocol, RoundReport, Setup
 from coordinator.rounds.deployment import Deployment
 from distroute.arrays import Floats
+from distroute.io.results import plain
 from distroute.negotiation.equilibrium.objective import MeanObjective
 from distroute.negotiation.equilibrium.solve import Baseline, within_budget
 from distroute.negotiation.solvers.starts import random_offers
@@ -42,6 +43,7 @@ class LoopState:
     is_open: bool = False
     best: Candidate | None = None
     statuses: dict[int, str] = field(default_factory=dict)  # of the starts that have ended
+    figures: dict[int, dict[str, Any]] = field(default_factory=dict)  # the protocol's own, by start
     history: list[dict[str, Any]] = field(default_factory=list)
 
 
@@ -151,7 +153,10 @@ class RoundLoop:
         nothing = np.zeros(deployment.problem.routes.route_count)
         with self._protocols_turn():
             offers = self._protocol.offers()
+            state.figures[state.start] = self._figures(offers)
             if isinstance(offers, PersonalOffers):
+                if not hasattr(offers.offers, "incentive"):
+                    raise TypeError("PersonalOffers takes a distroute.Offers, such as self.response_to gives")
                 return Candidate(state.start, offers.score, nothing, state.baseline.flow, offers)
             offers, near = np.array(offers, dtype=float), self._protocol.link_time
             if offers.shape != nothing.shape or not np.isfinite(offers).all():
@@ -164,6 +169,12 @@ class RoundLoop:
         point = deployment.equilibrium(offers, near)
         point = within_budget(point, deployment.problem.budget, deployment.equilibrium)
         return Candidate(state.start, self._objective(point.view_costs), point.offers, point.flow)
+
+    def _figures(self, offers: Floats | PersonalOffers) -> dict[str, Any]:
+        figures = {name: getattr(self._protocol, name) for name in self._protocol.summary_figures}
+        if isinstance(offers, PersonalOffers):
+            figures |= offers.figures
+        return plain(to_plain(figures))
 
     @property
     def _elapsed(self) -> int:

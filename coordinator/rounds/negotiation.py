@@ -22,6 +22,7 @@ from distroute.negotiation.baseline import detour_bound
 from distroute.negotiation.equilibrium.objective import MeanObjective
 from distroute.negotiation.equilibrium.solve import Baseline, within_budget
 from distroute.negotiation.evaluation.audit import audit
+from distroute.negotiation.evaluation.personal import personal_within_budget
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.route_sets import with_quicker_routes
 from distroute.progress import Progress
@@ -43,6 +44,7 @@ class Agreement:
     status: str  # "converged", "max_rounds" or "stalled"
     best_start: int
     history: list[dict[str, Any]]
+    figures: dict[str, Any]  # the protocol's own
 
 
 class Negotiation:
@@ -68,7 +70,14 @@ class Negotiation:
             if not goes_on:
                 best = self._surely_within_budget(best)
                 return Agreement(
-                    best.offers, best.personal, best.flow, baseline.flow, status, best.start, state.history
+                    best.offers,
+                    best.personal,
+                    best.flow,
+                    baseline.flow,
+                    status,
+                    best.start,
+                    state.history,
+                    state.figures.get(best.start, {}),
                 )
             self._pass += 1
             rounds = max(row["round"] for row in state.history if row["start"] == best.start)
@@ -133,6 +142,9 @@ class Negotiation:
 
     def _surely_within_budget(self, best: Candidate) -> Candidate:
         deployment = self._deployment
+        if best.personal:
+            scaled = personal_within_budget(deployment.problem, best.personal.offers)
+            return replace(best, personal=replace(best.personal, offers=scaled))
         if not (deployment.problem.budget and deployment.settings.radio and best.offers.any()):
             return best
         given = deployment.problem.budget, deployment.settings.radio, deployment.user_model.is_logit

@@ -165,8 +165,6 @@ def read_problem(
         mean_beta = float(np.mean(settings.beta_range)) if is_hidden else users.mean_beta()
         problem, changes = with_choice_model(problem, choice_model, mean_beta)
         notes += changes + replaced_by_choice_model(settings, problem.logit_scale)
-    if settings.protocol == "consensus-admm":
-        _refuse_programme_columns(problem)
     if not users.participation:
         notes.append("No user takes part, so all offers are zero.")
     elif settings.budget == 0:
@@ -254,12 +252,6 @@ def _read_lengths(links: Table, notes: list[str]) -> Floats:
     if blank.any():
         notes.append(f"{links.name}: path_size counts a blank length as 0, on {blank.sum():,} of the links.")
     return np.nan_to_num(length)
-
-
-def _refuse_programme_columns(problem: Problem) -> None:
-    used = {"participates": problem.users.participation < 1, "utility": problem.route_utility.any()}
-    if given := [name for name, matters in used.items() if matters]:
-        raise InputError(f"consensus-admm has no column {' or '.join(given)}; drop that, or use link-admm")
 
 
 def _read_sites(scenario: Scenario, network: Network, settings: NegotiateSettings) -> tuple[Site, ...]:

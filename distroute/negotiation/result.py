@@ -1,11 +1,11 @@
 """The result of a negotiation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import polars as pl
 
@@ -23,6 +23,10 @@ from distroute.negotiation.storage.scenario import write_scenario
 from distroute.negotiation.storage.trace import Trace
 
 _OFFER_TYPES = {"user_id": "String", "route_id": "String", "preference": "Float64", "incentive": "Float64"}
+_PROTOCOL_FIELDS = (
+    *("published_objective", "baseline_published_objective", "unsettled_objective"),
+    *("pooled_users", "envy_payments", "spread_payments", "local_copies"),
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -102,7 +106,8 @@ class NegotiationResult(Result):
     share_heard: float | None = None  # of the participants who have a choice of routes
     cells: pl.DataFrame | None = None
     coverage: Coverage | None = field(default=None, repr=False)
-    # Under consensus-admm only:
+    personal_offers: bool | None = None  # None where a pair's users share their offers
+    # Where a protocol reports them, as consensus-admm does:
     published_objective: float | None = None
     baseline_published_objective: float | None = None
     unsettled_objective: float | None = None  # with the cheapest personal offers, envied or not
@@ -118,11 +123,33 @@ class NegotiationResult(Result):
     history: pl.DataFrame = field(repr=False)  # saved as rounds.csv, since `rounds` is the count
     traffic: pl.DataFrame
 
+    own_figures: dict[str, Any] = field(default_factory=dict, repr=False)  # the protocol's further figures
+    falls_back_to_zero: bool = field(default=False, repr=False)  # whether the protocol does
     settings: NegotiateSettings = field(repr=False)
     outcome: Outcome = field(repr=False)
     provenance: Provenance = field(repr=False)
     trace: Trace | None = field(default=None, repr=False)
     open_executor: Callable[[], AbstractContextManager[Executor]] = field(repr=False)  # for writing
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("own_figures", ()):
+            raise AttributeError(f"a negotiation's result has no {name!r}")
+        return self.own_figures[name]
+
+    def _saved(self) -> Iterator[tuple[str, Any]]:
+        yield from super()._saved()
+        yield from self.own_figures.items()
+
+    @classmethod
+    def with_protocol_figures(cls, figures: Mapping[str, Any]) -> dict[str, Any]:
+        """The fields for a protocol's figures. One that has the name of the platform's gets a prefix."""
+        taken = {*dir(cls), *(item.name for item in fields(cls)), "format_version", "package_version"}
+        own = {
+            f"protocol_{name}" if name in taken else name: value
+            for name, value in figures.items()
+            if name not in _PROTOCOL_FIELDS and value is not None
+        }
+        return {name: figures.get(name) for name in _PROTOCOL_FIELDS} | {"own_figures": own}
 
     @property
     def problem(self) -> Problem:

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_validator
 
 from distroute import limits
 from distroute.assignment.settings import CapacityFactor, DemandFactor
@@ -13,23 +14,13 @@ from distroute.io.settings import ResumableSettings, Section
 
 MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
 
-DEFAULT_FLOOR, DEFAULT_MEMORY_LIMIT = 0.001, 4.0  # of consensus-admm
-
 NonNegative = Annotated[float, Field(ge=0)]
 ScaleFactor = Annotated[float, Field(ge=1e-3, le=1e3)]
 
-# The published model has none of these, so consensus-admm refuses them.
-_PROGRAMME_SETTINGS: tuple[str, ...] = (
-    "participation",
-    "path_size",
-    "budget",
-    "hedge",
-    "choice_model",
-)
-_PROGRAMME_SETTINGS += ("behaviour", "privacy_epsilon")
 _CELL_SETTINGS = ("range", "position", "fallback", "background_load", "answers")
 _ABSTRACT_SETTINGS = ("jitter", "duplication", "reordering")
 CODE_SETTINGS = ("protocol", "behaviour")
+OPTIONS_WITH_FLAGS = ("floor", "spread_remainder", "memory_limit")  # short for options.NAME
 
 
 def is_registered_name(name: str) -> bool:
@@ -170,6 +161,11 @@ class NegotiateSettings(ResumableSettings):
     protocol: Literal["link-admm", "consensus-admm"] | Annotated[str, AfterValidator(_has_text)] = Field(
         "link-admm", description="How parties negotiate. Also a registered name, or FILE.py:CLASS."
     )
+    options: dict[str, Any] = Field(
+        {},
+        description="One of the protocol's own settings, as step=0.1; repeat for more.",
+        json_schema_extra={"flag": "option"},
+    )
     behaviour: Literal["logit"] | Annotated[str, AfterValidator(_has_text)] = Field(
         "logit", description="How users answer and choose. Also a registered name, or FILE.py:CLASS."
     )
@@ -215,6 +211,18 @@ class NegotiateSettings(ResumableSettings):
     )
     radio: RadioSettings | None = None
 
+    _checked_options: SimpleNamespace = PrivateAttr(default_factory=SimpleNamespace)
+
+    @property
+    def checked_options(self) -> Any:
+        """All the protocol's options as attributes, in their declared types."""
+        return self._checked_options
+
+    def with_checked_options(self, options: Section) -> Self:
+        copy = self.model_copy()
+        copy._checked_options = SimpleNamespace(**dict(options))
+        return copy
+
     @property
     def minute(self) -> float:
         """In the network's time unit."""
@@ -249,8 +257,6 @@ class NegotiateSettings(ResumableSettings):
     def _users_can_stay_put(self) -> Self:
         if self.privacy_epsilon is not None and not self.beta_range[0]:
             raise ValueError("privacy_epsilon draws on the logarithm of beta; give a beta_range above 0")
-        if self.user_tables == "none" and self.protocol == "consensus-admm":
-            raise ValueError("consensus-admm makes personal offers, which need user_tables; drop `none`")
         if self.user_tables == "none" and self.radio and self.radio.leave:
             raise ValueError("with radio.leave only user_tables can say who has stayed; drop `none`")
         return self
@@ -262,29 +268,6 @@ class NegotiateSettings(ResumableSettings):
         defaults = {"value_of_time": 0.5 * minutes, "beta_range": (0.12 * minutes, 0.24 * minutes)}
         defaults["detour_allowance"] = 1 / minutes
         return given | {name: value for name, value in defaults.items() if given.get(name) is None}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _consensus_users_always_answer(cls, given: dict[str, Any]) -> dict[str, Any]:
-        if given.get("protocol") == "consensus-admm" and isinstance(given.get("radio"), dict):
-            return given | {"radio": {"answers": "always"} | given["radio"]}
-        return given
-
-    @model_validator(mode="after")
-    def _protocol_uses_all(self) -> Self:
-        given = [name for name in ("floor", "spread_remainder", "memory_limit") if getattr(self, name)]
-        if given and self.protocol != "consensus-admm":
-            raise ValueError(f"{self.protocol} has no use for {given[0]}; drop it, or use consensus-admm")
-        return self
-
-    @model_validator(mode="after")
-    def _protocol_has_all(self) -> Self:
-        fields = type(self).model_fields
-        given = [name for name in _PROGRAMME_SETTINGS if getattr(self, name) != fields[name].default]
-        given += ["radio.answers = on-change"] * bool(self.radio and self.radio.answers == "on-change")
-        if given and self.protocol == "consensus-admm":
-            raise ValueError(f"consensus-admm has no {' or '.join(given)}; drop that, or use link-admm")
-        return self
 
     @field_validator("max_detour", mode="before")
     @classmethod

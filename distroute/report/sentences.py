@@ -42,7 +42,7 @@ def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
         yield "The negotiation stopped before it found an incentive that pays, so nothing is offered."
     elif result.settings.budget == 0 or result.settings.participation == 0:
         yield "There is no budget or no participant, so nothing is offered and travel stays as it is."
-    elif result.settings.protocol != "link-admm":
+    elif not result.falls_back_to_zero:
         yield "The protocol ended with offers of zero, so nothing is paid and travel stays as it is."
     else:
         yield "No incentive was found that pays for itself, so nothing is offered and travel stays as it is."

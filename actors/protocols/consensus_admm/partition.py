@@ -14,7 +14,7 @@ from distroute.arrays import Floats, Ints, members, offsets
 from distroute.executor import balanced_blocks
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.availability import Churn
-from distroute.negotiation.settings import DEFAULT_FLOOR, NegotiateSettings
+from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.admission import local_sizes
 from distroute.negotiation.solvers.consensus_admm.agents import Agents, PairAgents, SiteAgents
 from distroute.negotiation.solvers.consensus_admm.copy_index import CopyIndexer
@@ -42,7 +42,7 @@ def make_parties(
 
     def pair_agents(start: Ints, own: Ints, *, travel: bool) -> Agents:
         scale = problem.logit_scale  # the agents count money in units of utility
-        terms = scale * users.beta[own], scale * problem.value_of_time, settings.floor or DEFAULT_FLOOR
+        terms = scale * users.beta[own], scale * problem.value_of_time, settings.checked_options.floor
         return PairAgents(indexer.build(start, own), link_table, *terms, travel=travel)
 
     parties: list[CopyHolder] = []

@@ -1,7 +1,11 @@
 """The coordinator of consensus-admm: it averages and projects the copies, and at the end removes envy."""
 
-import numpy as np
+from typing import ClassVar
 
+import numpy as np
+from pydantic import Field
+
+from actors.capabilities import ProtocolOptions
 from actors.faults import DivergenceError
 from actors.party import RSUS, Party
 from actors.protocol import PersonalOffers, Protocol, RoundReport, Setup
@@ -13,7 +17,7 @@ from distroute.negotiation.evaluation.audit import Offers, shared_offers
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.availability import Churn, rounds_per_exchange
 from distroute.negotiation.radio.rsu_links import site_rsus
-from distroute.negotiation.settings import DEFAULT_FLOOR, NegotiateSettings
+from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.admission import admit
 from distroute.negotiation.solvers.consensus_admm.envy import remove_envy
 from distroute.negotiation.solvers.consensus_admm.objective import preference_costs
@@ -26,11 +30,33 @@ _FLAT_STEPS = 25  # over which the objective must have stopped moving
 _REVIEW_STEPS = 100
 
 
+class ConsensusOptions(ProtocolOptions):
+    floor: float = Field(0.001, ge=1e-6, lt=0.5, description="The least preference.")
+    spread_remainder: bool = Field(
+        False, description="Share out what envy payments leave of the published bound."
+    )
+    memory_limit: float = Field(4.0, gt=0, description="Gigabytes for all local copies.")
+
+
 class ConsensusAdmm(Protocol):
     """The published protocol of Wang and Peeta: personal preferences, by consensus over local copies."""
 
     messages = (FirstPreferences, Preferences, CopySums)
+    Options = ConsensusOptions
     personal_offers = emulates_radio = True
+    default_settings: ClassVar = {"radio.answers": "always"}
+    # The published model has none of these.
+    unsupported = (
+        "participation",
+        "path_size",
+        "budget",
+        "hedge",
+        "choice_model",
+        "behaviour",
+        "privacy_epsilon",
+        "radio.answers",
+    )
+    minimises = "the published objective"
 
     preference: Floats  # the consensus, with a row for every user, there or not
     best: Floats
@@ -45,7 +71,7 @@ class ConsensusAdmm(Protocol):
         problem, settings = self.problem, self.settings
         self._layout, self._floor, self._rounds_per_exchange = (
             PreferenceLayout.of(problem),
-            settings.floor or DEFAULT_FLOOR,
+            self.options.floor,
             rounds_per_exchange(settings.radio),
         )
         self._churn = churn = Churn.draw(settings.radio, len(problem.users), settings.seed)
@@ -65,6 +91,9 @@ class ConsensusAdmm(Protocol):
             raise InputError(
                 "consensus-admm needs every user's answer; drop radio.fallback, or use link-admm"
             )
+        columns = {"participates": problem.users.participation < 1, "utility": problem.route_utility.any()}
+        if used := [name for name, matters in columns.items() if matters]:
+            raise InputError(f"consensus-admm has no column {' or '.join(used)}; drop that, or use link-admm")
         admit(problem, settings, site_rsus(problem, link_rsu))
 
     def parties(self) -> list[Party]:
@@ -125,7 +154,7 @@ class ConsensusAdmm(Protocol):
         return bool(ready and is_flat and sharpness[0] == _SHARPEST and report.residual < tolerance)
 
     def offers(self) -> PersonalOffers:
-        remaining, spread = self._at_end, self.settings.spread_remainder
+        remaining, spread = self._at_end, self.options.spread_remainder
         agreed = preference_costs(self.problem, self._layout, self.best)
         cheapest = Offers(self.best[remaining.has_preference], agreed.incentive[remaining.has_preference])
         route_time = remaining.problem.routes.incidence @ agreed.link_time

@@ -15,7 +15,8 @@ from distroute.errors import ProtocolError
 from distroute.negotiation.equilibrium.adjoint import Prices
 from distroute.negotiation.equilibrium.objective import inequity_of
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
-from distroute.negotiation.problem import Costs
+from distroute.negotiation.problem import Costs, Problem
+from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Programme
 from distroute.negotiation.solvers.link_admm.link_step import flow_curvature, link_reach
 from distroute.negotiation.solvers.link_admm.projection import Projection, with_diagonal
@@ -25,12 +26,18 @@ from distroute.negotiation.solvers.link_admm.search import (
     RoundParameters,
     SearchState,
 )
+from distroute.negotiation.solvers.starts import default_starts
 
 
 class LinkAdmm(Protocol):
-    """One shared offer for each pair, by ADMM over link flows and times."""
+    """One shared offer for each pair, by ADMM over link flows and times.
+
+    A subclass may replace `group` and `rsu` by subclasses of `LinkAdmm.group` and `LinkAdmm.rsu`.
+    """
 
     messages = kinds.MESSAGES
+    group = Groups
+    rsu = Rsus
     falls_back_to_zero = emulates_radio = True
 
     search: SearchState
@@ -47,6 +54,10 @@ class LinkAdmm(Protocol):
         self._links = self.problem.network.link_count
         self._factorised: dict[str, Projection] = {}  # made from `matrices` when it is first needed
 
+    @classmethod
+    def default_starts(cls, problem: Problem, settings: NegotiateSettings) -> int:
+        return default_starts(problem, settings)
+
     def parties(self) -> list[Party]:
         problem, by_rsu = self.problem, self.links_by_rsu()
         budget = None if problem.budget is None else problem.budget / len(problem.users)
@@ -58,11 +69,11 @@ class LinkAdmm(Protocol):
         )
         return [
             *(
-                Groups(n, self.settings, GroupBlock(block, programme), self._links)
+                self.group(n, self.settings, GroupBlock(block, programme), self._links)
                 for n, block in enumerate(self.blocks, 1)
             ),
             *(
-                Rsus(n, self.settings, links, problem.costs, self.link_rsu)
+                self.rsu(n, self.settings, links, problem.costs, self.link_rsu)
                 for n, links in enumerate(parts, 1)
             ),
         ]

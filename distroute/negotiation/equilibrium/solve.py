@@ -8,6 +8,7 @@ import numpy as np
 
 from distroute.arrays import Floats, members, offsets
 from distroute.executor import IN_PROCESS, Executor
+from distroute.negotiation.budget import scaled_to_budget
 from distroute.negotiation.equilibrium.adjoint import BlockResponse, NetworkResponse, after_diversion
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.equilibrium.objective import inequity_of
@@ -24,7 +25,6 @@ _UTILITY_TOLERANCE = 1e-10
 _ROUGH_UTILITY = 1e-2
 _NEAR = 0.1  # the share by which link times may be off for a linear forecast to help
 _MANY_USERS = 100  # users a pair
-_BUDGET_MARGIN = 1e-8  # so that payments stay within the budget however they are added up
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,11 +127,12 @@ def within_budget(
     point: OfferEquilibrium, budget: float | None, solve: Callable[[Floats, Floats], OfferEquilibrium]
 ) -> OfferEquilibrium:
     """The offers scaled down until they cost no more than the budget. `solve` takes offers and a guess."""
-    margin = _BUDGET_MARGIN
-    while budget is not None and point.costs.incentive_cost > budget * (1 - _BUDGET_MARGIN):
-        margin = min(4 * margin, 1.0)
-        point = solve((1 - margin) * budget / point.costs.incentive_cost * point.offers, point.time)
-    return point
+    return scaled_to_budget(
+        point,
+        budget,
+        payments=lambda trial: trial.costs.incentive_cost,
+        scale=lambda factor, last: solve(factor * point.offers, last.time),
+    )
 
 
 class _Loader:

@@ -101,16 +101,6 @@ def outcome_warnings(
             f"{', which is a loss' if left < 0 else ''}.{mend}"
         )
     warnings += baseline_warnings(figures, settings, closes)
-    if not (outcome.personal or outcome.after.conditions.offer.any()):
-        own = " A protocol's result is what its groups leave in `offer`." * (settings.protocol != "link-admm")
-        warnings.append(f"No offers were found that beat the baseline, so all are zero.{own}")
-    elif not outcome.problem.hedge and figures["objective"] > figures["baseline_objective"] + 1e-9:
-        why = ": consensus-admm lowers the published objective, and link-admm the real one"
-        why *= settings.protocol == "consensus-admm"
-        warnings.append(
-            f"In real payments these offers score {figures['objective']:.6g}, worse than the "
-            f"{figures['baseline_objective']:.6g} of no incentives{why}."
-        )
     if outcome.clipped:
         warnings.append(
             f"{outcome.clipped:,} users have a beta outside beta_range, to which privacy_epsilon clips it; "
@@ -122,6 +112,22 @@ def outcome_warnings(
             "share_worse_off still uses the logit's logsum, and verify cannot check their choices."
         )
     return warnings
+
+
+def gain_warnings(
+    outcome: Outcome, figures: dict[str, Any], falls_back_to_zero: bool, minimises: str | None
+) -> list[str]:
+    """If the offers gain nothing. The last two arguments are what the protocol declares."""
+    if not (outcome.personal or outcome.after.conditions.offer.any()):
+        hint = "" if falls_back_to_zero else " A protocol's result is what its groups leave in `offer`."
+        return [f"No offers were found that beat the baseline, so all are zero.{hint}"]
+    if outcome.problem.hedge or figures["objective"] <= figures["baseline_objective"] + 1e-9:
+        return []
+    cause = f": the protocol lowers {minimises}, and not the real one" if minimises else ""
+    return [
+        f"In real payments these offers score {figures['objective']:.6g}, worse than the "
+        f"{figures['baseline_objective']:.6g} of no incentives{cause}."
+    ]
 
 
 def _site_table(outcome: Outcome) -> pl.DataFrame:

@@ -19,9 +19,7 @@ def default_starts(problem: Problem, settings: NegotiateSettings) -> int:
         problem.sites and problem.equity_weight and (problem.users.participation < 1 or problem.hedge)
     )
     is_small = problem.routes.pair_count <= _MOST_PAIRS and len(problem.users) <= _MOST_USERS
-    return (
-        4 if has_poor_optima and is_small and settings.protocol == "link-admm" and not settings.radio else 1
-    )
+    return 4 if has_poor_optima and is_small and not settings.radio else 1
 
 
 def random_offers(routes: RouteSet, best: Floats, logit_scale: float, seed: int, start: int) -> Floats:

@@ -17,7 +17,7 @@ GUARANTEE = 1e-6  # of the logit, no-envy and budget guarantees
 _RELATIVE, _ABSOLUTE = 1e-7, 2e-8  # of a figure; preferences and times agree to about 1e-8
 _NOT_FIGURES = (
     *("format_version", "package_version", "command", "status", "converged"),
-    *("warnings", "dialect", "settings"),
+    *("warnings", "dialect", "personal_offers", "settings"),
 )
 _SETTINGS = ("value_of_time", "equity_weight", "time_unit", "path_size", "budget", "hedge", "currency")
 _LOGS = ("rounds", "traffic", "cells")
@@ -86,7 +86,7 @@ def states_programme(stored: StoredNegotiation, found: Recomputed) -> bool:
 
 def misstated_tables(stored: StoredNegotiation, found: Recomputed) -> Iterator[str]:
     for name, expected in found.tables.items():
-        optional = not states_programme(stored, found) or stored.settings.protocol == "consensus-admm"
+        optional = not states_programme(stored, found) or stored.personal
         if name == "pair_offers" and optional and not any(stored.folder.glob("pair_offers.*")):
             continue
         try:

@@ -319,7 +319,9 @@ def _tables(
             total_flow=after.flow + stored.model.links.background,
             baseline_total_flow=before.flow + stored.model.links.background,
         ),
-        **offer_frames(by_route, totals.paid, stored.model.offers if stored.shared else None),
+        **offer_frames(
+            by_route, totals.paid, stored.model.offers if stored.shared and not stored.personal else None
+        ),
         "site_groups": pl.DataFrame(
             sites, {"group": pl.String} | dict.fromkeys(figures, pl.Float64), orient="row"
         ),

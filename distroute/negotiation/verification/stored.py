@@ -56,6 +56,11 @@ class StoredNegotiation:
         names = {*self.summary, *(stated if isinstance(stated, dict) else ())}
         return bool(names & {"share_saved_by_relief", "baseline_excess_time", "max_detour"})
 
+    @property
+    def personal(self) -> bool:
+        """Whether offers were made user by user, even if alike. An older summary shows it by its figures."""
+        return bool(self.summary.get("personal_offers", "published_objective" in self.summary))
+
 
 def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNegotiation:
     summary, scenario = read_summary(folder, "negotiate"), Scenario(folder / "scenario")

@@ -8,7 +8,7 @@ from distroute.arrays import Floats, Ints
 from distroute.errors import InputError
 from distroute.executor import blocks_of
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.settings import DEFAULT_FLOOR, DEFAULT_MEMORY_LIMIT, NegotiateSettings
+from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.copy_index import CopyIndexer
 
 _SAMPLE = 1000  # pairs; counting the copies of all would itself take time that grows with their square
@@ -55,7 +55,8 @@ def estimate_memory(problem: Problem, emulated: bool) -> tuple[float, float]:
 
 
 def admit(problem: Problem, settings: NegotiateSettings, site_rsu: Ints) -> None:
-    floor, most = settings.floor or DEFAULT_FLOOR, np.diff(problem.routes.pair_start).max()
+    floor = settings.checked_options.floor
+    most = np.diff(problem.routes.pair_start).max()
     if floor * most >= 1:
         raise InputError(
             f"floor = {floor:g}: that leaves no choice among {most} routes; give less than {1 / most:.3g}"
@@ -68,7 +69,7 @@ def admit(problem: Problem, settings: NegotiateSettings, site_rsu: Ints) -> None
             f"radio.silent_rsu = {silent}: under consensus-admm an RSU speaks only for sites; {mend}"
         )
     copies, size = estimate_memory(problem, emulated=settings.radio is not None)
-    if size > (limit := settings.memory_limit or DEFAULT_MEMORY_LIMIT) * 1e9:
+    if size > (limit := settings.checked_options.memory_limit) * 1e9:
         raise InputError(
             f"under consensus-admm, {len(problem.users):,} users need about {copies:,.0f} local copies of "
             f"preferences and {size / 1e9:,.3g} GB, but memory_limit = {limit:g} GB; "
