@@ -6,7 +6,7 @@ from typing import Any
 from coordinator.commands import COMMANDS
 from coordinator.jobs.check_models import apply_model_rules
 from distroute.errors import InputError
-from distroute.io.check import CheckResult, column_frame, inspect_scenario, note_unread_files, problem_frame
+from distroute.io.check import CheckResult, column_frame, inspect_scenario, problem_frame
 from distroute.io.diagnostics import InputProblem
 from distroute.io.file_settings import named_demands
 from distroute.io.scenario import ScenarioLike, open_scenario
@@ -47,7 +47,6 @@ def check(scenario: ScenarioLike, *, config: ConfigPath = None, **files: Any) ->
     if not problems:
         figures["models"], found = apply_model_rules(source, config, stored, kinds)
         problems += found
-    note_unread_files(source)
     return CheckResult(
         status="problems" if problems else "ok",
         problems=problem_frame(problems),

@@ -9,8 +9,7 @@ import polars as pl
 
 from distroute.io.diagnostics import ColumnUse, Reading, listing
 from distroute.io.file_settings import setting
-from distroute.io.folder import Folder, stem, suffix
-from distroute.io.formats.road_classes import NOT_FOR_CARS
+from distroute.io.formats.access import CLOSED_WAYS
 from distroute.io.tables.column_names import key
 
 USED, HARMLESS, UNKNOWN, WARNED = "used", "harmless", "unknown", "warning"
@@ -64,7 +63,7 @@ _PLAIN = {
     "movement": "allowed_uses start_ib_lane end_ib_lane start_ob_lane end_ob_lane lanes volume",
     "routes": "route_id flow time cost",
 }
-_CLOSED_TO_CARS = {*NOT_FOR_CARS, "closed", "rail", "tram", "subway", "walk", "bike", "bicycle"} - {"no"}
+_CLOSED_TO_CARS = {*CLOSED_WAYS, "closed"}
 _ZERO_MEANS_NOTHING = ("tolls", "background flow", "time", "zones", "travellers' choices")
 # By the kind of table and the words of a name: how to make the column count. The first that fits is given.
 _ADVICE = {
@@ -87,22 +86,6 @@ _ADVICE = {
     },
     "demand": {".*": "only volume counts, and rows of one pair are added up"},
 }
-# By the words of a file's name: tables of GMNS and DTALite, or of the user's own, that would change a result.
-_TELLING_FILES = {
-    "link tod": "links by time of day",
-    "lane tod": "lanes by time of day",
-    "segment": "changes along links",
-    "segment tod": "changes along links by time of day",
-    "movement": "turns",
-    "movement tod": "turns by time of day",
-    "mode type": "classes of vehicles",
-    "turn|(.* )?(turn (ban|restrict|prohib|penalt)|(ban|restrict|prohib)[a-z]* turn).*": "turns",
-    "(.* )?(closures?|restrictions|closed (links|roads))": "closures",
-    "((link|road) )?tolls?": "tolls",
-    "demand .*|.* demand": "trips",
-}
-_FILE_ADVICE = {"turns": "list banned turns in turn_bans.csv; "}
-_TABLES = ("csv", "tsv", "parquet", "xlsx", "omx")
 
 
 def account(reading: Reading) -> list[Entry]:
@@ -110,7 +93,7 @@ def account(reading: Reading) -> list[Entry]:
     return [entry for use in reading.column_uses for entry in _entries(use, reading)]
 
 
-def account_warnings(reading: Reading, folder: Folder | None) -> list[str]:
+def account_warnings(reading: Reading) -> list[str]:
     """A warning for what looks as if it bears on the result, and has not been used so far."""
     warnings = []
     for use in reading.column_uses:
@@ -119,15 +102,15 @@ def account_warnings(reading: Reading, folder: Folder | None) -> list[str]:
         by_topic: dict[tuple[str, str], list[str]] = {}
         for column, entry in zip(use.cells.columns, _entries(use, reading), strict=True):
             if entry.status == WARNED:
-                advice = _first_match(_ADVICE.get(use.kind, {}), _words(column)) or ""
+                advice = first_match(_ADVICE.get(use.kind, {}), words_of(column)) or ""
                 by_topic.setdefault((entry.reason, advice), []).append(entry.column)
         for (topic, advice), columns in by_topic.items():
             verb = "is" if len(columns) == 1 else "are"
             warnings.append(
                 f"{use.file}: {listing(map(repr, columns), 40)} {verb} not used, but may bear on {topic}; "
-                f"{advice.format(columns[0])}{advice and '; '}{_to_accept(columns)}"
+                f"{advice.format(columns[0])}{advice and '; '}{to_accept(columns)}"
             )
-    return [*warnings, *_unmatched_choices(reading), *_unread_files(reading, folder)]
+    return [*warnings, *_unmatched_choices(reading)]
 
 
 def _entries(use: ColumnUse, reading: Reading) -> Iterator[Entry]:
@@ -149,7 +132,7 @@ def _entries(use: ColumnUse, reading: Reading) -> Iterator[Entry]:
 
 def _judged(use: ColumnUse, column: str) -> tuple[str, str]:
     """By its name, and for words that close a road or mark a zone, by its cells."""
-    cells, words = use.cells[column], _words(column)
+    cells, words = use.cells[column], words_of(column)
     if use.kind == "turns":  # left_turn is an attribute there, which a coefficient may name
         words = words.replace("turn", "")
     if use.kept_rows is not None:
@@ -160,7 +143,7 @@ def _judged(use: ColumnUse, column: str) -> tuple[str, str]:
     if column in _PLAIN.get(use.kind, "").split():
         return HARMLESS, "this command's model has no use for it"
     is_class = re.search(r"\b(type|class|category) (name|label|description)$", words)
-    if (reason := _first_match(_DESCRIPTIONS, words)) and not is_class:
+    if (reason := first_match(_DESCRIPTIONS, words)) and not is_class:
         return HARMLESS, reason
     values = set(cells.drop_nulls().unique().head(1000).cast(pl.String).str.to_lowercase())
     if use.kind == "links" and values & _CLOSED_TO_CARS:
@@ -176,20 +159,20 @@ def _judged(use: ColumnUse, column: str) -> tuple[str, str]:
         return WARNED, "the amount of traffic" if use.kind == "demand" else topic
     if use.kind == "demand" and len(values) > 1 and not re.fullmatch("id|fid|index|row", words):
         return WARNED, "the amount of traffic"  # it may tell periods or kinds of trips apart
-    reason = _first_match(_OTHERS, words)
+    reason = first_match(_OTHERS, words)
     return (HARMLESS, reason) if reason else (UNKNOWN, "")
 
 
-def _words(name: str) -> str:
+def words_of(name: str) -> str:
     parted = re.sub(r"(?<=[a-z])(?=[A-Z0-9])|(?<=[A-Z])(?=[0-9])|(?<=[0-9])(?=[^\W\d])", " ", name[:200])
     return " ".join(re.findall(r"[^\W_]+", parted.lower()))
 
 
-def _first_match(reasons: dict[str, str], words: str) -> str | None:
+def first_match(reasons: dict[str, str], words: str) -> str | None:
     return next((reason for pattern, reason in reasons.items() if re.fullmatch(pattern, words)), None)
 
 
-def _to_accept(names: list[str]) -> str:
+def to_accept(names: list[str]) -> str:
     return "to accept this, " + setting("ignore = [" + ", ".join(f'"{name}"' for name in names[:40]) + "]")
 
 
@@ -200,13 +183,3 @@ def _unmatched_choices(reading: Reading) -> Iterator[str]:
     for plain, wanted in reading.options.columns.items():
         if reading.column_uses and key(wanted) not in found:
             yield f"columns.{plain} under [files] has no effect, as no table has a column {wanted!r}"
-
-
-def _unread_files(reading: Reading, folder: Folder | None) -> Iterator[str]:
-    if folder is None or not any(use.kind == "links" for use in reading.column_uses):
-        return
-    for path in folder.files:
-        what = suffix(path) in _TABLES and _first_match(_TELLING_FILES, _words(stem(path)))
-        if what and path not in folder.used and path.name not in reading.options.ignore:
-            advice = _FILE_ADVICE.get(what, "")
-            yield f"{path.name} is not read, so its {what} do not count; {advice}{_to_accept([path.name])}"

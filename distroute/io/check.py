@@ -10,7 +10,6 @@ import polars as pl
 from distroute.io.account import Entry, account
 from distroute.io.coordinates import coordinate_system
 from distroute.io.diagnostics import InputProblem, counted, listing
-from distroute.io.folder import suffix
 from distroute.io.network_reader import (
     checked_routes,
     read_costs,
@@ -18,7 +17,6 @@ from distroute.io.network_reader import (
     read_network,
     read_plain_columns,
 )
-from distroute.io.plausibility import note_overloaded_zones
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
 from distroute.io.tables.column_names import LINK_COLUMNS, NODE_COLUMNS, NUMBER_COLUMNS
@@ -114,7 +112,7 @@ def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dic
         rows |= {name: len(table) for name in ("links", "nodes") if (table := scenario.optional(name))}
         _check_link_figures(scenario)
         network = read_network(scenario)
-        figures |= _describe_network(network, layout.links, layout.nodes)
+        figures |= _describe_network(network, layout.links)
         if network.coordinates is not None:
             system = coordinate_system(scenario)
             figures["coordinate_unit"] = system.unit
@@ -132,15 +130,6 @@ def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dic
                 _check_table(table.unwatched, name, network)
                 table.mark_used(*_REQUIRED.get(name, ()))
     return figures | {"rows": rows}
-
-
-def note_unread_files(scenario: Scenario) -> None:
-    if scenario.files is None:
-        return
-    # A network's own reader opens the files that the network names, such as SUMO's routes.
-    others = [path for path in scenario.files.files if suffix(path) not in ("xml", "dbf")]
-    if unread := [path.name for path in others if path not in scenario.files.used]:
-        scenario.reading.fact(f"not read: {listing(unread, 20)}")
 
 
 def column_frame(scenario: Scenario) -> pl.DataFrame:
@@ -184,16 +173,10 @@ def _describe_times(links: Table, time: np.ndarray) -> None:
         links.reading.fact(f"{links.name}: bpr_alpha is 0.15 and bpr_beta is 4 unless given")
 
 
-def _describe_network(network: Network, links: Table, nodes: Table | None) -> dict[str, int]:
+def _describe_network(network: Network, links: Table) -> dict[str, int]:
     reading = links.reading
-    if (loops := network.tail == network.head).any():
-        where = f"{counted(loops.sum(), 'link')} (rows {listing(links.row_numbers[loops])})"
-        reading.note(f"{links.name}: the same node is at both ends of {where}")
     if parallel := network.link_count - len(np.unique(pair_keys(network.tail, network.head))):
         reading.fact(f"{links.name}: {counted(parallel, 'link')} parallel to another; all are kept")
-    if nodes is not None and (unlisted := network.node_ids[len(nodes) :]):
-        count = counted(len(unlisted), "node")
-        reading.note(f"{nodes.name}: lacks {count} that {links.name} uses ({listing(map(repr, unlisted))})")
     if network.coordinates is None:
         reading.fact("there are no coordinates, so there will be no maps")
     closed = int((~network.through).sum())
@@ -212,13 +195,7 @@ def _check_demand(scenario: Scenario, name: str, network: Network | None) -> dic
     sound = (origin >= 0) & (destination >= 0) & (volume > 0) & np.isfinite(volume)
     table, origin, destination, volume = table.take(sound), origin[sound], destination[sound], volume[sound]
     demand = Demand.from_rows(origin, destination, volume)
-    repeats = int((origin != destination).sum()) - len(demand.volume)
-    if repeats and len(table.columns) == 3:  # a further column, such as class, may tell the rows apart
-        table.reading.note(f"{table.name}: {counted(repeats, 'row')} with an earlier row's pair; added up")
     stranded = _check_reach(table, network, origin, destination)
-    links = scenario.table("links")
-    if not table.reading.problems and links.has("free_flow_time") and not links.has("mode"):
-        note_overloaded_zones(table, network, read_costs(scenario), demand)
     return {
         "zones": len(np.union1d(origin, destination)),
         "pairs": len(demand.volume),

@@ -63,7 +63,9 @@ def plain_tables(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[st
         if kind in ("turn_bans", "movement"):
             continue
         if kind is None and scenario.layout.format == "GMNS":
-            if name not in _GMNS_TABLES:
+            if name == "use_group":  # the links' allowed_uses may name its groups
+                frames[name] = plain_frame(scenario.table(name))
+            elif name not in _GMNS_TABLES:
                 scenario.reading.note(f"left out the table {name}, which no command reads")
             continue
         try:

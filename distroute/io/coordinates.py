@@ -93,7 +93,7 @@ def kept_file_settings(scenario: Scenario) -> dict[str, Any]:
     units = scenario.layout.units
     kept = {
         "length_unit": units.length,
-        "time_unit": units.time,
+        "time_unit": None if units.is_time_assumed else units.time,
         "crs": units.crs,
         "coordinate_unit": units.coordinates,
     }

@@ -26,6 +26,10 @@ class Assumption(str):
 NO_TIME_UNIT = "The files name no unit of time"  # how the assumption starts that opens every summary
 
 
+def assumed_minutes(mend: str, evidence: str = "") -> Assumption:
+    return Assumption(f"{NO_TIME_UNIT}, so minutes were assumed{evidence}; if that is wrong, {mend}.")
+
+
 class InputProblem(NamedTuple):
     file: str | None
     row: int | None
@@ -67,6 +71,8 @@ class Reading:
     problems: list[InputProblem] | None = None  # if a list, bad rows are gathered here and reading goes on
     column_uses: list[ColumnUse] = field(default_factory=list)
     opened: set[Path] = field(default_factory=set)  # the files that a reader has taken
+    parts: dict[tuple[str, str], str] = field(default_factory=dict)  # what each is, by file and own name
+    opened_parts: set[tuple[str, str]] = field(default_factory=set)
 
     def note(self, text: str) -> None:
         """Warn of something that may make the result wrong, and that the user can mend or confirm."""
@@ -76,6 +82,11 @@ class Reading:
     def assume(self, text: str) -> None:
         """State what is routine: the same would be said of most sound files of this kind."""
         self.note(Assumption(text))
+
+    def choose_part(self, file: str, what: str, chosen: str, among: Iterable[str]) -> None:
+        """Keep track of a file's sheets, layers or matrices, so that none goes unread without a word."""
+        self.parts |= {(file, name): what for name in among}
+        self.opened_parts.add((file, chosen))
 
     def fact(self, text: str) -> None:
         if text not in self.facts:

@@ -19,6 +19,7 @@ DialectName = Literal[
     "aequilibrae",
     "aequilibrae-gmns",
     "matsim",
+    "visum",
 ]
 # A stored sweep knows its scenario by a dump of these settings, so the later ones appear only when set.
 _LATER = ("period_minutes", "dialect", "columns", "ignore", "time_unit", "coordinate_unit", "closed_zones")
@@ -51,7 +52,9 @@ class FileSettings(Section):
     capacity_per_lane: bool | None = Field(None, description="Whether capacity is one lane's.")
     lane_capacity: float | None = Field(None, gt=0, description="Capacity of a lane, where a link has none.")
     free_speed: float | None = Field(None, gt=0, description="Speed, where a link has none.")
-    use: str = Field("auto", description="Keep the links that allow this use; 'any' keeps every link.")
+    use: str = Field(
+        "auto", description="Keep the links that allow one of these uses; 'any' keeps every link."
+    )
     demand_ids: Literal["zones", "nodes"] | None = Field(None, description="What GMNS demand names.")
     closed_zones: bool | None = Field(None, description="Whether routes are barred from crossing zones.")
     infinite_time: float | None = Field(

@@ -15,7 +15,10 @@ from distroute.io.file_settings import setting
 _SUFFIXES = ("csv", "tsv", "parquet", "xlsx", "omx", "tntp", "txt", "fma", "mtx", "gpkg", "shp", "geojson")
 GIS_SUFFIXES = ("gpkg", "shp", "geojson")
 _OTHER_SUFFIXES = ("graphml", "xml", "sqlite", "dbf", "sumocfg")  # of whole networks, and their parts
-_INPUT_FILE = re.compile(rf"(?P<stem>.+?)\.({'|'.join(_SUFFIXES + _OTHER_SUFFIXES)})(\.gz|\.zip)?")
+VISUM_SUFFIXES = ("att", "net", "ver")
+_UNREAD_SUFFIXES = ("xls", "xlsm", "ods", "feather", *VISUM_SUFFIXES)  # tables that a message should name
+_KNOWN_SUFFIXES = "|".join(_SUFFIXES + _OTHER_SUFFIXES + _UNREAD_SUFFIXES)
+_INPUT_FILE = re.compile(rf"(?P<stem>.+?)\.({_KNOWN_SUFFIXES})(\.gz|\.zip)?")
 
 # Tried in turn on the whole name, in lower case and without .gz, if no file has the table's own name.
 _OTHER_NAMES = {
@@ -38,7 +41,6 @@ _TNTP_TAGS = {"links": rb"<NUMBER OF LINKS>\s*\d", "demand": rb"<TOTAL OD FLOW>"
 class Folder:
     def __init__(self, path: Path, reading: Reading):
         self.path, self.reading = path, reading
-        self.used = reading.opened
         try:
             # Spreadsheets keep lock files, and macOS shadow files, beside the real ones.
             entries = sorted(entry for entry in path.iterdir() if not entry.name.startswith((".", "~$")))
@@ -73,7 +75,7 @@ class Folder:
                     f"{self.path.name}: several files could be the {name} table ({names}); {mend}"
                 )
             self.reading.note(f"read {found[0].name} and not {found[1].name}; for the other, {mend}")
-        self.used.update(found)
+            self.reading.opened.add(found[1])
         return found[0] if found else None
 
     def _named(self, name: str) -> list[Path]:

@@ -1,6 +1,8 @@
 """From a scenario's tables to the validated network core."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
@@ -9,7 +11,13 @@ import polars as pl
 from distroute import limits
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
 from distroute.errors import InputError
-from distroute.io.plausibility import note_alike_ids
+from distroute.io.diagnostics import Reading
+from distroute.io.plausibility import (
+    note_alike_ids,
+    note_odd_ends,
+    note_overloaded_zones,
+    note_repeated_pairs,
+)
 from distroute.io.scenario import Scenario
 from distroute.io.tables import numerals
 from distroute.io.tables.table import Table, locate, missing_id_mend, without_point
@@ -38,7 +46,9 @@ def read_network(scenario: Scenario) -> Network:
             coordinates[rows] = known
     tail, head = (links.positions(end, node_ids, "node") for end in ("from_node_id", "to_node_id"))
     link_ids = tuple(links.labels("link_id", unique=True).to_list())
-    return with_turn_bans(scenario, Network(node_ids, link_ids, tail, head, through, coordinates))
+    network = Network(node_ids, link_ids, tail, head, through, coordinates)
+    note_odd_ends(network, links, nodes)
+    return with_turn_bans(scenario, network)
 
 
 def _node_ids(columns: list[pl.Series], links: Table) -> tuple[str, ...]:
@@ -55,7 +65,10 @@ def _node_ids(columns: list[pl.Series], links: Table) -> tuple[str, ...]:
 
 
 def read_costs(scenario: Scenario) -> LinkCosts:
-    links = scenario.table("links")
+    return _costs_of(scenario.table("links"))
+
+
+def _costs_of(links: Table) -> LinkCosts:
     polynomial, is_bpr = read_polynomials(links)
     bpr = links.take(is_bpr)
 
@@ -124,10 +137,28 @@ def read_demand(scenario: Scenario, network: Network, name: str = "demand") -> D
     volume = read_volume(table)
     if not volume.all():  # a zone that has no trips need not be in the network
         table, volume = table.take(volume != 0), volume[volume != 0]
-    demand = Demand.from_rows(*read_pairs(table, network), volume)
+    pairs = read_pairs(table, network)
+    demand = Demand.from_rows(*pairs, volume)
     if not len(demand.volume):
         raise InputError(f"{table.name}: there is no demand between different zones; add some")
+    note_odd_demand(scenario, table, network, *pairs, volume)
     return demand
+
+
+def note_odd_demand(
+    scenario: Scenario, table: Table, network: Network, origin: Ints, destination: Ints, volume: Floats
+) -> None:
+    """What can be told of a table's rows before any model runs."""
+    if scenario.reading.problems:  # the rows are not sound yet
+        return
+    filled = volume > 0
+    demand = Demand.from_rows(origin[filled], destination[filled], volume[filled])
+    note_repeated_pairs(table, int((origin != destination)[filled].sum()) - len(demand.volume))
+    # A model that needs no costs must neither stop at them nor count their columns as used.
+    links = replace(scenario.table("links").unwatched, reading=Reading(scenario.reading.options))
+    with suppress(InputError):
+        if links.has("free_flow_time") and not links.has("mode"):
+            note_overloaded_zones(table, network, _costs_of(links), demand)
 
 
 def read_link_sequences(table: Table, network: Network, column: str = "link_ids") -> tuple[Ints, Ints]:

@@ -81,6 +81,23 @@ def note_absurd_speeds(links: Table, units: Units, *, each: bool = False) -> Non
         )
 
 
+def note_odd_ends(network: Network, links: Table, nodes: Table | None) -> None:
+    """Links that lead nowhere, or to a node that the table of nodes lacks, as a misspelt one is."""
+    if (loops := network.tail == network.head).any():
+        where = f"{counted(loops.sum(), 'link')} (rows {listing(links.row_numbers[loops])})"
+        links.reading.note(f"{links.name}: the same node is at both ends of {where}")
+    if nodes is not None and (unlisted := network.node_ids[len(nodes) :]):
+        names = listing(map(repr, unlisted))
+        links.reading.note(
+            f"{nodes.name}: lacks {counted(len(unlisted), 'node')} that {links.name} uses ({names})"
+        )
+
+
+def note_repeated_pairs(table: Table, repeats: int) -> None:
+    if repeats and len(table.columns) == 3:  # a further column, such as class, may tell the rows apart
+        table.reading.note(f"{table.name}: {counted(repeats, 'row')} with an earlier row's pair; added up")
+
+
 def note_alike_ids(ids: pl.Series, links: Table) -> None:
     """Node ids that differ only in case, punctuation or leading zeros. 1-12 and 11-2 differ in more."""
     bare = without_point(ids)

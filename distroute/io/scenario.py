@@ -14,7 +14,7 @@ from distroute.errors import InputError
 from distroute.io.account import account_warnings
 from distroute.io.diagnostics import Reading, listing
 from distroute.io.file_settings import FileSettings, setting
-from distroute.io.folder import GIS_SUFFIXES, Folder, holds_matrix, holds_tntp, stem, suffix
+from distroute.io.folder import GIS_SUFFIXES, VISUM_SUFFIXES, Folder, holds_matrix, holds_tntp, stem, suffix
 from distroute.io.formats import gis, tntp
 from distroute.io.formats.gmns_zones import with_zones_closed, without_blank_volumes
 from distroute.io.formats.layout import Layout, NetworkTables
@@ -28,6 +28,7 @@ from distroute.io.tables import Table, memory_table, read_table
 from distroute.io.tables.column_names import KINDS
 from distroute.io.tables.table import without_point
 from distroute.io.units import crs_named
+from distroute.io.unread_files import unread_notes
 
 if TYPE_CHECKING:
     import networkx
@@ -57,6 +58,7 @@ class Scenario:
         self._source, self._files = source, dict(files or {})
         self._given = {name: table for name, table in tables.items() if table is not None}
         self._read: dict[tuple[str, str], Table | None] = {}
+        self._files_of: dict[str, set[Path]] = {}  # by table
         self.unused: list[str] = []  # the latest of `notes` on columns and files that were not used
         place = None if source is None or is_graph(source) else _place_of(source, self.reading)
         self.folder = place.parent if place and place.is_file() else place
@@ -64,13 +66,17 @@ class Scenario:
         self.name = self.folder.resolve().name if self.folder else "scenario"
         self.reading.options = load_settings(FileSettings, self.folder, None, merged(self._files, chosen))
         self.files = Folder(self.folder, self.reading) if self.folder else None
+        for name in self._given if self.files else ():
+            with suppress(InputError):  # a file that was replaced on purpose is no news
+                self.reading.opened.update(filter(None, [self.files and self.files.find(name)]))
+        self._layout_files = set(self.reading.opened)
 
     @property
     def notes(self) -> list[str]:
         """What the readers have assumed or left out so far, and the telling columns that nothing has used."""
         notes = self.reading.notes
         notes[:] = [note for note in notes if note not in self.unused]
-        self.unused = account_warnings(self.reading, self.files)
+        self.unused = [*account_warnings(self.reading), *unread_notes(self.reading, self.files)]
         notes += self.unused
         return notes
 
@@ -108,6 +114,12 @@ class Scenario:
         """The same scenario, with nothing read yet and with further `[files]` settings."""
         return Scenario(self._source, files=self._files | dict(files), **self._given)
 
+    def forget_use(self) -> None:
+        """Start the account of columns and files anew: what an earlier command used, the next may not."""
+        for use in self.reading.column_uses:
+            use.used = set(use.used_by_layout)
+        self.reading.opened &= self._layout_files
+
     def optional(self, name: str, kind: str | None = None) -> Table | None:
         """`kind` says what a table with a name of the user's choosing holds, such as "demand"."""
         kind = kind or ("demand" if name.lower().startswith("demand") else name)
@@ -121,6 +133,10 @@ class Scenario:
         return self.layout.zones.at_nodes(
             without_blank_volumes(table) if self.layout.format == "GMNS" else table
         )
+
+    def named_file(self, name: str) -> Path | None:
+        """A table's file, if the user has named one for it."""
+        return self._path(name) if name in self._given or name in self.reading.options.tables else None
 
     def as_written(self, name: str) -> Table | None:
         """A table with all the rows of its file, also those that the network's format leaves out."""
@@ -141,6 +157,11 @@ class Scenario:
             raise InputError(
                 f"{self.name}: SUMO's files have no vehicles (the folder has {present}); add a route file "
                 "with some, and name it in the .sumocfg if there is one, or add a demand.csv"
+            )
+        if name == "links" and (visum := [p for p in self.files.files if suffix(p) in VISUM_SUFFIXES]):
+            raise InputError(
+                f"{visum[0].name}: Visum's own files are not read; export its links as a shapefile, GeoJSON "
+                "or CSV named links, with FROMNODENO, TONODENO, TSYSSET, LENGTH, V0PRT and CAPPRT"
             )
         file = name if "." in name else f"{name}.csv"
         raise InputError(f"{self.name}: {file} is missing (the folder has {present}); {mend}")
@@ -167,10 +188,12 @@ class Scenario:
             _LOG.info(read_as)
         for use in self.reading.column_uses:
             use.used_by_layout = frozenset(use.used)
+        self._layout_files = set(self.reading.opened)
         return replace(layout, units=units)
 
     def _read_layout(self) -> Layout:
         path = self._path("links")
+        self.reading.opened.update(filter(None, [path]))
         if is_graph(self._source) and "links" not in self._given:
             return self._interpreted(graph_tables(self._source, self.reading))
         if path and holds_tntp(path):
@@ -201,6 +224,8 @@ class Scenario:
     def _interpreted(self, tables: NetworkTables) -> Layout:
         """A table of nodes wins over those that the network's own file holds."""
         listed = self._raw("nodes")
+        if listed is not None and tables.nodes is not None and listed.name != tables.nodes.name:
+            self.reading.assume(f"the nodes are those of {listed.name}, and not of {tables.nodes.name}")
         tables = replace(tables, nodes=tables.nodes if listed is None else listed, beside=self._raw)
         from_gis = (path := self._path("links")) and suffix(path) in GIS_SUFFIXES
         return layout_of(gis.with_ends(tables) if from_gis else tables)
@@ -209,6 +234,7 @@ class Scenario:
         points = self._path("nodes")
         native = points is not None and suffix(points) in ("tntp", "txt")
         nodes = tntp.read_tntp_nodes(points, self.reading) if points and native else self._raw("nodes")
+        self.reading.opened.update(filter(None, [path, points]))
         layout = tntp.read_tntp_network(path, nodes, self.reading)
         return replace(layout, units=layout.units._replace(crs=nodes.crs)) if nodes else layout
 
@@ -242,8 +268,8 @@ class Scenario:
         if self.files is None:
             return None
         path = self.files.find(name)
-        if path is None and name == "links" and (path := find_network_file(self.files.files)):
-            self.files.used.add(path)
+        if path is None and name == "links":
+            path = find_network_file(self.files.files)
         return (
             self._unswapped(name, path) if path and name in ("links", "demand") and holds_tntp(path) else path
         )
@@ -271,10 +297,13 @@ class Scenario:
         """A table as its file has it, before the network's format has a say."""
         kind = kind or name
         if (name, kind) not in self._read:
+            before = set(self.reading.opened)
             table = self._load(name, kind)
             if table is not None and kind in ("links", "nodes", "users", "routes"):
                 limits.require_within(len(table), getattr(limits, kind.upper()), kind, table.name)
             self._read[name, kind] = table
+            self._files_of.setdefault(name, set()).update(self.reading.opened - before)
+        self.reading.opened |= self._files_of[name]
         return self._read[name, kind]
 
     def _load(self, name: str, kind: str) -> Table | None:
@@ -282,6 +311,7 @@ class Scenario:
         if path is None:
             given = self._given.get(name)
             return None if given is None else memory_table(given, f"the {name} table", kind, self.reading)
+        self.reading.opened.add(path)
         if kind == "nodes" and suffix(path) in GIS_SUFFIXES:
             return gis.read_layer(path, kind, self.reading)
         if suffix(path) == "omx":
@@ -300,8 +330,7 @@ def open_scenario(source: ScenarioLike, config: ConfigPath = None, **files: Any)
     """A mapping holds tables by name. Keywords go over `[files]` in `config`, and that over the folder's."""
     files = load_settings(FileSettings, None, config, files).model_dump(exclude_unset=True)
     if isinstance(source, Scenario):
-        for use in source.reading.column_uses:  # what an earlier command used, this one may not
-            use.used = set(use.used_by_layout)
+        source.forget_use()
         return source.reopened(files) if files else source
     if isinstance(source, Mapping):
         return Scenario(**{"files": files, **source})

@@ -1,4 +1,4 @@
-"""The turns that no route may make, from the `turn_bans` table and from GMNS movements."""
+"""The turns that no route may make, from the `turn_bans` table, GMNS movements and MATSim's links."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ import polars as pl
 from distroute.arrays import Ints
 from distroute.io.diagnostics import counted
 from distroute.io.formats.gmns_movements import unlisted_turns
+from distroute.io.formats.matsim import disallowed_turns
 from distroute.io.scenario import Scenario
 from distroute.network.graph import Network
 
@@ -27,6 +28,9 @@ def with_turn_bans(scenario: Scenario, network: Network) -> Network:
         with scenario.reading.step():
             links, groups = scenario.as_written("links"), scenario.optional("use_group")
             found.append(unlisted_turns(table, network, links, groups, scenario.layout.zones.added))
+    if (links := scenario.table("links")).has("disallowedNextLinks"):
+        with scenario.reading.step():
+            found.append(disallowed_turns(links, network))
     banned = np.unique(np.vstack(found), axis=0)
     if not len(banned):
         return network

@@ -10,24 +10,28 @@ from distroute.arrays import Floats
 from distroute.errors import InputError
 from distroute.io.file_settings import setting
 from distroute.io.tables.table import Table, locate
+from distroute.io.unit_names import unit_named
 
 METERS = {"mile": 1609.344, "km": 1000.0, "meter": 1.0, "foot": 0.3048}
 METERS_AN_HOUR = {"mph": 1609.344, "km/h": 1000.0, "m/s": 3600.0}
 MINUTES = {"minute": 1.0, "hour": 60.0, "second": 1 / 60}
 PLURAL = {"mile": "miles", "km": "kilometers", "meter": "meters", "foot": "feet"}
-_SPELLINGS = {
-    "mile": "mile miles mi",
-    "km": "km kilometer kilometers kilometre kilometres",
-    "meter": "m meter meters metre metres",
-    "foot": "foot feet ft",
-    "mph": "mph mi/h",
-    "km/h": "km/h kmh kph kmph km/hr",
-    "m/s": "m/s mps",
-    "minute": "min mins minute minutes",
-    "hour": "h hr hrs hour hours",
-    "second": "s sec secs second seconds",
-}
 METERS_A_DEGREE = 111_195.0
+# After MATSim's `MGC.java`. Atlantis is its name for a place that is not on earth.
+_MATSIM_SYSTEMS = {
+    "Atlantis": None,
+    "WGS84": "EPSG:4326",
+    **dict.fromkeys(("GK4", "DHDN_GK4"), "EPSG:31468"),
+    "DHDN_SoldnerBerlin": "EPSG:3068",
+    **dict.fromkeys(("CH1903_LV03", "CH1903_LV03_GT"), "EPSG:21781"),
+    **dict.fromkeys(("CH1903_LV03_Plus", "CH1903_LV03_Plus_GT"), "EPSG:2056"),
+    "EPSG5514_KROVAK": "EPSG:5514",
+    **dict.fromkeys(("WGS84_SVY21", "WGS84_TM"), "EPSG:3414"),
+    "WGS84_Albers": "+proj=aea +lon_0=25 +lat_1=20 +lat_2=-23 +datum=WGS84 +units=m",
+    "WGS84_SA_Albers": "+proj=aea +lon_0=24 +lat_1=-18 +lat_2=-32 +datum=WGS84 +units=m",
+    "PCS_ITRF2000_TM_UOS": "+proj=tmerc +lat_0=38 +lon_0=128 +k=0.9999 +x_0=400000 +y_0=600000 "
+    "+ellps=bessel +units=m",
+}
 
 
 class Units(NamedTuple):
@@ -36,10 +40,7 @@ class Units(NamedTuple):
     crs: str | None = None
     time: str | None = None
     coordinates: str | None = None  # "degree", "meter" or "foot", where the format says so without a crs
-
-
-def unit_named(text: str | None) -> str | None:
-    return next((unit for unit, words in _SPELLINGS.items() if (text or "").lower() in words.split()), None)
+    is_time_assumed: bool = False  # whether `time` is only the dialect's usual unit
 
 
 def header_unit(table: Table, column: str, known: Collection[str]) -> str | None:
@@ -54,7 +55,14 @@ def usual_speed_unit(length_unit: str) -> str:
 
 
 def crs_named(text: str | None) -> str | None:
-    return f"EPSG:{text}" if text and text.isdigit() else text and text.replace("epsg:", "EPSG:")
+    """A reference system as pyproj knows it, from a bare EPSG code or from MATSim's name for it."""
+    if not text or text.isdigit():
+        return text and f"EPSG:{text}"
+    if utm := re.fullmatch(r"(WGS84|NAD83)_UTM(\d\d?)([NS])", text):
+        return f"EPSG:{(26900 if utm[1] == 'NAD83' else 32600 if utm[3] == 'N' else 32700) + int(utm[2])}"
+    if meridian := re.fullmatch(r"SA_Lo(\d\d)", text):
+        return f"+proj=tmerc +lon_0={meridian[1]} +datum=WGS84 +units=m"
+    return _MATSIM_SYSTEMS.get(text, text.replace("epsg:", "EPSG:"))
 
 
 def could_be_degrees(points: Floats) -> bool:

@@ -9,11 +9,9 @@ import re
 from dataclasses import replace
 
 import numpy as np
-import polars as pl
 
-from distroute.io.diagnostics import counted
 from distroute.io.formats.dialect import Dialect, has_any_header, has_headers
-from distroute.io.formats.directions import REVERSE
+from distroute.io.formats.directions import with_ways_back
 from distroute.io.formats.gmns import GMNS, is_gmns, prepare_gmns
 from distroute.io.formats.layout import NetworkTables
 from distroute.io.formats.road_classes import least_figure
@@ -52,26 +50,8 @@ def _prepare(tables: NetworkTables) -> NetworkTables:
     column = "direction" if links.has("direction") or not links.has("dir") else "dir"
     direction = links.numbers(column, default=0)
     links.reject(~np.isin(direction, (-1, 0, 1)), column, "must be 1, -1, or 0 for both ways")
-    # A one-way link keeps its place and its id; the way back along the others comes after them.
-    rows = np.concatenate([np.arange(len(links)), np.flatnonzero(direction == 0)])
-    second = pl.Series(np.arange(len(rows)) >= len(links))
-    back = second | pl.Series(direction[rows] == -1)
-    links = links.take(rows).without(column)
-    for figure, ways in _directional_columns(links).items():
-        there, home = (links.unwatched.text(ways[way]) for way in ("ab", "ba"))
-        cells, sources = home.zip_with(back, there), list(ways.values())
-        if links.has(figure):  # one figure for both ways fills the gaps
-            cells, sources = cells.fill_null(links.unwatched.text(figure)), [*sources, figure]
-        links = links.derived(figure, cells, *sources).without(*ways.values())
-    ids, tail, head = map(links.text, ("link_id", "from_node_id", "to_node_id"))
-    links = links.with_columns(
-        link_id=(ids + REVERSE).zip_with(second, ids),
-        from_node_id=head.zip_with(back, tail),
-        to_node_id=tail.zip_with(back, head),
-    )
-    if second.any():
-        count = counted(int(second.sum()), "two-way link")
-        links.reading.fact(f"{links.name}: {count}; the way back has the link's id and then {REVERSE!r}")
+    figures = {figure: (ways["ab"], ways["ba"]) for figure, ways in _directional_columns(links).items()}
+    links = with_ways_back(links.without(column), direction, figures)
     return _with_osm_speeds(replace(tables, links=links), "speed")
 
 

@@ -24,6 +24,7 @@ class Dialect:
     format: str
     recognises: Callable[[NetworkTables], bool]
     prepare: Callable[[NetworkTables], NetworkTables] = _unchanged  # what no list of columns can say
+    names_links: bool = False  # whether `prepare` gives each link its id
 
     time: Columns = field(default_factory=lambda: {"free_flow_time": None})
     length: Columns = field(default_factory=lambda: {"length": None})
@@ -38,6 +39,8 @@ class Dialect:
     uses: tuple[str, ...] = ("allowed_uses",)
     mode_letters: bool = False  # whether uses are letters run together
     road_class: tuple[str, ...] = ()  # OpenStreetMap's, by which gaps are filled
+    way_class: tuple[str, ...] = ("link_type", "type", "road_type")  # these too may mark a railway or a path
+    osm_tags: bool = False  # whether OpenStreetMap's tags say who may use a link
     leading_zones_closed: bool = False  # whether the first nodes, if each is its own zone, are centroids
     harmless: Mapping[str, str] = field(
         default_factory=dict

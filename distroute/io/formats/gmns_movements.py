@@ -7,7 +7,7 @@ import polars as pl
 
 from distroute.arrays import Flags, Ints
 from distroute.io.diagnostics import counted, listing
-from distroute.io.formats.access import allows
+from distroute.io.formats.access import Access
 from distroute.io.formats.directions import REVERSE
 from distroute.io.formats.gmns import without_nan
 from distroute.io.tables import Table, locate
@@ -29,8 +29,9 @@ def unlisted_turns(
     movements = without_nan(movements).take(_between_kept_links(movements, links, network))
     inbound, outbound = _links_of(movements, network)
     allowed = np.ones(len(movements), dtype=bool)
-    if movements.has("allowed_uses") and movements.reading.options.use.lower() != "any":
-        allowed = allows(movements, "allowed_uses", {"use_group": groups}.get)
+    if movements.has("allowed_uses"):
+        access = Access("allowed_uses", beside={"use_group": groups}.get)
+        allowed = access.open_to(movements, movements.reading.options.use)
     if (delayed := movements.numbers("penalty", default=0.0) != 0).any():
         count = counted(delayed.sum(), "movement")
         movements.reading.note(f"{movements.name}: the penalty of {count} is ignored; a turn takes no time")

@@ -32,7 +32,7 @@ def _prepare(tables: NetworkTables) -> NetworkTables:
         hours = float(np.nan_to_num((end - start)[0] % 24 or 24, nan=1.0)) if end[0] != start[0] else 1.0
         first_through = settings.numbers("first_through_node_id", default=-1)[0]
         if hours != 1:
-            links.reading.note(
+            links.reading.assume(
                 f"{settings.name}: the demand covers {hours:g} hours, so capacities were scaled to that"
             )
     if (modes := tables.beside("mode_type")) is not None:

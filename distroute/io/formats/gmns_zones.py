@@ -52,7 +52,8 @@ def closed_centroids(nodes: Table, links: Table, *, leading: bool) -> Table:
         first = _leading_zones(nodes)
         if first.any() and _can_be_crossed(links, nodes.labels("node_id").filter(first)):
             mend = setting(f"closed_zones = {str(not leading).lower()}")
-            nodes.reading.note(
+            say = nodes.reading.assume if leading else nodes.reading.note  # `leading` is the tool's own rule
+            say(
                 f"{nodes.name}: it does not say whether routes may cross the {counted(first.sum(), 'zone')} "
                 f"that come first, and they were taken as {'closed' if leading else 'open'}; if not, {mend}"
             )
@@ -117,7 +118,7 @@ def find_zones(nodes: Table, demand: Table | None) -> Zones:
     named = set(without_point(pl.concat([demand.labels(end) for end in _ENDS]).unique()))
     not_zones, not_nodes = len(named - set(members)), len(named - set(ids))
     if not reading.options.demand_ids and (not members or (not_zones and not not_nodes)):
-        say = reading.note if members else reading.fact
+        say = reading.assume if members else reading.fact
         mend = setting('demand_ids = "nodes" or "zones"')
         say(
             f"{demand.name}: {not_zones:,} of its ids are no zone_id, so all were read as node ids; or {mend}"
@@ -133,11 +134,11 @@ def find_zones(nodes: Table, demand: Table | None) -> Zones:
             zones.added[zones.node[zone]] = inside
     if zones.added:
         count = counted(len(zones.added), "zone")
-        reading.note(
+        reading.assume(
             f"{nodes.name}: added a centroid with free connectors to each of {count} of several nodes"
         )
     if any(zone != node for zone, node in zones.node.items()):
-        reading.note(f"{demand.name}: its ids were read as zone_id; results name each zone by its node")
+        reading.assume(f"{demand.name}: its ids were read as zone_id; results name each zone by its node")
     return zones
 
 

@@ -37,8 +37,7 @@ def read_omx(path: Path, name: str, reading: Reading) -> Table:
     except (OSError, KeyError, ValueError, TypeError, RuntimeError, AttributeError, OverflowError) as error:
         raise InputError(f"{path.name}: not a readable OMX file ({error}); export it again") from None
     reading.fact(f"{path.name}: the matrix {title!r}, of {len(zones):,} zones")
-    if others := [other for other in matrices if other != title]:
-        reading.fact(f"{path.name}: it also holds {listing(map(repr, others), 20)}")
+    reading.choose_part(path.name, "matrix", title, matrices)
     columns = {"origin": zones.gather(origin), "destination": zones.gather(destination), "volume": volume}
     return Table(path.name, pl.DataFrame(columns), origin + 1, reading)
 

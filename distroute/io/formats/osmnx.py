@@ -11,25 +11,24 @@ import polars as pl
 
 from distroute.arrays import Flags
 from distroute.errors import InputError
-from distroute.io.formats.access import is_for_cars, keep_links
 from distroute.io.formats.dialect import Dialect, has_any_header, has_headers
 from distroute.io.formats.layout import NetworkTables
-from distroute.io.formats.road_classes import NOT_FOR_CARS, ROAD_CLASSES, least_figure, without_toll_tags
+from distroute.io.formats.road_classes import ROAD_CLASSES, least_figure, without_toll_tags
 from distroute.io.tables import Table
 
 _ONE_WAY = ("true", "yes", "1", "-1", "reverse", "t", "f")  # OSMnx has turned an edge the way it is driven
-_BARRED = ("no", "private")
 
 
 def _recognises(tables: NetworkTables) -> bool:
     """A table that has its times already has been through a conversion, and only carries the tags along."""
     links = tables.links
-    return has_headers(links, "osmid", "highway") and not has_any_header(links, "free_flow_time", "VDF_fftt1")
+    is_tagged = has_headers(links, "osmid") and has_any_header(links, "highway", "railway")
+    return is_tagged and not has_any_header(links, "free_flow_time", "VDF_fftt1")
 
 
 def _prepare(tables: NetworkTables) -> NetworkTables:
     links = _with_directions(_with_ids(tables.links))
-    links = without_toll_tags(_open_to_cars(links))
+    links = without_toll_tags(links)
     if links.has("maxspeed"):
         links = links.with_columns(maxspeed=least_figure(links.unwatched.text("maxspeed")))
     lanes = least_figure(_tags(links.unwatched, "lanes")) / np.where(_is_one_way(links), 1, 2)
@@ -45,11 +44,11 @@ def _prepare(tables: NetworkTables) -> NetworkTables:
 
 def _with_ids(links: Table) -> Table:
     """An undirected export orders `u` and `v` freely, and keeps the direction in `from` and `to`."""
-    if "from_node_id" in links.rivals and has_headers(links, "u", "v", "from", "to"):
+    if has_headers(links, "u", "v", "from", "to") and "from_node_id" not in map(links.header, links.columns):
         links = replace(links, rivals={})
         links.mark_harmless("from and to give the direction", "u", "v")
         ends = {"from_node_id": links.text("from"), "to_node_id": links.text("to")}
-        links = links.with_columns(**ends, directed=_is_one_way(links)).without("u", "v", "from", "to")
+        links = links.without("u", "v", "from", "to").with_columns(**ends, directed=_is_one_way(links))
     elif links.has("directed") and not links.flags("directed", default=True)[_is_one_way(links)].all():
         raise InputError("an undirected OSMnx graph has lost its one-way streets; give the directed graph")
     if links.has("link_id"):
@@ -75,25 +74,6 @@ def _is_one_way(links: Table) -> Flags:
     return (tags.is_in(_ONE_WAY) | implied).to_numpy()
 
 
-def _open_to_cars(links: Table) -> Table:
-    def tagged(column: str, values: tuple[str, ...]) -> Flags:
-        return _tags(links, column).str.contains(rf"\b({'|'.join(values)})\b").to_numpy()
-
-    closed = tagged("highway", NOT_FOR_CARS) | tagged("area", ("yes",))
-    closed |= tagged("service", ("emergency_access", "private"))
-    barred = np.zeros(len(links), bool)
-    for column in ("access", "vehicle", "motor_vehicle", "motorcar"):  # the narrower tag decides
-        barred = np.where((_tags(links, column) == "").to_numpy(), barred, tagged(column, _BARRED))
-    use = links.reading.options.use
-    if is_for_cars(use):
-        return keep_links(links, ~(closed | barred), "whose OpenStreetMap tags exclude cars", "highway")
-    if use.lower() != "any":
-        links.reading.note(
-            f"{links.name}: only access by car is read from the tags, so {use!r} keeps every link"
-        )
-    return links
-
-
 def _tags(links: Table, column: str) -> pl.Series:
     if not links.has(column):
         return pl.repeat("", len(links), eager=True)
@@ -115,6 +95,8 @@ OSMNX = Dialect(
     format="OSMnx",
     recognises=_recognises,
     prepare=_prepare,
+    names_links=True,
+    osm_tags=True,
     time={"free_flow_time": None, "travel_time": "second"},
     length={"length": "meter"},
     speed={"speed_kph": "km/h", "maxspeed": "km/h"},

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from distroute.io.file_settings import setting
-from distroute.io.formats.access import allowed_links, allows
+from distroute.io.formats.access import Access
 from distroute.io.formats.directions import both_ways
 from distroute.io.formats.layout import Layout, NetworkTables
 from distroute.io.plausibility import note_absurd_speeds
@@ -16,11 +16,11 @@ from distroute.io.units import METERS, MINUTES, Units, header_unit
 
 def plain_layout(tables: NetworkTables) -> Layout:
     links, nodes, options = _with_polynomial(tables.links), tables.nodes, tables.links.reading.options
-    if links.has("allowed_uses"):
-        if "use" in options.model_fields_set:
-            links = allowed_links(links, "allowed_uses", tables.beside)
-        elif allows(links.unwatched, "allowed_uses", tables.beside).all():
-            links.mark_harmless("every link allows cars", "allowed_uses")
+    access = Access("allowed_uses" if links.has("allowed_uses") else None, beside=tables.beside)
+    if "use" in options.model_fields_set:
+        links = access.kept(links)
+    elif access.column and access.open_to(links.unwatched, options.use).all():
+        links.mark_harmless("every link allows cars", access.column)
     links = whole_capacity(links, bool(re.search(r"(per|/) ?(lane|ln)\b", links.header("capacity").lower())))
     units = Units(
         options.length_unit or header_unit(links, "length", METERS),
@@ -34,7 +34,7 @@ def plain_layout(tables: NetworkTables) -> Layout:
         zones = nodes.unwatched.text("zone_id")
         if "node_id" in nodes.columns and (zones == nodes.unwatched.text("node_id")).all():
             nodes.mark_harmless("it repeats node_id", "zone_id")
-    return Layout(tables.format or "plain", both_ways(links), nodes, units)
+    return Layout(tables.format or "plain", both_ways(links), nodes, units, access=access)
 
 
 def whole_capacity(links: Table, stated_per_lane: bool) -> Table:
@@ -46,7 +46,7 @@ def whole_capacity(links: Table, stated_per_lane: bool) -> Table:
         return links
     if per_lane is None:
         mend = setting("capacity_per_lane = false")
-        links.reading.note(
+        links.reading.assume(
             f"{links.name}: capacity is stated per lane, so it was multiplied by lanes; else {mend}"
         )
     capacity = links.numbers("capacity", default=np.nan, minimum=0)

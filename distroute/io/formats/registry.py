@@ -13,7 +13,7 @@ from distroute.io.diagnostics import Reading, listing
 from distroute.io.file_settings import setting
 from distroute.io.folder import suffix
 from distroute.io.formats import gmns_zones
-from distroute.io.formats.access import allowed_links
+from distroute.io.formats.access import Access
 from distroute.io.formats.aequilibrae import AEQUILIBRAE, AEQUILIBRAE_GMNS
 from distroute.io.formats.dialect import Dialect
 from distroute.io.formats.directions import both_ways, with_paired_rows
@@ -26,6 +26,7 @@ from distroute.io.formats.osmnx import OSMNX
 from distroute.io.formats.path4gmns import PATH4GMNS
 from distroute.io.formats.plain import plain_layout
 from distroute.io.formats.road_links import road_links
+from distroute.io.formats.visum import VISUM
 from distroute.io.formats.wkt import with_coordinates
 from distroute.io.tables import Table
 
@@ -53,7 +54,10 @@ NETWORK_FILES = (
 )
 
 # The first that recognises the tables is theirs. Tables that none recognises are plain.
-DIALECTS = (AEQUILIBRAE, OSMNX, MATSIM, GMNS_PLUS, AEQUILIBRAE_GMNS, OSM2GMNS_1, OSM2GMNS_0, PATH4GMNS, GMNS)
+DIALECTS = (
+    *(VISUM, AEQUILIBRAE, OSMNX, MATSIM),
+    *(GMNS_PLUS, AEQUILIBRAE_GMNS, OSM2GMNS_1, OSM2GMNS_0, PATH4GMNS, GMNS),
+)
 
 
 def network_file(path: Path) -> NetworkFile | None:
@@ -91,7 +95,7 @@ def layout_of(tables: NetworkTables) -> Layout:
     dialect = next((d for d in DIALECTS if (d.name == name if name else d.recognises(tables))), None)
     if tables.nodes is not None:
         tables = replace(tables, nodes=with_coordinates(tables.nodes))
-    if dialect is not OSMNX:  # which names its links by their ends
+    if not (dialect and dialect.names_links):
         tables = replace(tables, links=_numbered(tables.links))
     return plain_layout(tables) if dialect is None else _dialect_layout(dialect.prepare(tables), dialect)
 
@@ -99,7 +103,7 @@ def layout_of(tables: NetworkTables) -> Layout:
 def _numbered(links: Table) -> Table:
     if links.has("link_id"):
         return links
-    links.reading.note(f"{links.name}: there is no link_id, so links are numbered from 1 in order")
+    links.reading.assume(f"{links.name}: there is no link_id, so links are numbered from 1 in order")
     return links.with_columns(link_id=np.arange(1, len(links) + 1))
 
 
@@ -108,13 +112,20 @@ def _dialect_layout(tables: NetworkTables, dialect: Dialect) -> Layout:
     for table in (links,) if nodes is None else (links, nodes):
         for reason, columns in dialect.harmless.items():
             table.mark_harmless(reason, *columns.split())
-    if column := next(filter(links.has, dialect.uses), None):
-        links = allowed_links(links, column, tables.beside, letters=dialect.mode_letters)
-    links, units = road_links(replace(tables, links=links), dialect)
+    access = Access(
+        column=next(filter(links.has, dialect.uses), None),
+        letters=dialect.mode_letters,
+        way_classes=tuple(dict.fromkeys((*dialect.road_class, *dialect.way_class))),
+        osm_tags=dialect.osm_tags,
+        beside=tables.beside,
+    )
+    links, units = road_links(replace(tables, links=access.kept(links)), dialect)
     links = both_ways(links)
     if nodes is not None:
         nodes = gmns_zones.closed_centroids(nodes, links, leading=dialect.leading_zones_closed)
         with links.reading.step():
             zones = gmns_zones.find_zones(nodes, tables.beside("demand"))
         links, nodes = gmns_zones.with_centroids(links, nodes, zones)
-    return Layout(tables.format or dialect.format, links, nodes, units, zones, dialect=dialect.title)
+    return Layout(
+        tables.format or dialect.format, links, nodes, units, zones, dialect=dialect.title, access=access
+    )

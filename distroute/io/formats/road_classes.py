@@ -23,12 +23,6 @@ ROAD_CLASSES = {
     "living_street": (15, 1, 300),
     "service": (20, 1, 300),
 }
-# The classes that OSMnx's filter for driving leaves out, and the like in other tools.
-NOT_FOR_CARS = (
-    *("abandoned", "bridleway", "bus_guideway", "busway", "construction", "corridor", "cycleway", "elevator"),
-    *("escalator", "footway", "no", "path", "pedestrian", "planned", "platform", "proposed", "raceway"),
-    *("razed", "steps", "track", "bikeway", "sidewalk", "crosswalk", "railway", "aeroway"),
-)
 _FIGURES = ("free_speed", "lanes", "lane_capacity")
 
 

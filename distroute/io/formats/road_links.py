@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Flags, Floats
-from distroute.io.diagnostics import counted, listing
+from distroute.io.diagnostics import assumed_minutes, counted, listing
 from distroute.io.file_settings import setting
 from distroute.io.formats.dialect import Columns, Dialect
 from distroute.io.formats.gmns import without_nan
@@ -16,6 +16,7 @@ from distroute.io.formats.road_classes import filled
 from distroute.io.plausibility import note_absurd_speeds
 from distroute.io.tables import Table
 from distroute.io.tables.column_names import key
+from distroute.io.unit_names import unit_named
 from distroute.io.units import (
     METERS,
     METERS_AN_HOUR,
@@ -25,7 +26,6 @@ from distroute.io.units import (
     checked_length_unit,
     crs_named,
     header_unit,
-    unit_named,
     usual_speed_unit,
 )
 
@@ -52,8 +52,13 @@ def road_links(tables: NetworkTables, dialect: Dialect) -> tuple[Table, Units]:
     time_unit = next((unit for unit in stated if unit), "minute")
     time = _first_given(links, _scales(times, MINUTES, time_unit, per=MINUTES[time_unit]))
     untimed = np.isnan(time)
+    # Only the tools that write VDF columns lay down that these are minutes.
+    own = [name for name, unit in times.items() if not unit and not key(name).startswith("vdf")]
+    is_assumed = not any(stated) and not untimed.all() and next(filter(links.has, times), None) in own
+    if is_assumed:
+        links.reading.note(assumed_minutes(setting("time_unit")))
     units, sure = _units(tables, dialect, length_column, timed=bool(untimed.any()))
-    units = units._replace(time=time_unit)
+    units = units._replace(time=time_unit, is_time_assumed=is_assumed)
     driven = _time_at_free_speed(links, dialect, units, length_column, classes, untimed)
     figures = {
         "free_flow_time": np.where(untimed, driven, time),
@@ -189,10 +194,10 @@ def _units(tables: NetworkTables, dialect: Dialect, length_column: str, *, timed
         return found
 
     speed_column = next((name for name, own in dialect.speed.items() if not own and links.has(name)), "")
-    length = unit(options.length_unit or header_unit(links, length_column, METERS), "long_length", METERS)
-    speed = unit(
-        options.speed_unit or header_unit(links, speed_column, METERS_AN_HOUR), "speed", METERS_AN_HOUR
-    )
+    length = tables.length_unit or options.length_unit or header_unit(links, length_column, METERS)
+    speed = tables.speed_unit or options.speed_unit or header_unit(links, speed_column, METERS_AN_HOUR)
+    length = unit(length, "long_length", METERS)
+    speed = unit(speed, "speed", METERS_AN_HOUR)
     own = dialect.length.get(length_column)
     units = Units(length or own, speed, crs_named(options.crs or stated("crs") or tables.crs))
     real = units.length or "mile"

@@ -21,7 +21,8 @@ from distroute.io.plausibility import note_absurd_speeds
 from distroute.io.tables.column_names import key, match_columns
 from distroute.io.tables.table import Table
 from distroute.io.text_encoding import read_bytes, to_utf8
-from distroute.io.units import METERS, MINUTES, Units, unit_named
+from distroute.io.unit_names import unit_named
+from distroute.io.units import METERS, MINUTES, Units
 
 _STANDARD = "init_node term_node capacity length free_flow_time b power speed toll link_type"
 _STANDARD_PLACES = {2: "capacity", 3: "length", 8: "toll"}
@@ -112,7 +113,7 @@ def read_tntp_trips(path: Path, reading: Reading) -> Table:
     table = replace(table.take((volume != 0) & ~broken), tags=tags)
     if (multiplier := file.count("DEMAND MULTIPLIER")) in (None, 1):
         return table
-    reading.note(f"{file.name}: the trips were multiplied by its <DEMAND MULTIPLIER>, {multiplier:g}")
+    reading.assume(f"{file.name}: the trips were multiplied by its <DEMAND MULTIPLIER>, {multiplier:g}")
     return table.with_columns(volume=table.numbers("volume", minimum=0) * multiplier)
 
 

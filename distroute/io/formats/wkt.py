@@ -2,6 +2,7 @@
 
 import re
 import struct
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -10,7 +11,25 @@ from distroute.io.tables import Table
 
 Line = list[list[float]]
 
-_POINT, _LINE, _MULTIPOINT, _MULTILINE = 1, 2, 4, 5
+_POINT = 1
+_LINE = 2
+_POLYGON = 3  # higher codes are collections
+
+
+class Shape(NamedTuple):
+    """A feature's geometry. The parts of a collection are run together."""
+
+    line: Line
+    points: Line
+    has_area: bool = False
+
+    @staticmethod
+    def of_parts(parts: "list[Shape]") -> "Shape":
+        return Shape(
+            [point for part in parts for point in part.line],
+            [point for part in parts for point in part.points],
+            any(part.has_area for part in parts),
+        )
 
 
 def parse_line(shape: str | None) -> Line | None:
@@ -38,22 +57,25 @@ def as_text(points: Line) -> str | None:
     return None if not points else f"POINT ({inside})" if len(points) == 1 else f"LINESTRING ({inside})"
 
 
-def binary_points(shape: bytes | None, start: int = 0) -> tuple[Line, int]:
-    """The points of a flat point, line or collection of them, and where it ends. Other shapes have none."""
-    if not shape:
-        return [], start
-    order = "<" if shape[start] else ">"
-    kind, count = struct.unpack_from(f"{order}II", shape, start + 1)
+def binary_shape(data: bytes | None, start: int = 0) -> tuple[Shape, int]:
+    """A flat shape from well-known binary, and where it ends."""
+    if not data:
+        return Shape([], []), start
+    order = "<" if data[start] else ">"
+    kind, count = struct.unpack_from(f"{order}II", data, start + 1)
     if kind in (_POINT, _LINE):
         first, count = (start + 5, 1) if kind == _POINT else (start + 9, count)
-        return np.frombuffer(shape, f"{order}f8", 2 * count, first).reshape(
-            -1, 2
-        ).tolist(), first + 16 * count
-    points, start = [], start + 9
-    for _ in range(count if kind in (_MULTIPOINT, _MULTILINE) else 0):
-        part, start = binary_points(shape, start)
-        points += part
-    return points, start
+        points = np.frombuffer(data, f"{order}f8", 2 * count, first).reshape(-1, 2).tolist()
+        return Shape([], points) if kind == _POINT else Shape(points, []), first + 16 * count
+    parts = []
+    start += 9
+    for _ in range(count):
+        if kind == _POLYGON:  # each ring is a count and its points
+            start += 4 + 16 * struct.unpack_from(f"{order}I", data, start)[0]
+        else:
+            part, start = binary_shape(data, start)
+            parts.append(part)
+    return Shape([], [], has_area=True) if kind == _POLYGON else Shape.of_parts(parts), start
 
 
 def with_coordinates(nodes: Table) -> Table:

@@ -40,11 +40,11 @@ _PAIR = {
 }
 _ALIASES = {
     "links": {
-        "link_id": "link id linkno linknumber edge edgeid",
+        "link_id": "link id linkno linknumber edge edgeid streckenr",
         "from_node_id": "from fromnode fromnodeno fromid initnode a anode tail tailnode source start "
-        "startnode u origin fromjunction",
+        "startnode u origin fromjunction vonknotnr",
         "to_node_id": "to tonode tonodeno toid termnode b bnode head headnode target end endnode v "
-        "destination tojunction",
+        "destination tojunction nachknotnr",
         "free_flow_time": "fftt fft fftime ftime t0 freeflowtraveltime",
         "capacity": "cap totalcapacity",
         "bpr_alpha": "alpha b",

@@ -2,6 +2,7 @@
 
 import io
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ from distroute.io.text_encoding import read_bytes, to_utf8
 
 _PADDING = " \t\n\r\xa0\u2007\u2009\u202f\u200b\u3000"
 _UNIT = re.compile(r"-+|[(\[].*[)\]]|[a-z]+/[a-z]+|min|minutes|h|hours|s|km|m|mi|miles|ft|mph|veh|trips|%")
+_MOST_COMPARED = 200  # columns
 _SET_ASIDE = ", set aside"
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|gesamt", re.IGNORECASE)
 
@@ -39,6 +41,7 @@ def read_table(path: Path, kind: str | None = None, reading: Reading | None = No
     """A CSV, xlsx or Parquet file, known by its content. `kind`, such as "links", selects the aliases."""
     kind, reading = kind or path.name.split(".")[0].lower(), reading or Reading()
     data, name = read_bytes(path), path.name
+    reading.opened.add(path)
     if data.startswith(b"PAR1"):
         return _table(_tidied(_read_parquet(data, path.name), stored=False), path.name, kind, reading)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -126,12 +129,14 @@ def _table(grid: RawCells, name: str, kind: str, reading: Reading) -> Table:
         found = match_columns(grid.header, kind)
     elif kind == "demand" and is_matrix(grid, found):
         return matrix_rows(grid, name, reading)
+    twins = _twins(grid, found, kind, reading)
+    found = {column: [k for k in places if k not in twins] for column, places in found.items()}
     plain = {places[0]: column for column, places in found.items() if len(places) == 1}
     rivals = {column: [grid.header[k] for k in places] for column, places in found.items() if len(places) > 1}
     names: dict[str, None] = {}
     for index, label in enumerate(grid.header):
         column = plain.get(index, label or f"column {index + 1}")
-        if column in names:
+        if column in names and index not in twins:
             rivals.setdefault(column, [column, column])
         while column in names:
             column += f" {index + 1}"
@@ -139,7 +144,7 @@ def _table(grid: RawCells, name: str, kind: str, reading: Reading) -> Table:
     renamed = {grid.header[k]: column for k, column in plain.items() if grid.header[k] != column} | chosen
     if renamed:
         reading.fact(f"{name}: read " + ", ".join(f"{old!r} as {new}" for old, new in renamed.items()))
-    unknown = [label for index, label in enumerate(grid.header) if index not in plain]
+    unknown = [label for index, label in enumerate(grid.header) if index not in {*plain, *twins}]
     for label, column in near_misses(unknown, found, kind).items():
         reading.note(f"{name}: the column {label!r} is not {column}; rename it if it should be")
     frame = grid.cells.rename(dict(zip(grid.cells.columns, names, strict=True)))
@@ -149,7 +154,34 @@ def _table(grid: RawCells, name: str, kind: str, reading: Reading) -> Table:
     _note_alike_names(table)
     table = table.watched(kind)
     table.mark_harmless("columns under [files] names another", *(n for n in names if n.endswith(_SET_ASIDE)))
+    if table.use is not None:
+        table.use.harmless |= {frame.columns[k]: f"it repeats {header!r}" for k, header in twins.items()}
     return table
+
+
+def _twins(grid: RawCells, found: Mapping[str, list[int]], kind: str, reading: Reading) -> dict[int, str]:
+    """By place, the columns that are another name for one figure and agree with it, and that one's name."""
+    places = {column: list(own) for column, own in found.items()}
+    taken = {k for own in found.values() for k in own}
+    for k, label in enumerate(grid.header[:_MOST_COMPARED]):
+        if k not in taken and (column := next(iter(match_columns([label], kind)), None)) in places:
+            places[column].append(k)
+    twins = {}
+    for column, (first, *others) in places.items():
+        agreeing = [k for k in others if _agree(grid, first, k, holds_labels(column), reading)]
+        if set(found[column][1:]) <= set(agreeing):  # else the user is asked which of them all is meant
+            twins |= dict.fromkeys(agreeing, grid.header[first])
+    return twins
+
+
+def _agree(grid: RawCells, first: int, second: int, are_labels: bool, reading: Reading) -> bool:
+    """As text or, unless they are ids, as figures: 2 and 2.0 agree. So must any units in the headers."""
+    if len({re.sub(r"^[^(\[]*", "", grid.header[k]) for k in (first, second)}) > 1:
+        return False
+    frame = pl.DataFrame({"a": grid.cells[:, first], "b": grid.cells[:, second]})
+    pair = Table("", frame, reading=Reading(reading.options, problems=[]), separator=grid.separator)
+    same = pair.text("a").eq_missing(pair.text("b")).to_numpy()
+    return bool(same.all() or (not are_labels and (same | (pair.floats("a") == pair.floats("b"))).all()))
 
 
 def _with_chosen_columns(grid: RawCells, kind: str, reading: Reading) -> tuple[RawCells, dict[str, str]]:

@@ -58,6 +58,10 @@ class Table:
     def has(self, column: str) -> bool:
         return self._find(column) is not None
 
+    def plain_name(self, column: str) -> str:
+        """The name under which the frame holds a column."""
+        return self._find(column) or column
+
     def take(self, which: Flags | Ints) -> Self:
         """Some of the rows, which keep their numbers."""
         indices = np.flatnonzero(which) if which.dtype == bool else which

@@ -58,6 +58,8 @@ def _values(
 
     book = load_workbook(io.BytesIO(data), read_only=True)
     title = _choose_sheet(book, name, kind, reading)
+    filled = [each.title for each in book.worksheets if each.title == title or _has_rows(each)]
+    reading.choose_part(name, "sheet", title, filled)
     if _holds_several_tables(name, reading):
         name = f"{name} [{title}]"
     else:
@@ -71,6 +73,13 @@ def _values(
             cause = f"the formula in {place} has no stored value; open the workbook and save it again"
             raise InputError(f"{name}, row {row + 1}: {cause}")
     return rows, name
+
+
+def _has_rows(sheet: Any) -> bool:
+    """Whether it could hold a table: a cover or a note has no two rows of several cells."""
+    sheet.reset_dimensions()
+    rows = sheet.iter_rows(max_row=SEARCHED_ROWS, values_only=True)
+    return sum(sum(cell is not None for cell in row) > 1 for row in rows) > 1
 
 
 def _holds_several_tables(name: str, reading: Reading) -> bool:

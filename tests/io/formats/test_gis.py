@@ -96,7 +96,8 @@ def test_gis_files_that_cannot_be_read_say_why(tmp_path, monkeypatch):
 
 
 def test_a_network_file_that_is_refused_has_each_column_reported_once(tmp_path):
-    figures = dict.fromkeys(("direction", "capacity_ab", "capacity_ba", "b", "alpha", "toll_class"), (1, 1))
+    figures = dict.fromkeys(("direction", "capacity_ab", "capacity_ba", "b", "toll_class"), (1, 1))
+    figures["alpha"] = (1, 2)
     write_network(tmp_path, "gpkg", LINKS | figures)
     result = distroute.check(tmp_path)
     assert any("columns.bpr_alpha" in str(problem) for problem in result.problems.rows())
