@@ -181,35 +181,44 @@ def about_comparison(result: "ComparisonResult") -> Iterator[str]:
 
 
 def about_simulation(result: "SimulationResult") -> Iterator[str]:
-    yield _verdict(result)
-    if not result.payments or result.verdict == "loses":
+    if result.measure is None:
+        yield "This assignment has no saving to test, so SUMO only shows how well its link times hold."
         return
-    low, high = result.share_saved_net_low, result.share_saved_net_high
-    doubt = "" if low > 0 or high < 0 else ", but chance could explain that"
-    yield f"In SUMO the offers {_net(result.share_saved_net)}{doubt}."
+    if result.verdict == "no_difference":
+        yield f"There was no saving to hold: with {result.measure} and without, SUMO's total time is the same."
+        return
+    spread = _interval(result, result.share_saved_low, result.share_saved_high)
+    gross = (
+        f"total travel time in SUMO {_moved(result.share_saved)} ({spread}), where in the static model it "
+        f"{_moved(result.static_share_saved)}."
+    )
+    if result.payments:
+        spread = _interval(result, result.share_saved_net_low, result.share_saved_net_high)
+        yield f"{_verdict(result)}: in SUMO the offers {_net(result.share_saved_net)} ({spread})."
+        yield f"Before payments, {gross}"
+    else:
+        yield f"{_verdict(result)}: with {result.measure}, {gross}"
+    if result.has_slow_baseline and (own := result.own_routes_travel_time):
+        yield (
+            f"The baseline takes {result.baseline_travel_time / own:.2f} times as long as the scenario with "
+            f"its own routes, and with {result.measure} traffic takes {result.travel_time / own:.2f} times "
+            "as long, so the runs cannot show a real saving."
+        )
 
 
 def _verdict(result: "SimulationResult") -> str:
-    """Whether the saving held, in a sentence."""
-    if result.measure is None:
-        return "This assignment has no saving to test, so SUMO only shows how well its link times hold."
-    if result.verdict == "no_difference":
-        return (
-            f"There was no saving to hold: with {result.measure} and without, SUMO's total time is the same."
-        )
-    share, static = result.share_saved, result.static_share_saved
+    static = result.static_share_saved
     if result.verdict == "unclear":
-        opening = "It is not clear whether the saving held"
-    elif result.verdict == "loses":
-        opening = "The saving did not hold" if static > 0 else "There is no saving"
-    else:
-        opening = "The saving held in part" if result.share_saved_high < static else "The saving held"
-    spread = f"95% interval of the saving {result.share_saved_low:.2%} to {result.share_saved_high:.2%}"
-    return (
-        f"{opening}: with {result.measure}, total travel time in SUMO {_moved(share)} "
-        f"({spread if result.seeds > 1 else 'one seed, so no interval'}), where in the static model it "
-        f"{_moved(static)}."
-    )
+        return "It is not clear whether the saving held"
+    if result.verdict == "loses":
+        return "The saving did not hold" if static > 0 else "There is no saving"
+    return "The saving held in part" if result.share_saved_high < static else "The saving held"
+
+
+def _interval(result: "SimulationResult", low: float, high: float) -> str:
+    if result.seeds == 1:
+        return "one seed, so no interval"
+    return f"95% interval of the saving {low:.2%} to {high:.2%}"
 
 
 def _moved(saved: float) -> str:

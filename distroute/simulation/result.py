@@ -12,6 +12,11 @@ from distroute.io.results import Result
 from distroute.network.graph import Network
 
 
+def is_slow_baseline(baseline_time: float, own_routes_time: float | None) -> bool:
+    """Whether a saving may only undo what the static model's routes cost against the scenario's own."""
+    return bool(own_routes_time and baseline_time > 1.1 * own_routes_time)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SimulationResult(Result):
     """Figures are means over the seeds, in the network's units. docs/simulation.md defines each."""
@@ -23,7 +28,7 @@ class SimulationResult(Result):
         *("unfinished", "baseline_unfinished", "link_time_correlation", "link_time_ratio"),
     )
 
-    verdict: str  # saves, loses, unclear or no_difference
+    verdict: str  # on the net saving: saves, loses, unclear or no_difference
     measure: str | None  # what is tested against the baseline, such as "the offers"
     model: str  # microscopic or mesoscopic
     generated: bool  # false if the run was on the user's own SUMO files
@@ -57,6 +62,10 @@ class SimulationResult(Result):
 
     network: Network = field(repr=False)
     sumo_files: Mapping[str, bytes] = field(repr=False)  # of the first seed, saved as sumo/
+
+    @property
+    def has_slow_baseline(self) -> bool:
+        return is_slow_baseline(self.baseline_travel_time, self.own_routes_travel_time)
 
     def write_files(self, folder: Path) -> None:
         write_files(self.sumo_files, folder / "sumo")

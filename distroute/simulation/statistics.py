@@ -10,9 +10,9 @@ from distroute.arrays import Floats
 from distroute.io.network_frames import link_frame
 from distroute.numerics.intervals import mean_and_interval
 from distroute.simulation.problem import CASES, Experiment, StaticFlows
+from distroute.simulation.result import is_slow_baseline
 from distroute.simulation.sumo import Run
 
-_SLOW_BASELINE = 1.1
 _TELEPORT_SECONDS = 300.0  # SUMO's patience with a stuck vehicle, and our guess at what a teleport hides
 
 
@@ -32,8 +32,15 @@ def describe(experiment: Experiment, runs: Sequence[Run], own: Run | None) -> di
         by_case(name).mean(axis=1) for name in ("vehicles", "unfinished", "teleports")
     )
     links = _link_table(experiment, by_case("link_vehicles"), by_case("link_seconds"))
+    own_time = own and own.seconds / flows.unit_seconds
+    if flows.measure is None or not (saved.any() or paid.any()):
+        verdict = "no_difference"
+    elif is_slow_baseline(whole, own_time):
+        verdict = "unclear"
+    else:
+        verdict = "saves" if net_low > 0 else "loses" if net_high < 0 else "unclear"
     figures = {
-        "verdict": _verdict(saved, low, high, flows.measure),
+        "verdict": verdict,
         "vehicles": _count(vehicles[1]),
         "share_saved": share,
         "share_saved_low": low,
@@ -45,7 +52,7 @@ def describe(experiment: Experiment, runs: Sequence[Run], own: Run | None) -> di
         "payments": float(paid.mean()),
         "travel_time": float(time[1].mean()),
         "baseline_travel_time": float(time[0].mean()),
-        "own_routes_travel_time": own and own.seconds / flows.unit_seconds,
+        "own_routes_travel_time": own_time,
         "teleports": _count(teleports[1]),
         "baseline_teleports": _count(teleports[0]),
         "unfinished": _count(unfinished[1]),
@@ -59,12 +66,6 @@ def describe(experiment: Experiment, runs: Sequence[Run], own: Run | None) -> di
 
 def _count(mean: float) -> float:
     return int(mean) if mean == int(mean) else float(mean)
-
-
-def _verdict(saved: Floats, low: float, high: float, measure: str | None) -> str:
-    if measure is None or not saved.any():
-        return "no_difference"
-    return "saves" if low > 0 else "loses" if high < 0 else "unclear"
 
 
 def _run_table(runs: Sequence[Run], unit_seconds: float) -> pl.DataFrame:
@@ -124,13 +125,13 @@ def _warnings(figures: dict[str, Any], flows: StaticFlows, seeds: int) -> Iterat
             "The payments are those of the routes that the cars were given"
         )
     before, after, own = (figures[f"{case}travel_time"] for case in ("baseline_", "", "own_routes_"))
-    if own and before > _SLOW_BASELINE * own:
+    if is_slow_baseline(before, own):
         slow = f"the baseline takes {before / own:.2f} times as long as the scenario does with its own routes"
         if flows.measure:
             slow += f", and the other case {after / own:.2f} times, so a saving may only undo what the "
             slow += "static model's routes cost"
         if flows.measure == "the offers":
-            slow += ". If its travellers stray more than yours, give negotiate a higher --logit-scale"
+            slow += ". If its travellers stray more than yours, give negotiate a higher --time-sensitivity"
         yield slow
     hidden = {
         "teleports": _TELEPORT_SECONDS / flows.unit_seconds,
