@@ -58,6 +58,7 @@ nav:
       - Run on a cluster: how-to/cluster.md
   - Route incentives:
       - The negotiation: negotiation.md
+      - The baseline's travellers: baseline.md
       - Planning a programme: programme.md
       - Comparing with tolls: compare.md
       - Testing in SUMO: simulation.md

@@ -185,7 +185,9 @@ def about_simulation(result: "SimulationResult") -> Iterator[str]:
         yield "This assignment has no saving to test, so SUMO only shows how well its link times hold."
         return
     if result.verdict == "no_difference":
-        yield f"There was no saving to hold: with {result.measure} and without, SUMO's total time is the same."
+        yield (
+            f"There was no saving to hold: with {result.measure} and without, SUMO's total time is the same."
+        )
         return
     spread = _interval(result, result.share_saved_low, result.share_saved_high)
     gross = (

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -74,9 +73,14 @@ def test_a_town_runs_on_its_own_files_with_only_the_cars_routes_changed(town, tm
 
 
 def test_a_baseline_that_is_slower_than_the_scenarios_own_routes_is_warned_of(town, sumo_program):
-    car = '<vehicle id="{0}" type="t" depart="540{0}0"><route edges="side short out[1]"/></vehicle>'
-    folder = town('<vType id="t" sigma="0" speedDev="0"/>' + "".join(map(car.format, range(9))))
-    result = distroute.simulate(distroute.negotiate(folder, workers=0), seeds=1, workers=0)
+    car = '<vehicle id="{0}" type="t" depart="{0}"><route edges="side short out[1]"/></vehicle>'
+    folder = town(
+        '<vType id="t" sigma="0" speedDev="0"/>' + "".join(map(car.format, range(54000, 54600, 10)))
+    )
+    deal = distroute.negotiate(folder, workers=0, logit_scale=1, max_detour=None, value_of_time=50)
+    result = distroute.simulate(deal, seeds=3, workers=0)
+    assert result.share_saved_net_low > 0 and result.verdict == "unclear"
+    assert "the runs cannot show a real saving" in result.report(result)
     sumo_program("sumo", folder, "-c", "town.sumocfg", "--tripinfo-output", "trips.txt")
     seconds = sum(float(trip.get("duration")) for trip in ElementTree.parse(folder / "trips.txt").getroot())
     assert result.own_routes_travel_time == pytest.approx(seconds / 60)
@@ -137,9 +141,12 @@ def test_a_sample_is_expanded_and_odd_ids_come_back(tmp_path, ray_session):
 def test_a_saving_that_does_not_cover_its_payments_is_not_just_said_to_hold(tmp_path, run):
     deal = distroute.negotiate(two_roads(), workers=0).save(tmp_path / "deal")
     assert run("simulate", deal, "--seeds", 2, "--workers", 0).stdout.startswith("The saving held")
-    net = {"share_saved_net": -0.02, "share_saved_net_low": -0.03, "share_saved_net_high": -0.01}
-    result = replace(distroute.simulate(deal, seeds=2, workers=0), **net)
-    assert "the offers lose 2.0% of travel time, net of payments." in result.report(result)
+    settings = deal / "scenario" / "scenario.toml"
+    for file, form in ((settings, "value_of_time = {}"), (deal / "summary.json", '"value_of_time": {}')):
+        file.write_text(file.read_text().replace(form.format(0.5), form.format(0.001)))
+    result = distroute.simulate(deal, seeds=2, workers=0)
+    assert result.share_saved_low > 0 > result.share_saved_net_high and result.verdict == "loses"
+    assert "The saving did not hold: in SUMO the offers lose" in result.report(result)
 
 
 def test_an_assignment_is_tested_against_the_user_equilibrium(tmp_path):
