@@ -18,12 +18,15 @@ def setting_flags(schema: type[Section], path: tuple[str, ...] = ()) -> Iterator
     """One flag a field: `--equity-weight`, and `--radio-loss` for `loss` in the table `radio`.
 
     A list is written `1,2,3`, a mapping as repeated `NAME=VALUE`, and anything deeper as inline TOML.
-    A field may name another flag with `json_schema_extra={"flag": "site"}`.
+    A field may name another flag with `json_schema_extra={"flag": "site"}`, and with
+    `{"switch": True}` a table also gets a flag that turns it on or off.
     """
     for name, field in schema.model_fields.items():
         kinds = _kinds(field.annotation)
         section = section_of(field.annotation)
         if section and section in kinds:
+            if field.json_schema_extra == {"switch": True}:
+                yield _flag((*path, name), field, [bool])
             yield from setting_flags(section, (*path, name))
         else:
             yield _flag((*path, name), field, kinds)

@@ -158,11 +158,13 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    """`over` on top of `base`, table within table."""
+    """`over` on top of `base`, table within table. True switches a table on, so it keeps one."""
     result = dict(base)
     for key, value in over.items():
-        both_tables = isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
-        result[key] = merged(base[key], value) if both_tables else value
+        if not isinstance(base.get(key), Mapping):
+            result[key] = value
+        elif value is not True:
+            result[key] = merged(base[key], value) if isinstance(value, Mapping) else value
     return result
 
 

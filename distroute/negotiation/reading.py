@@ -14,6 +14,8 @@ from distroute.assignment.reachability import reject_unreachable, unreachable
 from distroute.assignment.route_sets import choose_routes
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor
+from distroute.io.clock import read_clock, shortest_span
+from distroute.io.diagnostics import Assumption
 from distroute.io.network_reader import read_costs, read_demand, read_network, read_pairs
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
@@ -24,6 +26,7 @@ from distroute.negotiation.route_sets import with_choice_model
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import (
     Population,
+    Runs,
     SampledUsers,
     Sampler,
     Users,
@@ -59,6 +62,7 @@ class ListedUsers(NamedTuple):
     demand: Demand
     lost: float  # users who have no route
     notes: tuple[str, ...]
+    arrivals: tuple[float, float] | None = None  # in a peak: the first and the last that the table gives
 
 
 def read_users(scenario: Scenario, network: Network, settings: NegotiateSettings) -> ListedUsers | None:
@@ -72,7 +76,12 @@ def read_users(scenario: Scenario, network: Network, settings: NegotiateSettings
     if settings.participation < 1 and table.has("participates"):
         notes.append(f"The setting participation is ignored, since {table.name} says who takes part.")
     notes += _survey_weights(table)
-    return ListedUsers(table.name, users, demand, float((~served).sum()), tuple(notes))
+    arrivals = None
+    if settings.peak and users.arrival is not None and table.has("arrival_time"):
+        arrivals = shortest_span(users.arrival)
+    elif settings.peak:
+        notes.append(Assumption(f"{table.name} has no arrival_time, so each is drawn from peak.arrivals."))
+    return ListedUsers(table.name, users, demand, float((~served).sum()), tuple(notes), arrivals)
 
 
 def _survey_weights(users: Table) -> Iterator[str]:
@@ -99,6 +108,8 @@ def read_problem(
     listed: ListedUsers | None = None,
 ) -> tuple[Problem, DemandTally]:
     """`listed` stands for the table of users, if that has been read elsewhere."""
+    if settings.peak:
+        raise InputError("peak: the negotiation has no departure times yet")
     network, costs = read_network(scenario), read_costs(scenario)
     costs = costs.with_capacity(settings.capacity_factor)
     sites = _read_sites(scenario, network, settings)
@@ -210,9 +221,14 @@ def _sample_users(demand: Demand, settings: NegotiateSettings) -> tuple[Populati
     random = np.random.default_rng(settings.seed)
     counts = spread_users(demand.volume, count, random)
     some = counts > 0
-    sampler = Sampler(settings.seed, count, settings.alpha_range, settings.beta_range, settings.participation)
-    users = SampledUsers(offsets(counts[some]), sampler)
+    users = SampledUsers(offsets(counts[some]), _sampler(settings, count))
     return users, Demand(demand.origin[some], demand.destination[some], counts[some].astype(float))
+
+
+def _sampler(settings: NegotiateSettings, count: int) -> Sampler:
+    arrivals = settings.peak.arrival_minutes if settings.peak else None
+    ranges = settings.alpha_range, settings.beta_range
+    return Sampler(settings.seed, count, *ranges, settings.participation, arrivals)
 
 
 def _listed_users(table: Table, network: Network, settings: NegotiateSettings) -> tuple[Users, Demand]:
@@ -229,7 +245,16 @@ def _listed_users(table: Table, network: Network, settings: NegotiateSettings) -
         participates = table.flags("participates", default=True)[rows]
     else:
         participates = draw_participants(np.arange(len(rows)), settings.participation, settings.seed)
-    users = Users(ids.gather(rows), offsets(counts), alpha[rows], beta[rows], participates)
+    arrival = None
+    if settings.peak:
+        table.reject(
+            beta == 0, "beta", "must be above 0 in a peak, which counts a traveller's whole cost in time"
+        )
+        if table.has("arrival_time"):
+            arrival = read_clock(table, "arrival_time")[rows]
+        else:
+            arrival = _sampler(settings, len(rows)).draw_arrivals(Runs(offsets(counts)[:-1], counts))
+    users = Users(ids.gather(rows), offsets(counts), alpha[rows], beta[rows], participates, arrival)
     return users, Demand(origins, destinations, counts.astype(float), float(len(table) - len(rows)))
 
 

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_
 from distroute import limits
 from distroute.assignment.settings import CapacityFactor, DemandFactor
 from distroute.io.settings import ResumableSettings, Section
+from distroute.negotiation.peak.settings import PeakSettings
 
 MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
 
@@ -210,6 +211,12 @@ class NegotiateSettings(ResumableSettings):
         None, gt=0, exclude=True, description="consensus-admm: gigabytes for all local copies; 4 by default."
     )
     radio: RadioSettings | None = None
+    peak: PeakSettings | None = Field(
+        None,
+        description="Offers on departure times as well as routes, on links that queue.",
+        json_schema_extra={"switch": True},
+        exclude_if=lambda peak: peak is None,
+    )
 
     _checked_options: SimpleNamespace = PrivateAttr(default_factory=SimpleNamespace)
 
@@ -268,6 +275,26 @@ class NegotiateSettings(ResumableSettings):
         defaults = {"value_of_time": 0.5 * minutes, "beta_range": (0.12 * minutes, 0.24 * minutes)}
         defaults["detour_allowance"] = 1 / minutes
         return given | {name: value for name, value in defaults.items() if given.get(name) is None}
+
+    @field_validator("peak", mode="before")
+    @classmethod
+    def _peak_is_a_switch(cls, given: Any) -> Any:
+        return {} if given is True else None if given is False else given
+
+    @model_validator(mode="after")
+    def _peak_has_all(self) -> Self:
+        if self.peak and self.privacy_epsilon is not None:
+            raise ValueError(
+                "peak cannot be combined with privacy_epsilon, whose noise would not hide a user's preferred "
+                "arrival; drop one of them"
+            )
+        if self.peak and self.behaviour != "logit":
+            raise ValueError(
+                "peak cannot be combined with a behaviour, which chooses among routes only; drop one"
+            )
+        if self.peak and not self.beta_range[0]:
+            raise ValueError("peak counts a traveller's whole cost in time; give a beta_range above 0")
+        return self
 
     @field_validator("max_detour", mode="before")
     @classmethod

@@ -47,6 +47,7 @@ class ConsensusAdmm(Protocol):
     default_settings: ClassVar = {"radio.answers": "always"}
     # The published model has none of these.
     unsupported = (
+        "peak",
         "participation",
         "path_size",
         "budget",

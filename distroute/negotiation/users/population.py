@@ -30,7 +30,9 @@ class Runs(NamedTuple):
         return np.arange(self.counts.sum()) + np.repeat(self.first - offsets(self.counts)[:-1], self.counts)
 
 
-Loader = Callable[[], tuple[Floats, Flags]]  # gives some users' betas, and whether each takes part
+# Some users' betas, whether each takes part, and in a peak their preferred arrivals.
+UserData = tuple[np.ndarray, ...]
+Loader = Callable[[], UserData]
 
 
 class Population:
@@ -98,6 +100,11 @@ class Population:
     def participates(self) -> Flags:
         return self.in_memory.participates
 
+    @cached_property
+    def arrival(self) -> Floats | None:
+        """In a peak: when each would like to arrive, in minutes after midnight."""
+        return self.in_memory.arrival
+
 
 class Users(Population):
     """Users whose data are in this process. Without `participates`, everyone does."""
@@ -105,33 +112,42 @@ class Users(Population):
     is_at_hand = True
 
     def __init__(
-        self, ids: "pl.Series", start: Ints, alpha: Floats, beta: Floats, participates: Flags | None = None
+        self,
+        ids: "pl.Series",
+        start: Ints,
+        alpha: Floats,
+        beta: Floats,
+        participates: Flags | None = None,
+        arrival: Floats | None = None,
     ):
         self.ids, self.start, self.alpha, self.beta = ids, start, alpha, beta
         self.participates = np.ones(len(beta), dtype=bool) if participates is None else participates
+        self.arrival = arrival
+
+    @property
+    def data(self) -> UserData:
+        return self.beta, self.participates, *(() if self.arrival is None else (self.arrival,))
 
     @property
     def participation(self) -> float:
         return float(self.participates.mean())
 
     def digest(self) -> str:
-        return hashlib.sha256(
-            b"".join(its.tobytes() for its in (self.alpha, self.beta, self.participates))
-        ).hexdigest()
+        return hashlib.sha256(b"".join(its.tobytes() for its in (self.alpha, *self.data))).hexdigest()
 
     def loader(self, runs: Runs) -> Loader:
         numbers = runs.numbers
-        return partial(copy, (self.beta[numbers], self.participates[numbers]))
+        return partial(copy, tuple(values[numbers] for values in self.data))
 
     def take(self, runs: Runs) -> "Users":
         numbers = runs.numbers
-        own = self.alpha[numbers], self.beta[numbers], self.participates[numbers]
+        own = (values[numbers] for values in (self.alpha, *self.data))
         return Users(self.ids.gather(numbers), offsets(runs.counts), *own)
 
 
 @dataclass(frozen=True)
 class Sampler:
-    """One stream holds the draw that spreads users over pairs, then every alpha, then every beta.
+    """One stream holds the draw that spreads users over pairs, then every alpha, beta and arrival.
 
     The generator can jump, so any range of users is drawn by itself with the values that it has in the whole.
     """
@@ -141,6 +157,7 @@ class Sampler:
     alpha_range: tuple[float, float]
     beta_range: tuple[float, float]
     participation: float = 1.0
+    arrivals: tuple[float, float, float] | None = None  # in a peak: the first, the most common and the last
 
     def take(self, runs: Runs) -> Users:
         import polars as pl
@@ -148,11 +165,22 @@ class Sampler:
         ids = pl.Series(runs.numbers + 1).cast(pl.String)
         return Users(ids, offsets(runs.counts), self._uniform(1, self.alpha_range, runs), *self.load(runs))
 
-    def load(self, runs: Runs) -> tuple[Floats, Flags]:
+    def load(self, runs: Runs) -> UserData:
         beta = self._uniform(1 + self.count, self.beta_range, runs)
         if self.participation == 1:
-            return beta, np.ones(len(beta), dtype=bool)
-        return beta, draw_participants(runs.numbers, self.participation, self.seed)
+            participates = np.ones(len(beta), dtype=bool)
+        else:
+            participates = draw_participants(runs.numbers, self.participation, self.seed)
+        return (beta, participates, self.draw_arrivals(runs)) if self.arrivals else (beta, participates)
+
+    def draw_arrivals(self, runs: Runs) -> Floats:
+        """From the triangular distribution, to the second, as a file holds them."""
+        assert self.arrivals
+        first, mode, last = self.arrivals
+        rank = self._uniform(1 + 2 * self.count, (0.0, last - first), runs)
+        rising = first + np.sqrt(rank * (mode - first))
+        falling = last - np.sqrt((last - first - rank) * (last - mode))
+        return np.rint(60 * np.where(rank < mode - first, rising, falling)) / 60
 
     def _uniform(self, skip: int, limits: tuple[float, float], runs: Runs) -> Floats:
         ends, start = runs.first + runs.counts, offsets(runs.counts)
