@@ -129,7 +129,9 @@ def _experiment(folder: Path, scenario: ScenarioLike | None, options: SimulateSe
     source = Scenario(own) if scenario is None else open_scenario(scenario)
     flows = read_flows(folder, summary, source, options.time_unit)
     path = sumo_source(source)
-    return city_experiment(flows, find_files(path), options) if path else generated_experiment(flows, options)
+    if path is None:
+        return generated_experiment(flows, options)
+    return city_experiment(flows, find_files(path, source.reading), options)
 
 
 def _run_all(

@@ -28,7 +28,7 @@ def sumo_files(
     """
     network = read_network(scenario)
     if scenario.layout.format == "SUMO" and scenario.layout.file:
-        return copy_of(find_files(scenario.layout.file)), {"links": network.link_count}
+        return copy_of(find_files(scenario.layout.file, scenario.reading)), {"links": network.link_count}
     roads = MesoscopicNetwork(network, read_costs(scenario), seconds_in_time_unit(scenario), _PERIOD)
     demand = _demand(scenario, network, kinds)
     counts, labels = whole_vehicles(demand.volume), list(map(sumo_id, network.node_ids))

@@ -51,7 +51,7 @@ def provenance_of(scenario: Scenario) -> Provenance:
     path = sumo_source(scenario)
     return Provenance(
         kept_file_settings(scenario),
-        copy_of(find_files(path)) if path else {},
+        copy_of(find_files(path, scenario.reading)) if path else {},
         link_drawings=link_drawings(scenario),
     )
 

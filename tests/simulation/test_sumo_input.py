@@ -209,7 +209,7 @@ def test_a_truncated_network_is_a_problem_for_check(town):
 
 def test_bologna_is_read_whole(data):
     result = distroute.convert(data / "networks/sumo/bologna")
-    kept = next(note for note in result.warnings if "keep their routes" in note)
+    kept = next(note for note in result.assumptions if "keep their routes" in note)
     others = [int(part.split()[0]) for part in kept.rpartition(": ")[2].split("; ")]
     assert 176 in others and result.tables["demand"]["volume"].sum() + sum(others) == 11_176
     assert result.tables["links"].filter(pl.col("bpr_alpha") > 0.15).height > 13

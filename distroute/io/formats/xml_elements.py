@@ -31,8 +31,11 @@ class Element:
     text: str = ""
 
     def error(self, cause: str) -> InputError:
+        return InputError(self.message(cause))
+
+    def message(self, cause: str) -> str:
         name = f"{self.tag} {self.attributes['id'][:80]!r}" if "id" in self.attributes else self.tag
-        return InputError(f"{self.path.name}, line {self.line}: {name} {cause}")
+        return f"{self.path.name}, line {self.line}: {name} {cause}"
 
     def __getitem__(self, name: str) -> str:
         if name not in self.attributes:
@@ -55,6 +58,9 @@ class Element:
             raise self.error(f"has {name} {self[name][:80]!r}, which is not a number{least}; correct it")
         return value
 
+    def flag(self, name: str) -> bool:
+        return is_true(self.get(name))
+
     def all(self, tag: str) -> list["Element"]:
         return [child for child in self.children if child.tag == tag]
 
@@ -63,6 +69,10 @@ class Element:
 
     def xml(self) -> str:
         return tag_text(self.tag, self.attributes, "".join(child.xml() for child in self.children))
+
+
+def is_true(text: str) -> bool:
+    return text.strip().lower() in ("true", "1", "yes", "on", "x", "t")
 
 
 def seconds(text: str) -> float:
@@ -99,7 +109,13 @@ def elements(path: Path) -> Iterator[Element]:
 
     A file that cannot be read, is not well-formed XML or declares an entity is an InputError.
     """
-    pending, included = [Parser(path).elements(chunks(path))], 0
+    return with_included(_contents(path))
+
+
+def with_included(siblings: Iterable[Element]) -> Iterator[Element]:
+    """The elements, with what each `include` names in its place."""
+    pending = [iter(siblings)]
+    included = 0
     while pending:
         element = next(pending[-1], None)
         if element is None:
@@ -109,18 +125,32 @@ def elements(path: Path) -> Iterator[Element]:
         elif len(pending) > _DEPTH or (included := included + 1) > _INCLUDES:
             raise element.error("leads to files that include each other without end; remove it")
         else:
-            other = element.path.parent / element["href"]
-            pending.append(Parser(other).elements(chunks(other)))
+            pending.append(_contents(element.path.parent / element["href"]))
 
 
-def root_tag(path: Path) -> str | None:
-    """What kind of file this is, from its first elements alone."""
+def _contents(path: Path) -> Iterator[Element]:
+    return Parser(path, depth=0 if is_one_element(path) else 1).elements(chunks(path))
+
+
+def is_one_element(path: Path) -> bool:
+    """SUMO reads a file's root like any element, so a file may be just a tlLogic or an interval."""
+    root = root_element(path)
+    return root is not None and any(name in root for name in ("id", "begin", "end", "time"))
+
+
+def root_element(path: Path) -> Element | None:
+    """Without its children, from the file's first bytes alone. None if there is none."""
     parser = Parser(path)
     for chunk in chunks(path, 2**12):
         parser.feed(chunk)
         if parser.root:
-            return parser.root.tag
+            return parser.root
     return None
+
+
+def root_tag(path: Path) -> str | None:
+    """What kind of file this is."""
+    return root.tag if (root := root_element(path)) else None
 
 
 def xml_bytes(path: Path) -> bytes:
@@ -205,7 +235,7 @@ class Parser:
         element = self._open.pop()
         element.text = "".join(self._text).strip()
         self._text.clear()
-        if self._open:
+        if self._open or not self._depth:
             (self._open[-1].children if len(self._open) > self._depth else self._done).append(element)
 
     def _refuse_entity(self, name: str, *declaration: Any) -> None:

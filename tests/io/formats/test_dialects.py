@@ -14,7 +14,7 @@ from tests.io.samples import GMNS, content, warnings_of
 
 CASES = Path(__file__).parent / "dialects"
 FLAGS = {"--toll-weight 2": {"toll_weight": 2}, "--drop-unreachable": {"drop_unreachable": True}, "": {}}
-ONLY_WARNED_OF = {"turns-table-unread"}
+ONLY_WARNED_OF = {"sumo-calibrator", "turns-table-unread"}
 
 
 def files_of(case):

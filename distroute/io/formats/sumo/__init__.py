@@ -1,6 +1,8 @@
 """The files of the traffic simulator SUMO (Lopez et al., 2018), read and written without SUMO itself.
 
-`files` finds a scenario's files and copies them; `roads`, `signals` and `vehicles` read them; `trips` decides
-which vehicles are demand; `zones` gives each trip's ends a node; `layout` makes the plain tables of all that.
+`files` and `beside` find a scenario's files. `roads`, `signals`, `nema`, `triggers`, `vehicles` and
+`vehicle_types` read them, and `account` judges all that they hold by `vocabulary` and `options`. `planner`
+decides which vehicles are demand, `period` when they leave, and `zones` where. `trips` gathers that in a
+`City`, of which `layout`, `link_costs` and `notes` make the plain tables and their messages.
 `mesoscopic` goes the other way, from any network to SUMO.
 """

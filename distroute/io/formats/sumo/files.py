@@ -4,44 +4,35 @@ import math
 import os
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import unquote
 
 from distroute.errors import InputError
+from distroute.io.diagnostics import Reading
+from distroute.io.formats.matrices import matrix_files
+from distroute.io.formats.sumo.beside import files_beside, matrix_flows
+from distroute.io.formats.sumo.options import LEFT_OUT, SYNONYMS
 from distroute.io.formats.xml_elements import (
     Element,
     chunks,
     document,
     elements,
+    is_one_element,
+    is_true,
     root_tag,
     seconds,
     tag_text,
+    with_included,
 )
 
 CONFIGURATION = "scenario.sumocfg"  # of a copy
 
-_SYNONYMS = {
-    **dict.fromkeys(("n", "net"), "net-file"),
-    **dict.fromkeys(("r", "routes"), "route-files"),
-    **dict.fromkeys(("a", "additional"), "additional-files"),
-    **dict.fromkeys(("w", "weights"), "weight-files"),
-    **dict.fromkeys(("with-taz", "device.routing.with-taz"), "device.rerouting.with-taz"),
-    **{"b": "begin", "e": "end", "device.fcd-replay.file": "device.fcd-replay.files"},
-}
+_MATRIX_FLOWS = "matrix-flows.rou.xml"
 _XML_INPUTS = ("net-file", "route-files", "additional-files")
 _OTHER_INPUTS = (
     *("weight-files", "load-state", "astar.all-distances", "astar.landmark-distances"),
     *("device.fcd-replay.files", "device.ssm.filter-edges.input-file"),
-)
-# Options that do not change the traffic: outputs, messages, the GUI and remote control. And the seed.
-_LEFT_OUT = re.compile(
-    r".*output.*|[cClvHXVtgQGSdBmNDT]|(netstate|dump-|save-|write-|xml-validation|gui-|duration-log|log|"
-    r"precision|vehroutes|device\.tripinfo|configuration|pedestrian\.jupedsim\.(wkt|py)).*|ndump|person-fcd|"
-    r"summary|tripinfo|personinfo|personroutes|message-log|error-log|no-duration-log|no-step-log|verbose|"
-    r"language|human-readable-time|print-options|help|version|remote-port|num-clients|random|abs-rand|seed|"
-    r"srand|device\.(ssm|toc)\.file|(edge)?data-files|alternative-net-file|selection-file|start|quit-on-end|"
-    r"osg-view"
 )
 _NAMES_A_FILE = re.compile(rb"""<include\b|\b(file|output|dest|edgesFile)\s*=|file["']|\0""")
 _PLAIN_NAME = re.compile(r"\w[\w.+-]*", re.ASCII)
@@ -52,6 +43,8 @@ class SumoFiles:
     inputs: Mapping[str, tuple[Path, ...]]  # by SUMO's option, such as route-files
     options: Mapping[str, str] = field(default_factory=dict)  # the others that bear on the traffic
     name: str = "scenario"
+    named: Mapping[str, str] = field(default_factory=dict)  # all options, as the configuration has them
+    matrix_flows: tuple[Element, ...] = ()  # the demand, where the files have none
 
     @property
     def network(self) -> Path:
@@ -70,7 +63,7 @@ class SumoFiles:
         return value
 
     def is_set(self, option: str) -> bool:
-        return self.options.get(option, "").lower() in ("true", "1", "yes", "on", "x", "t")
+        return is_true(self.options.get(option, ""))
 
     @property
     def begin(self) -> float:
@@ -82,9 +75,16 @@ class SumoFiles:
         return end if (end := self.number("end", -1.0)) >= 0 else math.inf
 
 
-def find_files(path: Path) -> SumoFiles:
+def find_files(path: Path, reading: Reading | None = None) -> SumoFiles:
     """The files that a .sumocfg names, or a network file and the demand and additional files beside it."""
-    return _configured(path) if path.suffix.lower() == ".sumocfg" else _beside(path)
+    reading = reading or Reading()
+    if path.suffix.lower() == ".sumocfg":
+        files = _configured(path)
+    else:
+        files = SumoFiles({"net-file": (path,)} | files_beside(path, reading), name=path.name)
+    loaded = [own for _, own in files.loaded()]
+    flows = matrix_flows(matrix_files(path.parent, reading), loaded, reading)
+    return replace(files, matrix_flows=tuple(flows))
 
 
 def configuration(options: Mapping[str, object]) -> bytes:
@@ -104,6 +104,9 @@ def copy_of(files: SumoFiles) -> dict[str, bytes]:
     copy, options = _Copy(), dict(files.options)
     for option, paths in files.inputs.items():
         options[option] = ",".join(copy.add(path, may_name_files=option in _XML_INPUTS[1:]) for path in paths)
+    if files.matrix_flows:
+        copy.files[_MATRIX_FLOWS] = document("routes", [flow.xml() for flow in files.matrix_flows])
+        options["route-files"] = ",".join(filter(None, [options.get("route-files"), _MATRIX_FLOWS]))
     return copy.files | {CONFIGURATION: configuration(options)}
 
 
@@ -114,42 +117,32 @@ def write_files(files: Mapping[str, bytes], folder: Path) -> None:
 
 
 def _configured(path: Path) -> SumoFiles:
-    inputs, options, pending = {}, {}, list(elements(path))[::-1]
+    inputs = {}
+    options = {}
+    named = {}
+    pending = list(elements(path))[::-1]
     while pending:
         element = pending.pop()
         pending += element.children[::-1] if element.tag != "gui_only" else []
-        name = _SYNONYMS.get(element.tag, element.tag)
+        name = SYNONYMS.get(element.tag, element.tag)
         value = os.path.expandvars(element.get("value") or element.get("v") or element.text)
+        if value:
+            named[name] = value
         if name in _XML_INPUTS + _OTHER_INPUTS:
             names = filter(None, map(str.strip, re.split("[,;]", value)))
-            inputs[name] = tuple(_existing(element, file) for file in names)
-        elif value and not _LEFT_OUT.fullmatch(name):
+            inputs[name] = tuple(existing_file(element, file) for file in names)
+        elif value and not LEFT_OUT.fullmatch(name):
             options[name] = f"{(path.parent / value).resolve()}/" if name == "phemlight-path" else value
     if len(inputs.get("net-file", ())) != 1:
         raise InputError(f"{path.name}: must name one net-file; correct it")
-    return SumoFiles(inputs, options, path.name)
+    return SumoFiles(inputs, options, path.name, named)
 
 
-def _existing(element: Element, name: str) -> Path:
+def existing_file(element: Element, name: str) -> Path:
     for spelling in (name, unquote(name), name.replace("\\", "/")):
         if os.path.isfile(path := element.path.parent / spelling):  # noqa: PTH113 (a long name is no error)
             return path
     raise element.error(f"names {name!r}, which is not there; add the file, or correct the name")
-
-
-def _beside(network: Path) -> SumoFiles:
-    found: dict[str, list[Path]] = {"route-files": [], "additional-files": []}
-    for path in sorted(network.parent.iterdir()):
-        name = path.name.lower().removesuffix(".gz")
-        # duarouter writes its alternatives beside the routes, for the same vehicles.
-        if name.endswith(".xml") and not name.endswith((".alt.xml", ".net.xml")) and name[0] != ".":
-            root = root_tag(path)
-            if root in ("routes", "trips", "flows"):
-                found["route-files"].append(path)
-            elif root in ("additional", "additionals", "add", "tazs", "districts", "tlLogics"):
-                found["additional-files"].append(path)
-    inputs = {"net-file": (network,)} | {option: tuple(paths) for option, paths in found.items()}
-    return SumoFiles(inputs, name=network.name)
 
 
 class _Copy:
@@ -168,7 +161,8 @@ class _Copy:
         self._names[source] = name
         if rewritten:
             lines = [self._localised(element).xml() for element in elements(path)]
-            self.files[name] = document(root_tag(path) or "additional", lines)
+            root = None if is_one_element(path) else root_tag(path)
+            self.files[name] = document(root or "additional", lines)
         else:
             try:
                 self.files[name] = path.read_bytes()
@@ -184,14 +178,12 @@ class _Copy:
             named = ["value"]
         for name in named:
             if name == "edgesFile" or (reads and name == "file"):
-                attributes[name] = self.add(_existing(element, element[name]), may_name_files=name == "file")
+                attributes[name] = self.add(
+                    existing_file(element, element[name]), may_name_files=name == "file"
+                )
             elif not _PLAIN_NAME.fullmatch(element[name]):
                 attributes[name] = f"output.{_plain(Path(element[name]).name)}"
-        children: list[Element] = []
-        for child in element.children:
-            included = child.tag == "include" and elements(_existing(child, child["href"]))
-            children += map(self._localised, included or [child])
-        element.children = children
+        element.children = [*map(self._localised, with_included(element.children))]
         return element
 
 

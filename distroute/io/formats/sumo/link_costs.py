@@ -14,39 +14,26 @@ GIVE_WAY_FLOW = 600.0  # the same on a lane that gives way: about what finds gap
 
 _ALPHA, _BETA = 0.15, 4.0
 _HOUR = 3600.0
-_LEAST_PERIOD = 300.0  # over less than a few signal cycles, a capacity means nothing
-_MOST_BINS = 10_000
 _CONNECTOR_CAPACITY = 1e9
 
 
-def demand_period(city: City) -> float:
-    """The seconds over which the cars leave. Beyond an hour, their number over the rate that they meet."""
-    rows = [own.departures for own in city.traffic.vehicles if city.plans[own.itinerary].pairs]
-    spells = np.array([(row.begin, row.end, row.number) for row in rows if row.number]).reshape(-1, 3)
-    if not len(spells):
-        return _HOUR
-    begin, end, count = spells.T
-    span = max(60.0 * math.ceil((end.max() - begin.min()) / 60 - 1e-9), _LEAST_PERIOD)
-    bins = max(min(round(span / _HOUR), _MOST_BINS), 1)
-    cuts = begin.min() + np.linspace(0, span, bins + 1)[1:-1]
-    gone = [count @ np.clip((cut - begin) / np.maximum(end - begin, 1e-9), 0, 1) for cut in cuts]
-    share = np.diff([0.0, *gone, count.sum()]) / count.sum()
-    return span / bins / float(share @ share)
-
-
-def link_columns(city: City, period: float, saturation_flow: float) -> dict[str, Floats]:
-    """The cost columns of the edges and then the connectors. Times are in minutes, and flows in `period`.
+def link_columns(city: City, saturation_flow: float) -> dict[str, Floats]:
+    """The cost columns of the edges and then the connectors. Times are in minutes, and flows in the period.
 
     Before a signal, free-flow time includes the mean wait at red, and `bpr_alpha` makes the time at capacity
     include the uniform and the incremental delay of the Highway Capacity Manual. Where lanes give way, it
     makes the time include that incremental delay already at the flow which finds gaps.
     """
     roads = city.roads.edges
-    lanes, speed, length, green, wait = np.array([(*road[:3], *road.timing) for road in roads.values()]).T
+    period = city.period.seconds
+    lanes, length, green, wait = np.array(
+        [(road.lanes, road.length, *road.timing) for road in roads.values()]
+    ).T
     capacity = _given(city, "capacity", lanes * saturation_flow * green)
     minor = np.array([road.giving_way for road in roads.values()])
     usable = 1 - minor * max(1 - GIVE_WAY_FLOW / saturation_flow, 0.0)  # of the capacity
-    running, controlled = length / speed, (green < 1) | (usable < 1)
+    running = length * _pace(city)
+    controlled = (green < 1) | (usable < 1)
     queueing = wait * green / np.where(green < 1, 1 - green, 1.0)
     queueing += 1800 * np.sqrt(min(period / _HOUR, 1.0) / (usable * capacity)) / usable**_BETA
     time = running + wait
@@ -63,6 +50,24 @@ def link_columns(city: City, period: float, saturation_flow: float) -> dict[str,
     return {
         name: np.pad(values, connectors, constant_values=free) for name, (values, free) in columns.items()
     }
+
+
+def _pace(city: City) -> Floats:
+    """By edge, the mean over the cars of their seconds a meter."""
+    pace = np.zeros(len(city.roads.edges))
+    for vehicle_class in sorted({own for own, _ in city.drivers}):
+        # The other classes drive on the cars' lanes, but under their own limits.
+        rows = [
+            (link, share, limit)
+            for link, name in enumerate(city.roads.edges)
+            for share, limit in city.net.limits(name, city.car_class, vehicle_class)
+        ]
+        link, share, limit = np.array(rows).T
+        for (own, driver), cars in city.drivers.items():
+            if own == vehicle_class:
+                speed = np.minimum(driver.factor * np.minimum(limit, driver.desired_speed), driver.top_speed)
+                pace += cars * np.bincount(link.astype(np.int64), share / speed)
+    return pace
 
 
 def _given(city: City, key: str, derived: Floats) -> Floats:

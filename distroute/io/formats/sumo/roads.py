@@ -4,27 +4,31 @@ import math
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
 from distroute.errors import InputError
-from distroute.io.formats.sumo.signals import NO_SIGNAL, Signals, Timing
+from distroute.io.formats.sumo.account import Account
+from distroute.io.formats.sumo.signals import NO_SIGNAL, SIGNAL_TAGS, Signals, Timing
+from distroute.io.formats.sumo.vehicle_classes import Permission, allows, class_named, permission_of
 from distroute.io.formats.xml_elements import Element, elements, seconds
 
 OWN_PARAMETER = "distroute."  # begins the key of each `param` that stands in for what the reader would derive
 
 _WITHIN_JUNCTIONS = ("internal", "crossing", "walkingarea")
 _GIVE_WAY = ("m", "=", "s", "w")  # minor road, right before left, stop, all-way stop
-
-Permission = tuple[str, str]  # SUMO's allow and disallow
+_BLINKING = "o"  # gives way when its signal is off
 
 
 class Lane(NamedTuple):
-    permission: Permission
+    id: str
+    permissions: tuple[Permission, ...]  # its own, or those of the closures that stand in their place
     speed: float
     length: float
+
+    def allows(self, vehicle_class: str) -> bool:
+        return all(allows(permission, vehicle_class) for permission in self.permissions)
 
 
 class Edge(NamedTuple):
@@ -35,6 +39,8 @@ class Edge(NamedTuple):
     line: int
     street: str
     shape: str  # empty if it runs straight from junction to junction
+    type: str
+    shared: bool  # whether the opposite direction drives on the same lanes
 
 
 class Junction(NamedTuple):
@@ -47,10 +53,11 @@ class Connection(NamedTuple):
     before: str
     after: str
     from_lane: str
-    permissions: tuple[Permission, ...]  # its own, and those of the lanes that it joins and runs over
+    to_lane: str
+    permissions: tuple[Permission, ...]  # its own, and that of the lane within the junction
     signal: str
     link_index: int
-    gives_way: bool  # at a junction without a signal
+    state: str  # its right of way where no signal is on
 
 
 @dataclass
@@ -63,8 +70,34 @@ class Net:
     connections: list[Connection] = field(default_factory=list)
     lane_edges: dict[str, str] = field(default_factory=dict)
     signals: Signals = field(default_factory=Signals)
+    zones: list[Element] = field(default_factory=list)
+    class_limits: dict[tuple[str, str], float] = field(default_factory=dict)  # by edge type and class
+    # By edge, what its speed signs show by lane id, each with the share of the cars that meet it.
+    signs: dict[str, list[tuple[float, dict[str, float]]]] = field(default_factory=dict)
     crs: str | None = None
     offset: tuple[float, float] = (0.0, 0.0)  # of the file's coordinates from those in `crs`
+
+    def add_type(self, element: Element) -> None:
+        """SUMO takes a lane type's restrictions for the whole edge's."""
+        for child in element.children:
+            for limit in [child] if child.tag == "restriction" else child.all("restriction"):
+                key = element["id"], class_named(limit["vClass"])
+                self.class_limits[key] = limit.number("speed", minimum=1e-3)
+
+    def limits(self, name: str, lane_class: str, vehicle_class: str) -> list[tuple[float, float]]:
+        """A class's limits on the fastest of the lanes for `lane_class`, each with its share of the cars.
+
+        A limit for the class replaces the lane's own, also a lower one. A sign can only lower it.
+        """
+        edge = self.edges[name]
+        own = self.class_limits.get((edge.type, vehicle_class))
+        lanes = [lane for lane in edge.lanes.values() if lane.speed and lane.allows(lane_class)]
+
+        def limit(lane: Lane, shown: dict[str, float]) -> float:
+            return min(shown[lane.id], own or math.inf) if lane.id in shown else own or lane.speed
+
+        signs = self.signs.get(name, [(1.0, {})])
+        return [(share, max(limit(lane, shown) for lane in lanes)) for share, shown in signs]
 
     def points(self, name: str) -> list[list[float]]:
         """An edge's centre line."""
@@ -82,7 +115,7 @@ class Road(NamedTuple):
     """An edge, as one class of vehicles finds it."""
 
     lanes: int
-    speed: float
+    speed: float  # its limit, or the harmonic mean of those that signs show
     length: float
     timing: Timing  # of the signal at its end: the mean over its lanes
     giving_way: float  # the share of its lanes on which every turn gives way
@@ -93,15 +126,17 @@ class Roads(NamedTuple):
     turns: set[tuple[str, str]]
 
 
-def read_net(path: Path) -> Net:
+def read_net(path: Path, account: Account) -> Net:
     """Raises an InputError for bad XML, a missing attribute, or a reference to what the file lacks."""
     net = Net(path.name)
     inner_edges = set()
     inner_lanes: dict[str, Permission] = {}
+    account.see_root(path)
     for element in elements(path):
+        account.see(element, "net")
         if element.tag == "edge" and element.get("function") in _WITHIN_JUNCTIONS:
             inner_edges.add(element["id"])
-            inner_lanes |= {lane["id"]: _permission(lane) for lane in element.all("lane")}
+            inner_lanes |= {lane["id"]: permission_of(lane) for lane in element.all("lane")}
         elif element.tag == "edge":
             _add_edge(net, element)
         elif element.tag == "junction" and element.get("type") != "internal":
@@ -114,7 +149,11 @@ def read_net(path: Path) -> Net:
             net.crs = _crs(element.get("projParameter", "!"))
             if net.crs:
                 net.offset = _point(element.get("netOffset", "0,0"))
-        else:
+        elif element.tag == "type":
+            net.add_type(element)
+        elif element.tag == "taz":
+            net.zones.append(element)
+        elif element.tag in SIGNAL_TAGS:
             net.signals.read(element)
     if not net.edges:
         raise InputError(f"{path.name}: has no edges; give a network that netconvert or netedit wrote")
@@ -131,30 +170,26 @@ def roads_for(net: Net, vehicle_class: str) -> Roads:
     gives_way: dict[tuple[str, str], bool] = {}  # by edge and lane
     timings: dict[str, dict[str, list[Timing]]] = defaultdict(lambda: defaultdict(list))
     for connection in net.connections:
-        if all(allows(permission, vehicle_class) for permission in connection.permissions):
+        if (
+            net.edges[connection.before].lanes[connection.from_lane].allows(vehicle_class)
+            and net.edges[connection.after].lanes[connection.to_lane].allows(vehicle_class)
+            and all(allows(permission, vehicle_class) for permission in connection.permissions)
+        ):
             timing = net.signals.timing(connection.signal, connection.link_index)
             if timing.green > 1e-9:
                 lane = connection.before, connection.from_lane
-                gives_way[lane] = gives_way.get(lane, True) and connection.gives_way
+                blinks = connection.state == _BLINKING and net.signals.is_off(connection.signal)
+                gives_way[lane] = gives_way.get(lane, True) and (blinks or connection.state in _GIVE_WAY)
                 turns.add((connection.before, connection.after))
                 timings[connection.before][connection.from_lane].append(timing)
     edges = {}
     for name, edge in net.edges.items():
-        if lanes := [
-            lane for lane in edge.lanes.values() if lane.speed and allows(lane.permission, vehicle_class)
-        ]:
+        if lanes := [lane for lane in edge.lanes.values() if lane.speed and lane.allows(vehicle_class)]:
             timing = _mean([_mean(own) for own in timings[name].values()] or [NO_SIGNAL])
             minor = sum(gives_way[name, lane] for lane in timings[name]) / len(lanes)
-            edges[name] = Road(len(lanes), max(lane.speed for lane in lanes), lanes[0].length, timing, minor)
+            speed = 1 / sum(share / limit for share, limit in net.limits(name, vehicle_class, vehicle_class))
+            edges[name] = Road(len(lanes), speed, lanes[0].length, timing, minor)
     return Roads(edges, {turn for turn in turns if turn[0] in edges and turn[1] in edges})
-
-
-@lru_cache(maxsize=4096)
-def allows(permission: Permission, vehicle_class: str) -> bool:
-    allow, disallow = (words.split() for words in permission)
-    if vehicle_class == "ignoring":
-        return True
-    return bool({vehicle_class, "all"} & set(allow)) if allow else not {vehicle_class, "all"} & set(disallow)
 
 
 def _mean(timings: list[Timing]) -> Timing:
@@ -165,10 +200,6 @@ def _point(text: str) -> tuple[float, float]:
     """NaN for what is no number. A height is dropped."""
     x, y, *_ = *map(seconds, text.split(",")), math.nan
     return x, y
-
-
-def _permission(element: Element) -> Permission:
-    return element.get("allow"), element.get("disallow")
 
 
 def _given(element: Element) -> dict[str, str]:
@@ -182,7 +213,7 @@ def _add_edge(net: Net, element: Element) -> None:
         raise element.error("is defined twice; ids must be unique")
     for index, lane in enumerate(element.all("lane")):
         lanes[lane.get("index", str(index))] = Lane(
-            _permission(lane), lane.number("speed"), lane.number("length")
+            lane["id"], (permission_of(lane),), lane.number("speed"), lane.number("length")
         )
         net.lane_edges[lane["id"]] = name
     if not lanes:
@@ -195,21 +226,27 @@ def _add_edge(net: Net, element: Element) -> None:
         line=element.line,
         street=element.get("name"),
         shape=element.get("shape"),
+        type=element.get("type"),
+        shared="bidi" in element,
     )
 
 
 def _connection(net: Net, element: Element, inner_lanes: dict[str, Permission]) -> Connection:
-    permissions = {_permission(element), inner_lanes.get(element.get("via"), ("", ""))}
     for end in ("from", "to"):
         if element[end] not in net.edges:
             raise element.error(f"names the unknown edge {element[end]!r}; correct it")
-        if (lane := net.edges[element[end]].lanes.get(element[f"{end}Lane"])) is None:
+        if element[f"{end}Lane"] not in net.edges[element[end]].lanes:
             raise element.error(f"names a lane that edge {element[end]!r} does not have; correct it")
-        permissions.add(lane.permission)
-    index = int(element.number("linkIndex", -1, minimum=-1))
-    ends = element["from"], element["to"]
-    gives_way = element.get("state") in _GIVE_WAY
-    return Connection(*ends, element["fromLane"], tuple(permissions), element.get("tl"), index, gives_way)
+    return Connection(
+        before=element["from"],
+        after=element["to"],
+        from_lane=element["fromLane"],
+        to_lane=element["toLane"],
+        permissions=(permission_of(element), inner_lanes.get(element.get("via"), ("", ""))),
+        signal=element.get("tl"),
+        link_index=int(element.number("linkIndex", -1, minimum=-1)),
+        state=element.get("state"),
+    )
 
 
 def _crs(projection: str) -> str | None:
