@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from coordinator.session import open_executor
+from distroute.assignment.fit import RouteTimes, measure_fit
 from distroute.assignment.outputs import MAX_ZONE_SKIMS, describe, skim_table
+from distroute.assignment.problem import Assignment, Problem
 from distroute.assignment.reading import read_study
 from distroute.assignment.result import AssignmentResult
 from distroute.assignment.route_sets import route_set_distance
@@ -15,10 +17,12 @@ from distroute.assignment.settings import AssignSettings
 from distroute.assignment.solve import solve
 from distroute.assignment.solvers.stochastic import round_off_gap
 from distroute.assignment.stated_weights import with_stated_weights
+from distroute.io.observations import Observations, read_observations
 from distroute.io.plausibility import overload_warnings
-from distroute.io.provenance import provenance_of
+from distroute.io.provenance import provenance_of, seconds_in_time_unit
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
+from distroute.network.route_loading import route_totals
 from distroute.progress import Progress, silent
 
 # Origins times links: a search pass of this size takes about two seconds, and a run needs ten or more.
@@ -58,6 +62,8 @@ def assign(
     options = with_stated_weights(source, load_settings(AssignSettings, source.folder, config, settings))
     study = read_study(source, options)
     problem, warnings = study.problem, list(study.warnings)
+    minute = 60 / seconds_in_time_unit(source)
+    observations = read_observations(source, problem.network, minute)
     all_zones = options.skims == "zones"
     if all_zones and len(study.zones) ** 2 * len(problem.classes) > MAX_ZONE_SKIMS:
         all_zones = False
@@ -84,8 +90,11 @@ def assign(
             skims = skim_table(study, solution.flow, all_zones, executor)
         figures = describe(study, solution)
     warnings += overload_warnings(problem.network, problem.costs, solution.flow)
+    fit, misfits = _fit(observations, problem, solution)
+    warnings += misfits
     return AssignmentResult(
         **figures,
+        **fit,
         model=options.model,
         target_gap=target,
         route_set_gap=distance.gap if distance else None,
@@ -99,6 +108,14 @@ def assign(
         sources=(source.folder,),
         report=_render,
     )
+
+
+def _fit(
+    observations: Observations, problem: Problem, solution: Assignment
+) -> tuple[dict[str, Any], list[str]]:
+    time = problem.costs.time(solution.flow)
+    trips = RouteTimes(solution.routes, solution.route_flow, route_totals(solution.routes, time))
+    return measure_fit(observations, solution.flow + problem.costs.background, time, trips)
 
 
 def _render(result: AssignmentResult) -> str:

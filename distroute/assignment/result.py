@@ -6,15 +6,15 @@ from typing import ClassVar
 
 import polars as pl
 
+from distroute.assignment.fit import FIGURES, ResultWithFit
 from distroute.assignment.route_sets import RouteSetDistance
 from distroute.io.provenance import Provenance
-from distroute.io.results import Result
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class AssignmentResult(Result):
+class AssignmentResult(ResultWithFit):
     """docs/assignment.md defines each figure and column."""
 
     command: ClassVar[str] = "assign"
@@ -27,6 +27,7 @@ class AssignmentResult(Result):
         "demand_read",
         "demand_assigned",
         "route_set_gap",
+        *FIGURES,
     )
 
     model: str

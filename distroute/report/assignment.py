@@ -6,6 +6,7 @@ import polars as pl
 from distroute.assignment.result import AssignmentResult
 from distroute.assignment.route_sets import RouteSetDistance
 from distroute.report.charts import Axis, Chart
+from distroute.report.fit import fit_part
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.pictures import link_map
 
@@ -35,7 +36,7 @@ def render(result: AssignmentResult) -> str:
         Tile("Relative gap", f"{result.relative_gap:.1e}", f"after {result.iterations} iterations"),
         Tile("Objective", f"{result.objective:,.10g}"),
     ]
-    parts = [_flows(result), *_select_links(result)]
+    parts = [_flows(result), *filter(None, [fit_part(result)]), *_select_links(result)]
     if result.classes.height > 1:
         parts.append(Part("Classes", "Totals over each class's trips.", [_readable(result.classes)]))
     if result.route_set:
