@@ -15,7 +15,6 @@ from actors.radio.hops import Clock, Hop
 from actors.radio.predictors import FittedPredictor, predictor_for
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.radio.availability import Churn
-from distroute.negotiation.radio.technologies import NANOSECOND
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.shard import Shard
 
@@ -161,9 +160,7 @@ class CellLink:
             for hop, its in zip((_DOWN, _UP), counts, strict=True)
         )
         if counts[1][FRAMES, : cells.rsus].any():
-            up.wait = float(
-                cells.technology.airtime(self._sizes[1], True) * NANOSECOND / cells.technology.duty_cycle
-            )
+            up.wait = float(cells.technology.frame_interval(cells.technology.airtime(self._sizes[1], True)))
         if self._tracing:
             who = {
                 "agent": self._access.numbers,

@@ -27,7 +27,7 @@ from actors.radio.hops import Clock, Hop
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.radio.cells import Cells
-from distroute.negotiation.radio.technologies import CELLULAR, NANOSECOND, PAYLOAD_BYTES, frame_count
+from distroute.negotiation.radio.technologies import PAYLOAD_BYTES, frame_count
 from distroute.numerics.draws import key_of, uniform_by_number
 
 UNLIMITED = 2**40
@@ -153,7 +153,7 @@ class UnicastAccess(ChannelAccess):
         needed = 1 + (np.log1p(-draw) / np.log1p(-chance)).astype(np.int64)
         tries = needed if surely else np.minimum(needed, _UNICAST_TRIES)
         each = np.where(
-            cell < cells.rsus, *(its.airtime(size, uplink) for its in (cells.technology, CELLULAR))
+            cell < cells.rsus, *(its.airtime(size, uplink) for its in (cells.technology, cells.fallback))
         )
 
         # A cell's first message always goes, or one that is longer than a hop never would.
@@ -168,8 +168,8 @@ class UnicastAccess(ChannelAccess):
         np.add.at(counts[LATE], own, ~fits)
         arrives = np.zeros(len(sending), dtype=bool)
         arrives[who] = fits & (np.bincount(message, needed > tries, len(who)) == 0)
-        longest = np.diff(spent)[fits & (own < cells.rsus)].max(initial=0) * uplink
-        wait = float(longest * NANOSECOND / cells.technology.duty_cycle)
+        sending_seconds = np.bincount(message, tries * cells.technology.frame_interval(each), len(who))
+        wait = float(sending_seconds[fits & (own < cells.rsus)].max(initial=0)) * uplink
         return arrives, HopCounters(hop, clock.serial, wait=wait, is_survey=surely, cells=counts)
 
 

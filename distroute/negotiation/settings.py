@@ -18,7 +18,7 @@ MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
 NonNegative = Annotated[float, Field(ge=0)]
 ScaleFactor = Annotated[float, Field(ge=1e-3, le=1e3)]
 
-_CELL_SETTINGS = ("range", "position", "fallback", "background_load", "answers")
+_CELL_SETTINGS = ("range", "position", "fallback", "background_load", "answers", "signature_bytes")
 _ABSTRACT_SETTINGS = ("jitter", "duplication", "reordering")
 CODE_SETTINGS = ("protocol", "behaviour")
 OPTIONS_WITH_FLAGS = ("floor", "spread_remainder", "memory_limit")  # short for options.NAME
@@ -53,6 +53,10 @@ class RadioSettings(Section):
     )
     answers: Literal["always", "on-change"] = Field(
         "always", description="When users speak; `on-change` by default under a technology."
+    )
+    signature_bytes: int = Field(0, ge=0, le=10_000, description="What a signature adds to each frame.")
+    selection_window: float = Field(
+        0.1, ge=0.02, le=0.1, description="c-v2x: the seconds for which a frame may wait for its subframe."
     )
     loss: float = Field(
         0.0, ge=0, lt=1, description="Chance that a message is lost; under a technology, a frame."
@@ -95,6 +99,11 @@ class RadioSettings(Section):
         if given := [name for name in unused if getattr(self, name) != type(self).model_fields[name].default]:
             mend = "the abstract radio" if self.has_cells else "a technology: 802.11p, c-v2x or cellular"
             raise ValueError(f"the {self.technology} radio has no use for {given[0]}; drop it, or use {mend}")
+        if (
+            self.technology != "c-v2x"
+            and self.selection_window != type(self).model_fields["selection_window"].default
+        ):
+            raise ValueError(f"the {self.technology} radio has no selection_window; drop it, or use c-v2x")
         return self
 
 

@@ -46,14 +46,14 @@ class CellAccounts:
         vars(self).update(state)
 
     def _duration(self, counted: HopCounters, counts: np.ndarray) -> float:
-        """The slowest cell's. The `wait` that comes in is what the vehicles' duty cycle asks for."""
+        """The slowest cell's. The `wait` that comes in is the interval between a vehicle's frames."""
         cells, hop = self.cells, counted.hop
         least, most = cells.by_cell(lambda its: its.delay[0]), cells.by_cell(lambda its: its.delay[1])
         draw = uniform_by_number(
             f"{self._seed} delay {counted.serial} {counted.turn} {hop.slot}", np.arange(cells.count)
         )
-        seconds = counts[AIRTIME] * NANOSECOND / cells.free + (least + draw * (most - least)) * (
-            counts[FRAMES] > 0
-        )
+        # A receiver cannot know that no more frames will come until the selection window has passed.
+        delay = least + draw * (most - least) + cells.by_cell(lambda its: its.selection_window)
+        seconds = counts[AIRTIME] * NANOSECOND / cells.free + delay * (counts[FRAMES] > 0)
         whole = cells.radio.deadline / hop.slots if counted.late else 0.0
         return max(cells.radio.latency + max(float(seconds.max()), counted.wait), whole)

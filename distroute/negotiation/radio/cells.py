@@ -28,9 +28,13 @@ class Cells:
     rsus: int
     count: int
 
+    @cached_property
+    def fallback(self) -> Technology:
+        return CELLULAR.signed(self.radio.signature_bytes)
+
     def by_cell(self, value: Callable[[Technology], Any]) -> np.ndarray:
         """Each cell's value under its own technology."""
-        return np.where(np.arange(self.count) < self.rsus, value(self.technology), value(CELLULAR))
+        return np.where(np.arange(self.count) < self.rsus, value(self.technology), value(self.fallback))
 
     def airtime(self, payload: Any, *, uplink: bool) -> Ints:
         """In each cell, of a message with so many bytes. The last axis of `payload` may be the cells'."""
@@ -48,6 +52,8 @@ class Cells:
     def room(self, slots: int) -> Ints:
         """The airtime that fits into a hop, if `slots` hops share the deadline."""
         left = self.radio.deadline / slots - self.radio.latency - self.by_cell(lambda its: its.delay[1])
+        # A deadline that is too short for even the shortest window is overrun, or nothing could be sent.
+        left -= np.minimum(self.by_cell(lambda its: its.selection_window), left / 2)
         return np.clip(left * self.free / NANOSECOND, 0, _ENDLESS).astype(np.int64)
 
 

@@ -1,5 +1,6 @@
 """From a scenario and its radio's settings to who hears whom."""
 
+import logging
 import math
 from dataclasses import replace
 
@@ -15,12 +16,20 @@ from distroute.negotiation.radio.positions import along_routes, within_origins
 from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover, nearest_to_links, require_silent_rsu
 from distroute.negotiation.radio.rsu_placement import place_rsus
 from distroute.negotiation.radio.tables import TABLES, read_delivery, read_positions, read_rsus
-from distroute.negotiation.radio.technologies import NANOSECOND, PAYLOAD_BYTES, TECHNOLOGIES
+from distroute.negotiation.radio.technologies import (
+    NANOSECOND,
+    PAYLOAD_BYTES,
+    SHORTEST_WINDOW,
+    TECHNOLOGIES,
+    Technology,
+)
 from distroute.negotiation.settings import NegotiateSettings, RadioSettings
 from distroute.negotiation.users.population import Users
 
 _BASE_STATION_METERS = 2000.0  # the side of the square that one serves
 _LINK_SAMPLES = 20
+_HOPS = 4  # that share a round's deadline
+_LOG = logging.getLogger("distroute")
 
 
 def read_radio(
@@ -31,7 +40,7 @@ def read_radio(
     if not (radio and radio.has_cells):
         unused = [name for name in TABLES if name in scenario.table_kinds()]
         notes += [f"The table {name} is not used, since no radio.technology is set." for name in unused]
-        return problem, cover(problem, settings), None, notes
+        return problem, cover(problem, settings), None, notes + _late_messages(radio)
     coverage = _coverage(scenario, problem, settings, radio, notes)
     if not coverage.in_range.any():
         then = "all offers are zero" if radio.fallback == "none" else "all use the fallback"
@@ -46,7 +55,8 @@ def _coverage(
 ) -> Coverage:
     from scipy.spatial import KDTree  # slow to import, and only a technology needs it
 
-    network, technology = problem.network, TECHNOLOGIES[radio.technology]
+    network = problem.network
+    technology = _technology(radio, notes)
     plane = Plane(scenario, network, radio.technology)
     given = None if (table := scenario.optional("delivery")) is None else read_delivery(table)
     delivery = given or technology.delivery
@@ -99,6 +109,46 @@ def _coverage(
     )
 
 
+def _technology(radio: RadioSettings, notes: list[str]) -> Technology:
+    """With the signature, and with a selection window that takes at most half of what a hop has."""
+    technology = TECHNOLOGIES[radio.technology].signed(radio.signature_bytes)
+    left = radio.deadline / _HOPS - radio.latency
+    wanted = technology.frame_gap
+    if technology.selection_window:
+        window = min(radio.selection_window, max(left / 2, SHORTEST_WINDOW))
+        technology = replace(technology, selection_window=window)
+        wanted = 2 * window
+        if window < radio.selection_window:
+            notes.append(
+                f"radio.deadline = {radio.deadline:g} shortens the selection window to {window:.3g} s."
+            )
+    if wanted > left:
+        notes.append(
+            f"radio.deadline = {radio.deadline:g} is too short for the access delay of {radio.technology}, "
+            f"so rounds can overrun it; give at least {_HOPS * (radio.latency + wanted):.3g}."
+        )
+    return technology
+
+
+def _late_messages(radio: RadioSettings | None) -> list[str]:
+    """Under the abstract radio, a message that misses its hop waits for the same hop of a later round."""
+    if radio is None:
+        return []
+    median_delay = radio.latency + radio.jitter * math.log(2)
+    if median_delay <= (share := radio.deadline / _HOPS):
+        return []
+    cause = f"radio.latency = {radio.latency:g} is"
+    if radio.latency <= share:
+        cause = f"With radio.jitter = {radio.jitter:g}, most delays are"
+    note = (
+        f"{cause} above the {share:g} s that each of a round's four hops has of radio.deadline = "
+        f"{radio.deadline:g}. Such messages come a round or more late, which multiplies the rounds; give a "
+        f"deadline above {_HOPS * (radio.latency + 3 * radio.jitter):.3g} if that is not meant."
+    )
+    _LOG.info("most messages will miss their hop's share of radio.deadline")  # now, since the run is long
+    return [note]
+
+
 def _positions(
     scenario: Scenario, problem: Problem, settings: NegotiateSettings, plane: Plane, notes: list[str]
 ) -> Floats:
@@ -129,7 +179,7 @@ def _require_room(cells: Cells) -> None:
             f"aims at a busy ratio of {target:g}; give less"
         )
     frame = cells.airtime(PAYLOAD_BYTES, uplink=True) * NANOSECOND / cells.free
-    least = 4 * (radio.latency + (frame + cells.by_cell(lambda its: its.delay[1])).max())
+    least = _HOPS * (radio.latency + (frame + cells.by_cell(lambda its: its.delay[1])).max())
     if radio.deadline < least:
         raise InputError(
             f"radio.deadline = {radio.deadline:g} leaves no time for a frame in each of a round's four hops; "

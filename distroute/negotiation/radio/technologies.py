@@ -6,7 +6,7 @@ its sums do not depend on their order.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from distroute.arrays import Floats, Ints
 
 HEADER_BYTES, PAYLOAD_BYTES = 82, 1398  # of a frame
 NANOSECOND = 1e-9
+SHORTEST_WINDOW, LONGEST_WINDOW = 0.02, 0.1  # seconds; the bounds of T2 in the sidelink's mode 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +51,22 @@ class Technology:
     delivery: DeliveryTable
     duty_cycle: float = 1.0  # the share of the time for which one vehicle may send
     delay: tuple[float, float] = (0.0, 0.0)  # the least and the most seconds each way, beside airtime
+    frame_gap: float = 0.0  # the least seconds from one frame of a vehicle to its next
+    selection_window: float = 0.0  # seconds within which a sender picks the subframe for its frame
+    header_bytes: int = HEADER_BYTES  # with any signature
 
     def airtime(self, payload: Any, uplink: bool) -> Ints:
         """Of messages with so many bytes, each cut into full frames and one for the rest."""
         full, rest = np.divmod(np.asarray(payload, dtype=np.int64), PAYLOAD_BYTES)
-        whole = self.frame_airtime(np.array(HEADER_BYTES + PAYLOAD_BYTES), uplink)
-        return full * whole + (rest > 0) * self.frame_airtime(HEADER_BYTES + rest, uplink)
+        whole = self.frame_airtime(np.array(self.header_bytes + PAYLOAD_BYTES), uplink)
+        return full * whole + (rest > 0) * self.frame_airtime(self.header_bytes + rest, uplink)
+
+    def frame_interval(self, airtime: Any) -> Floats:
+        """The seconds for which a frame of so many nanoseconds keeps its vehicle from sending another."""
+        return np.maximum(airtime * NANOSECOND / self.duty_cycle, self.frame_gap)
+
+    def signed(self, signature_bytes: int) -> Self:
+        return replace(self, header_bytes=HEADER_BYTES + signature_bytes)
 
     def bytes_within(self, airtime: int, uplink: bool) -> int:
         """The longest message that takes no more than this."""
@@ -87,13 +98,14 @@ def _cellular_airtime(size: Ints, uplink: bool) -> Ints:
 
 
 _DISTANCES = np.array([0.0, 100, 200, 250, 300, 400])
+# At 23 dBm and 6 Mbit/s. The first three rows are for frames of 190 bytes, and the last for 500.
 _SHARES_802_11P = [
     [0.983, 0.963, 0.852, 0.628, 0.297, 0.019],
     [0.960, 0.910, 0.702, 0.482, 0.215, 0.014],
     [0.919, 0.811, 0.481, 0.281, 0.114, 0.006],
     [0.809, 0.524, 0.130, 0.048, 0.014, 0.000],
 ]
-# For 100 and 300 vehicles a km. The busy ratios that stand for these densities are an assumption.
+# At 20 dBm, for 100 and 300 vehicles a km. The busy ratios that stand for these densities are an assumption.
 _SHARES_C_V2X = [[0.991, 0.980, 0.968, 0.948, 0.916, 0.715], [0.986, 0.924, 0.844, 0.760, 0.673, 0.451]]
 
 CELLULAR = Technology(
@@ -108,9 +120,13 @@ TECHNOLOGIES = {
         0.68,
         DeliveryTable(np.array([0.10, 0.24, 0.44, 0.78]), _DISTANCES, np.array(_SHARES_802_11P)),
         duty_cycle=0.03,
+        frame_gap=0.025,
     ),
     "c-v2x": Technology(
-        _sidelink_airtime, 0.68, DeliveryTable(np.array([0.23, 0.62]), _DISTANCES, np.array(_SHARES_C_V2X))
+        _sidelink_airtime,
+        0.68,
+        DeliveryTable(np.array([0.23, 0.62]), _DISTANCES, np.array(_SHARES_C_V2X)),
+        selection_window=LONGEST_WINDOW,
     ),
     "cellular": CELLULAR,
 }

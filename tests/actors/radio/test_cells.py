@@ -40,9 +40,37 @@ def test_a_round_lasts_its_airtime_over_the_busy_ratio_that_is_left(background):
     assert result.airtime_seconds == pytest.approx(184e-6 * cell["frames_up"] + 192e-6 * cell["frames_down"])
 
 
-def test_a_vehicle_sends_for_at_most_three_percent_of_the_time():
-    result = over_radio(two_roads([(0, 0)] * 2, delivery=PERFECT), ALWAYS | {"latency": 0})
-    assert result.history["simulated_seconds"].median() == pytest.approx(184e-6 / 0.03 + 176e-6 / 0.68)
+@pytest.mark.parametrize(
+    ("radio", "seconds"),
+    [
+        ({}, 176e-6 / 0.68 + 0.025),  # 25 ms between a vehicle's frames
+        # The broadcast has 596 bytes in 100 symbols, and an answer 601 in 101. A vehicle has 3% of the time.
+        ({"signature_bytes": 500}, 840e-6 / 0.68 + 848e-6 / 0.03),
+        ({"technology": "c-v2x"}, 3 * 250e-6 / 0.68 + 2 * 0.1),
+        ({"technology": "c-v2x", "selection_window": 0.02, "signature_bytes": 100}, 3 * 500e-6 / 0.68 + 0.04),
+    ],
+    ids=str,
+)
+def test_a_round_waits_for_access_to_the_channel(radio, seconds):
+    result = over_radio(two_roads([(0, 0)] * 2, delivery=PERFECT), ALWAYS | {"latency": 0} | radio)
+    assert result.history["simulated_seconds"].median() == pytest.approx(seconds)
+
+
+@pytest.mark.parametrize(
+    ("radio", "warning"),
+    [
+        ({"technology": "abstract", "latency": 0.03}, "multiplies the rounds; give a deadline above 0.12"),
+        ({"technology": "abstract", "jitter": 0.05}, "most delays are above the 0.025 s"),
+        ({"technology": "c-v2x", "deadline": 0.1}, "too short for the access delay of c-v2x"),
+        ({"deadline": 0.1}, "can overrun it; give at least 0.12"),
+        ({"technology": "abstract", "latency": 0.025}, None),
+    ],
+    ids=str,
+)
+def test_a_delay_above_a_hops_share_of_the_deadline_is_warned_of(radio, warning):
+    warnings = over_radio(two_roads([(0, 0)] * 2), radio, max_rounds=2).warnings
+    of_delays = " ".join(text for text in warnings if "radio.deadline" in text)
+    assert warning in of_delays if warning else not of_delays
 
 
 def test_the_fallback_takes_100_to_200_ms_each_way():
@@ -95,7 +123,8 @@ def test_loss_follows_the_cells_own_load():
 def test_what_does_not_fit_before_the_deadline_is_late(technology):
     radio = ALWAYS | {"technology": technology, "deadline": 0.2, "background_load": 0.2, "fallback": "none"}
     result = over_radio(two_roads([(0, 0)] * 400, delivery=PERFECT), radio)
-    room = (0.2 / 4 - 0.005) * (0.68 - 0.2) // {"802.11p": 184e-6, "c-v2x": 250e-6}[technology]
+    # Under C-V2X the selection window takes half of the hop.
+    room = (0.2 / 4 - 0.005) * (0.68 - 0.2) // {"802.11p": 184e-6, "c-v2x": 2 * 250e-6}[technology]
     sent = in_rounds(result, "users")
     assert (sent["messages"].median(), sent["late"].median()) == (room, 400 - room)
     assert result.history["simulated_seconds"].max() <= 0.2
