@@ -12,9 +12,11 @@ from actors.radio import encoding
 from actors.radio.channel_access import HAS_ARRIVED, HAS_MISSED, IS_LATE, IS_LOST, UNASKED, BroadcastAccess
 from actors.radio.counters import FRAMES, HopCounters
 from actors.radio.hops import Clock, Hop
+from actors.radio.moving_access import HeadCounts, MovingBroadcastAccess
 from actors.radio.predictors import FittedPredictor, predictor_for
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.radio.availability import Churn
+from distroute.negotiation.radio.tracks import step_time
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.shard import Shard
 
@@ -33,7 +35,7 @@ class CellLink:
         users: Shard,
         settings: NegotiateSettings,
         churn: Churn | None,
-        access: BroadcastAccess,
+        access: BroadcastAccess | MovingBroadcastAccess,
         heard: Flags | None,
     ):
         self._users, self._churn, self._access, self._radio = users, churn, access, access.cells.radio
@@ -45,9 +47,11 @@ class CellLink:
             encoding.answer_record(views, routes).itemsize,
         )
         # Someone who does not take part is silent, and someone with one route has nothing to say.
-        self._can_speak = (access.cell >= 0) & users.participates & (routes > 1)
+        self._can_speak = users.participates & (routes > 1)
+        if isinstance(access, BroadcastAccess):  # a moving user may yet come into a cell
+            self._can_speak &= access.cell >= 0
         self._last = np.full((1 + views, *users.fixed_utility.shape), np.inf)  # broadcast: offers, then times
-        self._owed = np.zeros(len(access.cell), dtype=bool)  # by entry
+        self._owed = np.zeros(len(access.numbers), dtype=bool)  # by user: a broadcast of its pair's offers
         self._turn = [-1, 0, 0]  # the serial and hop, and a count within them
         self._counters: list[HopCounters] = []
 
@@ -69,7 +73,8 @@ class CellLink:
         # A solve may be about a later round, but those who join cannot be heard before they come.
         present, before = self._present(clock.round), int(self.predictor.heard.sum())
         corrected = self._exchange(offer, time, present, clock, LEAST_TOLERANCE if everyone else None, True)
-        self._over_the_wire(clock, len(offer) * self._sizes[0], 0)
+        if not clock.repeats_offers:
+            self._over_the_wire(clock, len(offer) * self._sizes[0], 0)
         return int(self.predictor.heard.sum()) - before, corrected, int(self._awaited(present).sum())
 
     def query(
@@ -84,6 +89,10 @@ class CellLink:
         """The numbers of users who have been heard, and who have something to say."""
         return int(self.predictor.heard.sum()), int(self._can_speak.sum())
 
+    def head_counts(self, before: float, now: float) -> HeadCounts:
+        assert isinstance(self._access, MovingBroadcastAccess)
+        return self._access.head_counts(before, now)
+
     def take_counters(self) -> list[HopCounters]:
         counters, self._counters = self._counters, []
         return counters
@@ -94,6 +103,9 @@ class CellLink:
     def restore(self, state: dict[str, Any]) -> None:
         self.predictor.restore(state["predictor"])
         self._last, self._owed = state["last"], state["owed"]
+        if isinstance(self._access, BroadcastAccess):
+            # Some checkpoints have the right value only for an entry's first user.
+            self._owed = self._owed[np.maximum(self._access.first_user, 0)]
 
     def _exchange(
         self,
@@ -105,14 +117,17 @@ class CellLink:
         survey: bool,
     ) -> int:
         """One broadcast and its answers; without a tolerance, only for the awaited. Counts the corrected."""
-        access, known, awaited = self._access, self.predictor, self._awaited(present)
+        known, awaited = self.predictor, self._awaited(present)
         self._turn = [
             clock.serial,
             clock.hop,
             (self._turn[2] + 1) * (self._turn[:2] == [clock.serial, clock.hop]),
         ]
-        if self._shape[1] == 1 or (tolerance is None and not awaited.any() and not access.is_split.any()):
+        if self._shape[1] == 1 or (
+            tolerance is None and not awaited.any() and not self._access.is_split.any()
+        ):
             return 0
+        access = self._access.at(clock)
         speaks, is_off, always = awaited, np.zeros(len(awaited), dtype=bool), self._radio.answers == "always"
         if tolerance is not None:
             self._owed |= always or self._has_moved(offer, time, tolerance)[known.pair]
@@ -125,7 +140,7 @@ class CellLink:
         outcome, *counts = access.exchange(
             clock, self._turn[2], self._sizes, known.pair, self._owed, there, awaited, speaks
         )
-        self._book(clock, outcome, counts, survey)
+        self._book(clock, access, outcome, counts, survey)
 
         # Any other answer says what the predictor says already.
         news = np.flatnonzero((outcome == HAS_ARRIVED) & (awaited | is_off))
@@ -153,8 +168,15 @@ class CellLink:
             encoding.encode_offers(self._access.pairs, clock.serial, offer, time), *self._shape
         )
 
-    def _book(self, clock: Clock, outcome: np.ndarray, counts: list[np.ndarray], is_survey: bool) -> None:
-        cells, turn = self._access.cells, (clock.hop, self._turn[2])
+    def _book(
+        self,
+        clock: Clock,
+        access: BroadcastAccess,
+        outcome: np.ndarray,
+        counts: list[np.ndarray],
+        is_survey: bool,
+    ) -> None:
+        cells, turn = access.cells, (clock.hop, self._turn[2])
         down, up = (
             HopCounters(hop, clock.serial, turn=turn, is_survey=is_survey, cells=its)
             for hop, its in zip((_DOWN, _UP), counts, strict=True)
@@ -162,11 +184,9 @@ class CellLink:
         if counts[1][FRAMES, : cells.rsus].any():
             up.wait = float(cells.technology.frame_interval(cells.technology.airtime(self._sizes[1], True)))
         if self._tracing:
-            who = {
-                "agent": self._access.numbers,
-                "cell": self._access.cell,
-                "distance": self._access.distance,
-            }
+            who = {"agent": access.numbers, "cell": access.cell, "distance": access.distance}
+            if access is not self._access:
+                who["seconds"] = np.full(len(outcome), step_time(clock.now))
             down.by_agent = who | {"sent": outcome != UNASKED, "lost": outcome == HAS_MISSED}
             up.by_agent = who | {
                 "sent": outcome >= IS_LOST,

@@ -14,6 +14,7 @@ from actors.radio.channel_access import UnicastAccess
 from actors.radio.counters import HopCounters
 from actors.radio.hops import Clock, Hop
 from actors.radio.impairments import acknowledged, draw_impairments, happens
+from actors.radio.moving_access import MovingUnicastAccess
 from distroute.arrays import Flags, Ints
 from distroute.negotiation.settings import RadioSettings
 
@@ -39,7 +40,8 @@ class Channel:
         """
         self.radio, self.seed, self.hop = radio, seed, hop
         self.agents, self.owners = agents, dict(owners or {})
-        self.access: UnicastAccess | None = None  # set by the platform for a hop of users under a technology
+        # The platform sets this for a hop of users under a technology.
+        self.access: UnicastAccess | MovingUnicastAccess | None = None
         self.held: Payload = {}  # the newest that has arrived from, or for, each agent
         self.clock = Clock()  # set by the host
         self._counters: list[HopCounters] = []
@@ -72,7 +74,8 @@ class Channel:
             return
         sizes = self._sized(round, payload)
         if self.access:
-            self._counters.append(self.access.carry(self.hop, self.clock, sizes, sizes > 0, surely=True)[1])
+            access = self.access.at(self.clock)
+            self._counters.append(access.carry(self.hop, self.clock, sizes, sizes > 0, surely=True)[1])
         else:
             name = f"{self._name(round)} {self.clock.serial}"
             self._counters.append(
@@ -105,7 +108,8 @@ class Channel:
         sizes = self._message_sizes(round, payload)[0]
         lost = sending & (lost if cut is None else lost | cut)
         if self.access:
-            through, on_air = self.access.carry(self.hop, self.clock, sizes, sending & ~lost, surely=False)
+            access = self.access.at(self.clock)
+            through, on_air = access.carry(self.hop, self.clock, sizes, sending & ~lost, surely=False)
             lost = sending & ~through
         arrives = sending & ~lost
         twice = arrives & happens(radio.duplication, f"{self._name(round)} duplication", self.agents)

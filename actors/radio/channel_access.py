@@ -6,7 +6,7 @@ shared out beforehand, by head counts, and loss follows the load of the cell's l
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numba import njit
@@ -61,6 +61,10 @@ class ChannelAccess:
     cell: Ints
     distance: np.ndarray
 
+    def at(self, clock: Clock) -> Self:
+        """These users stand still; `moving_access` has those who do not."""
+        return self
+
     def draw(self, name: str, clock: Clock) -> float:
         return float(uniform_by_number(self._name(name, clock), np.zeros(1, dtype=np.int64))[0])
 
@@ -106,9 +110,9 @@ class BroadcastAccess(ChannelAccess):
         awaited: Flags,
         speaks: Flags,
     ) -> tuple[np.ndarray, Ints, Ints]:
-        """Broadcast the entries that are `owed` or have an `awaited` user, and carry the answers.
+        """Broadcast the entries of users who are `owed` one or `awaited`, and carry the answers.
 
-        `sizes` are the bytes of an entry and of an answer. Entries that go out are cleared in `owed`. It
+        `sizes` are the bytes of an entry and of an answer. Once its entry goes out, a user is not `owed`. It
         returns what became of each user, and the counts by cell of the way down and the way up.
         """
         count, phase = self.cells.count, self.draw(f"{turn} phase", clock)
@@ -193,7 +197,7 @@ def _broadcast(
     is_due, is_out = np.zeros(users, np.bool_), np.zeros(users, np.bool_)
     for user in range(users):
         entry = first_user[user]
-        if entry >= 0 and listens[user] and (awaited[user] or owed[entry]):
+        if entry >= 0 and listens[user] and (awaited[user] or owed[user]):
             is_due[entry] = True
     for step in range(users):
         user = first + step - users * (first + step >= users)
@@ -203,11 +207,12 @@ def _broadcast(
         if grants[at] > 0 or always:
             grants[at] -= 1
             counts[BROADCAST_BITS, at] += entry_bits
-            is_out[user], owed[user] = True, False
+            is_out[user] = True
         else:
             counts[LATE, at] += 1
     for user in range(users):
         is_out[user] = first_user[user] < 0 or is_out[first_user[user]]
+        owed[user] &= not is_out[user]
     return is_out
 
 

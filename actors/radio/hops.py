@@ -27,3 +27,6 @@ class Clock(NamedTuple):
     starts_round: bool = False
     residual: float = 0.0  # of the round before
     load: bytes = b""  # under a technology: each RSU's last busy ratio, as 64-bit floats
+    now: float = 0.0  # the simulated seconds at the start of the exchange
+    crowds: bytes = b""  # where vehicles move: the packed `Crowds`
+    repeats_offers: bool = False  # whether a poll broadcasts what the RSUs hold already

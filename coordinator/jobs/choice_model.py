@@ -18,7 +18,7 @@ STORED = "choice_model"  # the folder in a result's scenario/
 def settings_and_choice_model(
     source: Scenario, config: ConfigPath, given: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
 ) -> tuple[NegotiateSettings, ChoiceModel | None]:
-    """`choice_model` is an estimate in memory or a folder; a settings file names it relative to itself."""
+    """`choice_model` is an estimate in memory or a folder. A settings file names files relative to itself."""
     estimate: Any = given.get("choice_model")
     if isinstance(estimate, Result) and estimate.command == "choice estimate":
         given = {**given, "choice_model": "(in memory)"}
@@ -27,12 +27,15 @@ def settings_and_choice_model(
         # Read anew, since the default values of time depend on the unit.
         given = {**given, "time_unit": f"{unit}s"}
         options = load_for_protocol(source.folder, config, given, defaults)
+    folder = Path(config).parent if config else source.folder or Path()
+    if options.radio and options.radio.fcd and "fcd" not in dict(given.get("radio") or {}):
+        radio = options.radio.model_copy(update={"fcd": folder / options.radio.fcd})
+        options = options.model_copy(update={"radio": radio})
     if options.choice_model is None:
         return options, None
     from distroute.choice.route_utility import read_route_utility  # slow to load
 
     if estimate is None:
-        folder = Path(config).parent if config else source.folder or Path()
         options = options.model_copy(update={"choice_model": folder / options.choice_model})
     estimate = estimate if isinstance(estimate, Result) else options.choice_model
     return options, read_route_utility(estimate, source)

@@ -180,6 +180,8 @@ class Deployment:
                 for placed in self.shards
             ]
             with untimed():
+                if self.reception:
+                    self.reception.listen(put, self.router.accounts)
                 return poll_users(put, [bool((own < whole).any()) for own, whole in sizes], everyone)
 
         def ask(questions: list[tuple[Floats, Floats]]) -> list[tuple[Floats, Floats]]:
@@ -267,6 +269,7 @@ class Deployment:
             self.load()
 
     def _tick(self) -> Clock:
-        cells = self.router.accounts.cells
-        self.clock = self.clock._replace(serial=self.clock.serial + 1, load=cells.load if cells else b"")
-        return self.clock
+        accounts = self.router.accounts
+        load = accounts.cells.load if accounts.cells else b""
+        self.clock = self.clock._replace(serial=self.clock.serial + 1, load=load, now=accounts.now)
+        return self.reception.follow(self.clock, self.router) if self.reception else self.clock

@@ -104,6 +104,7 @@ class NegotiationResult(Result):
     max_busy_ratio: float | None = None
     frames_per_user: float | None = None  # that a participant in range sent
     share_heard: float | None = None  # of the participants who have a choice of routes
+    handovers: int | None = None  # how often a vehicle came into, or left, the cell of an RSU
     cells: pl.DataFrame | None = None
     coverage: Coverage | None = field(default=None, repr=False)
     personal_offers: bool | None = None  # None where a pair's users share their offers
@@ -192,7 +193,14 @@ class NegotiationResult(Result):
                 self._user_tables.write(offers, folder / "scenario" / f"users.{own}", executor)
 
     def write_files(self, folder: Path) -> None:
-        write_scenario(folder / "scenario", self.problem, self.settings, self.provenance, self.coverage)
+        write_scenario(
+            folder / "scenario",
+            self.problem,
+            self.settings,
+            self.provenance,
+            self.coverage,
+            self.simulated_seconds or 0.0,
+        )
         if self.trace:
             self.trace.write(folder)
 

@@ -18,7 +18,15 @@ MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
 NonNegative = Annotated[float, Field(ge=0)]
 ScaleFactor = Annotated[float, Field(ge=1e-3, le=1e3)]
 
-_CELL_SETTINGS = ("range", "position", "fallback", "background_load", "answers", "signature_bytes")
+_CELL_SETTINGS: tuple[str, ...] = (
+    "range",
+    "position",
+    "fallback",
+    "background_load",
+    "answers",
+    "signature_bytes",
+)
+_CELL_SETTINGS += ("mobility", "listen_seconds")
 _ABSTRACT_SETTINGS = ("jitter", "duplication", "reordering")
 CODE_SETTINGS = ("protocol", "behaviour")
 OPTIONS_WITH_FLAGS = ("floor", "spread_remainder", "memory_limit")  # short for options.NAME
@@ -44,6 +52,16 @@ class RadioSettings(Section):
     range: float = Field(300.0, gt=0, le=1e6, description="How far an RSU's cell reaches, in meters.")
     position: Literal["route", "origin"] = Field(
         "route", description="Whether a user stands along its baseline route or in its origin's zone."
+    )
+    mobility: Literal["none", "route", "trace"] = Field(
+        "none", description="Whether users stand, drive their baseline routes, or follow SUMO's fcd-output."
+    )
+    fcd: Path | None = Field(None, description="That file; by default the scenario's own, such as fcd.xml.")
+    fcd_begin: float | None = Field(
+        None, description="Its second at which the negotiation starts; by default its first with a vehicle."
+    )
+    listen_seconds: float = Field(
+        0.0, ge=0, le=86_400, description="How long the operator gathers answers before the rounds."
     )
     fallback: Literal["cellular", "none"] = Field(
         "cellular", description="For users outside every cell; with `none` they do not take part."
@@ -91,7 +109,8 @@ class RadioSettings(Section):
     def _defaults_of_a_technology(cls, given: Any) -> Any:
         if not isinstance(given, dict) or given.get("technology", "abstract") == "abstract":
             return given
-        return {"deadline": 20.0, "answers": "on-change"} | given
+        mobility = {"mobility": "trace"} if given.get("fcd") else {}
+        return {"deadline": 20.0, "answers": "on-change"} | mobility | given
 
     @model_validator(mode="after")
     def _technology_uses_all(self) -> Self:
@@ -104,6 +123,8 @@ class RadioSettings(Section):
             and self.selection_window != type(self).model_fields["selection_window"].default
         ):
             raise ValueError(f"the {self.technology} radio has no selection_window; drop it, or use c-v2x")
+        if self.mobility != "trace" and (self.fcd or self.fcd_begin is not None):
+            raise ValueError("fcd and fcd_begin are for mobility = trace; set that, or drop them")
         return self
 
 

@@ -22,6 +22,7 @@ class Accounts:
         self.cells = cells  # under a technology
         self.survey_seconds = 0.0  # simulated, of all that is not a round's own
         self._traffic: dict[tuple[Any, ...], dict[str, Any]] = {}  # by the values of `_KEYS`
+        self.closed_round_seconds = 0.0  # simulated, of the rounds that have ended
         self._round_seconds = 0.0
         self.malformed = 0  # messages that were not finite
         self.coordinator_bytes = 0  # of the messages that the coordinator encoded or decoded
@@ -33,6 +34,11 @@ class Accounts:
     def traffic(self) -> list[dict[str, Any]]:
         """A row for each round, stage and role of sender."""
         return [self._traffic[key] for key in sorted(self._traffic)]
+
+    @property
+    def now(self) -> float:
+        """The simulated seconds since the first survey began."""
+        return self.survey_seconds + self.closed_round_seconds + self._round_seconds
 
     def open_round(self) -> None:
         self._spent: Any = Counter(bytes=-self.coordinator_bytes)
@@ -63,6 +69,7 @@ class Accounts:
         )
         self._timings.append(self._spent)
         seconds, self._round_seconds = self._round_seconds, 0.0
+        self.closed_round_seconds += seconds
         return seconds
 
     def figures(self, start: int, users: int) -> dict[str, Any]:
@@ -93,7 +100,14 @@ class Accounts:
         }
 
     def state(self) -> dict[str, Any]:
-        names = "traffic", "malformed", "coordinator_bytes", "host_bytes", "survey_seconds"
+        names = (
+            "traffic",
+            "malformed",
+            "coordinator_bytes",
+            "host_bytes",
+            "survey_seconds",
+            "closed_round_seconds",
+        )
         return {name: getattr(self, name) for name in names} | {"cells": self.cells and self.cells.state()}
 
     def restore(self, state: dict[str, Any]) -> None:

@@ -18,6 +18,8 @@ class CellAccounts:
         self.totals = np.zeros((2, CELL_ROWS, cells.count), dtype=np.int64)  # down, then up
         self.highest_load = cells.background.copy()
         self.load = b""  # see `Clock.load`
+        self.handovers = np.zeros((3, cells.rsus), dtype=np.int64)  # see `HeadCounts`
+        self.counted_at = 0.0  # the simulated time up to which they are counted
 
     def book(self, hops: Mapping[Hop, HopCounters]) -> None:
         """Fill in the counts and the wait of the hops down and up of one question, each summed over hosts."""
@@ -40,7 +42,10 @@ class CellAccounts:
             self.highest_load, self.load = np.maximum(self.highest_load, load), load[: cells.rsus].tobytes()
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("totals", "highest_load", "load")}
+        return {
+            name: getattr(self, name)
+            for name in ("totals", "highest_load", "load", "handovers", "counted_at")
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

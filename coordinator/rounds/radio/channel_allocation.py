@@ -1,18 +1,21 @@
 """Gives each shard, and each party of users, its users' places and its share of their cells."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from actors.party import USERS, Party
 from actors.radio.channel_access import UNLIMITED, BroadcastAccess, Grants, UnicastAccess
 from actors.radio.encoding import answer_record, offer_record
+from actors.radio.moving_access import Crowds, MovingBroadcastAccess, MovingUnicastAccess
 from coordinator.rounds.hosting.placement import PlacedShard
 from distroute.arrays import Ints, owners
 from distroute.errors import InputError
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
+from distroute.negotiation.radio.locating import Locator
 from distroute.negotiation.radio.technologies import Technology
 
 _SLOTS = 4
@@ -22,22 +25,98 @@ class ChannelAllocation:
     """Of one population, whatever its route sets."""
 
     def __init__(self, coverage: Coverage, problem: Problem, seed: int):
-        self.coverage, self._seed = coverage, seed
-        key = owners(problem.users.start).astype(np.int64) * (coverage.cells.count + 1) + coverage.cell + 1
-        _, first, entry = np.unique(key, return_index=True, return_inverse=True)
-        self._rank = (np.arange(len(key)) - first[entry]).astype(np.int32)  # after its entry's first user
+        self.coverage, self._seed, self._users = coverage, seed, problem.users
+        self._has_own_channels = False  # whether some users are parties
 
     def of_shards(
         self, shards: Sequence[PlacedShard], blocks: Sequence[PairBlock], views: int
-    ) -> list[BroadcastAccess]:
+    ) -> list[BroadcastAccess | MovingBroadcastAccess]:
         coverage, cells = self.coverage, self.coverage.cells
-        numbers = [placed.users.shard.runs.numbers for placed in shards]
-        routes = np.array([placed.routes.shape[1] for placed in shards])
-        speaks = (routes > 1)[:, None]
-        users = speaks * np.array([self._count(own) for own in numbers])
-        entries = speaks * np.array([self._count(own[self._rank[own] == 0]) for own in numbers])
-        entry_bytes = np.array([offer_record(views, count).itemsize for count in routes.tolist()])
-        answer_bytes = np.array([answer_record(views, count).itemsize for count in routes.tolist()])
+        runs = [placed.users.shard.runs for placed in shards]
+        pairs = [blocks[placed.block].pairs[placed.rows] for placed in shards]
+        self._routes, self._views = np.array([placed.routes.shape[1] for placed in shards]), views
+        if coverage.mobility:
+            return [
+                MovingBroadcastAccess(
+                    cells,
+                    self._seed,
+                    own.numbers,
+                    self._locator(own.numbers),
+                    shard,
+                    pairs[shard],
+                    own.counts,
+                )
+                for shard, own in enumerate(runs)
+            ]
+        numbers = [own.numbers for own in runs]
+        users = np.array([self._count(own) for own in numbers])
+        entries = np.array([self._count(own[self._rank[own] == 0]) for own in numbers])
+        down, up = self._shared_out(users, entries)
+        return [
+            BroadcastAccess(
+                cells=cells,
+                seed=self._seed,
+                numbers=own,
+                cell=coverage.cell[own],
+                distance=coverage.distance[own],
+                pairs=pairs[shard],
+                first_user=np.maximum(np.arange(len(own), dtype=np.int32) - self._rank[own], -1),
+                is_split=runs[shard].counts < blocks[placed.block].sizes[placed.rows],
+                entry_grants=down[shard],
+                answer_grants=up[shard],
+            )
+            for shard, (placed, own) in enumerate(zip(shards, numbers, strict=True))
+        ]
+
+    def crowds(self, users: Ints, entries: Ints) -> Crowds:
+        """For moving vehicles, from the (shards, cells) head counts of the moment."""
+        down, up = (grants if len(grants[0].cells) else [] for grants in self._shared_out(users, entries))
+        return Crowds(down, up, users.sum(axis=0) if self._has_own_channels else np.zeros(0, dtype=np.int64))
+
+    def give_to(self, parties: Sequence[Party]) -> None:
+        """A protocol's own parties of users reach the air through their channels."""
+        coverage, cells, everyone = self.coverage, self.coverage.cells, self._count(slice(None))
+        for party in parties:
+            channels = [its for its in party.channels.values() if USERS in its.hop[:2]]
+            if party.role == USERS and not channels:
+                raise InputError(
+                    f"radio.technology = {cells.radio.technology}: {type(party).__name__} has no "
+                    "channel for its users' messages; ask them with an Offer, or use the abstract radio"
+                )
+            for channel in channels:
+                own, self._has_own_channels = channel.agents, True
+                if (coverage.cell[own] < 0).any() or (coverage.mobility and cells.radio.fallback == "none"):
+                    raise InputError(
+                        f"radio.fallback = none: {type(party).__name__} must reach all its users"
+                    )
+                if coverage.mobility:
+                    channel.access = MovingUnicastAccess(cells, self._seed, own, self._locator(own))
+                    continue
+                share = self._count(own) / np.maximum(everyone, 1)
+                channel.access = UnicastAccess(
+                    cells, self._seed, own, coverage.cell[own], coverage.distance[own], share
+                )
+
+    @cached_property
+    def _rank(self) -> Ints:
+        """By standing user: its place after the first user of its pair in its cell."""
+        coverage = self.coverage
+        key = owners(self._users.start).astype(np.int64) * (coverage.cells.count + 1) + coverage.cell + 1
+        _, first, entry = np.unique(key, return_index=True, return_inverse=True)
+        return (np.arange(len(key)) - first[entry]).astype(np.int32)
+
+    def _locator(self, users: Ints) -> Locator:
+        assert self.coverage.mobility
+        journeys, cell_map = self.coverage.mobility
+        return Locator(cell_map, journeys.among(users))
+
+    def _shared_out(self, users: Ints, entries: Ints) -> tuple[list[Grants], list[Grants]]:
+        """Each shard's grants for its entries, and for its users' answers."""
+        cells, routes = self.coverage.cells, self._routes.tolist()
+        speaks = (self._routes > 1)[:, None]
+        users, entries = speaks * users.astype(np.int64), speaks * entries.astype(np.int64)
+        entry_bytes = np.array([offer_record(self._views, count).itemsize for count in routes])
+        answer_bytes = np.array([answer_record(self._views, count).itemsize for count in routes])
         room = cells.room(_SLOTS)
 
         def payload(technology: Technology) -> int:
@@ -45,42 +124,9 @@ class ChannelAllocation:
 
         # Each user has a bit in the broadcast, which says whether it has been heard.
         down = _grants(entries, entry_bytes[:, None], cells.by_cell(payload) - users.sum(axis=0) // 8 - 1)
-        up = _grants(users, cells.airtime(answer_bytes[:, None], uplink=True), room)
-        accesses = []
-        for placed, own, *grants in zip(shards, numbers, down, up, strict=True):
-            block, rank = blocks[placed.block], self._rank[own]
-            first_user = np.maximum(np.arange(len(own), dtype=np.int32) - rank, -1)
-            is_split = placed.users.shard.runs.counts < block.sizes[placed.rows]
-            place = own, coverage.cell[own], coverage.distance[own]
-            accesses.append(
-                BroadcastAccess(
-                    cells, self._seed, *place, block.pairs[placed.rows], first_user, is_split, *grants
-                )
-            )
-        return accesses
+        return down, _grants(users, cells.airtime(answer_bytes[:, None], uplink=True), room)
 
-    def give_to(self, parties: Sequence[Party]) -> None:
-        """A protocol's own parties of users reach the air through their channels."""
-        coverage, everyone = self.coverage, self._count(np.arange(len(self.coverage.cell)))
-        for party in parties:
-            channels = [its for its in party.channels.values() if USERS in its.hop[:2]]
-            if party.role == USERS and not channels:
-                raise InputError(
-                    f"radio.technology = {coverage.cells.radio.technology}: {type(party).__name__} has no "
-                    "channel for its users' messages; ask them with an Offer, or use the abstract radio"
-                )
-            for channel in channels:
-                own = channel.agents
-                if (coverage.cell[own] < 0).any():
-                    raise InputError(
-                        f"radio.fallback = none: {type(party).__name__} must reach all its users"
-                    )
-                share = self._count(own) / np.maximum(everyone, 1)
-                channel.access = UnicastAccess(
-                    coverage.cells, self._seed, own, coverage.cell[own], coverage.distance[own], share
-                )
-
-    def _count(self, users: Ints) -> Ints:
+    def _count(self, users: Ints | slice) -> Ints:
         return np.bincount(self.coverage.cell[users] + 1, minlength=self.coverage.cells.count + 1)[1:]
 
 

@@ -25,10 +25,10 @@ def radio_figures(
     }
     if not (coverage and accounts.cells):
         return figures
-    rsus, in_range, totals = coverage.cells.rsus, coverage.in_range, accounts.cells.totals
+    rsus, totals = coverage.cells.rsus, accounts.cells.totals
     (down, up), load = totals[..., :rsus], accounts.cells.highest_load[:rsus]
     cells = rsu_frame(coverage).with_columns(
-        users=np.bincount(coverage.cell[in_range], minlength=rsus),
+        users=np.bincount(coverage.first_rsu[coverage.in_range], minlength=rsus),
         airtime_seconds=(down + up)[AIRTIME] * NANOSECOND,
         max_busy_ratio=load,
         frames_down=down[FRAMES],
@@ -38,10 +38,14 @@ def radio_figures(
         broadcasts_heard=down[LISTENERS] - down[MISSED],
         broadcasts_missed=down[MISSED],
     )
+    came, went, went_out_of_range = accounts.cells.handovers
+    if coverage.mobility:
+        cells = cells.with_columns(handovers_in=came, handovers_out=went)
     return figures | {
+        "handovers": int(came.sum() + went_out_of_range.sum()),
         "airtime_seconds": int((down + up)[AIRTIME].sum()) * NANOSECOND,
         "fallback_airtime_seconds": int(totals[:, AIRTIME, rsus:].sum()) * NANOSECOND,
-        "share_in_range": float(in_range.mean()),
+        "share_in_range": float(coverage.in_range.mean()),
         "max_busy_ratio": float(load.max()),
         "frames_per_user": int(up[FRAMES].sum()) / max(coverage.participants_in_range, 1),
         "share_heard": reception.share_heard,
@@ -55,6 +59,12 @@ def radio_warnings(accounts: Accounts, reception: Reception) -> Iterator[str]:
         yield (
             f"In {crowded:,} cells some frames missed radio.deadline = "
             f"{accounts.cells.cells.radio.deadline:g} and were late; give more time or more RSUs."
+        )
+    mobility = reception.coverage and reception.coverage.mobility
+    if mobility and (end := mobility.journeys.end) < accounts.now:
+        yield (
+            f"The trace breaks off after {end:g} s, but the negotiation took {accounts.now:.4g} s. From then "
+            "on the vehicles stood still; give a longer trace."
         )
     if reception.share_heard is not None and reception.share_heard < _WELL_HEARD:
         yield (

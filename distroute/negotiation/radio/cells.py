@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -13,9 +13,12 @@ from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.radio.technologies import CELLULAR, NANOSECOND, DeliveryTable, Technology
 
 if TYPE_CHECKING:
+    from distroute.negotiation.radio.locating import CellMap
+    from distroute.negotiation.radio.tracks import Journeys
     from distroute.negotiation.settings import RadioSettings
 
 NO_CELL = -1
+BASE_STATION_METERS = 2000.0  # the side of the square that one serves
 _ENDLESS = 10**16  # nanoseconds; keeps the products with a deadline within 64 bits
 
 
@@ -57,14 +60,22 @@ class Cells:
         return np.clip(left * self.free / NANOSECOND, 0, _ENDLESS).astype(np.int64)
 
 
+class Mobility(NamedTuple):
+    """All that gives a moving user's cell at any time."""
+
+    journeys: Journeys
+    cell_map: CellMap
+
+
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """Where users and RSUs stand, and who is in which cell."""
+    """Where users and RSUs stand at the start, and who is then in which cell."""
 
     cells: Cells
     positions: Floats  # of the users, in the system of the nodes
     cell: Ints  # by user, or NO_CELL
     distance: np.ndarray  # by user: meters to its RSU
+    first_rsu: Ints  # by user: the first to have it in range by the end of the listening, or NO_CELL
     participants_in_range: int  # with those who will leave
     rsu_ids: tuple[str, ...]
     coordinates: Floats  # of the RSUs
@@ -73,10 +84,11 @@ class Coverage:
     link_rsu: Ints  # the RSU that is nearest to each link's middle
     link_cells: Ints  # (points, links): the RSU, or NO_CELL, at evenly spaced points along each link
     given_delivery: DeliveryTable | None
+    mobility: Mobility | None = None
 
     @property
     def in_range(self) -> Flags:
-        return (self.cell != NO_CELL) & (self.cell < self.cells.rsus)
+        return self.first_rsu != NO_CELL
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -89,9 +101,16 @@ class Coverage:
             table.loads,
             table.distances,
             table.shares,
+            *(self.mobility.journeys.identity if self.mobility else ()),
         )
 
     def among(self, kept: Flags) -> Self:
+        mobility = self.mobility
         return replace(
-            self, positions=self.positions[kept], cell=self.cell[kept], distance=self.distance[kept]
+            self,
+            positions=self.positions[kept],
+            cell=self.cell[kept],
+            distance=self.distance[kept],
+            first_rsu=self.first_rsu[kept],
+            mobility=mobility and mobility._replace(journeys=mobility.journeys.among(np.flatnonzero(kept))),
         )

@@ -1,4 +1,4 @@
-"""Where users stand. Each has a seeded point, in the system of the nodes."""
+"""Where users stand, or start to drive. Each has a seeded point, in the system of the nodes."""
 
 from dataclasses import replace
 
@@ -9,6 +9,8 @@ from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.equilibrium.solve import solve_equilibrium
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.plane import Plane
+from distroute.negotiation.radio.tracks import Drives
+from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
 from distroute.negotiation.users.responses import sum_responses
 from distroute.negotiation.users.views import utility_terms
 from distroute.numerics.draws import uniform_by_number
@@ -17,15 +19,36 @@ from distroute.numerics.logit import logit_shares
 _ROUGH = 1e-3  # in utility
 
 
-def along_routes(problem: Problem, plane: Plane, beta: float, seed: int) -> Floats:
-    """Each user draws a route by its pair's shares at the baseline, and a point along its length."""
+def along_routes(problem: Problem, plane: Plane, settings: NegotiateSettings) -> tuple[Drives, Floats]:
+    """Each user draws a route by its pair's shares at the baseline, and a point along its length.
+
+    It returns the drives from those points on, and the points. Under `position = "origin"` they are the
+    routes' first.
+    """
+    assert settings.radio
     network, routes, pair = problem.network, problem.routes, owners(problem.users.start)
-    which, where = _draws(seed, len(pair))
-    route, _ = _pick(_baseline_shares(problem, beta), routes.pair_start, pair, which)
+    which, where = _draws(settings.seed, len(pair))
+    where *= settings.radio.position == "route"
+    is_hidden = settings.privacy_epsilon is not None or settings.user_tables == "none"
+    beta = float(np.mean(settings.beta_range)) if is_hidden else problem.users.mean_beta()
+    shares, link_time = _baseline(problem, beta)
+    route, _ = _pick(shares, routes.pair_start, pair, which)
     length = np.hypot(*(plane.nodes[network.head] - plane.nodes[network.tail]).T)
     step, part = _pick(length[routes.links], routes.route_start, route, where)
     link, tail, head = routes.links[step], plane.coordinates[network.tail], plane.coordinates[network.head]
-    return tail[link] + part[:, None] * (head - tail)[link]
+    drives = Drives(
+        routes=routes,
+        coordinates=plane.coordinates,
+        meters=plane.nodes,
+        tail=network.tail,
+        head=network.head,
+        link_seconds=60 * MINUTES_IN[settings.time_unit] * link_time,
+        pair=pair.astype(np.int32),
+        choice=(route - routes.pair_start[pair]).astype(np.int32),
+        step=(step - routes.route_start[route]).astype(np.int32),
+        part=part,
+    )
+    return drives, tail[link] + part[:, None] * (head - tail)[link]
 
 
 def within_origins(problem: Problem, plane: Plane, seed: int) -> Floats:
@@ -54,8 +77,8 @@ def _pick(weight: Floats, start: Ints, group: Ints, draw: Floats) -> tuple[Ints,
     return member, np.clip((target - reached[member]) / np.maximum(weight[member], 1e-300), 0, 1)
 
 
-def _baseline_shares(problem: Problem, beta: float) -> Floats:
-    """By route, if everyone had this beta. So a position gives away nothing of a user's own."""
+def _baseline(problem: Problem, beta: float) -> tuple[Floats, Floats]:
+    """The routes' shares and the links' times if everyone had this beta, which gives away no user's own."""
     problem, beta = replace(problem, hedge=()), max(beta, 1e-6)
     blocks, routes = pair_blocks(problem), problem.routes
 
@@ -73,4 +96,4 @@ def _baseline_shares(problem: Problem, beta: float) -> Floats:
 
     time = solve_equilibrium(problem, blocks, np.zeros(routes.route_count), query, precision=_ROUGH).time[0]
     utility = problem.fixed_utility - problem.logit_scale * beta * (routes.incidence @ time)
-    return logit_shares(routes.pair_start, utility)[0]
+    return logit_shares(routes.pair_start, utility)[0], time

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from distroute.arrays import Flags, Floats, Ints
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.radio.cells import NO_CELL, Cells, Coverage
+from distroute.negotiation.radio.cells import BASE_STATION_METERS, NO_CELL, Cells, Coverage, Mobility
+from distroute.negotiation.radio.locating import CellMap
+from distroute.negotiation.radio.moving import FirstCells, first_cells, read_journeys
 from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.radio.positions import along_routes, within_origins
 from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover, nearest_to_links, require_silent_rsu
@@ -23,10 +26,10 @@ from distroute.negotiation.radio.technologies import (
     TECHNOLOGIES,
     Technology,
 )
+from distroute.negotiation.radio.tracks import Tracks
 from distroute.negotiation.settings import NegotiateSettings, RadioSettings
 from distroute.negotiation.users.population import Users
 
-_BASE_STATION_METERS = 2000.0  # the side of the square that one serves
 _LINK_SAMPLES = 20
 _HOPS = 4  # that share a round's deadline
 _LOG = logging.getLogger("distroute")
@@ -65,12 +68,16 @@ def _coverage(
             f"radio.range is {radio.range:g} m, but the delivered shares are known only up to "
             f"{delivery.distances[-1]:g} m; beyond that they are taken to go on falling in a straight line."
         )
-    positions = _positions(scenario, problem, settings, plane, notes)
+    if radio.mobility == "none":
+        journeys, positions = None, _positions(scenario, problem, settings, plane, notes)
+    else:
+        journeys, positions = read_journeys(scenario, problem, settings, plane, notes)
     users = plane.meters(positions)
     if (table := scenario.optional("rsus")) is None:
         count = settings.rsus or math.ceil(network.link_count / LINKS_PER_RSU)
         ids = tuple(str(number + 1) for number in range(count))
-        coordinates = place_rsus(network, plane, users, count, radio.range)
+        to_reach = journeys.visited if isinstance(journeys, Tracks) else users
+        coordinates = place_rsus(network, plane, to_reach, count, radio.range)
     else:
         ids, coordinates = read_rsus(table, plane, radio.range)
         if settings.rsus not in (None, len(ids)):
@@ -78,27 +85,28 @@ def _coverage(
     require_silent_rsu(radio, len(ids))
 
     tree = KDTree(plane.meters(coordinates))
-    distance, cell = tree.query(users, distance_upper_bound=np.nextafter(radio.range, np.inf))
-    outside, stations = np.isinf(distance), 0
-    cell[outside], distance[outside] = NO_CELL, 0.0
-    if radio.fallback == "cellular" and outside.any():
-        column, row = ((users[outside] - np.nanmin(plane.nodes, axis=0)) // _BASE_STATION_METERS).T
-        squares, station = np.unique(column * (np.ptp(row) + 1) + row, return_inverse=True)
-        cell[outside], stations = len(ids) + station, len(squares)
-    cells = Cells(
-        radio, replace(technology, delivery=delivery.reaching(radio.range)), len(ids), len(ids) + stations
-    )
+    tail, head = plane.nodes[network.tail], plane.nodes[network.head]
+    has_fallback, mobility = radio.fallback == "cellular", None
+    if journeys:
+        cell_map = CellMap.around(tail, head, tree.data.copy(), radio.range, has_fallback=has_fallback)
+        mobility = Mobility(journeys, cell_map)
+        first = first_cells(cell_map, journeys, len(users), radio.listen_seconds)
+        count = cell_map.cell_count
+    else:
+        first = _standing_cells(tree, users, np.nanmin(plane.nodes, axis=0), radio.range, has_fallback)
+        count = max(int(first.cell.max()) + 1, len(ids))
+    cells = Cells(radio, replace(technology, delivery=delivery.reaching(radio.range)), len(ids), count)
     _require_room(cells)
 
-    tail, head = plane.nodes[network.tail], plane.nodes[network.head]
     parts = ((np.arange(_LINK_SAMPLES) + 0.5) / _LINK_SAMPLES)[:, None, None]
     gap, nearest = tree.query(tail + parts * (head - tail))
     return Coverage(
         cells=cells,
         positions=positions,
-        cell=cell.astype(np.int32),
-        distance=distance.astype(np.float32),
-        participants_in_range=_participants_among(problem, ~outside),
+        cell=first.cell,
+        distance=first.distance,
+        first_rsu=first.rsu,
+        participants_in_range=_participants_among(problem, first.rsu != NO_CELL),
         rsu_ids=ids,
         coordinates=coordinates,
         coordinate_unit=plane.unit,
@@ -106,7 +114,19 @@ def _coverage(
         link_rsu=nearest_to_links(network, plane.nodes, tree.data),
         link_cells=np.where(gap <= radio.range, nearest, NO_CELL).astype(np.int32),
         given_delivery=given,
+        mobility=mobility,
     )
+
+
+def _standing_cells(rsus: Any, users: Floats, corner: Floats, reach: float, has_fallback: bool) -> FirstCells:
+    """`rsus` is their k-d tree. Each square that has a user out of range gets a base station."""
+    distance, cell = rsus.query(users, distance_upper_bound=np.nextafter(reach, np.inf))
+    outside = np.isinf(distance)
+    cell[outside], distance[outside] = NO_CELL, 0.0
+    if has_fallback and outside.any():
+        column, row = ((users[outside] - corner) // BASE_STATION_METERS).T
+        cell[outside] = rsus.n + np.unique(column * (np.ptp(row) + 1) + row, return_inverse=True)[1]
+    return FirstCells(cell.astype(np.int32), distance.astype(np.float32), np.where(outside, NO_CELL, cell))
 
 
 def _technology(radio: RadioSettings, notes: list[str]) -> Technology:
@@ -159,9 +179,7 @@ def _positions(
         return read_positions(table, problem.users, plane, settings.radio.range)
     if settings.radio.position == "origin":
         return within_origins(problem, plane, settings.seed)
-    is_hidden = settings.privacy_epsilon is not None or settings.user_tables == "none"
-    beta = float(np.mean(settings.beta_range)) if is_hidden else problem.users.mean_beta()
-    return along_routes(problem, plane, beta, settings.seed)
+    return along_routes(problem, plane, settings)[1]
 
 
 def _participants_among(problem: Problem, some: Flags) -> int:

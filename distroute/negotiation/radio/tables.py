@@ -3,15 +3,18 @@
 import numpy as np
 import polars as pl
 
-from distroute.arrays import Floats
+from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.errors import InputError
 from distroute.io.tables import Table
+from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.radio.technologies import DeliveryTable
+from distroute.negotiation.radio.tracks import Journeys, Tracks, user_parts
 from distroute.negotiation.users.population import Population
 
 TABLES = ("rsus", "positions", "delivery")
+TIMED = "seconds"  # the column that makes the rows of `positions` waypoints
 
 
 def read_rsus(table: Table, plane: Plane, reach: float) -> tuple[tuple[str, ...], Floats]:
@@ -26,6 +29,8 @@ def read_positions(table: Table, users: Population, plane: Plane, reach: float) 
     """Each user's coordinates. Rows of other users, such as those who travel within a zone, are left."""
     if not users.is_at_hand:
         raise InputError(f"{table.name}: with user_tables = none the users' ids stay on the workers; drop it")
+    if table.has(TIMED):
+        raise InputError(f"{table.name}: its column {TIMED} makes users move; set radio.mobility = trace")
     ids = table.labels("user_id", unique=True)
     points = _read_points(table, "user", ids, plane, reach)
     row = users.ids.replace_strict(ids, np.arange(len(ids)), default=-1).to_numpy()
@@ -36,6 +41,42 @@ def read_positions(table: Table, users: Population, plane: Plane, reach: float) 
             "list every user, or remove it to have positions drawn"
         )
     return points[row]
+
+
+def read_waypoints(table: Table, problem: Problem, plane: Plane, reach: float) -> Tracks:
+    """The tracks of a table of positions that has times. A user without a row never sets out."""
+    ids, time = table.labels("user_id"), table.numbers(TIMED)
+    coordinates = _read_points(table, "user", ids, plane, reach)
+    leaves = table.flags("leaves", default=False)
+    users = problem.users
+    user = ids.replace_strict(users.ids, np.arange(len(users)), default=-1).to_numpy()
+    rows = np.lexsort((time, user))
+    rows = rows[user[rows] >= 0]
+    if not len(rows):
+        raise InputError(f"{table.name}: no row is of a user who travels; give the ids of the users")
+    return listed_tracks(problem, plane, user[rows], time[rows], coordinates[rows], leaves[rows])
+
+
+def listed_tracks(
+    problem: Problem, plane: Plane, user: Ints, time: Floats, coordinates: Floats, leaves: Flags
+) -> Tracks:
+    """From waypoints in the order of their users and times. A user who has none stays at its origin."""
+    users = len(problem.users)
+    counts = np.bincount(user, minlength=users)
+    absent = np.flatnonzero(counts == 0)
+    places = np.searchsorted(user, absent)
+    origin = problem.routes.origin[owners(problem.users.start)[absent]]
+    coordinates = np.insert(coordinates, places, plane.coordinates[origin], axis=0)
+    return Tracks(
+        coordinates=coordinates,
+        meters=np.ascontiguousarray(plane.meters(coordinates)),
+        start=offsets(np.maximum(counts, 1)),
+        point=np.arange(len(coordinates), dtype=np.int32),
+        time=np.insert(time, places, np.inf),
+        leaves=np.insert(leaves, places, True),
+        track=np.arange(users),
+        head_start=np.zeros(users),
+    )
 
 
 def read_delivery(table: Table) -> DeliveryTable:
@@ -63,6 +104,24 @@ def rsu_frame(coverage: Coverage) -> pl.DataFrame:
 def position_frame(coverage: Coverage, users: Population) -> pl.DataFrame:
     x, y = coverage.positions.T
     return pl.DataFrame({"user_id": users.ids, "x_coord": x, "y_coord": y})
+
+
+def waypoint_frame(journeys: Journeys, users: Population, seconds: float) -> pl.DataFrame:
+    """As much of the journeys as a run of so many simulated seconds needs."""
+    frames = []
+    for some in user_parts(len(users)):
+        tracks = journeys.among(some).tracks()
+        user, waypoint = tracks.waypoints_until(seconds)
+        x, y = tracks.coordinates[tracks.point[waypoint]].T
+        columns = {
+            "user_id": users.ids.gather(some[user]),
+            TIMED: tracks.time[waypoint] - tracks.head_start[user],
+            "x_coord": x,
+            "y_coord": y,
+            "leaves": tracks.leaves[waypoint],
+        }
+        frames.append(pl.DataFrame(columns))
+    return pl.concat(frames)
 
 
 def delivery_frame(table: DeliveryTable) -> pl.DataFrame:

@@ -12,7 +12,7 @@ from distroute.io.tables import write_table
 from distroute.io.turn_bans import turn_ban_tables
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
-from distroute.negotiation.radio.tables import delivery_frame, position_frame, rsu_frame
+from distroute.negotiation.radio.tables import delivery_frame, position_frame, rsu_frame, waypoint_frame
 from distroute.negotiation.settings import CODE_SETTINGS, NegotiateSettings, is_registered_name
 from distroute.negotiation.users.population import SampledUsers
 
@@ -28,6 +28,7 @@ def write_scenario(
     settings: NegotiateSettings,
     provenance: Provenance,
     coverage: Coverage | None,
+    simulated_seconds: float,
 ) -> None:
     """All but the table of users. Where there is none, head counts and the seed give a sample again."""
     tables = _tables(problem)
@@ -50,8 +51,14 @@ def write_scenario(
             tables["delivery"] = delivery_frame(coverage.given_delivery)
         if settings.user_tables != "none":
             # Drawn again, on the closed routes and for those who stayed, they would be others.
-            write_table(position_frame(coverage, problem.users), folder / f"positions.{settings.user_tables}")
-            del stored["radio"]["position"]
+            if coverage.mobility:
+                positions = waypoint_frame(coverage.mobility.journeys, problem.users, simulated_seconds)
+                stored["radio"]["mobility"] = "trace"
+            else:
+                positions = position_frame(coverage, problem.users)
+            write_table(positions, folder / f"positions.{settings.user_tables}")
+            for name in ("position", "fcd", "fcd_begin"):
+                stored["radio"].pop(name, None)
         files = provenance.file_settings | {"coordinate_unit": coverage.coordinate_unit}
         provenance = replace(provenance, file_settings=files)
     for name in CODE_SETTINGS:

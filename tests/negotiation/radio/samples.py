@@ -1,4 +1,5 @@
 import numpy as np
+import polars as pl
 
 import distroute
 from distroute import Scenario
@@ -39,3 +40,12 @@ def two_roads(users, rsus=((0, 0),), *, betas=None, unit="meter", ends=((0, 0), 
 def over_radio(scenario, radio=(), **settings):
     radio = {"technology": "802.11p"} | dict(radio)
     return distroute.negotiate(scenario, **{"workers": 0, "value_of_time": 2, "radio": radio} | settings)
+
+
+def cells_over_time(folder):
+    """From a result's trace of messages: each moving user's cell and distance at each broadcast."""
+    names = "seconds", "agent", "cell", "distance"
+    records = [record for record in distroute.read_trace(folder) if "seconds" in record]
+    return pl.concat([pl.DataFrame({name: record[name] for name in names}) for record in records]).unique(
+        ["seconds", "agent"], maintain_order=True
+    )

@@ -1,0 +1,83 @@
+"""The journeys that a radio's settings ask for, and whom they bring into range."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from distroute.arrays import Floats, Ints
+from distroute.errors import InputError
+from distroute.io.scenario import Scenario
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.radio.cells import NO_CELL
+from distroute.negotiation.radio.locating import CellMap, Locator
+from distroute.negotiation.radio.plane import Plane
+from distroute.negotiation.radio.positions import along_routes
+from distroute.negotiation.radio.tables import TIMED, read_waypoints
+from distroute.negotiation.radio.tracks import Journeys, Tracks, listening_times, step_time, user_parts
+from distroute.negotiation.settings import NegotiateSettings, RadioSettings
+
+_FEW = 0.5  # of the users; if fewer are on the road while the operator listens, there is a warning
+
+
+class FirstCells(NamedTuple):
+    """By user."""
+
+    cell: Ints  # at the start
+    distance: np.ndarray
+    rsu: Ints  # the first to have it in range by the end of the listening, or NO_CELL
+
+
+def read_journeys(
+    scenario: Scenario, problem: Problem, settings: NegotiateSettings, plane: Plane, notes: list[str]
+) -> tuple[Journeys, Floats]:
+    """The journeys, and where each starts, in the system of the nodes."""
+    radio, table = settings.radio, scenario.optional("positions")
+    assert radio
+    is_timed = table is not None and table.has(TIMED)
+    if table is not None and (radio.mobility == "route" or radio.fcd or not is_timed):
+        notes.append(f"{table.name} is not used, since radio.mobility = {radio.mobility} moves the users.")
+    if radio.mobility == "route":
+        return along_routes(problem, plane, settings)
+    if not problem.users.is_at_hand:
+        raise InputError("radio.mobility = trace needs the users' ids, so user_tables; drop `none`")
+    if table is not None and is_timed and not radio.fcd:
+        if radio.fcd_begin is not None:
+            raise InputError(f"radio.fcd_begin is for SUMO's fcd-output, not for {table.name}; drop it")
+        tracks, name = read_waypoints(table, problem, plane, radio.range), table.name
+    else:
+        from distroute.negotiation.radio.traced_users import traced_tracks  # SUMO's readers are slow to load
+
+        tracks, path = traced_tracks(scenario, problem, radio, plane, notes)
+        name = path.name
+    if tracks.end < radio.listen_seconds:
+        raise InputError(
+            f"{name}: it breaks off after {tracks.end:g} s, with vehicles still on the road, but "
+            f"radio.listen_seconds is {radio.listen_seconds:g}; give a longer trace, or listen for less"
+        )
+    notes += _few_on_the_road(tracks, radio, name)
+    return tracks, tracks.first_points
+
+
+def first_cells(cell_map: CellMap, journeys: Journeys, users: int, listen_seconds: float) -> FirstCells:
+    found = FirstCells(np.empty(users, np.int32), np.empty(users, np.float32), np.empty(users, np.int32))
+    for some in user_parts(users):
+        locator = Locator(cell_map, journeys.among(some))
+        found.cell[some], found.distance[some] = locator.at(0.0)
+        rsu = np.full(len(some), NO_CELL, np.int32)
+        for now in listening_times(listen_seconds):
+            cell = locator.at(step_time(now))[0]
+            np.copyto(rsu, cell, where=(rsu == NO_CELL) & (cell < len(cell_map.rsus)))
+        found.rsu[some] = rsu
+    return found
+
+
+def _few_on_the_road(tracks: Tracks, radio: RadioSettings, name: str) -> list[str]:
+    enters, users = tracks.time[tracks.start[:-1]], len(tracks.track)
+    early = int((np.isfinite(enters) & (enters <= radio.listen_seconds)).sum())
+    if early >= _FEW * users:
+        return []
+    then = "do not take part" if radio.fallback == "none" else "use the fallback until they set out"
+    return [
+        f"{name} has only {early:,} of the {users:,} users on the road by the end of radio.listen_seconds = "
+        f"{radio.listen_seconds:g}. The others {then}; listen for longer, or give a later radio.fcd_begin."
+    ]
