@@ -57,14 +57,14 @@ def _authors_line(error: BaseException, otherwise: str) -> str:
     frames = traceback.extract_tb(error.__traceback__)
     outside = [frame for frame in frames if not frame.filename.startswith(_PLATFORM)]
     outside = [frame for frame in outside if not frame.filename.endswith("contextlib.py")]
-    own = [frame for frame in outside if not _is_library(frame.filename)]
+    own = [frame for frame in outside if not is_library(frame.filename)]
     if otherwise and not own:
         return otherwise
     frame = (own[-1:] or outside[:1] or frames[-1:])[0]
     return f"{frame.filename}, line {frame.lineno}"
 
 
-def _is_library(file: str) -> bool:
+def is_library(file: str) -> bool:
     """An environment may take packages from the folders of others."""
     if file in ("<string>", "<stdin>"):
         return False

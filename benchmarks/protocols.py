@@ -15,7 +15,6 @@ from threadpoolctl import threadpool_limits
 
 import distroute
 from benchmarks.measure import DATA, header, row
-from distroute.negotiation.settings import DEFAULT_FLOOR
 from distroute.negotiation.solvers.consensus_admm.agents import Copies, PairAgents, ReceivedConsensus
 from distroute.negotiation.solvers.consensus_admm.copy_index import CopyIndexer
 from distroute.negotiation.solvers.consensus_admm.envy import least_payments
@@ -23,6 +22,7 @@ from distroute.negotiation.solvers.consensus_admm.link_table import LinkTable
 from distroute.negotiation.solvers.consensus_admm.present_users import PresentUsers
 from tests.negotiation.solvers.consensus_admm.test_envy import linear_program, plain_envy, random_group
 
+DEFAULT_FLOOR = distroute.ConsensusAdmm.Options().floor
 CASES = {
     name: DATA / "cases/negotiation" / name for name in ("sioux-falls-362", "anaheim-995", "chicago-1932")
 }

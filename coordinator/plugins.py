@@ -10,6 +10,7 @@ from pkgutil import resolve_name
 from types import ModuleType
 from typing import Any
 
+from coordinator.own_modules import importing_beside, is_loaded_from, modules_beside
 from distroute.errors import InputError, ProtocolError
 from distroute.negotiation.settings import is_registered_name
 
@@ -40,12 +41,13 @@ def find_class(what: str, given: Any) -> Any:
 
 
 def code_digest(kind: type) -> str:
-    """Changes when the file that defines the class does; in a notebook, when its methods' source does."""
+    """Changes with the class's file and those beside it that it imports; in a notebook, with its source."""
     if is_built_in(kind):
         return ""
     file = getattr(sys.modules.get(kind.__module__), "__file__", None)
     if file and Path(file).is_file():
-        return hashlib.sha256(kind.__qualname__.encode() + Path(file).read_bytes()).hexdigest()
+        sources = [path.read_bytes() for path in (Path(file), *_beside(kind).values())]
+        return hashlib.sha256(kind.__qualname__.encode() + b"".join(sources)).hexdigest()
     codes = [getattr(member, "__code__", None) for part in _classes(kind) for member in vars(part).values()]
     lines = [line for code in filter(None, codes) for line in linecache.getlines(code.co_filename)]
     return hashlib.sha256("".join([kind.__qualname__, *lines]).encode()).hexdigest()
@@ -62,6 +64,23 @@ def ship_code(*kinds: type) -> None:
     for part in {part for kind in kinds for part in _classes(kind)}:
         if getattr(module := sys.modules.get(part.__module__), "__file__", None):
             cloudpickle.register_pickle_by_value(module)
+        for name, path in _beside(part).items():
+            if is_loaded_from(name, path):
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+
+
+def _beside(kind: type) -> dict[str, Path]:
+    """The researcher's other files that the class's own imports. Beside a package are only libraries."""
+    from actors.faults import is_library
+
+    file = getattr(sys.modules.get(kind.__module__), "__file__", None)
+    if not file:
+        return {}
+    found = modules_beside(Path(file), kind.__module__)
+    if is_library(file):
+        package = kind.__module__.partition(".")[0]
+        return {name: path for name, path in found.items() if name.partition(".")[0] == package}
+    return found
 
 
 def _classes(kind: type) -> list[type]:
@@ -95,13 +114,14 @@ def _from_file(what: str, given: str) -> Any:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"{what} = {given!r}: {file} cannot be read: {error.strerror}") from None
-    label = f"distroute_file_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
+    beside = b"".join(other.read_bytes() for other in modules_beside(path).values())
+    label = f"distroute_file_{hashlib.sha256(bytes(path) + source + beside).hexdigest()[:16]}"
     if label not in sys.modules:
-        linecache.checkcache(str(path))
+        linecache.checkcache()
         sys.modules[label] = module = ModuleType(label)
         module.__file__ = str(path)
         try:
-            with guarded(f"the {what}'s file", 0, _LOADING_SECONDS, str(path)):
+            with guarded(f"the {what}'s file", 0, _LOADING_SECONDS, str(path)), importing_beside(path):
                 exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
         except BaseException:
             del sys.modules[label]
@@ -115,7 +135,10 @@ def _from_file(what: str, given: str) -> Any:
         raise InputError(
             f"{what} = {given!r}: {file} has no {name}; it defines {', '.join(classes) or 'nothing'}"
         )
-    return getattr(sys.modules[label], name)
+    found = getattr(sys.modules[label], name)
+    if isinstance(found, type) and found.__module__ not in sys.modules:
+        found.__module__ = label  # it is from a file beside, and counts as the named file's
+    return found
 
 
 def _check_messages(protocol: Any) -> None:

@@ -9,11 +9,12 @@ from typing import Any
 
 from coordinator.checkpoints import discard_checkpoints, open_checkpoints
 from coordinator.fingerprints import fingerprint
-from coordinator.plugins import code_digest
+from coordinator.plugins import code_digest, find_class
 from distroute.checkpoint import Journal
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
 from distroute.io.settings import ResumableSettings, Settings
+from distroute.negotiation.settings import CODE_SETTINGS
 from distroute.sweeps.result import PointOutcome, read_records
 from distroute.version import __version__
 
@@ -66,7 +67,8 @@ def scenario_key(command: str, source: Scenario | None) -> str:
 
 def point_key(scenario: str, options: Settings, folder: Path | None, given: Mapping[str, Any]) -> str:
     values = options.model_dump()
-    code = [code_digest(value) for value in given.values() if isinstance(value, type)]
+    classes = [find_class(name, given.get(name, values[name])) for name in CODE_SETTINGS if name in values]
+    code = [digest for digest in map(code_digest, classes) if digest]
     return fingerprint(scenario, options.model_dump(mode="json"), [*_named_files(values, folder), *code])
 
 
@@ -76,8 +78,7 @@ def _named_files(value: Any, folder: Path | None) -> Iterator[str]:
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _named_files(item, folder)
     elif isinstance(value, str | Path):
-        name = value.rpartition(":")[0] if isinstance(value, str) and ".py:" in value else value
-        for path in (Path(name), *([folder / name] if folder else [])):
+        for path in (Path(value), *([folder / value] if folder else [])):
             with suppress(OSError, ValueError):  # most text is no path at all
                 is_result = isinstance(value, Path) and path.is_dir()
                 files = sorted(path.iterdir()) if is_result else [path]

@@ -45,15 +45,23 @@ def test_a_protocol_saves_time_and_survives_loss_a_killed_actor_and_a_resume(
     assert same(resumed, calm) and rounds == calm.rounds - 8
 
 
+@pytest.mark.parametrize(("name", "share"), [("Gossip", 0.999), ("MarginalPrices", 0.85)])
+def test_an_example_comes_near_the_saving_of_link_admm(name, share, examples, data):
+    run = partial(
+        distroute.negotiate, data / "cases/negotiation/sioux-falls-36060", workers=0, equity_weight=0
+    )
+    assert run(protocol=examples[name]).share_saved_net > share * run().share_saved_net > 0
+
+
 def test_gossip_sends_the_coordinator_nothing(examples, tmp_path):
     result = demo(protocol=examples["Gossip"], workers=0, max_rounds=3, trace=True)
     records = [r for r in distroute.read_trace(result.save(tmp_path)) if r["record"] == "message"]
     ends = {
         (r["sender"].split("/")[0], r["receiver"].split("/")[0])
         for r in records
-        if r["kind"] in ("Prices", "Flows", "StepSize")
+        if r["kind"] in ("Prices", "Flows")
     }
-    assert ends == {("rsus", "rsus"), ("rsus", "groups"), ("groups", "rsus")}
+    assert ends == {("rsus", "groups"), ("groups", "rsus")}
     assert "coordinator" not in result.traffic_by_party
 
 
@@ -128,7 +136,7 @@ def test_an_edited_protocol_is_neither_resumed_nor_reused(examples, tmp_path):
         distroute.sweep, "negotiate", scenario, vary={"seed": [1]}, checkpoint=tmp_path / "swept", **settings
     )
     assert (sweep().reused, sweep().reused) == (0, 1)
-    file.write_text(file.read_text().replace("SHARE = 0.5", "SHARE = 0.4"))
+    file.write_text(file.read_text().replace("0.01 * self.users", "0.02 * self.users"))
     assert sweep().reused == 0
     with pytest.raises(distroute.InputError, match="another scenario or other settings"):
         distroute.negotiate(scenario, checkpoint=tmp_path / "kept", resume=True, **settings)
