@@ -1,17 +1,16 @@
 """From a scenario's tables to the validated network core."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from urllib.parse import unquote
 
 import numpy as np
 import polars as pl
 
 from distroute import limits
-from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
+from distroute.arrays import Flags, Floats, Ints, offsets, owners, take_runs
 from distroute.errors import InputError
 from distroute.io.diagnostics import Reading
+from distroute.io.link_sequences import first_bad_entries, read_link_sequences
 from distroute.io.plausibility import (
     note_alike_ids,
     note_odd_ends,
@@ -20,7 +19,7 @@ from distroute.io.plausibility import (
 )
 from distroute.io.scenario import Scenario
 from distroute.io.tables import numerals
-from distroute.io.tables.table import Table, locate, missing_id_mend, without_point
+from distroute.io.tables.table import Table, locate, without_point
 from distroute.io.turn_bans import with_turn_bans
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand, pair_keys
@@ -161,50 +160,20 @@ def note_odd_demand(
             note_overloaded_zones(table, network, _costs_of(links), demand)
 
 
-def read_link_sequences(table: Table, network: Network, column: str = "link_ids") -> tuple[Ints, Ints]:
-    """Offsets and links of a column of space-separated link ids, checked to join up."""
-    words = table.labels(column).str.extract_all(r"\S+")
-    table.reject((words.list.len() == 0).to_numpy(), column, "is blank; fill it in")
-    start, flat = offsets(words.list.len().to_numpy()), words.explode().drop_nulls()
-    if flat.str.contains("%", literal=True).any():
-        flat = flat.replace({word: unquote(word) for word in flat.unique()})
-    links, row = locate(flat, network.link_ids).astype(np.int32), owners(start)
-
-    def reject(bad: Flags, cause: Callable[[int], str]) -> None:
-        """`cause` describes a row's first bad entry."""
-        at = np.flatnonzero(bad)
-        rows = np.bincount(row[at], minlength=len(table)) > 0
-        table.reject_each(rows, column, lambda index: cause(int(at[np.searchsorted(row[at], index)])))
-
-    if (links < 0).any():
-        mend = missing_id_mend(flat[int(links.argmin())], network.link_ids, "link")
-        reject(links < 0, lambda at: f"link {flat[at]!r} is not a link of the network; {mend}")
-    broken = (row[1:] == row[:-1]) & (network.head[links[:-1]] != network.tail[links[1:]])
-    reject(
-        broken & (links[:-1] >= 0) & (links[1:] >= 0),
-        lambda at: f"the route is broken: link {flat[at + 1]!r} does not start where link {flat[at]!r} ends",
-    )
-    reject(
-        (row[1:] == row[:-1]) & network.is_banned(links[:-1], links[1:]),
-        lambda at: f"the turn from link {flat[at]!r} onto link {flat[at + 1]!r} is banned; route it round",
-    )
-    return start, links
-
-
 def checked_routes(table: Table, network: Network) -> tuple[Ints, Ints, Ints, Ints]:
     """Each row's origin and destination, then the offsets and links of its route."""
     first, last = read_pairs(table, network)
     start, links = read_link_sequences(table, network)
     if not len(links):
         return first, last, start, links
-    row = owners(start)
     # While `check` gathers problems, a row that has one already comes this far.
-    sound = (np.diff(start) > 0) & (np.bincount(row, links < 0, len(table)) == 0)
+    sound = (np.diff(start) > 0) & (first_bad_entries(start, links, lambda _, link: link < 0) < 0)
     begins, ends = network.tail[links.take(start[:-1], mode="clip")], network.head[links[start[1:] - 1]]
     table.reject(sound & (begins != first), "origin", "is not where the route starts; correct one of them")
     table.reject(sound & (ends != last), "destination", "is not where the route ends; correct one of them")
-    crossings = ~network.through[network.tail[links]] & (np.arange(len(links)) > start[row])
-    crosses = sound & (np.bincount(row, crossings, len(table)) > 0)
+    leaves_zone = ~network.through[network.tail]
+    crossing = first_bad_entries(start, links, lambda before, link: (before >= 0) & leaves_zone[link])
+    crosses = sound & (crossing >= 0)
     table.reject(crosses, "link_ids", "crosses a zone that is closed to through traffic; route it round")
     return first, last, start, links
 
@@ -227,7 +196,7 @@ def read_routes(table: Table, network: Network, origin: Ints, destination: Ints)
         destination,
         pair_start,
         offsets(np.diff(start)[rows]),
-        links[members(start, rows)],
+        take_runs(links, start, rows),
         network.link_count,
-        tuple(ids.gather(rows)),
+        tuple(ids.gather(rows).to_list()),
     )

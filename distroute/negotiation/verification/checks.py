@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from distroute.arrays import Flags, Ints, take_runs
 from distroute.errors import InputError
+from distroute.io.link_sequences import parsed_chunks
 from distroute.io.manifest import is_as_written, read_manifest
 from distroute.io.tables import Table, locate, read_result_table
 from distroute.negotiation.verification.figures import Bounds, Recomputed
+from distroute.negotiation.verification.model import Model
 from distroute.negotiation.verification.stored import StoredNegotiation
 
 GUARANTEE = 1e-6  # of the logit, no-envy and budget guarantees
@@ -94,7 +97,8 @@ def misstated_tables(stored: StoredNegotiation, found: Recomputed) -> Iterator[s
             later = _LATER_COLUMNS.get(name, ())
             if not any(map(table.has, later)):
                 expected = expected.drop(later, strict=False)
-            yield from _differences(table, expected, 10 * found.round_off)
+            yield from _differences(table, expected, stored.model, 10 * found.round_off)
+            del table  # before the next is read
         except InputError as error:
             yield str(error)
     if not stored.shared and any(stored.folder.glob("pair_offers.*")):
@@ -109,17 +113,19 @@ def altered_logs(stored: StoredNegotiation) -> Iterator[str]:
             yield f"{name} has changed since the run wrote it"
 
 
-def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iterator[str]:
+def _differences(table: Table, expected: pl.DataFrame, model: Model, round_off: float) -> Iterator[str]:
     """The first wrong cell of each column. Rows are matched by the first column, so their order is free."""
     key = expected.columns[0]
-    row = locate(table.labels(key, unique=True), expected[key].to_list()) if len(table) else np.zeros(0, int)
+    row = _rows(table.labels(key, unique=True), expected[key]) if len(table) else np.zeros(0, int)
     if len(table) != len(expected) or (row < 0).any():
         odd = min(set(expected[key]) ^ set(table.labels(key)))
         cause = "has no row" if odd in expected[key] else "does not belong there"
         yield f"{table.name}: {key} {odd!r} {cause}"
         return
     for column in expected[row].iter_columns():
-        if column.dtype == pl.String:
+        if column.name == "link_ids":
+            wrong = _other_routes(table.labels("link_ids"), column.to_numpy(), model)
+        elif column.dtype == pl.String:
             wrong = (table.labels(column.name) != column).to_numpy()
         else:
             values = column.to_numpy()
@@ -131,8 +137,28 @@ def _differences(table: Table, expected: pl.DataFrame, round_off: float) -> Iter
             )
         if wrong.any():
             at = int(wrong.argmax())
-            cause = f"{column.name} is {table.shown(column.name, at)}, but the other files give {column[at]}"
+            value = column[at]
+            if column.name == "link_ids":
+                value = " ".join(model.network.link_ids[link] for link in model.routes.links_of(value))
+            cause = f"{column.name} is {table.shown(column.name, at)}, but the other files give {value}"
             yield str(table.error(at, cause))
+
+
+def _rows(labels: pl.Series, known: pl.Series) -> Ints:
+    return np.arange(len(known)) if labels.equals(known) else locate(labels, known.to_list())
+
+
+def _other_routes(cells: pl.Series, route: Ints, model: Model) -> Flags:
+    """Which cells of link ids are not those of their `route`."""
+    start = model.routes.route_start
+    wrong = np.zeros(len(cells), dtype=bool)
+    for rows, sizes, links in parsed_chunks(cells, model.network):
+        fits = sizes == start[route[rows] + 1] - start[route[rows]]
+        differs = links[np.repeat(fits, sizes)] != take_runs(model.routes.links, start, route[rows][fits])
+        wrong[rows] = ~fits
+        if differs.any():
+            wrong[rows.start + np.repeat(np.flatnonzero(fits), sizes[fits])[differs]] = True
+    return wrong
 
 
 def _logged_figures(stored: StoredNegotiation) -> dict[str, Any]:

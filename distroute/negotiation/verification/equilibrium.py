@@ -47,15 +47,15 @@ def equilibrium(model: Model, start: Floats, *, with_offers: bool) -> TrafficPoi
 def _newton(model: Model, flow: Floats, with_offers: bool, tolerance: float) -> TrafficPoint:
     def at(flow: Floats) -> tuple[TrafficPoint, Floats]:
         time = model.links.time(flow)
-        totals = model.respond(route_time := model.uses @ time, with_offers=with_offers)
-        return TrafficPoint(flow, time, route_time, totals, False), totals.flow @ model.uses - flow
+        totals = model.respond(route_time := model.uses.along(time), with_offers=with_offers)
+        return TrafficPoint(flow, time, route_time, totals, False), model.uses.onto(totals.flow) - flow
 
     state, excess = at(flow)
     for _ in range(60):
         size, misplaced = state.flow.sum(), np.abs(excess).sum()
         if misplaced <= tolerance * size:
             return state._replace(converged=True)
-        move = _newton_move(model, state, excess)
+        move = _newton_move(model, state, excess, precision=max(0.01 * tolerance * size / misplaced, 1e-6))
         # Long times carry so much round-off that the response may never come closer than this.
         if np.abs(model.links.time(state.flow + move) - state.time).max() <= 1e-14 * state.route_time.max():
             return state._replace(converged=True)
@@ -70,30 +70,46 @@ def _newton(model: Model, flow: Floats, with_offers: bool, tolerance: float) -> 
     return state
 
 
-def _newton_move(model: Model, state: TrafficPoint, excess: Floats) -> Floats:
+def _newton_move(model: Model, state: TrafficPoint, excess: Floats, precision: float) -> Floats:
     """The change in link flows after which, to first order, they are the response to their own times."""
     by_route, root = model.diversion_matrix(state.totals), np.sqrt(model.links.slope(state.flow))
 
     def diverted(rise: Floats) -> Floats:
-        return (by_route @ (model.uses @ rise)) @ model.uses
+        return model.differing.onto(by_route @ model.differing.along(rise))
 
     system = LinearOperator((len(root),) * 2, lambda v: v + root * diverted(root * v), dtype=float)
-    scaled = cg(system, root * excess, rtol=1e-6, maxiter=3000)[0]
+    jacobi = 1 + root**2 * _own_diversion(model, state.totals.flow, by_route.diagonal())
+    inverse = LinearOperator(system.shape, lambda v: v / jacobi, dtype=float)
+    scaled = cg(system, root * excess, rtol=precision, maxiter=3000, M=inverse)[0]
     steep = root > 1e-6 * root.max()
     return np.where(steep, scaled / np.where(steep, root, 1.0), excess - diverted(root * scaled))
 
 
+def _own_diversion(model: Model, route_flow: Floats, by_route: Floats) -> Floats:
+    """The fall in each link's flow with its own time, if each pair's users were all alike."""
+    first = model.routes.pair_start[:-1]
+    trips = np.maximum(np.add.reduceat(route_flow, first), 1e-300)
+    overlap = trips - np.add.reduceat(route_flow**2, first) / trips
+    weight = np.add.reduceat(by_route, first) / np.maximum(overlap, 1e-9 * trips)
+    return model.differing.spread(route_flow, np.maximum(weight, 0.0))
+
+
 def quicker_routes(model: Model, *times: Floats) -> GrownRoutes:
     admissible = model.choice_model.admissible if model.choice_model else None
-    return add_quicker_routes(model.network, model.routes, times, admissible=admissible)
+    unnamed = replace(model.routes, route_ids=None)
+    return add_quicker_routes(model.network, unnamed, times, admissible=admissible)
 
 
 def open_network(
-    model: Model, before: TrafficPoint, after: TrafficPoint
+    model: Model, before: TrafficPoint, after: TrafficPoint, first_pass: GrownRoutes | None = None
 ) -> tuple[TrafficPoint, TrafficPoint]:
-    """The baseline and the state under the offers, once neither has a quicker route outside the sets."""
+    """The baseline and the state under the offers, once neither has a quicker route outside the sets.
+
+    `first_pass` is `quicker_routes` at the two states, if the caller has it.
+    """
     for _ in range(MAX_PASSES):
-        grown = quicker_routes(model, before.time, after.time)
+        grown = first_pass or quicker_routes(model, before.time, after.time)
+        first_pass = None
         if not grown.grew.any():
             return before, after
         chooser = model.choice_model

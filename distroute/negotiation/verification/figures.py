@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 from scipy.special import logsumexp
 
-from distroute.arrays import Floats, Ints, members, offsets, sum_by
-from distroute.io.network_frames import link_frame, route_frame
+from distroute.arrays import Flags, Floats, Ints, members, offsets, sum_by
+from distroute.io.network_frames import link_frame, node_labels, route_labels
 from distroute.io.offer_frames import offer_frames
 from distroute.negotiation.settings import MINUTES_IN
 from distroute.negotiation.verification.equilibrium import (
@@ -52,9 +52,10 @@ def recompute(stored: StoredNegotiation) -> Recomputed:
         _state_of_cells(model, cells) if cells else equilibrium(model, stored.flows["flow"], with_offers=True)
     )
     users = _compare_users(stored, before, after, cells)
-    figures, programme = _figures(stored, before, after, users, _inequity(stored, users.before))
+    grown = quicker_routes(model, before.time, after.time)
+    figures, programme = _figures(stored, before, after, users, _inequity(stored, users.before), grown.grew)
 
-    opened = open_network(model, before, after)
+    opened = open_network(model, before, after, grown)
     net_open = shares_saved(*opened, settings.value_of_time)[1]
     doubt = 0.02 * abs(net_open - programme["share_saved_net"])  # of two routes as quick, either may be added
     views = list(_hedge_views(stored, before, after))
@@ -90,9 +91,9 @@ def _without_logit(stored: StoredNegotiation) -> Recomputed:
         else _state_of_routes(model, stated("flow"), stated("incentive"))
     )
     users = _compare_users(stored, before, after, cells)
-    figures, programme = _figures(
-        stored, before, after, users, stored.summary.get("baseline_inequity") or 0.0
-    )
+    grew = quicker_routes(model, before.time, after.time).grew
+    baseline_inequity = stored.summary.get("baseline_inequity") or 0.0
+    figures, programme = _figures(stored, before, after, users, baseline_inequity, grew)
     unknown = {"max_logit_error", "baseline_inequity", "baseline_mean_time", "baseline_gini"}
     unknown |= set() if stored.shared else {"max_envy"}
     unknown |= set() if cells or not stored.sites else {"objective", "inequity", "mean_time", "gini"}
@@ -124,6 +125,7 @@ def _figures(
     after: TrafficPoint,
     users: "_Users",
     baseline_inequity: float,
+    has_quicker_route: Flags,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """What needs no further equilibrium: the figures of every release, then those of the programme."""
     model, settings, inequity = stored.model, stored.settings, _inequity(stored, users.after)
@@ -144,8 +146,7 @@ def _figures(
     }
     saved, net = shares_saved(before, after, settings.value_of_time)
     hours = (before.travel_time - after.travel_time) * MINUTES_IN[settings.time_unit] / 60
-    grew = quicker_routes(model, before.time, after.time).grew
-    quicker = float(users.by_pair[grew].sum() / stored.user_count)
+    quicker = float(users.by_pair[has_quicker_route].sum() / stored.user_count)
     programme: dict[str, Any] = {
         "share_saved": saved,
         "share_saved_net": net,
@@ -167,9 +168,9 @@ def _state_of_cells(model: Model, cells: StatedOffers) -> TrafficPoint:
 
 
 def _state_of_routes(model: Model, route_flow: Floats, mean_incentive: Floats | float) -> TrafficPoint:
-    time = model.links.time(flow := route_flow @ model.uses)
+    time = model.links.time(flow := model.uses.onto(route_flow))
     return TrafficPoint(
-        flow, time, model.uses @ time, Totals(route_flow, route_flow * mean_incentive, np.zeros(0)), True
+        flow, time, model.uses.along(time), Totals(route_flow, route_flow * mean_incentive, np.zeros(0)), True
     )
 
 
@@ -287,13 +288,27 @@ def _gini(times: Floats) -> float:
     return float(1 - (2 * reached.sum() - reached[-1]) / (len(times) * reached[-1])) if reached[-1] else 0.0
 
 
+def _route_frame(model: Model, **columns: Floats) -> pl.DataFrame:
+    """In `link_ids` stands the route's number, since the text of a region's routes takes gigabytes."""
+    routes = model.routes
+    return pl.DataFrame(
+        {
+            "route_id": route_labels(routes),
+            "origin": node_labels(model.network, routes.origin[routes.pair]),
+            "destination": node_labels(model.network, routes.destination[routes.pair]),
+            "link_ids": np.arange(routes.route_count),
+            **columns,
+        }
+    )
+
+
 def _tables(
     stored: StoredNegotiation, before: TrafficPoint, after: TrafficPoint, users: _Users
 ) -> dict[str, pl.DataFrame]:
-    network, routes, totals = stored.model.network, stored.model.routes, after.totals
-    by_route = route_frame(
-        network,
-        routes,
+    network = stored.model.network
+    totals = after.totals
+    by_route = _route_frame(
+        stored.model,
         flow=totals.flow,
         time=after.route_time,
         incentive=totals.paid / np.maximum(totals.flow, 1e-300),

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets
 from distroute.negotiation.problem import ChoiceModel
+from distroute.negotiation.verification.incidence import Incidence
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
 
@@ -78,20 +79,19 @@ class Model:
     uptake: tuple[float, float] = (0.0, 1.0)  # the share who get offers: of the others, of the participants
 
     @cached_property
-    def uses(self) -> csr_array:
-        """(routes, links)"""
-        return self.routes.incidence
+    def uses(self) -> Incidence:
+        return Incidence.of(self.routes)
+
+    @cached_property
+    def differing(self) -> Incidence:
+        return self.uses.without_common_links()
 
     @cached_property
     def fixed_utility(self) -> Floats:
         if not self.path_size:
             return self.utility
-        routes, every = self.routes, np.arange(self.routes.route_count)
-        of_pair = csr_array((np.ones(len(every)), (routes.pair, every)))
-        cells = self.uses.tocoo()
-        sharing = (of_pair @ self.uses)[routes.pair[cells.row], cells.col]
-        own = np.bincount(cells.row, cells.data * self.length[cells.col] / sharing, len(every))
-        whole = self.uses @ self.length
+        own = self.uses.own_lengths(self.length)
+        whole = self.uses.along(self.length)
         return self.utility + self.path_size * np.log(
             np.where(whole > 0, own, 1) / np.where(whole > 0, whole, 1)
         )

@@ -29,7 +29,7 @@ DEFAULT = [
 def tiny(tmp_path_factory):
     """Its sets hold every route of the network."""
     folder = tmp_path_factory.mktemp("tiny")
-    result = distroute.negotiate(write_tiny(folder / "in"), workers=0, equity_weight=0)
+    result = distroute.negotiate(write_tiny(folder / "in"), workers=0, equity_weight=0, max_detour=None)
     assert result.incentive_cost > 0
     return result, result.save(folder / "out", report=False)
 
@@ -92,7 +92,8 @@ def test_a_case_closes_its_sets_as_the_outside_check_does(data, tmp_path):
     folder = result.save(tmp_path / "out", report=False)
     stressed = distroute.stress(folder, "scale x2", workers=0)
     settings = folder / "scenario/scenario.toml"
-    settings.write_text(settings.read_text().replace("logit_scale = 1.0", "logit_scale = 2.0"))
+    scale = result.settings.logit_scale
+    settings.write_text(settings.read_text().replace(f"logit_scale = {scale}", f"logit_scale = {2 * scale}"))
     command = [sys.executable, data / "tools/check_open_network.py", folder]
     outside = json.loads(subprocess.run(command, capture_output=True, text=True).stdout)
     net = outside["open"]["share_saved_net_of_payments"]
