@@ -24,8 +24,15 @@ class SimulationResult(Result):
     command: ClassVar[str] = "simulate"
     headline: ClassVar[tuple[str, ...]] = (
         *("verdict", "model", "vehicles", "share_saved", "share_saved_low", "share_saved_high"),
-        *("static_share_saved", "share_saved_net", "payments", "teleports", "baseline_teleports"),
-        *("unfinished", "baseline_unfinished", "link_time_correlation", "link_time_ratio"),
+        *("static_share_saved", "share_saved_net", "share_saved_net_low", "share_saved_net_high", "payments"),
+        *(
+            "teleports",
+            "baseline_teleports",
+            "unfinished",
+            "baseline_unfinished",
+            "link_time_correlation",
+            "link_time_ratio",
+        ),
     )
 
     verdict: str  # on the net saving: saves, loses, unclear or no_difference
