@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from coordinator.session import open_executor
+from distroute.assignment.class_access import with_links_of_classes
 from distroute.assignment.fit import RouteTimes, measure_fit
 from distroute.assignment.outputs import MAX_ZONE_SKIMS, describe, skim_table
 from distroute.assignment.problem import Assignment, Problem
@@ -60,6 +61,7 @@ def assign(
     """
     source = open_scenario(scenario, config)
     options = with_stated_weights(source, load_settings(AssignSettings, source.folder, config, settings))
+    source = with_links_of_classes(source, options)
     study = read_study(source, options)
     problem, warnings = study.problem, list(study.warnings)
     minute = 60 / seconds_in_time_unit(source)

@@ -14,6 +14,7 @@ _SAMPLE = 100_000  # users enough to try the rules on
 
 
 def _assign(source: Scenario, config: ConfigPath) -> None:
+    from distroute.assignment.class_access import with_links_of_classes
     from distroute.assignment.reading import read_study
     from distroute.assignment.settings import AssignSettings
     from distroute.assignment.stated_weights import with_stated_weights
@@ -21,6 +22,7 @@ def _assign(source: Scenario, config: ConfigPath) -> None:
     options = with_stated_weights(source, load_settings(AssignSettings, source.folder, config, {}))
     if source.optional("demand") is None and not options.classes:
         return
+    source = with_links_of_classes(source, options)
     problem = read_study(source, options).problem
     if options.uses_route_set and (routes := source.optional("routes")) is not None:
         read_routes(routes, problem.network, problem.origin, problem.destination)

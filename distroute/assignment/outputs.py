@@ -57,7 +57,7 @@ def skim_table(study: Study, flow: Floats, all_zones: bool, executor: Executor) 
     given = {"time": time, "distance": study.length, "toll": study.toll}
     measures = {name: values for name, values in given.items() if values is not None}
     frames = []
-    for users in problem.classes:
+    for users, charge in zip(problem.classes, problem.search_charge, strict=True):
         origin, destination = users.demand.origin, users.demand.destination
         if all_zones:
             origin, destination = (
@@ -65,7 +65,7 @@ def skim_table(study: Study, flow: Floats, all_zones: bool, executor: Executor) 
                 np.tile(study.zones, len(study.zones)),
             )
         by_link = np.array(list(measures.values()))
-        sums = path_sums(problem.network, time + users.charge, origin, destination, by_link, executor)
+        sums = path_sums(problem.network, time + charge, origin, destination, by_link, executor)
         columns = dict(zip(["cost", *measures], np.where(np.isfinite(sums), sums, np.nan), strict=True))
         frames.append(_pair_frame(problem.network, origin, destination, **{"class": users.name}, **columns))
     return _stacked(problem, frames).fill_nan(None)

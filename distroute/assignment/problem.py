@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from distroute.arrays import Floats, Ints, offsets, owners
+from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.errors import InputError
 from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand
@@ -19,6 +19,7 @@ class UserClass:
     name: str
     demand: Demand
     charge: Floats  # (links,) the weighted toll and distance, in time units
+    barred: Flags | None = None  # (links,) those that it may not take
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,14 @@ class Problem:
     def charge(self) -> Floats:
         """(classes, links)"""
         return np.array([users.charge for users in self.classes], dtype=float)
+
+    @cached_property
+    def search_charge(self) -> Floats:
+        """(classes, links): the charge, but infinite where a class is barred, so no search goes there."""
+        return np.array(
+            [c.charge if c.barred is None else np.where(c.barred, np.inf, c.charge) for c in self.classes],
+            dtype=float,
+        )
 
 
 @dataclass(frozen=True, eq=False)

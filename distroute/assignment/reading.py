@@ -6,15 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from distroute import limits
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Flags, Floats, Ints
+from distroute.assignment.class_access import barred_links
 from distroute.assignment.problem import Problem, UserClass
 from distroute.assignment.reachability import reject_unreachable, unreachable
 from distroute.assignment.settings import AssignSettings, ClassSettings
 from distroute.errors import InputError
-from distroute.io.network_reader import read_costs, read_network, read_pairs, read_volume
+from distroute.io.network_reader import note_odd_demand, read_costs, read_network, read_pairs, read_volume
 from distroute.io.scenario import Scenario
 from distroute.network.demand import Demand, distinct_pairs
 from distroute.network.graph import Network
+from distroute.network.paths import pair_costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,10 @@ def read_study(scenario: Scenario, settings: AssignSettings) -> Study:
     if not any(len(demand.volume) for demand in demands.values()):
         raise InputError(f"{scenario.name}: there is no demand between different zones")
 
-    served, dropped = _split_by_reach(network, demands, settings.drop_unreachable)
-    problem = Problem(network, costs, tuple(UserClass(name, served[name], charges[name]) for name in demands))
+    barred = barred_links(scenario, settings, demands)
+    served, dropped = _split_by_reach(network, demands, barred, settings.drop_unreachable)
+    classes = tuple(UserClass(name, served[name], charges[name], barred.get(name)) for name in demands)
+    problem = Problem(network, costs, classes)
     if settings.uses_route_set and scenario.optional("routes") is None:
         limits.require_within(len(problem.volume) * settings.routes, limits.ROUTES, "routes", "routes")
     intrazonal = sum(demand.intrazonal for demand in demands.values())
@@ -80,7 +84,9 @@ def _class_rows(
         if len(table) and not rows.any():
             raise InputError(f"{table.name}: no row has class {name!r}; add its trips, or drop the class")
         origin, destination = read_pairs(table, network)
-        yield name, own, origin[rows], destination[rows], read_volume(table)[rows]
+        volume = read_volume(table)
+        note_odd_demand(scenario, table, network, origin, destination, volume)
+        yield name, own, origin[rows], destination[rows], volume[rows]
 
 
 def _charge(
@@ -103,7 +109,7 @@ def _charge(
 
 
 def _split_by_reach(
-    network: Network, demands: dict[str, Demand], drop: bool
+    network: Network, demands: dict[str, Demand], barred: dict[str, Flags], drop: bool
 ) -> tuple[dict[str, Demand], tuple[tuple[str, Demand], ...]]:
     ends = (np.concatenate([getattr(d, end) for d in demands.values()]) for end in ("origin", "destination"))
     origin, destination, pair = distinct_pairs(*ends)
@@ -115,6 +121,12 @@ def _split_by_reach(
     for name, demand in demands.items():
         lost = stranded[pair[first : first + len(demand.volume)]]
         first += len(lost)
+        if name in barred and len(lost):
+            cost = np.where(barred[name], np.inf, 0.0)
+            lost = np.isinf(pair_costs(network, cost, demand.origin, demand.destination))
+            if not drop or lost.all():
+                mend = f"or, as the class {name!r} keeps off the links closed to it, give it another use"
+                reject_unreachable(network, demand.origin, demand.destination, lost, mend)
         served[name] = Demand(demand.origin[~lost], demand.destination[~lost], demand.volume[~lost])
         if lost.any():
             dropped.append((name, Demand(demand.origin[lost], demand.destination[lost], demand.volume[lost])))

@@ -17,6 +17,7 @@ class ClassSettings(Section):
     """One class of users. What it leaves unset follows the settings of all."""
 
     demand: str | None = Field(None, description="The table of its trips, such as 'trucks' for trucks.csv.")
+    use: str | None = Field(None, description="The use whose links it may take; by default its own name.")
     share: float | None = Field(None, gt=0, le=1e9, description="Multiplies the trips read for it.")
     value_of_time: float | None = Field(
         None, ge=1e-12, description="Money per unit of time; its toll weight is 1 over this."

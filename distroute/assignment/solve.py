@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from distroute.arrays import Floats
-from distroute.assignment.closing import MAX_PASSES, add_quicker_routes
+from distroute.assignment.closing import MAX_PASSES, add_quicker_routes, admissible_routes
 from distroute.assignment.problem import Assignment, Problem
 from distroute.assignment.reading import Study
 from distroute.assignment.route_sets import choose_class_routes
 from distroute.assignment.settings import AssignSettings
 from distroute.assignment.solvers.deterministic import choice_costs, solve_deterministic
 from distroute.assignment.solvers.stochastic import solve_stochastic
+from distroute.errors import InputError
 from distroute.executor import Executor
 from distroute.io.scenario import Scenario
+from distroute.network.route_loading import route_totals
 from distroute.network.routes import RouteSet, joined, path_sizes
 from distroute.progress import Progress
 
@@ -46,10 +48,31 @@ def solve(
         routes = choose_class_routes(
             scenario, problem, settings.routes, settings.route_method, executor, progress
         )
-        if settings.route_method == "closed" and scenario.optional("routes") is None:
+        if scenario.optional("routes") is not None:
+            routes = _open_to_classes(problem, routes)
+        elif settings.route_method == "closed":
             routes = _closed(problem, routes, rough_flows, optimum, executor, progress)
     run = {"gap": settings.target_gap, "max_iterations": settings.max_iterations, "progress": progress}
     return on(routes, None, settings.method, **run)
+
+
+def _open_to_classes(problem: Problem, listed: RouteSet) -> RouteSet:
+    """Of the listed routes, those that keep off the links closed to their class."""
+    if all(users.barred is None for users in problem.classes):
+        return listed
+    is_open = np.ones(listed.route_count, bool)
+    for index, users in enumerate(problem.classes):
+        if users.barred is not None:
+            is_own = problem.pair_class[listed.pair] == index
+            is_open &= ~is_own | (route_totals(listed, users.barred.astype(float)) == 0)
+    routes = admissible_routes(problem.network, listed, lambda _: is_open)
+    if len(empty := np.flatnonzero(np.diff(routes.pair_start) == 0)):
+        ends = (problem.network.node_ids[end[empty[0]]] for end in (problem.origin, problem.destination))
+        raise InputError(
+            f"each listed route from {' to '.join(map(repr, ends))} takes a link that is closed to the class "
+            f"{problem.classes[problem.pair_class[empty[0]]].name!r}; add one that does not"
+        )
+    return routes
 
 
 def _closed(

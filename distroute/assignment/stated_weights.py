@@ -40,5 +40,5 @@ def _stated(settings: AssignSettings, *tables: Table | None) -> dict[str, float]
             weights[name] = float(stating[-1].numbers(tag, minimum=0)[0])
             if weights[name]:
                 cause = f"{name} is its {tag}, {weights[name]:g}; set {name} to overrule that"
-                stating[-1].reading.note(f"{stating[-1].name}: {cause}")
+                stating[-1].reading.assume(f"{stating[-1].name}: {cause}")
     return weights

@@ -77,6 +77,11 @@ class Scenario:
         notes = self.reading.notes
         notes[:] = [note for note in notes if note not in self.unused]
         self.unused = [*account_warnings(self.reading), *unread_notes(self.reading, self.files)]
+        if (layout := vars(self).get("layout")) is not None:
+            demands = [use for use in self.reading.column_uses if use.kind == "demand"]
+            self.unused += [
+                note for use in demands for note in layout.access.notes_on_merged(layout.links, use)
+            ]
         notes += self.unused
         return notes
 

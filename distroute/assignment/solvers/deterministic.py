@@ -56,7 +56,7 @@ def solve_deterministic(
     common = by_part.share(network), searching
     parts = [handle for handle, _ in by_part.store(PairPart.kept, (PairPart(problem, cut) for cut in cuts))]
     if routes is None:
-        cost = problem.charge + problem.costs.time(0.0)
+        cost = problem.search_charge + problem.costs.time(0.0)
         columns, stranded = zip(*by_part.store(PairPart.first_columns, parts, cost, *common), strict=True)
         reject_unreachable(problem.network, problem.origin, problem.destination, np.concatenate(stranded))
     else:
@@ -113,7 +113,7 @@ def _balanced(
 def choice_costs(problem: Problem, flow: Floats, *, optimum: bool = False) -> Floats:
     """(classes, links): the costs that the used routes of a pair make equal."""
     time = problem.costs.time(flow)
-    return problem.charge + (time + flow * problem.costs.slope(flow) if optimum else time)
+    return problem.search_charge + (time + flow * problem.costs.slope(flow) if optimum else time)
 
 
 def _stopping_status(gaps: Sequence[float], gap: float, max_iterations: int) -> str | None:

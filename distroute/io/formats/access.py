@@ -1,7 +1,7 @@
 """Who may use a link. Every dialect, and every class of users, asks here."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ import polars as pl
 
 from distroute.arrays import Flags
 from distroute.errors import InputError
-from distroute.io.diagnostics import counted, listing
+from distroute.io.diagnostics import ColumnUse, counted, listing
 from distroute.io.file_settings import setting
 from distroute.io.tables import Table
 
@@ -67,18 +67,19 @@ class Access:
     way_classes: tuple[str, ...] = ()  # the columns that may hold one
     osm_tags: bool = False
     beside: Beside = lambda name: None  # gives GMNS's use_group and use_definition
+    written: Table | None = None  # the links before any were left out
 
     def open_to(self, links: Table, use: str) -> Flags:
         return np.any([self._open_to(links, word) for word in _split(use)], axis=0)
 
-    def tells_apart(self, links: Table, use: str) -> bool:
-        """Whether the table has anything to say of this use. One that only knows `auto` has not of trucks."""
+    def tells_apart(self, use: str) -> bool:
+        """Whether the links say anything of this use. Those that know only `auto` say nothing of trucks."""
         words = _same(use)
-        if self.osm_tags and words & (_TRUCKS | _BUSES):
+        if self.osm_tags and is_heavy(use):
             return True
-        if self.column is None:
+        if self.column is None or self.written is None or use.lower() == "all":
             return False
-        cells = links.unwatched.text(self.column).drop_nulls().unique().to_list()
+        cells = self.written.unwatched.text(self.column).drop_nulls().unique().to_list()
         spelled = "".join(self._spelled(cells))
         named = {word for cell in cells for word in re.findall(r"[\w+-]+", cell.lower())}
         named |= {word.removeprefix("no_") for word in named}
@@ -117,6 +118,17 @@ class Access:
         if links.use is not None:
             links.use.kept_rows = links.row_numbers[allowed]
         return links.take(allowed)
+
+    def notes_on_merged(self, links: Table, demand: ColumnUse) -> Iterator[str]:
+        """For a command that has not told the classes of a table of demand apart."""
+        if "class" not in demand.cells.columns or "class" in demand.used or not demand.used:
+            return
+        for name in demand.cells["class"].drop_nulls().unique(maintain_order=True).cast(pl.String).head(100):
+            if self.tells_apart(name) and (closed := ~self.open_to(links.unwatched, name)).any():
+                yield (
+                    f"{demand.file}: the class {name!r} is routed like all others, also over "
+                    f"{counted(closed.sum(), 'link')} closed to it; only assign keeps classes apart"
+                )
 
     @property
     def _class_columns(self) -> tuple[str, ...]:
@@ -222,6 +234,10 @@ def _closed_by_tags(links: Table, words: set[str], barring: set[str], is_driven:
 
 def is_for_cars(use: str) -> bool:
     return use.lower() in _CARS
+
+
+def is_heavy(use: str) -> bool:
+    return use.lower() in _TRUCKS | _BUSES
 
 
 def _split(use: str) -> list[str]:

@@ -16,7 +16,8 @@ from distroute.io.units import METERS, MINUTES, Units, header_unit
 
 def plain_layout(tables: NetworkTables) -> Layout:
     links, nodes, options = _with_polynomial(tables.links), tables.nodes, tables.links.reading.options
-    access = Access("allowed_uses" if links.has("allowed_uses") else None, beside=tables.beside)
+    column = "allowed_uses" if links.has("allowed_uses") else None
+    access = Access(column, beside=tables.beside, written=links)
     if "use" in options.model_fields_set:
         links = access.kept(links)
     elif access.column and access.open_to(links.unwatched, options.use).all():

@@ -118,6 +118,7 @@ def _dialect_layout(tables: NetworkTables, dialect: Dialect) -> Layout:
         way_classes=tuple(dict.fromkeys((*dialect.road_class, *dialect.way_class))),
         osm_tags=dialect.osm_tags,
         beside=tables.beside,
+        written=links,
     )
     links, units = road_links(replace(tables, links=access.kept(links)), dialect)
     links = both_ways(links)
