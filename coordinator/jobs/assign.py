@@ -64,7 +64,8 @@ def assign(
     source = with_links_of_classes(source, options)
     study = read_study(source, options)
     problem, warnings = study.problem, list(study.warnings)
-    minute = 60 / seconds_in_time_unit(source)
+    # Only observed times need a unit; all else is in the network's own, whatever that is.
+    minute = 1.0 if source.optional("observed_times") is None else 60 / seconds_in_time_unit(source)
     observations = read_observations(source, problem.network, minute)
     all_zones = options.skims == "zones"
     if all_zones and len(study.zones) ** 2 * len(problem.classes) > MAX_ZONE_SKIMS:

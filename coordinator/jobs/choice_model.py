@@ -23,7 +23,9 @@ def settings_and_choice_model(
     if isinstance(estimate, Result) and estimate.command == "choice estimate":
         given = {**given, "choice_model": "(in memory)"}
     options = load_for_protocol(source.folder, config, given, defaults)
-    if "time_unit" not in options.model_fields_set and (unit := source.layout.units.time):
+    is_named = "time_unit" in options.model_fields_set
+    unit = source.time_unit(options.time_unit if is_named else None)
+    if not is_named and source.layout.units.time:
         # Read anew, since the default values of time depend on the unit.
         given = {**given, "time_unit": f"{unit}s"}
         options = load_for_protocol(source.folder, config, given, defaults)

@@ -37,6 +37,8 @@ def multimodal(
     source = open_scenario(scenario, config)
     options = load_settings(MultimodalSettings, source.folder, config, settings)
     system = read_system(source, options)
+    if (unit := source.time_unit()) != "minute":
+        source.notes.append(f"the links' times are in {unit}s, but this model needs minutes")
     if unused := options.unused():
         source.notes.append(f"method {options.method} does not use {', '.join(unused)}")
     with open_executor(workers, cluster, worthwhile=_repays_ray(system, options)) as executor:

@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from pkgutil import resolve_name
@@ -10,10 +11,11 @@ from typing import Any
 
 from coordinator.session import open_executor
 from distroute.errors import InputError
+from distroute.io.diagnostics import NO_TIME_UNIT
 from distroute.io.formats.sumo.files import find_files
 from distroute.io.offer_frames import refuse_edited_offers
 from distroute.io.provenance import sumo_source
-from distroute.io.results import Result, read_summary
+from distroute.io.results import Result, notes_of, read_summary
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
@@ -130,8 +132,13 @@ def _experiment(folder: Path, scenario: ScenarioLike | None, options: SimulateSe
     flows = read_flows(folder, summary, source, options.time_unit)
     path = sumo_source(source)
     if path is None:
-        return generated_experiment(flows, options)
-    return city_experiment(flows, find_files(path, source.reading), options)
+        experiment = generated_experiment(flows, options)
+    else:
+        experiment = city_experiment(flows, find_files(path, source.reading), options)
+    # The result's doubts about its input hold here too. Only a unit of time can be settled afterwards.
+    notes = [*notes_of(summary), *(note for note in source.notes if note.startswith(NO_TIME_UNIT))]
+    notes = [note for note in notes if not (options.time_unit and note.startswith(NO_TIME_UNIT))]
+    return replace(experiment, notes=(*notes, *experiment.notes))
 
 
 def _run_all(

@@ -12,7 +12,7 @@ from coordinator.jobs.choice_model import stored_choice_model
 from coordinator.session import open_executor
 from distroute.errors import InputError
 from distroute.io.offer_frames import refuse_edited_offers
-from distroute.io.results import Result, read_summary
+from distroute.io.results import Result, notes_of, read_summary
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.negotiation.stress.cases import CaseOutcome, most_delayed_link, require_known_links, run_case
 from distroute.negotiation.stress.result import LOSS, StressResult
@@ -84,7 +84,7 @@ def stress(
     return StressResult(
         status="converged" if converged else "stalled",
         converged=converged,
-        warnings=tuple(warnings),
+        warnings=(*notes_of(stored.summary), *warnings),
         share_saved_net_open=outcomes[0].share_saved_net,
         worst_case=worst["case"],
         worst_share_saved_net=worst["share_saved_net"],

@@ -9,7 +9,7 @@ from typing import Any
 from coordinator.jobs.choice_model import stored_choice_model
 from distroute.arrays import Ints
 from distroute.errors import InputError
-from distroute.io.results import read_summary
+from distroute.io.results import notes_of, read_summary
 from distroute.io.scenario import Scenario
 from distroute.negotiation.baseline import baseline_warnings
 from distroute.negotiation.radio.plane import Plane
@@ -61,7 +61,7 @@ def verify(result: str | PathLike[str]) -> Verification:
         status="invalid" if failures else "valid",
         valid=not failures,
         failures=failures,
-        warnings=tuple(baseline_warnings(everything, stored.settings, closes=False)),
+        warnings=(*notes_of(stored.summary), *baseline_warnings(everything, stored.settings, closes=False)),
         not_checked=checks.unchecked_figures(stored, found),
         **figures,
         settings=stored.settings,

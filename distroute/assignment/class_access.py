@@ -46,8 +46,9 @@ def barred_links(scenario: Scenario, settings: AssignSettings, names: Collection
             # One letter may as well be a label of the user's own.
             is_guess = len(name) == 1 and use == name and not settings.classes.get(name, ClassSettings()).use
             (reading.note if is_guess else reading.assume)(
-                f"{links.name}: the class {name!r} keeps off {counted(closed.sum(), 'link')} closed to "
-                f"{use!r} (rows {listing(np.unique(links.row_numbers[closed]))}); if it should not, give it a use"
+                f"{links.name}: the class {name!r} keeps off {counted(closed.sum(), 'link')} "
+                f"closed to {use!r} (rows {listing(np.unique(links.row_numbers[closed]))}); "
+                "if it should not, give it a use"
             )
     _note_own_turns(scenario, own_uses)
     return barred

@@ -10,7 +10,7 @@ from distroute.choice.inputs.trips import check_trips, read_budgets, read_trips
 from distroute.choice.problem import RecursiveLogit
 from distroute.choice.settings import SCALE_PREFIX, ChoiceSettings, Constraint
 from distroute.errors import InputError
-from distroute.io.network_reader import read_volume
+from distroute.io.network_reader import note_odd_demand, read_pairs, read_volume
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.network.graph import Network
@@ -57,6 +57,8 @@ def read_demand(scenario: Scenario, options: ChoiceSettings) -> JourneyDemand:
         budgets, volume = read_budgets(None, model, 1), np.ones(1)
     elif (table := scenario.optional("demand")) is not None:
         place, destination, budgets, volume, intrazonal = _demand_rows(table, network, model)
+        if not model.given:
+            note_odd_demand(scenario, table, network, *read_pairs(table, network), read_volume(table))
     elif (table := scenario.optional("trips")) is not None:
         observed = check_trips(read_trips(table, network, model), network, model)
         attributes.notes += observed.require_feasible(drop=options.drop_infeasible)

@@ -11,7 +11,7 @@ import polars as pl
 
 from distroute.arrays import Ints
 from distroute.errors import InputError
-from distroute.io.file_settings import FileSettings
+from distroute.io.file_settings import FileSettings, setting
 
 
 class Assumption(str):
@@ -26,8 +26,8 @@ class Assumption(str):
 NO_TIME_UNIT = "The files name no unit of time"  # how the assumption starts that opens every summary
 
 
-def assumed_minutes(mend: str, evidence: str = "") -> Assumption:
-    return Assumption(f"{NO_TIME_UNIT}, so minutes were assumed{evidence}; if that is wrong, {mend}.")
+def assumed_minutes() -> Assumption:
+    return Assumption(f"{NO_TIME_UNIT}, so minutes were assumed; if that is wrong, {setting('time_unit')}.")
 
 
 class InputProblem(NamedTuple):

@@ -15,7 +15,7 @@ from distroute.io.scenario import Scenario
 from distroute.io.settings import stored_settings
 from distroute.io.tables import write_table
 from distroute.io.turn_bans import turn_ban_tables
-from distroute.io.units import MINUTES, unit_named
+from distroute.io.units import MINUTES
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 
@@ -68,4 +68,4 @@ def seconds_in_time_unit(scenario: Scenario, otherwise: str | None = None) -> fl
     """By the scenario's files, else by `otherwise`, else by `[negotiate]`, else for minutes."""
     negotiate = stored_settings(scenario.folder, None)[1].get("negotiate")
     named = otherwise or (negotiate.get("time_unit") if isinstance(negotiate, dict) else None)
-    return 60 * MINUTES.get(scenario.layout.units.time or unit_named(str(named)) or "", 1.0)
+    return 60 * MINUTES.get(scenario.time_unit(str(named)), 1.0)

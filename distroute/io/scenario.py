@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, Union
 from distroute import limits
 from distroute.errors import InputError
 from distroute.io.account import account_warnings
-from distroute.io.diagnostics import Reading, listing
+from distroute.io.diagnostics import Reading, assumed_minutes, listing
 from distroute.io.file_settings import FileSettings, setting
 from distroute.io.folder import GIS_SUFFIXES, VISUM_SUFFIXES, Folder, holds_matrix, holds_tntp, stem, suffix
 from distroute.io.formats import gis, tntp
@@ -27,6 +27,7 @@ from distroute.io.settings import ConfigPath, load_settings, merged
 from distroute.io.tables import Table, memory_table, read_table
 from distroute.io.tables.column_names import KINDS
 from distroute.io.tables.table import without_point
+from distroute.io.unit_names import unit_named
 from distroute.io.units import crs_named
 from distroute.io.unread_files import unread_notes
 
@@ -59,7 +60,8 @@ class Scenario:
         self._given = {name: table for name, table in tables.items() if table is not None}
         self._read: dict[tuple[str, str], Table | None] = {}
         self._files_of: dict[str, set[Path]] = {}  # by table
-        self.unused: list[str] = []  # the latest of `notes` on columns and files that were not used
+        self._takes_minutes: bool | None = None  # by the command at hand; None if it needs no unit of time
+        self.unused: list[str] = []  # the latest of those `notes` that depend on what the command has used
         place = None if source is None or is_graph(source) else _place_of(source, self.reading)
         self.folder = place.parent if place and place.is_file() else place
         chosen = {"tables": {"links": place.name}} if place and place.is_file() else {}
@@ -82,6 +84,8 @@ class Scenario:
             self.unused += [
                 note for use in demands for note in layout.access.notes_on_merged(layout.links, use)
             ]
+            if layout.units.is_time_assumed if self._takes_minutes is None else self._takes_minutes:
+                self.unused.append(assumed_minutes())
         notes += self.unused
         return notes
 
@@ -119,11 +123,22 @@ class Scenario:
         """The same scenario, with nothing read yet and with further `[files]` settings."""
         return Scenario(self._source, files=self._files | dict(files), **self._given)
 
+    def time_unit(self, named: str | None = None) -> str:
+        """The unit of the links' times, for a command that needs one: the files', else `named`, else minutes.
+
+        Where neither says, the notes and so the command's opening sentences state the assumption.
+        """
+        units = self.layout.units
+        stated = None if units.is_time_assumed else units.time
+        self._takes_minutes = not (stated or unit_named(named))
+        return stated or unit_named(named) or "minute"
+
     def forget_use(self) -> None:
         """Start the account of columns and files anew: what an earlier command used, the next may not."""
         for use in self.reading.column_uses:
             use.used = set(use.used_by_layout)
         self.reading.opened &= self._layout_files
+        self._takes_minutes = None
 
     def optional(self, name: str, kind: str | None = None) -> Table | None:
         """`kind` says what a table with a name of the user's choosing holds, such as "demand"."""

@@ -13,6 +13,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 from distroute import limits
 from distroute.errors import InputError
 from distroute.io.text_encoding import to_utf8
+from distroute.io.unit_names import spelled_as
 
 ConfigPath = str | PathLike[str] | None
 
@@ -107,7 +108,7 @@ def settings_from(
     ):
         raise InputError("\n".join(f"{path.name}, [{model.table}]: {fault}" for fault in faults))
     try:
-        return model.model_validate(merged(stored, given))
+        return model.model_validate(_with_units_respelled(model, merged(stored, given)))
     except ValidationError as error:
         lines = []
         for fault in error.errors():
@@ -115,6 +116,23 @@ def settings_from(
             place = f"{path.name}, [{model.table}]" if path and from_file else f"{model.table} settings"
             lines.append(f"{place}: {_explain(model, fault)}")
         raise InputError("\n".join(lines)) from None
+
+
+def _with_units_respelled(model: type[Section], values: Mapping[str, Any]) -> dict[str, Any]:
+    """A setting whose name ends in `unit` takes every spelling, so `hour` and `hours` both do."""
+    values = dict(values)
+    for name, field in model.model_fields.items():
+        if name.endswith("unit") and isinstance(values.get(name), str):
+            values[name] = spelled_as(values[name], _choices(field.annotation))
+        elif isinstance(values.get(name), Mapping) and (section := section_of(field.annotation)):
+            values[name] = _with_units_respelled(section, values[name])
+    return values
+
+
+def _choices(annotation: Any) -> list[str]:
+    if isinstance(annotation, str):
+        return [annotation]
+    return [choice for part in get_args(annotation) for choice in _choices(part)]
 
 
 def stored_settings(folder: Path | None, config: ConfigPath) -> tuple[Path | None, dict[str, Any]]:

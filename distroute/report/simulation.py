@@ -30,7 +30,7 @@ def render(result: SimulationResult) -> str:
             f"{number(result.baseline_unfinished)} at the baseline",
         ),
     ]
-    parts = [_runs(result), _link_times(result), Part("What was assumed", " ".join(result.assumptions))]
+    parts = [_runs(result), _link_times(result)]
     if result.measure is None:
         tiles = tiles[3:]
     return render_page(result, "Test in SUMO", " ".join(about_simulation(result)), tiles, parts)

@@ -62,7 +62,6 @@ class SimulationResult(Result):
     link_time_correlation: float
     link_time_ratio: float
     link_time_error: float
-    assumptions: tuple[str, ...]
 
     runs: pl.DataFrame
     link_flows: pl.DataFrame

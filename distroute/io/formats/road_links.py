@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Flags, Floats
-from distroute.io.diagnostics import assumed_minutes, counted, listing
+from distroute.io.diagnostics import counted, listing
 from distroute.io.file_settings import setting
 from distroute.io.formats.dialect import Columns, Dialect
 from distroute.io.formats.gmns import without_nan
@@ -55,8 +55,6 @@ def road_links(tables: NetworkTables, dialect: Dialect) -> tuple[Table, Units]:
     # Only the tools that write VDF columns lay down that these are minutes.
     own = [name for name, unit in times.items() if not unit and not key(name).startswith("vdf")]
     is_assumed = not any(stated) and not untimed.all() and next(filter(links.has, times), None) in own
-    if is_assumed:
-        links.reading.note(assumed_minutes(setting("time_unit")))
     units, sure = _units(tables, dialect, length_column, timed=bool(untimed.any()))
     units = units._replace(time=time_unit, is_time_assumed=is_assumed)
     driven = _time_at_free_speed(links, dialect, units, length_column, classes, untimed)
