@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -10,10 +11,16 @@ from pathlib import Path
 
 import click
 
-from distroute.errors import ClusterError, DistrouteError
+from distroute.errors import ClusterError, DistrouteError, ProtocolError
 
 _LESS_MEMORY = "use a smaller problem, fewer --workers or a machine with more memory"
 _DIED = "the run was killed, crashed or lost its Ray node, most often because memory ran out"
+# Polars and other compiled libraries say so only in words, in a panic or in an error of any type.
+_NO_MEMORY = re.compile(
+    r"os error 12\)|Cannot allocate memory|OutOfMemory|MemoryError|[Oo]ut of memory|memory allocation"
+    r"|bad_alloc|failed to map segment|[Aa]llocation error"
+)
+_NO_THREAD = re.compile(r"(spawn|start new|create)( \w+)? thread|code: 11, kind: WouldBlock|ThreadPoolBuild")
 # Prints the last line that it was sent, once the sender is gone.
 _MONITOR = """while read -r line; do last=$line; done; [ -z "$last" ] || printf '%s\\n' "$last" >&2"""
 
@@ -22,10 +29,10 @@ def explain(error: BaseException) -> DistrouteError | None:
     """The error to report in place of a traceback; None if this is a fault of the program."""
     cause = getattr(error, "cause", None) or error  # Ray wraps what a worker raised
     kind = type(cause).__name__
-    if isinstance(cause, MemoryError) or kind in ("OutOfMemoryError", "ObjectStoreFullError"):
+    if any(map(_is_want_of_memory, _chain(cause))):
         return DistrouteError(f"memory ran out; {_LESS_MEMORY}")
-    if isinstance(cause, OSError) and cause.errno == errno.ENOMEM:
-        return explain(MemoryError())
+    if any(_NO_THREAD.search(str(link)) for link in _chain(cause)):
+        return DistrouteError(f"memory ran out, or the system allows no more threads; {_LESS_MEMORY}")
     if kind == "OutOfDiskError" or (
         isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT)
     ):
@@ -35,6 +42,25 @@ def explain(error: BaseException) -> DistrouteError | None:
         reason = str(cause).strip().partition("\n")[0]
         return ClusterError(f"Ray failed ({reason}); --workers 0 runs without it")
     return error if isinstance(error, DistrouteError) else None
+
+
+def _chain(error: BaseException | None) -> Iterator[BaseException]:
+    """The foreign errors behind this one. A reader blames its file for whatever goes wrong as it reads."""
+    while error is not None and not isinstance(error, SystemExit | click.exceptions.Exit):  # already told
+        if not isinstance(error, DistrouteError):
+            yield error
+        if isinstance(error, ProtocolError | ClusterError):  # which say more than their causes
+            return
+        error = error.__cause__ or error.__context__
+
+
+def _is_want_of_memory(error: BaseException) -> bool:
+    return (
+        isinstance(error, MemoryError)
+        or type(error).__name__ in ("OutOfMemoryError", "ObjectStoreFullError")
+        or getattr(error, "errno", None) == errno.ENOMEM
+        or bool(_NO_MEMORY.search(str(error)))
+    )
 
 
 def way_to_resume(ctx: click.Context) -> str:

@@ -19,8 +19,14 @@ from distroute.version import __version__
 _IMPORT_SECONDS = 3
 
 
-class Terminated(BaseException):
-    """SIGTERM. It is no SystemExit, which would be blamed on the user's protocol if that were running."""
+class Terminated(KeyboardInterrupt):
+    """SIGTERM.
+
+    Ray ends a wait only for a KeyboardInterrupt or a SystemExit, and the latter would be blamed on the user's
+    protocol if that were running.
+    """
+
+    has_come = False  # Ray raises a plain KeyboardInterrupt in this one's place
 
 
 class LazyGroup(click.Group):
@@ -56,7 +62,10 @@ class LazyGroup(click.Group):
         try:
             with interruptions_unwrapped():
                 return super().invoke(ctx)
-        except Exception as failure:
+        except KeyboardInterrupt:
+            click.echo(f"interrupted{way_to_resume(ctx)}", err=True)
+            ctx.exit(128 + (signal.SIGTERM if Terminated.has_come else signal.SIGINT))
+        except BaseException as failure:  # a panic of Polars is no Exception
             error = explain(failure)
             if error is None:
                 raise
@@ -69,9 +78,6 @@ class LazyGroup(click.Group):
                     json.dumps(plain({"status": error.status, "message": str(error), **error.details}))
                 )
             ctx.exit(error.exit_code)
-        except (KeyboardInterrupt, Terminated) as stop:
-            click.echo(f"interrupted{way_to_resume(ctx)}", err=True)
-            ctx.exit(128 + (signal.SIGTERM if isinstance(stop, Terminated) else signal.SIGINT))
 
 
 @click.group(
@@ -83,6 +89,7 @@ def cli() -> None:
 
 
 def _terminate(number: int, frame: Any) -> None:
+    Terminated.has_come = True
     raise Terminated
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import polars as pl
 import psutil
 import pytest
 
@@ -39,8 +40,31 @@ def test_want_of_memory_or_disk_is_one_line_with_the_way_to_resume(
     assert run(*words, "--resume").exit_code == 0
 
 
+@pytest.mark.parametrize(
+    "failure",
+    [
+        pl.exceptions.PanicException(
+            "OS can't spawn worker thread: Resource temporarily unavailable (os error 11)"
+        ),
+        pl.exceptions.ComputeError("Cannot allocate memory (os error 12)"),
+        OSError("Cannot allocate memory (os error 12)"),
+    ],
+    ids=lambda failure: type(failure).__name__,
+)
+@pytest.mark.parametrize("place", ["polars.read_csv", "polars.DataFrame.write_csv"])
+def test_want_of_memory_in_polars_is_one_line_that_blames_no_file(failure, place, run, tmp_path, monkeypatch):
+    def fail(*arguments, **options):
+        raise failure
+
+    monkeypatch.setattr(place, fail)
+    outcome = run("convert", ROOT / "examples" / "braess", "--out", tmp_path / "out")
+    (line,) = errors(outcome.stderr)
+    assert outcome.exit_code == 1 and line.startswith("error: memory ran out")
+
+
 def test_a_fault_of_the_program_keeps_its_traceback():
     assert explain(KeyError("x")) is None and explain(OSError(errno.EIO, "I/O")) is None
+    assert explain(pl.exceptions.PanicException("index out of bounds")) is None
 
 
 def test_a_process_that_aborts_still_gets_its_line():
@@ -66,6 +90,31 @@ m.LazyGroup.get_command = lambda *arguments: click.Command("work", callback=work
 m.main()"""
     outcome = subprocess.run([sys.executable, "-c", program, "work"], capture_output=True, text=True)
     assert (outcome.returncode, outcome.stderr) == (143, "interrupted\n")
+
+
+def test_sigterm_ends_a_run_that_waits_for_its_actors():
+    program = """
+import os, time, click, coordinator.cli.main as m
+from coordinator.session import open_session
+
+class Slow:
+    def answer(self, coordinator):
+        os.kill(coordinator, 15)
+        time.sleep(600)
+
+def work():
+    with open_session(1, None, worthwhile=True):
+        import ray
+        actor = ray.remote(Slow).remote()
+        ray.get(actor.answer.remote(os.getpid()))
+
+m.LazyGroup.get_command = lambda *arguments: click.Command("work", callback=work)
+m.main()"""
+    process = subprocess.Popen([sys.executable, "-c", program, "work"], stderr=subprocess.PIPE, text=True)
+    try:
+        assert (process.communicate(timeout=90)[1], process.returncode) == ("interrupted\n", 143)
+    finally:
+        kill_family(process)
 
 
 def test_an_interruption_that_comes_during_a_kernel_is_still_an_interruption():
