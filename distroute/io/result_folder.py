@@ -72,7 +72,8 @@ def result_folder(
 
     They are recorded in a manifest, along with the `description`.
     """
-    check_destination(folder, sources)
+    with _turn_at(folder):
+        check_destination(folder, sources)
     target = folder.resolve()
     in_place = _must_stay(target)
     with ExitStack() as stack:
@@ -90,7 +91,8 @@ def result_folder(
             draft.mkdir()
             yield draft
             write_manifest(draft, description or {})
-            _replace(target, draft, earlier, in_place)
+            with _turn_at(target):
+                _replace(target, draft, earlier, in_place)
         except (OSError, pl.exceptions.ComputeError) as error:  # the latter is how Parquet reports the former
             if not isinstance(error, OSError) and "os error" not in str(error):
                 raise
@@ -235,6 +237,42 @@ def _locked(folder: Path) -> Iterator[bool]:
         yield held
     finally:
         os.close(handle)
+
+
+@contextmanager
+def _turn_at(folder: Path) -> Iterator[None]:
+    """Wait while another run exchanges this folder's files, lest each take the other's for the user's.
+
+    The lock is on a file beside the folder, since the folder itself may be swapped.
+    """
+    target = Path(os.path.realpath(folder))
+    with ExitStack() as stack:
+        if sys.platform != "win32":
+            import fcntl
+
+            is_beside = os.access(target.parent, os.W_OK)  # or else the folder cannot be swapped
+            path = target.parent / f"{_prefix(target)}lock" if is_beside else target
+            with suppress(OSError):  # a file system without locks must still take a result
+                while True:
+                    handle = os.open(
+                        path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW if is_beside else os.O_RDONLY, 0o666
+                    )
+                    stack.callback(os.close, handle)
+                    try:
+                        fcntl.flock(handle, fcntl.LOCK_EX)
+                    except OSError:
+                        break
+                    if path.exists() and os.path.samestat(os.fstat(handle), path.stat()):
+                        break
+                    stack.close()  # the run before has removed that file
+                if is_beside:
+                    stack.callback(_remove, path)
+        yield
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
 
 
 def _is_full(error: Exception) -> bool:

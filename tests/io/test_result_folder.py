@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import polars as pl
@@ -39,6 +40,18 @@ def contents(folder):
 def fresh(tmp_path_factory):
     write_result(folder := tmp_path_factory.mktemp("fresh"), "new")
     return contents(folder)
+
+
+@pytest.mark.parametrize("mine", [{}, {"notes.txt": "mine"}])
+def test_saves_at_one_time_leave_one_whole_result_and_nothing_else(mine, tmp_path, fresh):
+    write_result(out := tmp_path / "out", "first")
+    put(out, mine)
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda number: write_result(out, f"run{number}"), range(60)))
+    last = (out / "both.csv").read_text()
+    assert contents(out).keys() == {name.replace("new/", f"{last}/") for name in fresh | mine}
+    assert (out / "scenario/links.csv").read_text() == last and last in (out / "summary.json").read_text()
+    assert list(tmp_path.iterdir()) == [out]
 
 
 def test_a_rerun_keeps_its_own_config(tmp_path, run):
