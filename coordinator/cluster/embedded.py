@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.cluster.driver import ONE_THREAD, connected, credentials
+from coordinator.cluster.ray_internals import OWN_NODE_CONFIG
 from coordinator.cluster.supervisor import RAY_FOLDER
 from coordinator.cores import usable_cores
 from distroute.errors import ClusterError, InputError
@@ -22,17 +23,6 @@ LOOPBACK = "127.0.0.1"
 
 _WORKERS_ALWAYS_ALLOWED = 16
 _LONGEST_TEMP_FOLDER = 70  # bytes; the node's sockets go inside, and a socket's path may have only 103
-
-# Nothing reads an embedded node's metrics or events, and each task would pay for them.
-_QUIET = {
-    "enable_metrics_collection": False,
-    "task_events_report_interval_ms": 0,
-    "enable_timeline": False,
-    "event_stats": False,
-}
-# A city's round of replies tops Ray's 100 kB, and the way through the object store doubles a call's time.
-_INLINE = {"max_direct_call_object_size": 2**20}
-_EARLY = {"enable_worker_prestart": True, "prestart_worker_first_driver": False}
 
 
 @contextmanager
@@ -45,8 +35,7 @@ def embedded_node(workers: int | None) -> Iterator[AbstractContextManager[None]]
     if workers and workers > max(_WORKERS_ALWAYS_ALLOWED, 4 * cores):  # each is a process
         raise InputError(f"--workers {workers} would swamp the {cores} cores here; give {cores} or fewer")
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
-    config = _QUIET | _INLINE | _EARLY
-    options = {"num_cpus": workers or cores, "node_ip_address": LOOPBACK, "_system_config": config}
+    options = {"num_cpus": workers or cores, "node_ip_address": LOOPBACK, "_system_config": OWN_NODE_CONFIG}
     with supervised_node(options, token | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}) as started:
         yield _connection(started, token)
 

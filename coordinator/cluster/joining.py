@@ -2,13 +2,14 @@
 
 import os
 import platform
+import re
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 from urllib.parse import urlsplit
 
+from coordinator.cluster import ray_internals
 from coordinator.cluster.driver import ONE_THREAD, connected, credentials
 from coordinator.cluster.embedded import supervised_node
 from distroute.errors import ClusterError, InputError
@@ -16,15 +17,6 @@ from distroute.errors import ClusterError, InputError
 _DEFAULT_PORT = 6379
 _ANSWER_SECONDS = 4
 _GIVE_TOKEN = "copy the head's ~/.ray/auth_token here, or set RAY_AUTH_TOKEN or RAY_AUTH_TOKEN_PATH"
-
-_DRIVER = {
-    # Inside a Ray job, our thread counts win over the job's instead of clashing with them.
-    "RAY_OVERRIDE_JOB_RUNTIME_ENV": "1",
-    # Only a ping ends a call to a node that was cut off. Any cluster allows one a minute, and one that
-    # deploy/node.sh started overrides this with less; Ray's default would stall a job for seven minutes.
-    "RAY_grpc_client_keepalive_time_ms": "60000",
-    "RAY_grpc_client_keepalive_timeout_ms": "30000",
-}
 
 
 @contextmanager
@@ -34,24 +26,24 @@ def joined_cluster(address: str) -> Iterator[None]:
     address = f"[{head_ip}]:{port}" if ":" in head_ip else f"{head_ip}:{port}"
     _check_token_file()
     quick = {"RAY_py_gcs_connect_timeout_s": str(_ANSWER_SECONDS), "RAY_nums_py_gcs_reconnect_retry": "1"}
-    with credentials(quick), ExitStack() as stack:
+    mode = _auth_mode()
+    with credentials(quick | mode), ExitStack() as stack:
         node_ip, folder = _local_node(_ask_head(address)), None
         if node_ip is None:
             # A driver reaches the cluster through a node on its own machine, so bring one with no CPUs.
             options = {"gcs_address": address, "node_ip_address": own_ip, "num_cpus": 0}
-            _, node_ip, folder = stack.enter_context(supervised_node(options, _token_place()))()
-        variables = {name: os.environ.get(name, value) for name, value in _DRIVER.items()}
-        with connected(address, node_ip, folder, variables, runtime_env={"env_vars": ONE_THREAD}):
+            _, node_ip, folder = stack.enter_context(supervised_node(options, _token_place() | mode))()
+        variables = {
+            name: os.environ.get(name, value) for name, value in ray_internals.JOINING_VARIABLES.items()
+        }
+        with connected(address, node_ip, folder, variables | mode, runtime_env={"env_vars": ONE_THREAD}):
             yield
 
 
 def _running_cluster() -> str:
     if os.environ.get("RAY_ADDRESS", "auto") not in ("", "auto"):
         return os.environ["RAY_ADDRESS"]
-    from ray._private.services import find_gcs_addresses
-
-    find_gcs_addresses.cache_clear()  # type: ignore[attr-defined]
-    found = sorted(find_gcs_addresses())
+    found = ray_internals.local_clusters()
     if len(found) != 1:
         seen = f"nodes of {' and '.join(found)} run" if found else "no Ray node runs"
         raise ClusterError(f"--cluster auto: {seen} on this machine; give the head's HOST:PORT")
@@ -97,6 +89,12 @@ def _check_token_file() -> None:
             raise ClusterError(f"RAY_AUTH_TOKEN_PATH={path} holds no token ({cause}); {_GIVE_TOKEN}")
 
 
+def _auth_mode() -> dict[str, str]:
+    """Before 2.61, Ray presents a token only if it is told to."""
+    has_token = os.environ.get("RAY_AUTH_TOKEN") or _token_place()
+    return {"RAY_AUTH_MODE": "token"} if has_token and "RAY_AUTH_MODE" not in os.environ else {}
+
+
 def _token_place() -> dict[str, str]:
     """Tell a node with a private home where the user's token is."""
     default = Path.home() / ".ray" / "auth_token"
@@ -104,22 +102,15 @@ def _token_place() -> dict[str, str]:
     return {"RAY_AUTH_TOKEN_PATH": str(path)} if path else {}
 
 
-def _ask_head(address: str) -> list[Any]:
+def _ask_head(address: str) -> list[ray_internals.LiveNode]:
     """The live nodes, if the head accepts this process's token and versions."""
     import ray
-    from ray._common.usage.usage_lib import get_cluster_metadata
-    from ray._private.authentication.authentication_token_setup import ensure_token_if_auth_enabled
-    from ray._raylet import GcsClient  # type: ignore[attr-defined]
     from ray.exceptions import AuthenticationError, RayError
 
+    if ray_internals.lacks_token():
+        raise ClusterError(f"the cluster at {address} needs a token; {_GIVE_TOKEN}")
     try:
-        ensure_token_if_auth_enabled(create_token_if_missing=False)
-    except AuthenticationError:
-        raise ClusterError(f"the cluster at {address} needs a token; {_GIVE_TOKEN}") from None
-    try:
-        client = GcsClient(address=address)
-        head = get_cluster_metadata(client) or {}
-        nodes = client.get_all_node_info(timeout=_ANSWER_SECONDS).values()
+        head = ray_internals.ask_head(address, _ANSWER_SECONDS)
     except AuthenticationError:
         raise ClusterError(
             f"the cluster at {address} refused this token; {_GIVE_TOKEN} "
@@ -130,21 +121,31 @@ def _ask_head(address: str) -> list[Any]:
             f"{address} does not answer as a Ray head; give the port of `ray start --head`, "
             f"{_DEFAULT_PORT} by default"
         ) from None
-    for name, ours in (("Ray", ray.__version__), ("Python", platform.python_version())):
-        theirs = head.get(f"{name.lower()}_version", ours)
-        if theirs != ours:
+    for name, theirs, ours in (
+        ("Ray", head.ray_version, ray.__version__),
+        ("Python", head.python_version, platform.python_version()),
+    ):
+        if theirs and theirs != ours:
+            mend = _way_to_ray(theirs) if name == "Ray" else "install the same version on both"
             raise ClusterError(
-                f"the cluster at {address} runs {name} {theirs} and this machine {name} {ours}; "
-                "install the same version on both"
+                f"the cluster at {address} runs {name} {theirs} and this machine {name} {ours}; {mend}"
             )
-    return [node for node in nodes if node.state == node.ALIVE]
+    return head.nodes
 
 
-def _local_node(nodes: list[Any]) -> str | None:
+def _way_to_ray(version: str) -> str:
+    """Ray connects only to its own version."""
+    oldest, newest = ray_internals.OLDEST, ray_internals.NEWEST
+    if oldest <= tuple(map(int, re.findall(r"\d+", version)[:2])) <= newest:
+        return f"run pip install 'ray=={version}' here"
+    return "distroute works with Ray {}.{} to {}.{}, so install one of those on both".format(*oldest, *newest)
+
+
+def _local_node(nodes: list[ray_internals.LiveNode]) -> str | None:
     """The address of a node on this machine; one in a container of this machine does not count."""
-    for node in sorted(nodes, key=lambda node: not node.is_head_node):
-        ip = node.node_manager_address
-        if os.access(node.raylet_socket_name, os.W_OK):
+    for node in sorted(nodes, key=lambda node: not node.is_head):
+        ip = node.ip
+        if os.access(node.socket, os.W_OK):
             try:
                 with socket.socket(socket.AF_INET6 if ":" in ip else socket.AF_INET) as probe:
                     probe.bind((ip, 0))

@@ -1,9 +1,7 @@
 """Checks that a cluster can run a job: the same distroute on every node, and CPUs to run it on."""
 
-import json
 import logging
 import os
-import re
 import time
 from collections.abc import Callable
 from importlib.metadata import version
@@ -14,6 +12,7 @@ from ray.exceptions import RayError
 from ray.util import placement_group, remove_placement_group
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from coordinator.cluster.ray_internals import autoscales
 from distroute.errors import ClusterError, InputError
 
 _LIBRARIES = ("numpy", "scipy", "numba", "highspy")
@@ -121,7 +120,7 @@ def patience(seconds: float) -> float:
     given = os.environ.get("DISTROUTE_WAIT_SECONDS")
     if given and not given.isdecimal():
         raise InputError(f"DISTROUTE_WAIT_SECONDS={given}: give a whole number of seconds")
-    return int(given) if given else _AUTOSCALER_SECONDS if _autoscales() else seconds
+    return int(given) if given else _AUTOSCALER_SECONDS if autoscales() else seconds
 
 
 def _cpus() -> int:
@@ -145,16 +144,3 @@ def _wait_for_cpus(needed: int) -> None:
             time.sleep(0.2)
     finally:
         remove_placement_group(request)
-
-
-def _autoscales() -> bool:
-    """Whether the nodes have types. A cluster started by hand has none, or one made up for each node."""
-    from ray._private.ray_constants import DEBUG_AUTOSCALING_STATUS
-    from ray.experimental.internal_kv import internal_kv_get_gcs_client
-
-    gcs = internal_kv_get_gcs_client()
-    if any(node.node_type_name for node in gcs.get_all_node_info().values()):
-        return True
-    status = json.loads(gcs.internal_kv_get(DEBUG_AUTOSCALING_STATUS.encode(), None) or "{}")  # version 1
-    types = status.get("autoscaler_report", {}).get("active_nodes", ())
-    return any(not re.fullmatch("node_[0-9a-f]+", name) for name in types)

@@ -10,75 +10,14 @@ import json
 import os
 import shutil
 import signal
-import subprocess
 import sys
-import time
 from contextlib import suppress
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 
 import psutil
 
 RAY_FOLDER = "ray"  # Ray opens its folder to every user, so that lies inside the private one
 _PR_SET_CHILD_SUBREAPER = 36
-_MOST_EARLY_WORKERS = 16
-# A raylet insists on a dashboard agent, though ours has no metrics or jobs to serve. This one only waits.
-_IDLE_AGENT = "import os, time\nraylet = os.getppid()\nwhile os.getppid() == raylet: time.sleep(1)"
-
-
-def start_node(folder: str, options: dict[str, Any]) -> Any:
-    """A node with only what tasks and actors need: no dashboard, autoscaler or log monitor."""
-    from ray._private import node, services
-    from ray._private.accelerators import get_all_accelerator_resource_names
-    from ray._private.parameter import RayParams
-    from ray._private.resource_isolation_config import ResourceIsolationConfig
-
-    class LeanNode(node.Node):
-        def start_api_server(self, **options: Any) -> None:
-            """With the dashboard off, this process only gathers usage statistics and cloud metadata."""
-
-    start_process = services.start_ray_process
-    services.start_ray_process = lambda command, *rest, **named: start_process(_lean(command), *rest, **named)
-    # Ray sleeps a whole second each time that a process of its own is not up yet.
-    short_sleep = {"sleep": lambda seconds: time.sleep(min(seconds, 0.05))}
-    node.time = SimpleNamespace(**vars(time) | short_sleep)  # type: ignore[assignment]
-    # Ray asks a cloud's metadata service about some of the accelerators that it finds.
-    accelerators = dict.fromkeys(get_all_accelerator_resource_names() - {"GPU"}, 0.0)
-    sockets: dict[str, Any] = {}
-    if os.name == "posix":  # Ray's own choice of paths is too long for most temporary folders
-        sockets = {"raylet_socket_name": f"{folder}/raylet", "plasma_store_socket_name": f"{folder}/store"}
-    parameters = RayParams(
-        temp_dir=folder,
-        num_gpus=0,
-        resources=accelerators,
-        include_dashboard=False,
-        include_log_monitor=False,  # type: ignore[arg-type]
-        no_monitor=True,
-        setup_worker_path=str(Path(__file__).with_name("worker_launcher.py")),
-        resource_isolation_config=ResourceIsolationConfig(enable_resource_isolation=False),
-        **sockets,
-        **options,
-    )
-    is_head = "gcs_address" not in options
-    return LeanNode(parameters, head=is_head, shutdown_at_exit=False, spawn_reaper=sys.platform == "linux")
-
-
-def _lean(command: list[str]) -> list[str]:
-    """The raylet's command with an idle dashboard agent, and a limit on the workers that start early."""
-    given = dict(word.partition("=")[::2] for word in command)
-    if "--dashboard_agent_command" not in given:
-        return command
-    unused = ("--metrics-agent-port", "--metrics_export_port", "--dashboard_agent_listen_port")
-    changes: dict[str, Any] = dict.fromkeys(unused, -1)
-    changes["--dashboard_agent_command"] = subprocess.list2cmdline(
-        [sys.executable, "-IS", "-c", _IDLE_AGENT, "agent"]
-    )
-    changes["--num_prestart_python_workers"] = min(
-        int(given["--num_prestart_python_workers"]), _MOST_EARLY_WORKERS
-    )
-    kept = [word for word in command if word.partition("=")[0] not in changes]
-    return kept + [f"{flag}={value}" for flag, value in changes.items()]
 
 
 def remove_node(folder: str) -> None:
@@ -101,6 +40,9 @@ def main(folder: str, options: str | None = None) -> None:
             # Ray's processes inherit standard output, so the answer goes on a copy of it.
             with os.fdopen(os.dup(1), "w") as answer:
                 os.dup2(2, 1)
+                sys.path.insert(0, str(Path(__file__).parents[2]))  # the coordinator's own copy of the code
+                from coordinator.cluster.ray_internals import start_node
+
                 node = start_node(f"{folder}{os.sep}{RAY_FOLDER}", json.loads(options))
                 print(node.gcs_address, node.node_ip_address, file=answer)
             if os.name == "posix":  # wait in a fresh interpreter, without the memory that importing Ray took

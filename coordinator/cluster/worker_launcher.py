@@ -6,19 +6,18 @@ Run by the raylet: `worker_launcher.py [PYTHON_FLAG...] WORKER_SCRIPT [ARGUMENT.
 import gc
 import runpy
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 
 def main() -> None:
+    # In place of this folder, whose modules are not for import by their bare names.
+    sys.path[0] = str(Path(__file__).parents[2])
+    from coordinator.cluster.ray_internals import rays_own_launcher
+
+    del sys.path[0]
     arguments = sys.argv[1:]
-    if arguments[0].startswith("-") or any(
-        word.startswith("--serialized-runtime-env-con") for word in arguments
-    ):
-        # Only Ray's launcher knows how to apply these.
-        ray = find_spec("ray")
-        assert ray and ray.origin
-        sys.argv[0] = str(Path(ray.origin).parent / "_private" / "workers" / "setup_worker.py")
+    if launcher := rays_own_launcher(arguments):
+        sys.argv[0] = launcher
     else:
         sys.argv = [word for word in arguments if not word.startswith("--language")]
         _load_libraries()
@@ -38,5 +37,4 @@ def _load_libraries() -> None:
 
 
 if __name__ == "__main__":
-    del sys.path[0]  # this folder's modules are not for import by their bare names
     main()

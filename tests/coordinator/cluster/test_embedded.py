@@ -45,6 +45,7 @@ def test_what_ray_would_be_started_with(monkeypatch):
     assert (handed["RAY_USAGE_STATS_ENABLED"], handed["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"]) == ("0", "0")
     assert (handed["RAY_AUTH_MODE"], len(handed["RAY_AUTH_TOKEN"])) == ("token", 64)
     assert handed["options"]["node_ip_address"] == "127.0.0.1"
+    assert handed["options"]["_system_config"]["task_oom_retries"] >= 0, "by default there is no limit"
     assert handed["options"]["env_vars"] == {"HOME": "/home/a"}
     assert "RAY_ADDRESS" not in handed and not handed["PYTHONUSERBASE"].startswith(handed["HOME"])
     assert not Path(handed["HOME"]).exists()
@@ -117,6 +118,35 @@ def test_ray_stays_on_loopback_and_leaves_nothing(tmp_path, ending):
     assert not list((tmp_path / "home").iterdir())
     assert (stdout, driver.returncode == 0) == ("", ending == "normal")
     assert ending != "normal" or stderr == ""
+
+
+NO_MEMORY = """
+import os, time, distroute
+from contextlib import ExitStack
+from coordinator.cluster import embedded, readiness
+from coordinator.session import open_executor
+
+with ExitStack() as stack:
+    # Ray's monitor then takes the memory for full, and kills every task.
+    full = {"RAY_memory_usage_threshold": "0.0001", "RAY_memory_monitor_refresh_ms": "100"}
+    os.environ.update(full, RAY_task_oom_retry_delay_base_ms="1", RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")
+    readiness.check_nodes = lambda: None
+    options = {"num_cpus": 1, "node_ip_address": "127.0.0.1"}
+    cluster = stack.enter_context(embedded.supervised_node(options, {}))()[0]
+    try:
+        list(stack.enter_context(open_executor(1, cluster, worthwhile=True)).map(time.sleep, [600]))
+    except distroute.ClusterError as error:
+        print(error)
+"""
+
+
+def test_a_task_that_ray_kills_for_memory_is_given_up(tmp_path):
+    driver = python(NO_MEMORY, tmp_path, RAY_AUTH_TOKEN="a token")
+    try:
+        stdout, stderr = driver.communicate(timeout=120)
+    finally:
+        kill_family(driver)
+    assert "low on memory" in stdout and "fewer --workers" in stdout, stderr
 
 
 UNDER_UV = """
