@@ -27,10 +27,14 @@ def logit_scale_of(settings: NegotiateSettings, listed: Population | None) -> tu
         is_ignored = sensitivity is not None and abs(scale * middle / sensitivity - 1) > 1e-9
         return scale, ["The setting time_sensitivity is ignored, since logit_scale is given."] * is_ignored
     if sensitivity is None:
-        if listed is not None or not middle:
+        if listed is not None:
             return 1.0, []
         sensitivity = TIME_SENSITIVITY / settings.minute
-    if not 1e-6 * middle <= sensitivity <= 1e6 * middle:
+        if not _is_usable(sensitivity, middle):
+            return 1.0, [
+                "With this beta_range the default time_sensitivity has no meaning, so logit_scale is 1."
+            ]
+    if not _is_usable(sensitivity, middle):
         raise InputError(
             f"time_sensitivity = {sensitivity:g}: over {middle:g}, the middle of beta_range, it gives "
             "no usable logit_scale; check the units of both"
@@ -42,6 +46,10 @@ def logit_scale_of(settings: NegotiateSettings, listed: Population | None) -> tu
             f"users' mean is {mean:.3g}; give a beta_range around that."
         )
     return sensitivity / middle, notes
+
+
+def _is_usable(sensitivity: float, beta: float) -> bool:
+    return 1e-6 * beta <= sensitivity <= 1e6 * beta
 
 
 def replaced_by_choice_model(settings: NegotiateSettings, scale: float) -> list[str]:
@@ -61,8 +69,9 @@ def with_scale_in_use(settings: NegotiateSettings, scale: float, *, is_sampled: 
     sensitivity = settings.time_sensitivity
     if settings.logit_scale is not None or settings.choice_model:
         sensitivity = None
-    elif sensitivity is None and is_sampled and any(settings.beta_range):
-        sensitivity = TIME_SENSITIVITY / settings.minute
+    elif sensitivity is None and is_sampled:
+        default = TIME_SENSITIVITY / settings.minute
+        sensitivity = default if _is_usable(default, sum(settings.beta_range) / 2) else None
     return settings.model_copy(update={"logit_scale": scale, "time_sensitivity": sensitivity})
 
 

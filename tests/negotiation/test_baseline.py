@@ -84,6 +84,10 @@ def test_what_gives_the_logit_scale(tmp_path):
     assert listed(time_sensitivity=0.9).problem.logit_scale == pytest.approx(5)
     with pytest.raises(InputError, match="no usable logit_scale"):
         listed(time_sensitivity=1, beta_range=(0, 0))
+    indifferent = distroute.negotiate(roads([5, 6], [50, 50]), workers=0, budget=0, beta_range=(0, 0))
+    assert indifferent.settings.logit_scale == 1 and any(
+        "no meaning" in text for text in indifferent.warnings
+    )
     with pytest.raises(InputError, match="max_detour"):
         listed(max_detour=0.9)
 

@@ -122,10 +122,10 @@ def test_flags_win_over_the_file_and_a_misspelt_key_gets_a_suggestion(tmp_path, 
 
 def test_the_summary_accounts_for_all_demand(tmp_path):
     scenario = write_tiny(tmp_path, users=None, demand=DEMAND + "1,3,6.5\n2,2,4\n2,3,3.2\n")
-    result = distroute.negotiate(scenario, workers=0)
+    result = distroute.negotiate(scenario, workers=0, max_detour=None)
     assert (result.demand_read, result.demand_used, result.demand_intrazonal) == pytest.approx((13.7, 9.7, 4))
     assert result.users == 10
-    assert not result.offers.equals(distroute.negotiate(scenario, workers=0, seed=1).offers)
+    assert not result.offers.equals(distroute.negotiate(scenario, workers=0, max_detour=None, seed=1).offers)
 
 
 def test_too_few_rounds_exit_4_with_valid_offers(tmp_path, run):
@@ -202,7 +202,7 @@ def test_a_result_checkpoint_and_trace_of_format_1_still_open(tmp_path):
 )
 def test_a_checkpoint_of_format_2_still_resumes(name, settings, tmp_path):
     stored, rounds = Path(__file__).with_name("stored_format_2"), []
-    whole = distroute.negotiate(stored / "scenario", workers=0, **settings)
+    whole = distroute.negotiate(stored / "scenario", workers=0, logit_scale=1, max_detour=None, **settings)
     resumed = distroute.negotiate(
         stored / "scenario",
         workers=0,

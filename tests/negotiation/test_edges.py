@@ -75,7 +75,10 @@ def test_byte_counts_do_not_depend_on_the_round_at_which_a_run_resumed():
 
 def test_users_who_ignore_time_are_still_steered():
     indifferent, slight = (
-        distroute.demo(workers=0, users=300, beta_range=(b, b), max_rounds=150) for b in (1e-9, 1e-3)
+        distroute.demo(
+            workers=0, users=300, beta_range=(b, b), logit_scale=1, max_detour=None, max_rounds=150
+        )
+        for b in (1e-9, 1e-3)
     )
     assert 1.1 - indifferent.objective > 0.8 * (1.1 - slight.objective) > 0.01
 

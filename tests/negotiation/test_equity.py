@@ -15,7 +15,7 @@ def two_roads(free_flow_time, capacity, users, **settings):
     links = {"link_id": ["bridge", "ring"], **ends, "free_flow_time": free_flow_time, "capacity": capacity}
     demand = {"origin": ["home"], "destination": ["work"], "volume": [users]}
     scenario = distroute.Scenario(links=links, demand=demand)
-    return distroute.negotiate(scenario, workers=0, sites={"jobs": ["work"]}, **settings)
+    return distroute.negotiate(scenario, workers=0, sites={"jobs": ["work"]}, max_detour=None, **settings)
 
 
 def searched_objective(problem):
@@ -28,7 +28,7 @@ def searched_objective(problem):
 
     def outcome(offer):
         def shares(flow):
-            return expit(inside * offer + beta * np.diff(times(flow)))
+            return expit(problem.logit_scale * (inside * offer + beta * np.diff(times(flow))))
 
         flow = brentq(lambda x: shares(x).sum() - x, 0, len(beta), xtol=1e-13)
         (bridge, ring), paid = times(flow), offer * (shares(flow) - (offer < 0))[inside].sum()

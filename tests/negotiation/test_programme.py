@@ -176,7 +176,6 @@ def test_money_in_another_unit_gives_the_same_offers_in_that_unit():
         budget=2000,
         value_of_time=50,
         beta_range=(12, 24),
-        logit_scale=0.01,
     )
     assert offers_of(cents) == pytest.approx(100 * offers_of(euros), abs=1e-3)
 

@@ -5,18 +5,23 @@ from dataclasses import replace
 import numpy as np
 
 from distroute.arrays import Floats, Ints, owners
+from distroute.assignment.pruning import Pruning
+from distroute.negotiation.baseline import detour_bound
 from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.equilibrium.solve import solve_equilibrium
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.radio.tracks import Drives
+from distroute.negotiation.route_sets import with_quicker_routes, without_detours
 from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
 from distroute.negotiation.users.responses import sum_responses
 from distroute.negotiation.users.views import utility_terms
+from distroute.network.routes import RouteSet
 from distroute.numerics.draws import uniform_by_number
 from distroute.numerics.logit import logit_shares
 
 _ROUGH = 1e-3  # in utility
+_CLOSING_PASSES = 4  # later ones move few users
 
 
 def along_routes(problem: Problem, plane: Plane, settings: NegotiateSettings) -> tuple[Drives, Floats]:
@@ -26,12 +31,12 @@ def along_routes(problem: Problem, plane: Plane, settings: NegotiateSettings) ->
     routes' first.
     """
     assert settings.radio
-    network, routes, pair = problem.network, problem.routes, owners(problem.users.start)
+    network, pair = problem.network, owners(problem.users.start)
     which, where = _draws(settings.seed, len(pair))
     where *= settings.radio.position == "route"
     is_hidden = settings.privacy_epsilon is not None or settings.user_tables == "none"
     beta = float(np.mean(settings.beta_range)) if is_hidden else problem.users.mean_beta()
-    shares, link_time = _baseline(problem, beta)
+    routes, shares, link_time = _pruned_baseline(problem, beta, settings)
     route, _ = _pick(shares, routes.pair_start, pair, which)
     length = np.hypot(*(plane.nodes[network.head] - plane.nodes[network.tail]).T)
     step, part = _pick(length[routes.links], routes.route_start, route, where)
@@ -75,6 +80,26 @@ def _pick(weight: Floats, start: Ints, group: Ints, draw: Floats) -> tuple[Ints,
     target = reached[first] + draw * (reached[end] - reached[first])
     member = np.clip(np.searchsorted(reached, target, side="right") - 1, first, end - 1)
     return member, np.clip((target - reached[member]) / np.maximum(weight[member], 1e-300), 0, 1)
+
+
+def _pruned_baseline(
+    problem: Problem, beta: float, settings: NegotiateSettings
+) -> tuple[RouteSet, Floats, Floats]:
+    """As `_baseline`, with its routes. No one is to stand on a detour that the negotiation will drop."""
+    shares, time = _baseline(problem, beta)
+    if (
+        (bound := detour_bound(settings))
+        and settings.route_method == "closed"
+        and problem.routes.route_ids is None
+    ):
+        pruning = Pruning(bound)
+        for _ in range(_CLOSING_PASSES):
+            changed = without_detours(with_quicker_routes(problem, time)[0], time, pruning)
+            if changed is problem:
+                break
+            problem = changed
+            shares, time = _baseline(problem, beta)
+    return problem.routes, shares, time
 
 
 def _baseline(problem: Problem, beta: float) -> tuple[Floats, Floats]:

@@ -44,7 +44,8 @@ def test_range_is_in_meters_whatever_the_unit(unit, origin, meters, tmp_path):
     assert spread.share_in_range == pytest.approx(0.25, abs=0.02)
 
 
-def test_users_stand_along_their_routes_by_the_baselines_shares():
+@pytest.mark.parametrize("max_detour", [None, 1.2])
+def test_users_stand_along_their_routes_by_the_baselines_shares(max_detour):
     links = {
         "from_node_id": ["1", "1", "3"],
         "to_node_id": ["2", "3", "2"],
@@ -52,7 +53,9 @@ def test_users_stand_along_their_routes_by_the_baselines_shares():
         "capacity": [3000] * 3,
     }
     ends = [(0, 0), (8000, 0), (4000, 3000)]
-    result = over_radio(two_roads(4000, ends=ends, links=links, betas=np.full(4000, 0.2)))
+    result = over_radio(
+        two_roads(4000, ends=ends, links=links, betas=np.full(4000, 0.2)), max_detour=max_detour
+    )
     x, y = result.coverage.positions.T
     direct = y == 0
     assert direct.sum() == pytest.approx(result.link_flows["baseline_flow"][0], abs=90)

@@ -31,7 +31,7 @@ def test_the_parties_reach_what_a_central_solver_does(tmp_path):
 
 def test_the_published_objective_is_that_of_the_preferences_and_the_floor_holds(tmp_path):
     lone = TINY["users"].replace("bo,1,3,2,0.22\n", "")
-    result = negotiate(write_tiny(tmp_path, users=lone), floor=0.3, max_rounds=30)
+    result = negotiate(write_tiny(tmp_path, users=lone), floor=0.3, max_rounds=30, max_detour=None)
     assert result.published_objective == pytest.approx(
         Published(result.problem).objective(preferences(result), result)
     )
