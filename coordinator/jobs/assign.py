@@ -20,7 +20,7 @@ from distroute.assignment.solvers.stochastic import round_off_gap
 from distroute.assignment.stated_weights import with_stated_weights
 from distroute.io.observations import Observations, read_observations
 from distroute.io.plausibility import overload_warnings
-from distroute.io.provenance import provenance_of, seconds_in_time_unit
+from distroute.io.provenance import provenance_of
 from distroute.io.scenario import ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.network.route_loading import route_totals
@@ -65,8 +65,7 @@ def assign(
     study = read_study(source, options)
     problem, warnings = study.problem, list(study.warnings)
     # Only observed times need a unit; all else is in the network's own, whatever that is.
-    minute = 1.0 if source.optional("observed_times") is None else 60 / seconds_in_time_unit(source)
-    observations = read_observations(source, problem.network, minute)
+    observations = read_observations(source, problem.network)
     all_zones = options.skims == "zones"
     if all_zones and len(study.zones) ** 2 * len(problem.classes) > MAX_ZONE_SKIMS:
         all_zones = False

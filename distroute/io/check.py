@@ -17,6 +17,7 @@ from distroute.io.network_reader import (
     read_network,
     read_plain_columns,
 )
+from distroute.io.observations import OBSERVED_TABLES, read_observations
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
 from distroute.io.tables.column_names import LINK_COLUMNS, NODE_COLUMNS, NUMBER_COLUMNS
@@ -126,9 +127,12 @@ def inspect_scenario(scenario: Scenario, kinds: Mapping[str, str | None]) -> dic
             if kind == "demand":
                 found = _check_demand(scenario, name, network)
                 figures |= found if name == "demand" else {}
-            else:
+            elif kind not in OBSERVED_TABLES:
                 _check_table(table.unwatched, name, network)
                 table.mark_used(*_REQUIRED.get(name, ()))
+    if network is not None and not reading.problems:
+        with reading.step():
+            read_observations(scenario, network)
     return figures | {"rows": rows}
 
 

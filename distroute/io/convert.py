@@ -14,6 +14,7 @@ from distroute.io.coordinates import kept_file_settings
 from distroute.io.formats.wkt import link_shapes
 from distroute.io.network_frames import plain_frame
 from distroute.io.network_reader import read_demand, read_network, read_plain_columns
+from distroute.io.observations import read_observations
 from distroute.io.results import Result
 from distroute.io.scenario import Scenario
 from distroute.io.tables.column_names import key
@@ -51,8 +52,13 @@ class ConvertResult(Result):
 def plain_scenario(
     scenario: Scenario, kinds: Mapping[str, str | None]
 ) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
-    frames = plain_tables(scenario, kinds)
+    frames = plain_tables(scenario, kinds) | observed_tables(scenario)
     return frames, plain_file_settings(scenario, frames)
+
+
+def observed_tables(scenario: Scenario) -> dict[str, pl.DataFrame]:
+    """As they were understood: by link and node, in the network's unit, and for the demand's period."""
+    return read_observations(scenario, read_network(scenario)).without_own_routes().frames()
 
 
 def plain_tables(scenario: Scenario, kinds: Mapping[str, str | None]) -> dict[str, pl.DataFrame]:
@@ -97,7 +103,13 @@ def plain_file_settings(scenario: Scenario, frames: Mapping[str, pl.DataFrame]) 
         *scenario.reading.options.ignore,
         *(name for name in flagged if settled & {key(name), key(scenario.layout.links.header(name))}),
     ]
-    return kept_file_settings(scenario) | ({"ignore": list(dict.fromkeys(ignored))} if ignored else {})
+    settings = kept_file_settings(scenario)
+    if (
+        "counts" in frames
+        and (period := read_observations(scenario, read_network(scenario)).period_minutes) != 60
+    ):
+        settings["period_minutes"] = period
+    return settings | ({"ignore": list(dict.fromkeys(ignored))} if ignored else {})
 
 
 def carried_settings(stored: dict[str, Any], files: dict[str, Any]) -> dict[str, Any]:

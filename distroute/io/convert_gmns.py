@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from distroute.io.convert import plain_file_settings, plain_tables
+from distroute.io.convert import observed_tables, plain_file_settings, plain_tables
 from distroute.io.diagnostics import counted
 from distroute.io.file_settings import setting
 from distroute.io.formats.gmns import PLACED
@@ -14,6 +14,7 @@ from distroute.io.formats.gmns_movements import movement_frame
 from distroute.io.formats.gmns_zones import zone_members
 from distroute.io.network_frames import plain_frame
 from distroute.io.network_reader import read_network, read_polynomials
+from distroute.io.provenance import seconds_in_time_unit
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.io.units import METERS, METERS_AN_HOUR, MINUTES, Units, usual_speed_unit
@@ -44,16 +45,20 @@ def gmns_tables(
     scenario: Scenario, kinds: Mapping[str, str | None]
 ) -> tuple[dict[str, pl.DataFrame], dict[str, Any]]:
     """The tables by name, and the `[files]` settings that they need."""
-    frames, units = plain_tables(scenario, kinds), scenario.layout.units
+    frames, units = plain_tables(scenario, kinds) | observed_tables(scenario), scenario.layout.units
     files = {
         name: value
         for name, value in plain_file_settings(scenario, frames).items()
-        if name in ("ignore", "coordinate_unit")
+        if name in ("ignore", "coordinate_unit", "period_minutes")
     }
     if scenario.layout.links.has("allowed_uses"):
         files["use"] = "any"  # the links need no second choosing
     units = units._replace(speed=units.speed or (units.length and usual_speed_unit(units.length)))
     links = _links(_in_minutes(frames.pop("links"), scenario), units, scenario)
+
+    if "observed_times" in frames:
+        minutes = pl.col("time") * seconds_in_time_unit(scenario) / 60
+        frames["observed_times"] = frames["observed_times"].with_columns(minutes)
 
     demands = sorted({name.removesuffix(".csv") for name, kind in kinds.items() if kind == "demand"})
     ends = {node for name in demands for end in ("origin", "destination") for node in frames[name][end]}
@@ -63,6 +68,9 @@ def gmns_tables(
         for name in demands:
             by_zone = frames[name].with_columns(pl.col("origin", "destination").replace(zone_of))
             frames[name] = by_zone.rename({"origin": "o_zone_id", "destination": "d_zone_id"})
+        if "observed_times" in frames:
+            ends_by_zone = pl.col("origin", "destination").replace(zone_of)
+            frames["observed_times"] = frames["observed_times"].with_columns(ends_by_zone)
     else:
         files["demand_ids"] = "nodes"
 

@@ -14,7 +14,7 @@ from distroute.io.file_settings import setting
 from distroute.io.folder import suffix
 from distroute.io.formats.edge_data import edge_data_file, read_edge_data
 from distroute.io.network_reader import read_pairs
-from distroute.io.provenance import Provenance
+from distroute.io.provenance import Provenance, seconds_in_time_unit
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table, locate, memory_table
 from distroute.io.tables.column_names import key
@@ -22,6 +22,8 @@ from distroute.io.units import MINUTES, header_unit
 from distroute.network.demand import pair_keys
 from distroute.network.graph import Network
 from distroute.network.paths import pair_costs
+
+OBSERVED_TABLES = ("counts", "observed_times")
 
 _ENDS = ("from_node_id", "to_node_id")
 _BOTH_WAYS = r"(?i)^(both|(two|2)[ -]?way|bi[ -]?dir|combined|total)"
@@ -110,9 +112,9 @@ class Observations:
 
 
 def read_observations(
-    scenario: Scenario, network: Network, minute: float = 1.0, period_minutes: float = 60.0
+    scenario: Scenario, network: Network, minute: float | None = None, period_minutes: float = 60.0
 ) -> Observations:
-    """`minute` is in the network's unit. `period_minutes` holds unless the scenario states its period."""
+    """`minute` is in the network's unit, by default the scenario's. Its own period wins, if any."""
     traffic = scenario.layout.own_traffic
     stated = scenario.reading.options.period_minutes or (traffic.period / 60 if traffic else None)
     counts, stated = _find_counts(scenario, network, stated)
@@ -122,6 +124,7 @@ def read_observations(
             f"if they are not, {setting('period_minutes')}"
         )
     table = _table(scenario, "observed_times", "time")
+    minute = minute or (1.0 if table is None else 60 / seconds_in_time_unit(scenario))
     no_times = Times("", _NONE, _NONE, _NONE, np.zeros(0))
     times = no_times if table is None else _read_times(table, scenario, network, minute)
     return Observations(network, counts or _no_counts(), times, stated or period_minutes, minute)
