@@ -15,9 +15,10 @@ from distroute.arrays import Flags, Floats, Ints
 class Directory:
     links: dict[str, Ints]  # of each of the protocol's parties, in the order in which messages are handled
     link_count: int
-    host: dict[str, int]  # of every party, and of every block of users
+    host: dict[str, int]  # of every party, block of users and hosted block of pairs
     users: dict[str, dict[str, slice]]  # by group: its blocks of users, with the rows of their pairs
     kinds: dict[str, type[Message]]
+    sum_order: dict[str, list[str]] = field(default_factory=dict)  # by role, where it is not that of `links`
     _shared: dict[tuple[str, str], tuple[Ints, Ints]] = field(default_factory=dict)
 
     @cached_property
@@ -34,8 +35,14 @@ class Directory:
 
     @cached_property
     def blocks(self) -> set[str]:
-        """The addresses of the blocks of users."""
+        """The addresses of those who are no party of the protocol."""
         return self.host.keys() - self.links.keys()
+
+    @cached_property
+    def leaf(self) -> dict[str, int]:
+        """Each sender's place in the tree of its role's sums."""
+        orders = (self.roles | self.sum_order).values()
+        return {address: place for order in orders for place, address in enumerate(order)}
 
     @cached_property
     def users_are_local(self) -> bool:
@@ -46,7 +53,9 @@ class Directory:
         return self.link_count if address == COORDINATOR else len(self.links[address])
 
     def held_by(self, role: str, hosts: range) -> Flags:
-        return np.array([self.host[address] in hosts for address in self.roles[role]])
+        return np.array(
+            [self.host[address] in hosts for address in self.sum_order.get(role) or self.roles[role]]
+        )
 
     def receivers(self, sender: str, to: str, message: Message) -> list[str]:
         """Raises TypeError for an undeclared message, and ValueError for an unknown address."""

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from actors import monitoring
+from actors.blocks import BLOCKS, BlockCall, BlockSum, HostedBlock
 from actors.directory import Directory
 from actors.faults import calling_line, guarded
 from actors.fields import restore_state, saved_state, seal
@@ -25,6 +26,8 @@ from actors.radio.hops import Clock
 from actors.tree_sum import PartialSums, add, climbed, decoded, encoded
 from actors.users import USER_MESSAGES, Offer, Response, UserBlock
 from distroute.errors import ProtocolError
+from distroute.executor import Stored
+from distroute.negotiation.equilibrium.blocks import RouteSource
 from distroute.wire import pack, unpack
 
 MOST_HOPS = 1000  # of one exchange, and of a group's questions to its users within one hop
@@ -37,6 +40,7 @@ class HostContents(NamedTuple):
     host: int
     parties: Sequence[Party]
     users: Sequence[UserBlock]
+    blocks: Sequence[HostedBlock] = ()
 
 
 class Rules(NamedTuple):
@@ -53,6 +57,7 @@ class Delivery:
     now: dict[int, Any] = field(default_factory=dict)  # by host: envelopes between groups and their users
     answers: list[Envelope] = field(default_factory=list)  # for the coordinator
     sums: Any = None  # `PartialSums` of envelopes, for the coordinator
+    values: dict[str, Any] = field(default_factory=dict)  # of a `BlockCall` that is not summed, by address
     last_sent: tuple[str, str] | None = None  # a party that has sent for the next hop, and its line
     has_user_queue: bool = False  # envelopes between groups and users wait here
     fault: ProtocolError | None = None
@@ -67,6 +72,7 @@ class Host:
         self._index, self._directory, self._rules = contents.host, directory, rules
         self._parties = {party.address: party for party in contents.parties}
         self._users = {block.address: block for block in contents.users}
+        self._blocks = {block.address: block for block in contents.blocks}
         self._radios = {
             address: BatchRadio(party.settings)
             for address, party in self._parties.items()
@@ -75,6 +81,8 @@ class Host:
         self._clock = Clock()
         for party in contents.parties:
             seal(party)
+        for hosted in contents.blocks:
+            hosted.links()  # now, where a lost part of the routes cannot be taken for a party's fault
 
     def deliver(self, clock: Clock, forward_sums: bool, *batches: list[Envelope]) -> Delivery:
         """Begin the hop `clock.hop`; or, if it has begun, carry on between groups and their users."""
@@ -93,14 +101,32 @@ class Host:
                 self._user_queue.extend(envelopes)
                 self._deliver_user_queue(len(self._user_queue))
             if not any(self._questions.values()) and self._summed:
-                summed, self._summed = self._summed, {}
-                delivery.sums = encoded(self._climbed(summed, range(self._index, self._index + 1)))
-                delivery.sums = self.forwarded(delivery.sums) if forward_sums else delivery.sums
+                delivery.sums = self._own_sums(self._summed, forward_sums)
+                self._summed = {}
         except ProtocolError as error:
             delivery.fault = error
         for by_host in (delivery.later, delivery.now):
             by_host.update({host: self.forwarded(batch) for host, batch in by_host.items()})
         delivery.has_user_queue = bool(self._user_queue)
+        delivery.counters = merge_counters(delivery.counters)
+        return delivery
+
+    def operate(self, call: BlockCall, forward_sums: bool) -> Delivery:
+        """Make the call on the blocks of pairs that live here."""
+        self._delivery = delivery = Delivery()
+        leaves = {}
+        for address, hosted in self._blocks.items():
+            own = () if call.own is None else (call.own[address],)
+            with self._timed(BLOCKS), self._guarded(hosted.shards[0][1]):
+                value = call.operation(hosted, *own, *call.common)
+            for _, users in hosted.shards:
+                self._collect(users.take_counters())
+            if call.is_summed:
+                leaves[self._directory.leaf[address], 1] = BlockSum(value).changed(_origin=(address, ""))
+            else:
+                delivery.values[address] = value
+        if leaves:
+            delivery.sums = self._own_sums({(BlockSum.kind, BLOCKS): leaves}, forward_sums)
         delivery.counters = merge_counters(delivery.counters)
         return delivery
 
@@ -121,26 +147,14 @@ class Host:
                 found[address] = function(self._users[address], *its)
         return found
 
-    def snapshot(self) -> dict[str, bytes]:
-        states = {address: pack(block.state()) for address, block in self._users.items()}
-        for address, party in self._parties.items():
-            with guarded(address, self._clock.elapsed, None, _class_of(party)):
-                channels = {name: channel.state() for name, channel in party.channels.items()}
-                radio = self._radios[address].held if self._radios else {}
-                states[address] = pack({"fields": saved_state(party), "channels": channels, "radio": radio})
-        return states
+    def snapshot(self, addresses: Sequence[str]) -> dict[str, bytes]:
+        """The states of some parties and blocks of users."""
+        return {address: pack(self._state(address)) for address in addresses}
 
-    def restore(self, snapshot: dict[str, bytes]) -> None:
-        for address, block in self._users.items():
-            if address in snapshot:  # a checkpoint of format 1 may have none
-                block.restore(unpack(snapshot[address]))
-        for address, party in self._parties.items():
-            state = unpack(snapshot[address])
-            restore_state(party, state["fields"])
-            for name, channel in party.channels.items():
-                channel.restore(state["channels"][name])
-            if self._radios:
-                self._radios[address].held = state["radio"]
+    def restore(self, snapshots: Sequence[Stored[dict[str, bytes]]]) -> None:
+        for snapshot in snapshots:
+            for address, raw in snapshot.get().items():
+                self._restore(address, unpack(raw))
 
     def footprint(self) -> Counter[str]:
         """The bytes of the arrays that are held here, by role."""
@@ -148,6 +162,32 @@ class Host:
         for address, resident in (self._parties | self._users).items():
             size[role_of(address)] += _array_bytes(resident, set())
         return size
+
+    def _state(self, address: str) -> dict[str, Any]:
+        if address in self._users:
+            return self._users[address].state()
+        party = self._parties[address]
+        with guarded(address, self._clock.elapsed, None, _class_of(party)):
+            return {
+                "fields": saved_state(party),
+                "channels": {name: channel.state() for name, channel in party.channels.items()},
+                "radio": self._radios[address].held if self._radios else {},
+            }
+
+    def _restore(self, address: str, state: dict[str, Any]) -> None:
+        if address in self._users:
+            self._users[address].restore(state)
+            return
+        party = self._parties[address]
+        restore_state(party, state["fields"])
+        for name, channel in party.channels.items():
+            channel.restore(state["channels"][name])
+        if self._radios:
+            self._radios[address].held = state["radio"]
+
+    def _own_sums(self, summed: PartialSums, forward: bool) -> Any:
+        sums = encoded(self._climbed(summed, range(self._index, self._index + 1)))
+        return self.forwarded(sums) if forward else sums
 
     def _begin_hop(self, envelopes: list[Envelope]) -> None:
         directory, clock = self._directory, self._clock
@@ -219,10 +259,8 @@ class Host:
                 self._route(envelope, self._next_hop, self._delivery.later)
             elif isinstance(message, SummedMessage):
                 leaves = self._summed.setdefault((message.kind, party.role), {})
-                leaf, part = (
-                    (directory.roles[party.role].index(party.address), 1),
-                    self._carried(party, envelope),
-                )
+                leaf = directory.leaf[party.address], 1
+                part = self._carried(party, envelope)
                 leaves[leaf] = add(leaves[leaf], part, clock) if leaf in leaves else part
             else:
                 self._delivery.answers.append(self._over_the_radio(party, envelope))
@@ -329,7 +367,7 @@ def _class_of(party: Party) -> str:
 
 
 def _array_bytes(value: Any, seen: set[int]) -> int:
-    if id(value) in seen or callable(value):
+    if id(value) in seen or callable(value) or isinstance(value, RouteSource):
         return 0
     seen.add(id(value))
     if isinstance(value, np.ndarray):

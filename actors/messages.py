@@ -29,12 +29,14 @@ class Message:
 
     A subclass declares its fields as a dataclass does. A field is a `float`, `int`, `bool` or `str`, a
     `numpy.ndarray`, a `PerLink` array, a `scipy.sparse.csr_array`, or a list or dictionary of such values.
-    A message that has arrived has the address of its `sender`.
+    A message that has arrived has the address of its `sender`. A class of the coordinator's messages may set
+    `only_asks` if no party's state changes by it, so that a recovery need not repeat it.
     """
 
     kind: ClassVar[str]  # its name in traces; by default that of the class
     fields: ClassVar[dict[str, Any]] = {}
     link_fields: ClassVar[tuple[str, ...]] = ()
+    only_asks: ClassVar[bool] = False
     sender = ""
 
     def __init_subclass__(cls) -> None:

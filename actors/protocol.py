@@ -1,6 +1,6 @@
 """A protocol: its messages, its parties, and the coordinator's step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -57,12 +57,9 @@ class PersonalOffers:
     figures: dict[str, Any] = field(default_factory=dict)
 
 
-class Platform(Interface):
-    """What a protocol's methods call on."""
-
+class Messenger(Interface):
     def send(self, to: str, message: Message) -> None: ...
     def exchange(self) -> list[Message]: ...
-    def equilibrium(self, offers: Floats, near: Floats | None, round: int | None) -> OfferEquilibrium: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +72,8 @@ class Setup:
     link_rsu: Ints
     baseline: Baseline
     one_agent_a_party: bool
-    platform: Platform
+    messenger: Messenger
+    equilibrium: Callable[[Floats, Floats | None, int | None], OfferEquilibrium]
 
 
 class Protocol(Capabilities, Stateful):
@@ -107,8 +105,12 @@ class Protocol(Capabilities, Stateful):
     link_time: Floats  # a guess of the times under its offers, by link or by view and link
 
     def __init__(self, setup: Setup):
-        self.problem, self.settings, self.baseline = setup.problem, setup.settings, setup.baseline
-        self.blocks, self.link_rsu, self._platform = setup.blocks, setup.link_rsu, setup.platform
+        self.problem = setup.problem
+        self.settings = setup.settings
+        self.baseline = setup.baseline
+        self.blocks = setup.blocks
+        self.link_rsu = setup.link_rsu
+        self._platform = setup
         self.one_agent_a_party = setup.one_agent_a_party
         self.start = self.round = 0
 
@@ -134,11 +136,14 @@ class Protocol(Capabilities, Stateful):
 
     def open(self, offers: Floats) -> None:
         """Begin a start from these offers, by route. By default each party's `open` is called."""
-        point, none = self.equilibrium(offers, self.baseline.time), np.zeros(0)
-        flow, self.link_time = point.flow[0], point.time[0]
-        for number, its in enumerate(point.responses.blocks, 1):
-            route_flow = its.response.flow[:: len(point.flow)]
-            self.send(f"groups/{number}", monitoring.Opening(flow, self.link_time, its.offer, route_flow))
+        point = self.equilibrium(offers, self.baseline.time)
+        none = np.zeros(0)
+        flow = point.flow[0]
+        self.link_time = point.time[0]
+        route_flows = point.responses.route_flows()
+        for number, (block, route_flow) in enumerate(zip(self.blocks, route_flows, strict=True), 1):
+            opening = monitoring.Opening(flow, self.link_time, offers[block.routes], route_flow)
+            self.send(f"{GROUPS}/{number}", opening)
         if self.rsu:
             self.send("rsus", monitoring.Opening(flow, self.link_time, none, none))
         self.exchange()
@@ -150,6 +155,9 @@ class Protocol(Capabilities, Stateful):
         """
         self.exchange()
         return None
+
+    def end_round(self, report: RoundReport) -> None:
+        """Act between a round and the question whether to stop, outside the round's accounts."""
 
     def has_converged(self, report: RoundReport) -> bool:
         """Whether to stop. By default the residual must have been below `tolerance` for ten rounds."""
@@ -172,7 +180,7 @@ class Protocol(Capabilities, Stateful):
 
     def send(self, to: str, message: Message) -> None:
         """Send to an address or a role, at the next `exchange`. `PerLink` arrays cover the whole network."""
-        self._platform.send(to, message)
+        self._platform.messenger.send(to, message)
 
     def exchange(self) -> list[Any]:
         """Deliver what has been sent, and all that it sets off, until no party has more to say.
@@ -180,7 +188,7 @@ class Protocol(Capabilities, Stateful):
         The first exchange of a round also calls each party's `start_round`. It returns the messages for
         the coordinator, hop by hop: the plain ones in the order of their senders, then the summed by kind.
         """
-        return self._platform.exchange()
+        return self._platform.messenger.exchange()
 
     def equilibrium(
         self, offers: Floats, near: Floats | None = None, round: int | None = None
@@ -198,7 +206,7 @@ class Protocol(Capabilities, Stateful):
 
     def links_by_rsu(self) -> dict[int, Ints]:
         """The links that routes use, by the number from 0 of the RSU that covers them."""
-        used = np.flatnonzero(np.bincount(self.problem.routes.links))
+        used = np.unique(np.concatenate([block.links for block in self.blocks]))
         return {int(unit): used[self.link_rsu[used] == unit] for unit in np.unique(self.link_rsu[used])}
 
     def measure(self) -> RoundReport:

@@ -151,6 +151,12 @@ def added_by_row(parts: Sequence[tuple[slice, Floats]]) -> Floats:
     return total
 
 
+def joined_answers(rows: Sequence[slice], answers: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
+    """A block's sums and surplus, from those of its shards, which have these `rows` of its pairs."""
+    sums, surplus = zip(*answers, strict=True)
+    return added_by_row(list(zip(rows, sums, strict=True))), np.sum(surplus, axis=0)
+
+
 class UserBlock:
     """A shard of users as a party. `shard` is who they are; what they say goes through their `link`."""
 

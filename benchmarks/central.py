@@ -14,7 +14,7 @@ from scipy.sparse import bsr_array, csc_array, diags_array, eye_array
 from scipy.sparse.linalg import splu
 
 from distroute.arrays import Floats, members, offsets
-from distroute.negotiation.equilibrium.blocks import pair_block
+from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.equilibrium.objective import inequity_of
 from distroute.negotiation.equilibrium.solve import direct_query, solve_equilibrium
 from distroute.negotiation.problem import Costs, Objective, Problem
@@ -28,7 +28,7 @@ class Central:
         """`tolerance` is that of each equilibrium's link flows, as a share of the largest."""
         self._tolerance, self._last = tolerance, None
         self.problem, counts = problem, np.diff(problem.routes.pair_start)
-        self._blocks = [pair_block(problem, np.flatnonzero(counts == count)) for count in np.unique(counts)]
+        self._blocks = pair_blocks(problem, [np.flatnonzero(counts == count) for count in np.unique(counts)])
         users = problem.users
         self._crowds = [(offsets(b.sizes), users.beta[members(users.start, b.pairs)]) for b in self._blocks]
         self._flow = np.zeros(problem.network.link_count)

@@ -9,16 +9,17 @@ import logging
 import os
 import re
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
 import msgpack
 
 from coordinator.fingerprints import Identity, fingerprint
-from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints, State
+from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints, State, Streamed
 from distroute.errors import InputError
 from distroute.io.settings import ResumableSettings
 from distroute.wire import pack, unpack
@@ -136,9 +137,8 @@ class FolderCheckpoints:
     def offer(self, state: Callable[[], State], *, is_last: bool = False) -> None:
         if time.monotonic() < self._due and not is_last:
             return
-        body = pack(self._header) + pack(state())
         try:
-            self._write(body)
+            self._write(chain(_pieces(self._header), _pieces(state())))
         except OSError as error:
             if not self._warned:
                 log.warning(
@@ -149,15 +149,20 @@ class FolderCheckpoints:
             self._warned = True
         self._due = time.monotonic() + self._seconds
 
-    def _write(self, body: bytes) -> None:
+    def _write(self, body: Iterable[bytes]) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         earlier = _stored(self._folder)
         path = self._folder / f"checkpoint-{_number(earlier[0]) + 1 if earlier else 1:06}.msgpack"
         draft = self._folder / _DRAFT
         try:
             with draft.open("wb") as file:
-                file.write(pack(hashlib.sha256(body).digest()))
-                file.write(body)
+                checksum = hashlib.sha256()
+                file.seek(_CHECKSUM_BYTES)
+                for piece in body:
+                    checksum.update(piece)
+                    file.write(piece)
+                file.seek(0)
+                file.write(pack(checksum.digest()))
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(path)
@@ -167,6 +172,20 @@ class FolderCheckpoints:
         for old in earlier:
             if old != reserve:
                 old.unlink(missing_ok=True)
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    """What `pack` would give if each `Streamed` were a list."""
+    if isinstance(value, Streamed):
+        yield msgpack.Packer().pack_array_header(value.count)
+        yield from map(pack, value.items)
+    elif isinstance(value, dict):
+        yield msgpack.Packer().pack_map_header(len(value))
+        for key, item in value.items():
+            yield pack(key)
+            yield from _pieces(item)
+    else:
+        yield pack(value)
 
 
 def _read(path: Path) -> StoredCheckpoint:

@@ -94,7 +94,15 @@ def _costs(costs: LinkCosts) -> dict[str, Any]:
 
 
 def _routes(routes: RouteSet) -> dict[str, Any]:
+    from distroute.network.stored_routes import StoredRoutes, map_parts
+
+    if isinstance(routes, StoredRoutes):
+        return {"parts": list(map_parts(routes, _route_digest))}
     return _stored(routes, "origin destination pair_start route_start links link_count route_ids")
+
+
+def _route_digest(routes: RouteSet) -> str:
+    return fingerprint(_routes(routes))
 
 
 def _stored(record: Any, keys: str) -> dict[str, Any]:

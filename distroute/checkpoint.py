@@ -1,12 +1,20 @@
 """How a long solver keeps its state, without knowing where."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 # Plain data: numbers, text, lists, dictionaries with text keys, and NumPy arrays.
 State = dict[str, Any]
 T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """In a state's dictionaries, a list that is too large to hold: it is written item by item."""
+
+    count: int
+    items: Iterable[Any]
 
 
 class Checkpoints(Protocol):

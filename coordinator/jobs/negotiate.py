@@ -14,7 +14,8 @@ from coordinator.jobs.choice_model import settings_and_choice_model
 from coordinator.plugins import find_class, is_built_in, ship_code
 from coordinator.rounds.deployment import Deployment, open_hosts
 from coordinator.rounds.evaluation import Evaluation, evaluate_agreement
-from coordinator.rounds.hosting.user_sources import require_memory, users_on_workers
+from coordinator.rounds.hosting.memory_check import RouteStore, require_memory
+from coordinator.rounds.hosting.user_sources import users_on_workers
 from coordinator.rounds.messaging.accounts import Accounts
 from coordinator.rounds.messaging.airtime import CellAccounts
 from coordinator.rounds.messaging.router import Router
@@ -24,9 +25,9 @@ from coordinator.rounds.radio.reception import Reception
 from coordinator.rounds.resuming.defaults import former_defaults, todays_defaults
 from coordinator.rounds.resuming.matching import negotiation_checkpoints
 from coordinator.rounds.resuming.privacy_secret import keeping_secret, privacy_of
+from coordinator.rounds.resuming.stored_state import began_in_parts
 from coordinator.session import lazy_session, open_executor, open_session
 from distroute import limits
-from distroute.assignment.route_sets import route_set_gap
 from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
@@ -125,9 +126,8 @@ def _negotiate(
     privacy = privacy_of(options, stored)
     options = options.model_copy(update={"privacy_seed": None})  # protocols and the result get the options
     listed = users_on_workers(source, options, *where)
-    problem, tally = read_problem(
-        source, options, progress=progress, choice_model=choice_model, listed=listed
-    )
+    store = RouteStore(options, *where, is_wanted=began_in_parts(stored))
+    problem, tally = read_problem(source, options, store, progress, choice_model, listed)
     if options.user_tables is None:
         options = options.model_copy(
             update={"user_tables": "csv" if len(problem.users) <= limits.USERS else "none"}
@@ -155,7 +155,8 @@ def _negotiate(
             Router(hosts, accounts), session.workers, behaviour, link_rsu, timeout, privacy
         )
         deployment.use(_with_budget_reserve(problem, options), options)
-        deployment.reception = Reception(problem, coverage, options.seed) if options.radio else None
+        if options.radio:
+            deployment.begin_radio(Reception(problem, coverage, options.seed))
         agreement = Negotiation(protocol, deployment, _closes(source, options), progress).run(checkpoints)
         reception = deployment.end_radio(has_polled=not agreement.personal)
         evaluation = evaluate_agreement(deployment, agreement, progress)
@@ -222,7 +223,6 @@ def _result(
     if accounts.trace and accounts.trace.truncated:
         warnings.append("The trace reached its size limit, and lacks the later messages.")
     status = "stalled" if outcome.failures else agreement.status
-    counts = problem.users.counts.astype(float)
     return NegotiationResult(
         status=status,
         converged=status == "converged",
@@ -237,10 +237,10 @@ def _result(
         demand_read=tally.read,
         demand_used=tally.used,
         demand_intrazonal=tally.intrazonal,
-        route_set_gap=route_set_gap(problem.network, problem.routes, counts, outcome.after.link_time).gap,
+        route_set_gap=evaluation.route_set_gap,
         **accounts.figures(agreement.best_start, len(problem.users)),
         **radio_figures(accounts, agreement.history, reception) if reception else {},
-        party_bytes=deployment.party_bytes,
+        party_bytes=agreement.party_bytes,
         **outcome_tables(outcome, deployment.link_rsu),
         history=pl.DataFrame(
             agreement.history, None if agreement.history else _HISTORY, infer_schema_length=None

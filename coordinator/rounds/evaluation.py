@@ -9,11 +9,13 @@ from coordinator.rounds.messaging.accounts import Accounts
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement
 from distroute.arrays import Floats
+from distroute.assignment.route_sets import route_set_gap
 from distroute.negotiation.equilibrium.objective import MeanObjective, spread_warnings
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.outcome import Outcome, evaluate, share_saved_net
 from distroute.negotiation.evaluation.personal import one_user_a_pair
 from distroute.negotiation.users.behaviour import Behaviour
+from distroute.network.stored_routes import StoredRoutes
 from distroute.progress import Progress
 
 
@@ -23,6 +25,7 @@ class Evaluation:
     hedged_objective: float | None
     share_saved_net_open: float
     share_with_a_quicker_route: float
+    route_set_gap: float
     warnings: tuple[str, ...]
 
 
@@ -36,10 +39,10 @@ def evaluate_agreement(deployment: Deployment, agreement: Agreement, progress: P
         if agreement.offers.any()
         else before
     )
-    shards = [(placed.routes, placed.users.shard.runs) for placed in deployment.shards]
+    shards = [(placed.routes, placed.users.shard.runs) for placed in deployment.placement.shards]
     outcome = evaluate(
         replace(problem, budget=deployment.settings.budget),
-        deployment.user_model,
+        deployment.placement.user_model,
         shards,
         deployment.visit,
         before,
@@ -48,6 +51,10 @@ def evaluate_agreement(deployment: Deployment, agreement: Agreement, progress: P
     )
     hedged = MeanObjective.of(problem, before.view_costs)(after.view_costs) if problem.hedge else None
     warnings = spread_warnings(problem, before.site_moments[0])
+    volume = problem.users.counts.astype(float)
+    gap = route_set_gap(
+        problem.network, problem.routes, volume, outcome.after.link_time, deployment.threads
+    ).gap
     if personal:
         deployment, (before, after) = _one_user_a_pair(deployment, personal.incentive, outcome)
 
@@ -59,8 +66,16 @@ def evaluate_agreement(deployment: Deployment, agreement: Agreement, progress: P
         else [its.costs for its in outcome.states]
     )
     quicker = deployment.problem.users.counts[closed.first_grown].sum() / len(problem.users)
+    if isinstance(problem.routes, StoredRoutes):
+        progress("gathering the routes")
+        outcome = replace(outcome, problem=replace(outcome.problem, routes=problem.routes.in_process()))
     return Evaluation(
-        outcome, hedged, share_saved_net(costs[0], costs[1], problem.value_of_time), float(quicker), warnings
+        outcome=outcome,
+        hedged_objective=hedged,
+        share_saved_net_open=share_saved_net(costs[0], costs[1], problem.value_of_time),
+        share_with_a_quicker_route=float(quicker),
+        route_set_gap=gap,
+        warnings=warnings,
     )
 
 

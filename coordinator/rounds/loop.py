@@ -1,5 +1,6 @@
 """The round loop: starts, rounds, stopping and checkpoints, for any protocol on fixed route sets."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -49,14 +50,27 @@ class LoopState:
 
 class RoundLoop:
     def __init__(self, kind: type[Protocol], deployment: Deployment, state: LoopState, progress: Progress):
-        self._deployment, self._state, self._progress = deployment, state, progress
-        self._settings, self._accounts = deployment.settings, deployment.router.accounts
+        self._deployment = deployment
+        self._state = state
+        self._progress = progress
+        self._settings = deployment.settings
+        self._accounts = deployment.router.accounts
         problem = deployment.problem
         self._objective = MeanObjective.of(problem, state.baseline.view_costs)
-        known = problem if kind.personal_offers else replace(problem, users=Population(problem.users.start))
-        given = deployment.blocks, deployment.link_rsu, state.baseline, deployment.one_agent_a_party
+        setup = Setup(
+            problem=problem
+            if kind.personal_offers
+            else replace(problem, users=Population(problem.users.start)),
+            settings=self._settings,
+            blocks=deployment.blocks_with_links(),
+            link_rsu=deployment.link_rsu,
+            baseline=state.baseline,
+            one_agent_a_party=deployment.placement.one_agent_a_party,
+            messenger=deployment.messenger,
+            equilibrium=deployment.equilibrium,
+        )
         with guarded(COORDINATOR, 0, deployment.timeout, kind.__name__):
-            self._protocol = kind(Setup(known, self._settings, *given, deployment))
+            self._protocol = kind(setup)
             parties = self._protocol.parties()
         seal(self._protocol)
         deployment.load(parties, kind)
@@ -65,7 +79,7 @@ class RoundLoop:
         """The state of the protocol and of all its parties."""
         with self._protocols_turn():
             own = saved_state(self._protocol)
-        return {"protocol": own, "parties": self._deployment.router.snapshot()}
+        return {"protocol": own, "parties": self._deployment.router.states()}
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         restore_state(self._protocol, snapshot["protocol"])
@@ -96,6 +110,7 @@ class RoundLoop:
                     continue
                 report = self._advance()
                 with self._protocols_turn():
+                    protocol.end_round(report)
                     if protocol.has_converged(report):
                         return "converged"
             except DivergenceError as error:
@@ -105,7 +120,8 @@ class RoundLoop:
                         return "stalled"
                 continue
             if state.round == 1 and self._deployment.timeout:
-                self.snapshot()  # a field that cannot be saved should not come to light an hour later
+                # A field that cannot be saved should not come to light an hour later.
+                deque(self.snapshot()["parties"].items, maxlen=0)
             offer_checkpoint(state.round >= self._settings.max_rounds)
         return "max_rounds"
 
@@ -130,7 +146,7 @@ class RoundLoop:
         self._accounts.open_round()
         with self._protocols_turn():
             report = self._protocol.step()
-            if self._deployment.clock.starts_round:
+            if self._deployment.messenger.clock.starts_round:
                 raise RuntimeError("step() must call self.exchange(), or no party acts")
             report = RoundReport(*report) if report else self._protocol.measure()
             figures = {
@@ -184,7 +200,9 @@ class RoundLoop:
         self._protocol.start, self._protocol.round = self._state.start, self._state.round
         state = self._state
         residual = state.history[-1]["residual"] if state.round > 1 else 0.0
-        self._deployment.begin_round(state.start, state.round, self._elapsed, residual, is_opening=is_opening)
+        self._deployment.messenger.begin_round(
+            state.start, state.round, self._elapsed, residual, is_opening=is_opening
+        )
 
     @contextmanager
     def _protocols_turn(self) -> Iterator[None]:

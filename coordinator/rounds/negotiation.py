@@ -15,6 +15,7 @@ from coordinator.rounds.closing import close_baseline, close_routes
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.loop import Candidate, LoopState, RoundLoop
 from coordinator.rounds.radio.surveys import surely_within_budget
+from coordinator.rounds.resuming.stored_state import restored_routes, saved_routes
 from distroute.arrays import Flags, Floats
 from distroute.checkpoint import Checkpoints, State
 from distroute.errors import InputError
@@ -25,12 +26,11 @@ from distroute.negotiation.evaluation.audit import audit
 from distroute.negotiation.evaluation.personal import personal_within_budget
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.route_sets import with_quicker_routes
+from distroute.network.stored_routes import StoredRoutes
 from distroute.progress import Progress
 
-CHECKPOINT_VERSION = 2
 _MOST_PASSES = 3  # of negotiating; a second is nearly always the last
 _NOTABLE_SHARE = 0.002  # of users; if more get a new route under the offers, the parties negotiate again
-_ROUTE_FIELDS = ("origin", "destination", "pair_start", "route_start", "links", "route_ids")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,16 +45,17 @@ class Agreement:
     best_start: int
     history: list[dict[str, Any]]
     figures: dict[str, Any]  # the protocol's own
+    party_bytes: dict[str, int]  # by role, at the end of the last rounds
 
 
 class Negotiation:
     def __init__(self, protocol: type[Protocol], deployment: Deployment, closes: bool, progress: Progress):
-        self._protocol, self._deployment, self._closes, self._progress = (
-            protocol,
-            deployment,
-            closes,
-            progress,
-        )
+        self._protocol = protocol
+        self._deployment = deployment
+        self._closes = closes
+        self._progress = progress
+        self._party_bytes: dict[str, int] = {}
+        self._began_in_parts = isinstance(deployment.problem.routes, StoredRoutes)
         self._pass = 1
 
     def run(self, checkpoints: Checkpoints) -> Agreement:
@@ -70,18 +71,26 @@ class Negotiation:
             if not goes_on:
                 best = self._surely_within_budget(best)
                 return Agreement(
-                    best.offers,
-                    best.personal,
-                    best.flow,
-                    baseline.flow,
-                    status,
-                    best.start,
-                    state.history,
-                    state.figures.get(best.start, {}),
+                    offers=best.offers,
+                    personal=best.personal,
+                    flow=best.flow,
+                    baseline_flow=baseline.flow,
+                    status=status,
+                    best_start=best.start,
+                    history=state.history,
+                    figures=state.figures.get(best.start, {}),
+                    party_bytes=self._party_bytes,
                 )
             self._pass += 1
             rounds = max(row["round"] for row in state.history if row["start"] == best.start)
-            state = LoopState(baseline, best.offers, best.start, best.start, 0, rounds, history=state.history)
+            state = LoopState(
+                baseline=baseline,
+                opening_offers=best.offers,
+                start=best.start,
+                last_start=best.start,
+                earlier_rounds=rounds,
+                history=state.history,
+            )
 
     def _closed_baseline(self, start: Floats | None = None) -> Baseline:
         self._progress("baseline")
@@ -94,10 +103,8 @@ class Negotiation:
         return Baseline.of(point)
 
     def _negotiate(self, state: LoopState, checkpoints: Checkpoints, snapshot: Any) -> Candidate:
-        loop, deployment = (
-            RoundLoop(self._protocol, self._deployment, state, self._progress),
-            self._deployment,
-        )
+        deployment = self._deployment
+        loop = RoundLoop(self._protocol, deployment, state, self._progress)
         if snapshot:
             loop.restore(snapshot)
 
@@ -105,28 +112,26 @@ class Negotiation:
             problem = deployment.problem
             return {
                 "pass": self._pass,
-                "routes": {name: getattr(problem.routes, name) for name in _ROUTE_FIELDS},
+                "began_in_parts": self._began_in_parts,
+                "routes": saved_routes(problem.routes),
                 "route_utility": problem.route_utility,
                 "loop": to_plain(state),
                 "snapshot": loop.snapshot(),
-                "serial": deployment.clock.serial,
+                "serial": deployment.messenger.clock.serial,
                 "accounts": deployment.router.accounts.state(),
             }
 
         best = loop.run(lambda is_last: checkpoints.offer(stored, is_last=is_last))
-        deployment.party_bytes = dict(deployment.router.footprint())
+        self._party_bytes = dict(deployment.router.footprint())
         return best
 
     def _resume(self, stored: State) -> LoopState:
         deployment, self._pass = self._deployment, stored["pass"]
         if self._pass > 1:
             self._drop_leavers()
-        if routes := stored["routes"]:
-            routes = routes | {"route_ids": routes["route_ids"] and tuple(routes["route_ids"])}
-            problem = deployment.problem
-            problem = replace(
-                problem, routes=replace(problem.routes, **routes), route_utility=stored["route_utility"]
-            )
+        if stored["routes"]:
+            routes = restored_routes(deployment.problem.routes, stored.pop("routes"))
+            problem = replace(deployment.problem, routes=routes, route_utility=stored["route_utility"])
             deployment.use(problem, deployment.settings)
         # A checkpoint of format 1 has no baseline.
         baseline = stored["loop"].get("baseline") or to_plain(self._closed_baseline())
@@ -136,7 +141,7 @@ class Negotiation:
                 f"starts = {deployment.settings.starts}: the checkpoint is in start {state.start}; "
                 "give at least that many, or run again without --resume"
             )
-        deployment.clock = deployment.clock._replace(serial=max(stored["serial"], deployment.clock.serial))
+        deployment.messenger.resume(stored["serial"])
         deployment.router.accounts.restore(stored["accounts"])
         return state
 
@@ -145,10 +150,12 @@ class Negotiation:
         if best.personal:
             scaled = personal_within_budget(deployment.problem, best.personal.offers)
             return replace(best, personal=replace(best.personal, offers=scaled))
-        if not (deployment.problem.budget and deployment.settings.radio and best.offers.any()):
+        budget = deployment.problem.budget
+        if not (budget and deployment.settings.radio and best.offers.any()):
             return best
-        given = deployment.problem.budget, deployment.settings.radio, deployment.user_model.is_logit
-        point = surely_within_budget(best.offers, best.flow, deployment.equilibrium, *given)
+        point = surely_within_budget(
+            best.offers, best.flow, deployment.equilibrium, deployment.placement, budget
+        )
         return replace(best, offers=point.offers, flow=point.flow) if point else best
 
     def _without_churn(self, best: Candidate) -> Candidate:
@@ -164,9 +171,7 @@ class Negotiation:
         steady = settings.model_copy(
             update={"radio": settings.radio.model_copy(update={"leave": 0, "join": 0})}
         )
-        self._deployment.use(problem if churn.remaining.all() else problem.among(churn.remaining), steady)
-        if reception := self._deployment.reception:
-            self._deployment.reception = reception.among(churn.remaining, self._deployment.problem)
+        self._deployment.keep_users(churn.remaining, steady)
         return np.add.reduceat(churn.remaining, problem.users.start[:-1])[problem.routes.pair] > 0
 
     def _close_under_offers(

@@ -3,12 +3,14 @@
 Each pair is judged by its own routes alone, so any part of the pairs can be pruned apart from the rest.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from distroute.arrays import Flags, Floats, Ints, members, offsets
+from distroute.arrays import Flags, Floats, Ints
 from distroute.network.routes import RouteSet
+from distroute.network.stored_routes import parts_of, rewritten
 
 
 class DetourBound(NamedTuple):
@@ -32,21 +34,29 @@ class Pruning:
 
     def __init__(self, bound: DetourBound):
         self._bound = bound
-        self._dropped = np.zeros(0, dtype=np.uint64)
+        self._dropped: Sequence[np.ndarray] = ()  # the signatures, by part of the routes
 
-    def routes_to_drop(self, routes: RouteSet, route_time: Floats) -> Flags:
-        drop = self._bound.exceeded(routes.pair_start, route_time)
-        slow = np.flatnonzero(drop)
-        if len(slow):
-            links = routes.links[members(routes.route_start, slow)]
-            start = offsets(np.diff(routes.route_start)[slow])
-            signature = route_signatures(links, start, routes.link_count)
-            drop[slow] = ~np.isin(signature, self._dropped)
-            self._dropped = np.union1d(self._dropped, signature)
-        return drop
+    def pruned(self, routes: RouteSet, time: Floats) -> tuple[RouteSet, Flags]:
+        """The set without its detours at these link times, and which of its routes are kept."""
+        dropped = self._dropped or [np.zeros(0, dtype=np.uint64)] * len(parts_of(routes))
+        routes, by_part = rewritten(routes, _pruned, self._bound, time, by_part=[dropped])
+        kept, self._dropped = zip(*by_part, strict=True)
+        return routes, np.concatenate(kept)
 
 
-def route_signatures(links: Ints, route_start: Ints, link_count: int) -> np.ndarray:
+def _pruned(
+    routes: RouteSet, dropped: np.ndarray, bound: DetourBound, time: Floats
+) -> tuple[RouteSet, tuple[Flags, np.ndarray]]:
+    slow = np.flatnonzero(bound.exceeded(routes.pair_start, routes.along(time)))
+    kept = np.ones(routes.route_count, dtype=bool)
+    if not len(slow):
+        return routes, (kept, dropped)
+    signature = route_signatures(routes.select(slow))
+    kept[slow] = np.isin(signature, dropped)
+    return routes.select(np.flatnonzero(kept)), (kept, np.union1d(dropped, signature))
+
+
+def route_signatures(routes: RouteSet) -> np.ndarray:
     """A loop-free route is known by its set of links, and so by a sum of random 64-bit link labels."""
-    labels = np.random.default_rng(0).integers(2**64, size=link_count, dtype=np.uint64)
-    return np.add.reduceat(labels[links], route_start[:-1])
+    labels = np.random.default_rng(0).integers(2**64, size=routes.link_count, dtype=np.uint64)
+    return np.add.reduceat(labels[routes.links], routes.route_start[:-1])

@@ -1,11 +1,13 @@
 """The routes that a model's travellers choose among, and how much such a set leaves out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distroute.arrays import Floats, members, offsets
+from distroute.arrays import Floats, Ints
 from distroute.assignment.closing import SLACK, least_times
 from distroute.assignment.problem import Problem
 from distroute.assignment.pruning import route_signatures
@@ -20,10 +22,20 @@ from distroute.network.demand import Demand
 from distroute.network.graph import Network
 from distroute.network.paths import pair_costs
 from distroute.network.routes import RouteSet, joined
+from distroute.network.stored_routes import (
+    StoredRoutes,
+    map_parts,
+    origin_cuts,
+    rewritten,
+    shared_with,
+    stored,
+)
 from distroute.progress import Progress, silent
 
 # For an equilibrium that only guides or judges a route set.
 _GUIDE: dict[str, Any] = {"gap": 1e-6, "max_iterations": 200}
+# A region takes three times as long to 1e-6. At 1e-3, the first routes would overstate a saving by 4%.
+_GUIDE_IN_PARTS = _GUIDE | {"gap": 1e-4}
 _WARNING_GAP = 0.05
 _WARNING_SHARE = 0.02
 
@@ -38,47 +50,87 @@ def choose_routes(
     method: str = "shortest",
     executor: Executor = IN_PROCESS,
     progress: Progress = silent,
+    in_parts: bool = False,
 ) -> RouteSet:
     """The scenario's `routes` table if it has one, or else up to `count` generated routes a pair.
 
     For `closed` these are the `equilibrium` routes, which the caller then closes under its own model.
+    With `in_parts` a large set is made and kept in the executor's store, and lasts only as long as that.
     """
     problem = Problem.of_demand(network, costs, demand)
-    return choose_class_routes(scenario, problem, count, method, executor, progress)
+    return choose_class_routes(scenario, problem, count, method, executor, progress, in_parts=in_parts)
 
 
 def choose_class_routes(
-    scenario: Scenario, problem: Problem, count: int, method: str, executor: Executor, progress: Progress
+    scenario: Scenario,
+    problem: Problem,
+    count: int,
+    method: str,
+    executor: Executor,
+    progress: Progress,
+    *,
+    in_parts: bool = False,
 ) -> RouteSet:
     """As `choose_routes`, for the pairs of all classes. Each class's routes follow its own costs."""
-    network, table = problem.network, scenario.optional("routes")
-    if table is not None:
-        return read_routes(table, network, problem.origin, problem.destination)
-    guided = method in ("equilibrium", "closed")
-    if guided:
-        guide = solve_deterministic(problem, executor=executor, progress=progress, **_GUIDE)
-    cost = choice_costs(problem, guide.flow if guided else np.zeros(network.link_count))
-    generate = penalty_routes if method == "penalty" else shortest_routes
-    routes = joined(
-        [
-            generate(network, own, users.demand.origin, users.demand.destination, count, executor, progress)
-            for users, own in zip(problem.classes, cost, strict=True)
-        ]
+    network = problem.network
+    if (table := scenario.optional("routes")) is not None:
+        given = read_routes(table, network, problem.origin, problem.destination)
+        return stored(given, executor) if in_parts else given
+    cuts = origin_cuts(problem.origin, network.link_count) if in_parts else [slice(None)]
+    if method in ("equilibrium", "closed"):
+        accuracy = _GUIDE if len(cuts) == 1 else _GUIDE_IN_PARTS
+        guide = solve_deterministic(problem, cuts=cuts, executor=executor, progress=progress, **accuracy)
+        used, route_flow, flow = guide.routes, guide.route_flow, guide.flow
+    else:
+        used = RouteSet.none(problem.origin, problem.destination, network.link_count)
+        used = stored(used, executor) if in_parts else used
+        route_flow = np.zeros(0)
+        flow = np.zeros(network.link_count)
+    if len(cuts) > 1:
+        progress("finding routes")
+    generator = partial(
+        penalty_routes if method == "penalty" else shortest_routes,
+        count=count,
+        executor=executor if len(cuts) == 1 else IN_PROCESS,
+        progress=progress if len(cuts) == 1 else silent,
+    )
+    routes, _ = rewritten(
+        used,
+        _filled_up,
+        shared_with(used, network.unlabelled),
+        choice_costs(problem, flow),
+        generator,
+        count,
+        by_part=[[problem.pair_class[cut] for cut in cuts]],
+        by_route=[route_flow],
     )
     reject_unreachable(network, routes.origin, routes.destination, np.diff(routes.pair_start) == 0)
-    return _busiest_first(guide.routes, guide.route_flow, routes, count) if guided else routes
+    return routes
 
 
-def _busiest_first(used: RouteSet, flow: Floats, spare: RouteSet, count: int) -> RouteSet:
-    """Each pair's used routes by falling flow, then its spare ones, without repeats, up to `count`."""
-    both, pair = joined([used, spare]), np.concatenate([used.pair, spare.pair])
+def _filled_up(
+    used: RouteSet,
+    pair_class: Ints,
+    flow: Floats,
+    network: Network,
+    class_cost: Floats,
+    generator: Callable[..., RouteSet],
+    count: int,
+) -> tuple[RouteSet, None]:
+    """Each pair's used routes by falling flow, then generated ones, without repeats, up to `count`."""
+    classes = [(class_cost[index], pair_class == index) for index in np.unique(pair_class)]
+    spare = joined(
+        [generator(network, cost, used.origin[own], used.destination[own]) for cost, own in classes]
+    )
+    if not used.route_count:
+        return spare, None
+    both = joined([used, spare])
+    pair = np.concatenate([used.pair, spare.pair])
     order = np.lexsort((np.concatenate([-flow, np.zeros(spare.route_count)]), pair))
-    signature = route_signatures(both.links, both.route_start, both.link_count) + pair.astype(np.uint64)
+    signature = route_signatures(both) + pair.astype(np.uint64)
     order = order[np.sort(np.unique(signature[order], return_index=True)[1])]
     order = order[np.arange(len(order)) - np.searchsorted(pair[order], pair[order]) < count]
-    starts = offsets(np.bincount(pair[order])), offsets(np.diff(both.route_start)[order])
-    links = both.links[members(both.route_start, order)]
-    return RouteSet(used.origin, used.destination, *starts, links, used.link_count)
+    return both.select(order, pair[order]).take(slice(used.pair_count)), None
 
 
 @dataclass(frozen=True)
@@ -148,8 +200,14 @@ def route_set_distance(
 
 def _best_costs(network: Network, routes: RouteSet, cost: Floats, executor: Executor) -> Floats:
     """(2, pairs): the least cost within the set, and in the network."""
-    within = least_times(routes, cost)
-    return np.array([within, pair_costs(network, cost, routes.origin, routes.destination, executor)])
+    searching = IN_PROCESS if isinstance(routes, StoredRoutes) else executor
+    searched = shared_with(routes, network.unlabelled)
+    return np.hstack(list(map_parts(routes, _best_costs_of_part, searched, cost, searching)))
+
+
+def _best_costs_of_part(routes: RouteSet, network: Network, cost: Floats, executor: Executor) -> Floats:
+    free = pair_costs(network, cost, routes.origin, routes.destination, executor)
+    return np.array([least_times(routes, cost), free])
 
 
 def _gap_of(volume: Floats, within: Floats, free: Floats) -> RouteSetGap:

@@ -13,6 +13,10 @@ from distroute.negotiation.users.population import Population, Users
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet, path_sizes
+from distroute.network.stored_routes import map_parts
+
+_MANY_PAIRS = 20_000  # a product with their routes then takes as long as a call to the actors
+_MANY_LINKS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +74,15 @@ class Problem:
         """By route: the utility that depends on neither offers nor times."""
         if not self.path_size:
             return self.route_utility
-        return self.route_utility + self.path_size * np.log(path_sizes(self.routes, self.link_length))
+        terms = self.path_size, self.link_length
+        return np.concatenate(
+            list(map_parts(self.routes, fixed_utility, *terms, by_route=[self.route_utility]))
+        )
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its blocks live on the actors, and its solvers spare exchanges by inexact steps."""
+        return self.routes.pair_count >= _MANY_PAIRS or self.network.link_count >= _MANY_LINKS
 
     @property
     def view_scales(self) -> Floats:
@@ -106,6 +118,10 @@ class Problem:
         )
         utility = self.route_utility[members(self.routes.pair_start, pairs)]
         return replace(self, routes=self.routes.take(pairs), users=rest, route_utility=utility)
+
+
+def fixed_utility(routes: RouteSet, given: Floats, path_size: float, link_length: Floats) -> Floats:
+    return given + path_size * np.log(path_sizes(routes, link_length))
 
 
 @dataclass(frozen=True)

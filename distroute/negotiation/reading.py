@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -102,12 +102,15 @@ def _survey_weights(users: Table) -> Iterator[str]:
 def read_problem(
     scenario: Scenario,
     settings: NegotiateSettings,
-    executor: Executor = IN_PROCESS,
+    route_store: Callable[[Network, Demand], Executor | None] = lambda network, demand: None,
     progress: Progress = silent,
     choice_model: ChoiceModel | None = None,
     listed: ListedUsers | None = None,
 ) -> tuple[Problem, DemandTally]:
-    """`listed` stands for the table of users, if that has been read elsewhere."""
+    """`listed` stands for the table of users, if that has been read elsewhere.
+
+    `route_store` is asked before any route is sought. It may give an executor to make and keep them in parts.
+    """
     if settings.peak:
         raise InputError("peak: the negotiation has no departure times yet")
     network, costs = read_network(scenario), read_costs(scenario)
@@ -142,6 +145,7 @@ def read_problem(
 
     scale, changes = (1.0, []) if choice_model else logit_scale_of(settings, users if listed else None)
     notes += changes
+    store = route_store(network, travelling)
     routes = choose_routes(
         scenario,
         network,
@@ -149,8 +153,9 @@ def read_problem(
         travelling,
         count=settings.routes,
         method=settings.route_method,
-        executor=executor,
+        executor=store or IN_PROCESS,
         progress=progress,
+        in_parts=store is not None,
     )
     if not (unit or listed or "time_unit" in settings.model_fields_set):
         notes += _unlikely_minutes(routes, costs, travelling)
@@ -308,7 +313,7 @@ def _nodes(group: str, ids: list[str], network: Network) -> Ints:
 
 def _unlikely_minutes(routes: RouteSet, costs: LinkCosts, demand: Demand) -> list[str]:
     """The default values of time are per minute, so another unit makes travellers 60 times off."""
-    quickest = np.minimum.reduceat(routes.incidence @ costs.time(0.0), routes.pair_start[:-1])
+    quickest = np.minimum.reduceat(routes.along(costs.time(0.0)), routes.pair_start[:-1])
     mean, (least, most) = float(np.average(quickest, weights=demand.volume)), _LIKELY_MINUTES
     if not mean or least <= mean <= most:
         return []

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from distroute.arrays import Floats
-from distroute.assignment.closing import GrownRoutes, add_quicker_routes, admissible_routes, selected_routes
+from distroute.assignment.closing import GrownRoutes, add_quicker_routes, admissible_routes
 from distroute.assignment.pruning import Pruning
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor
 from distroute.negotiation.problem import ChoiceModel, Problem
-from distroute.network.route_loading import route_totals
+from distroute.network.routes import RouteSet
+from distroute.network.stored_routes import map_parts
 
 
 def with_quicker_routes(
@@ -31,18 +32,21 @@ def with_quicker_routes(
     )
     if not grown.grew.any():
         return problem, grown
-    utility = model.utility(grown.routes) if model else grown.carry_with_means(problem.route_utility)
+    if model:
+        utility = _utility(model, grown.routes)
+    else:
+        utility = problem.route_utility
+        utility = grown.carry_with_means(utility) if utility.any() else np.zeros(0)
     return replace(problem, routes=grown.routes, route_utility=utility), grown
 
 
 def without_detours(problem: Problem, time: Floats, pruning: Pruning) -> Problem:
     """One pass of pruning at these link times. It is the same problem if no route is dropped."""
-    drop = pruning.routes_to_drop(problem.routes, route_totals(problem.routes, time))
-    if not drop.any():
+    routes, kept = pruning.pruned(problem.routes, time)
+    if kept.all():
         return problem
-    kept = np.flatnonzero(~drop)
-    routes = selected_routes(problem.routes, kept)
-    utility = problem.choice_model.utility(routes) if problem.choice_model else problem.route_utility[kept]
+    model = problem.choice_model
+    utility = _utility(model, routes) if model else problem.route_utility[kept]
     return replace(problem, routes=routes, route_utility=utility)
 
 
@@ -57,7 +61,7 @@ def with_choice_model(problem: Problem, model: ChoiceModel, mean_beta: float) ->
     notes, given = list(model.notes), problem.routes
     if problem.route_utility.any():
         notes.append("The routes' column utility is ignored, since choice_model gives their utility.")
-    generated = given.route_ids is None
+    generated = not given.has_ids
     routes = admissible_routes(
         problem.network, given, model.admissible, problem.costs.time(0.0) if generated else None
     )
@@ -67,8 +71,12 @@ def with_choice_model(problem: Problem, model: ChoiceModel, mean_beta: float) ->
             f"choice_model: its constraints leave {len(empty):,} of the pairs without a route, the first "
             f"from {' to '.join(map(repr, ends))}; list a route that meets them in routes.csv, or loosen them"
         )
-    if dropped := int((~model.admissible(given)).sum()):
+    if dropped := sum(int((~fit).sum()) for fit in map_parts(given, model.admissible)):
         notes.append(f"{dropped:,} of {given.route_count:,} routes break the constraints of choice_model.")
     return replace(
-        problem, routes=routes, route_utility=model.utility(routes), logit_scale=scale, choice_model=model
+        problem, routes=routes, route_utility=_utility(model, routes), logit_scale=scale, choice_model=model
     ), notes
+
+
+def _utility(model: ChoiceModel, routes: RouteSet) -> Floats:
+    return np.concatenate(list(map_parts(routes, model.utility)))

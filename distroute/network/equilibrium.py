@@ -29,6 +29,8 @@ class Loading:
     surplus: float
     # The first-order fall in link flows that a rise in link times brings. Valid until the next loading.
     diversion: Callable[[Floats], Floats]
+    # Its diagonal. Where products are dear, giving it has the solver precondition and shorten its solves.
+    diagonal: Callable[[], Floats] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +71,7 @@ def logit_equilibrium(
         if point.weight < 1 and point.is_near:
             point, may_soften = _next_stage(point, costs, load), False
             continue
-        direction = _newton_direction(point, point.excess)
+        direction = _newton_direction(point, point.excess, enough=tolerance / max(point.residual, tolerance))
         error = np.abs(costs.time(point.moved(direction)) - point.time).max()
         if point.weight == 1 and error <= _ROUND_OFF * point.time.max():
             correction = point.slope * _newton_direction(point, point.excess, 1e-10)
@@ -154,8 +156,20 @@ def _line_search(
     return _Point.at(point.flow, point.weight, costs, load), 0.0
 
 
-def _newton_direction(point: _Point, excess: Floats, accuracy: float | None = None) -> Floats:
-    return newton_direction(point.flow, point.diversion, point.slope, excess, accuracy)
+def _newton_direction(
+    point: _Point, excess: Floats, accuracy: float | None = None, enough: float = 0.0
+) -> Floats:
+    """`enough` is the share of the residual that may be left when the solver stops."""
+    if point.loading.diagonal is None:
+        return newton_direction(point.flow, point.diversion, point.slope, excess, accuracy)
+    accuracy = accuracy or float(np.clip(enough / 20, _usual_accuracy(point.flow, excess), 1e-2))
+    diagonal = point.weight * point.loading.diagonal()
+    return newton_direction(point.flow, point.diversion, point.slope, excess, accuracy, diagonal)
+
+
+def _usual_accuracy(flow: Floats, excess: Floats) -> float:
+    closeness = np.linalg.norm(excess) / max(float(np.linalg.norm(flow)), 1e-300)
+    return float(np.clip(closeness, 1e-6, 1e-2))
 
 
 def newton_direction(
@@ -164,14 +178,37 @@ def newton_direction(
     slope: Floats,
     excess: Floats,
     accuracy: float | None = None,
+    diagonal: Floats | None = None,
 ) -> Floats:
-    """Solve (I + S D) d = -excess in its symmetric form, S being the diversion and D the slopes."""
-    size, root = len(excess), np.sqrt(slope)
-    system = LinearOperator((size, size), lambda u: u + root * diversion(root * u), dtype=float)
-    closeness = np.linalg.norm(excess) / max(float(np.linalg.norm(flow)), 1e-300)
-    scaled, _ = cg(
-        system, -root * excess, rtol=accuracy or float(np.clip(closeness, 1e-6, 1e-2)), maxiter=2000
-    )
+    """Solve (I + S D) d = -excess, S being the diversion and D the slopes."""
+    root = np.sqrt(slope)
+    accuracy = accuracy or _usual_accuracy(flow, excess)
+    scaled = after_diversion(root, diversion, -root * excess, accuracy, diagonal)
     # Dividing by the root keeps the solve's error small; a flat link can only follow the others.
     steep = root > 1e-6 * root.max(initial=0.0)
     return np.where(steep, scaled / np.where(steep, root, 1.0), -excess - diversion(root * scaled))
+
+
+def after_diversion(
+    root: Floats,
+    diversion: Callable[[Floats], Floats],
+    right: Floats,
+    accuracy: float,
+    diagonal: Floats | None = None,
+) -> Floats:
+    """Solve (I + R S R) u = right by conjugate gradients, where R = diag(`root`) is the root of the slopes.
+
+    R u is what is left of a rise R `right` in link times once the choosers have answered it. `diagonal` is
+    that of S, for a Jacobi preconditioner.
+    """
+
+    def product(flat: Floats) -> Floats:
+        return flat + (root * diversion(root * flat.reshape(root.shape))).ravel()
+
+    shape = root.size, root.size
+    jacobi = None
+    if diagonal is not None:
+        scale = 1 + (root**2 * diagonal).ravel()
+        jacobi = LinearOperator(shape, lambda flat: flat / scale, dtype=float)
+    system = LinearOperator(shape, product, dtype=float)
+    return cg(system, right.ravel(), rtol=accuracy, maxiter=2000, M=jacobi)[0].reshape(root.shape)

@@ -4,6 +4,7 @@ The functions here treat a plain `RouteSet` as one part in this process, so each
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -121,6 +122,21 @@ def stored(routes: RouteSet, executor: Executor) -> RouteSet:
     if len(cuts) == 1 or isinstance(routes, StoredRoutes):
         return routes
     return assembled(routes, cuts, executor.store(_outlined, map(routes.take, cuts)), executor)
+
+
+def with_parts(like: RouteSet, parts: Sequence[RouteSet]) -> RouteSet:
+    """The set of these consecutive parts, stored where the routes of `like` are."""
+    if len(parts) == 1:
+        return parts[0]
+    executor = _executor_of(like)
+    cuts = [slice(*ends) for ends in pairwise(offsets([part.pair_count for part in parts]).tolist())]
+    pairs = RouteSet.none(
+        origin=np.concatenate([part.origin for part in parts]),
+        destination=np.concatenate([part.destination for part in parts]),
+        link_count=like.link_count,
+    )
+    pairs = replace(pairs, route_ids=() if like.has_ids else None)
+    return assembled(pairs, cuts, executor.store(_outlined, parts), executor)
 
 
 def assembled(

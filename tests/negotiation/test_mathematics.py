@@ -21,7 +21,7 @@ from distroute.negotiation.reading import read_problem, spread_users
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm import projection
 from distroute.negotiation.solvers.link_admm.bounded_qp import minimise_above
-from distroute.negotiation.solvers.link_admm.group_metric import link_matrices
+from distroute.negotiation.solvers.link_admm.group_matrices import matrices
 from distroute.negotiation.solvers.link_admm.group_step import LocalProblem, local_model
 from distroute.negotiation.solvers.link_admm.group_variables import Copies, Iterate, Metric
 from distroute.negotiation.users.responses import (
@@ -147,7 +147,7 @@ def test_sparse_projection_matrices_equal_the_dense_formulas(seed):
                 time += 2 * sites[0, site] * block.sizes[w] * np.outer(gap, gap)
         kept, own = slice(links + 2), slice(links + 2, None)
         time = time[kept, kept] - time[kept, own] @ np.linalg.solve(time[own, own], time[own, kept])
-        for sparse, dense in zip(link_matrices(block, metric, sites), (flow[kept, kept], time), strict=True):
+        for sparse, dense in zip(matrices(block, metric, sites), (flow[kept, kept], time), strict=True):
             assert sparse.toarray() == pytest.approx(np.triu(dense), abs=1e-10)
 
 

@@ -131,7 +131,7 @@ def test_the_adjoint_gradient_agrees_with_finite_differences(seed):
     objective = MeanObjective.of(problem, baseline.view_costs)
     weights, gradient = objective.weights(point.site_moments), np.zeros(len(offers))
     price = link_prices(problem.costs, point.flow, point.responses, weights)
-    for answer in point.responses.blocks:
+    for answer in point.responses.blocks.blocks:
         gradient[answer.block.routes] = answer.offer_gradient(weights, price) / objective.unit
     steps = 1e-4 * np.eye(len(offers))
     slopes = [

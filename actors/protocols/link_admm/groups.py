@@ -31,15 +31,19 @@ class Groups(GroupParty):
 
     def __init__(self, number: int, settings: NegotiateSettings, groups: GroupBlock, link_count: int):
         super().__init__(number, settings, groups.block)
-        self._groups, self._link_count = groups, link_count
+        self._groups = groups
+        self._link_count = link_count
         self._down = self.add_channel("down", Hop(COORDINATOR, GROUPS, 0, 4), groups.block.pairs)
         self._up = self.add_channel("up", Hop(GROUPS, COORDINATOR, 3, 4), groups.block.pairs)
 
     def receive(self, message: Message) -> None:
         match message:
+            case kinds.GroupOffers():
+                self.offer = message.offer
             case kinds.GroupOpening():
-                self.offer, self.opening, self.consensus = message.offer, _fields(OpeningPoint, message), None
-                self.send(USERS, Offer(message.offer, self._groups.route_times(message.time), opening=True))
+                self.opening = _fields(OpeningPoint, message)
+                self.consensus = None
+                self.send(USERS, Offer(self.offer, self._groups.route_times(message.time), opening=True))
             case kinds.GroupConsensus():
                 self.consensus = _fields(Consensus, message)
                 self._step(self.consensus)
@@ -49,6 +53,9 @@ class Groups(GroupParty):
                 refresh = self.consensus is None or self.consensus.refresh
                 self.opening = self.consensus = None
                 self.send(COORDINATOR, self._on_the_network(proposal, refresh))
+            case kinds.ProjectionRequest():
+                products = self._groups.projection_products(self.state, message.links, message.sites)
+                self.send(COORDINATOR, kinds.ProjectionProducts(*products))
             case kinds.OfferRequest():
                 self._down.acknowledge(self.round, {})
                 self._up.acknowledge(self.round, {"offer": self.state.iterate.offer})
@@ -78,7 +85,8 @@ class Groups(GroupParty):
 
     def _on_the_network(self, own: Proposal, refresh: bool) -> kinds.GroupProposal:
         """A block numbers its own links and then the site groups; the sum over blocks needs one numbering."""
-        (views, sites, _), links = own.site_moments.shape, len(self.links)
+        views, sites, _ = own.site_moments.shape
+        links = len(self.links)
         width = self._link_count + sites
         place = (width * np.arange(views)[:, None] + np.r_[self.links, self._link_count : width]).ravel()
 
@@ -88,15 +96,15 @@ class Groups(GroupParty):
             return csr_array((values, tuple(place.astype(np.int32)[cells])), shape=(views * width,) * 2)
 
         return kinds.GroupProposal(
-            own.flow[:, :links],
-            own.pull[:, :links],
-            own.curvature[:, :links],
-            own.pull[:, links:],
-            own.totals,
-            own.spending,
-            own.site_moments,
-            matrix(own.flow_cells, own.flow_values),
-            matrix(own.time_cells, own.time_values),
+            flow=own.flow[:, :links],
+            pull=own.pull[:, :links],
+            curvature=own.curvature[:, :links],
+            site_pull=own.pull[:, links:],
+            totals=own.totals,
+            spending=own.spending,
+            site_moments=own.site_moments,
+            flow_matrix=matrix(own.flow_cells, own.flow_values),
+            time_matrix=matrix(own.time_cells, own.time_values),
         )
 
 

@@ -7,7 +7,8 @@ from distroute.arrays import Floats
 
 
 class GroupOpening(Message):
-    offer: Floats
+    """It follows each block's own `GroupOffers`."""
+
     time: Floats
     price: Floats
     curvature: Floats
@@ -44,6 +45,19 @@ class GroupProposal(SummedMessage):
     # Upper triangles of the projection's matrices, over each view's links and site groups, at a refresh.
     flow_matrix: csr_array | None
     time_matrix: csr_array | None
+
+
+class ProjectionRequest(Message):
+    """Asks the gateways for the products of their parts of the projection's matrices with two vectors."""
+
+    only_asks = True
+    links: PerLink  # (2, views, links): prices, and times
+    sites: Floats  # (views, site groups): their mean times
+
+
+class ProjectionProducts(SummedMessage):
+    links: PerLink
+    sites: Floats
 
 
 class OfferRequest(Message):
@@ -88,6 +102,8 @@ MESSAGES = (
     GroupOpening,
     GroupConsensus,
     GroupProposal,
+    ProjectionRequest,
+    ProjectionProducts,
     OfferRequest,
     GroupOffers,
     RsuOpening,

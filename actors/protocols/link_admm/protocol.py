@@ -1,10 +1,13 @@
-"""The coordinator of link-admm: it asks everyone, and projects their proposals onto agreement."""
+"""The coordinator of link-admm: it asks everyone, and projects their proposals onto agreement.
+
+Groups hold route flows h and route times tau, and RSUs hold link flows x and link times y. They agree when
+x = A'h and tau = A y. The multiplier of the first is the links' `price`.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from actors.faults import DivergenceError
-from actors.messages import Message
 from actors.party import GROUPS, RSUS, Party
 from actors.protocol import Protocol, RoundReport, Setup
 from actors.protocols.link_admm import messages as kinds
@@ -19,7 +22,12 @@ from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Programme
 from distroute.negotiation.solvers.link_admm.link_step import flow_curvature, link_reach
-from distroute.negotiation.solvers.link_admm.projection import Projection, with_diagonal
+from distroute.negotiation.solvers.link_admm.projection import (
+    MOST_FACTORISED,
+    Projection,
+    projected_by_products,
+    with_diagonal,
+)
 from distroute.negotiation.solvers.link_admm.search import (
     OfferSearch,
     RoundEstimate,
@@ -46,12 +54,13 @@ class LinkAdmm(Protocol):
     curvature: tuple[Floats, Floats]  # (views, links): in flows, and in times
     budget_price: float
     site_moments: Floats
-    matrices: list[csr_array]  # of the projection
+    matrices: list[csr_array]  # of the projection; only their diagonals if it is matrix-free
     estimate: RoundEstimate
 
     def __init__(self, setup: Setup):
         super().__init__(setup)
         self._links = self.problem.network.link_count
+        self._is_matrix_free = self.problem.is_large and self._links > MOST_FACTORISED
         self._factorised: dict[str, Projection] = {}  # made from `matrices` when it is first needed
 
     @classmethod
@@ -59,9 +68,14 @@ class LinkAdmm(Protocol):
         return default_starts(problem, settings)
 
     def parties(self) -> list[Party]:
-        problem, by_rsu = self.problem, self.links_by_rsu()
-        budget = None if problem.budget is None else problem.budget / len(problem.users)
-        programme = Programme(problem.value_of_time, problem.view_scales, budget)
+        problem = self.problem
+        by_rsu = self.links_by_rsu()
+        programme = Programme(
+            value_of_time=problem.value_of_time,
+            scales=problem.view_scales,
+            budget_per_user=None if problem.budget is None else problem.budget / len(problem.users),
+            is_matrix_free=self._is_matrix_free,
+        )
         parts = (
             list(by_rsu.values())
             if self.one_agent_a_party
@@ -83,23 +97,41 @@ class LinkAdmm(Protocol):
         self._search.begin(offers)
 
     def step(self) -> RoundReport:
-        parameters, links = self._search.next_round(), self._links
-        objective, factor, notable, refresh, momentum = parameters
-        weights = objective.weights(self.site_moments)
-        time, price = self.time[:, :links], self.price[:, :links]
-        sites = weights.view, weights.site, self.time[:, links:]
-        self.send(
-            GROUPS,
-            kinds.GroupConsensus(
-                time, price, self.curvature[0], self.budget_price, *sites, factor, notable, refresh, momentum
-            ),
+        parameters = self._search.next_round()
+        weights = parameters.objective.weights(self.site_moments)
+        time = self.time[:, : self._links]
+        price = self.price[:, : self._links]
+        to_groups = kinds.GroupConsensus(
+            time=time,
+            price=price,
+            curvature=self.curvature[0],
+            budget_price=self.budget_price,
+            view_weight=weights.view,
+            site_weight=weights.site,
+            site_mean=self.time[:, self._links :],
+            penalty_factor=parameters.penalty_factor,
+            notable_change=parameters.notable_change,
+            refresh=parameters.refresh,
+            momentum=parameters.momentum,
         )
-        self.send(RSUS, kinds.RsuConsensus(price, time, self.curvature[1], factor, refresh, momentum))
-        self._project(parameters)
+        to_rsus = kinds.RsuConsensus(
+            price=price,
+            time=time,
+            curvature=self.curvature[1],
+            penalty_factor=parameters.penalty_factor,
+            refresh=parameters.refresh,
+            momentum=parameters.momentum,
+        )
+        self.send(GROUPS, to_groups)
+        self.send(RSUS, to_rsus)
+        self._agree(parameters)
         return RoundReport(self.estimate.objective, self.estimate.residual)
 
+    def end_round(self, report: RoundReport) -> None:
+        self._search.end_round(self.estimate)
+
     def has_converged(self, report: RoundReport) -> bool:
-        return self._search.has_converged(self.estimate)
+        return self.search.has_converged
 
     def offers(self) -> Floats:
         best = self._search.finish()
@@ -119,54 +151,103 @@ class LinkAdmm(Protocol):
         return offers
 
     def open_at(self, point: OfferEquilibrium, prices: Prices, parameters: RoundParameters) -> None:
-        weights, factor = prices.weights, parameters.penalty_factor
-        steep = np.array(
-            [
-                flow_curvature(self.problem.costs, *view)
-                for view in zip(point.flow, prices.curvature, strict=True)
-            ]
+        weights = prices.weights
+        views = zip(point.flow, prices.curvature, strict=True)
+        steepness = np.array([flow_curvature(self.problem.costs, *view) for view in views])
+        reach = link_reach(point.flow, point.responses.potential_users(), point.sensitivity)
+        to_groups = kinds.GroupOpening(
+            time=point.time,
+            price=prices.link,
+            curvature=steepness,
+            budget_price=prices.budget,
+            view_weight=weights.view,
+            site_weight=weights.site,
+            site_mean=weights.site_mean,
+            sensitivity=point.sensitivity,
+            penalty_factor=parameters.penalty_factor,
         )
-        common = point.time, prices.link, steep, prices.budget, weights.view, weights.site, weights.site_mean
+        to_rsus = kinds.RsuOpening(
+            flow=point.flow,
+            price=prices.link,
+            time_gradient=prices.time_gradient,
+            curvature=prices.curvature,
+            reach=reach,
+            penalty_factor=parameters.penalty_factor,
+        )
         for number, block in enumerate(self.blocks, 1):
-            opening: Message = kinds.GroupOpening(
-                point.offers[block.routes], *common, point.sensitivity, factor
-            )
-            self.send(f"{GROUPS}/{number}", opening)
-        reach = link_reach(self.problem, point.flow, point.sensitivity)
-        self.send(
-            RSUS,
-            kinds.RsuOpening(point.flow, prices.link, prices.time_gradient, prices.curvature, reach, factor),
-        )
+            self.send(f"{GROUPS}/{number}", kinds.GroupOffers(point.offers[block.routes]))
+        self.send(GROUPS, to_groups)
+        self.send(RSUS, to_rsus)
         self.price = np.hstack([prices.link, 0 * weights.site])
         self.time = np.hstack([point.time, weights.site_mean])
-        self._project(parameters)
+        self._agree(parameters)
 
     @property
     def _search(self) -> OfferSearch:
         return OfferSearch(self.problem, self.settings, self.baseline, self, self.search)
 
-    def _project(self, parameters: RoundParameters) -> None:
+    def _agree(self, parameters: RoundParameters) -> None:
+        """Hear the proposals, and find the consensus that is nearest to them."""
         groups, rsus = self.exchange()
-        problem, no_sites = self.problem, 0 * groups.site_pull
-        if parameters.refresh:
-            self._factorised.clear()  # frees the old factors first
-            diagonals = (np.hstack([diagonal, no_sites]).ravel() for diagonal in rsus.diagonals)
-            self.matrices = list(map(with_diagonal, (groups.flow_matrix, groups.time_matrix), diagonals))
-        if not self._factorised:
-            self._factorised["projection"] = Projection(self.matrices[0], self.matrices[1], len(self.time))
-        excess = np.hstack([groups.flow - rsus.terms[0], no_sites])
-        pull = np.hstack([groups.pull + rsus.terms[1], groups.site_pull])
-        try:
-            self.price, self.time = self._factorised["projection"].solve(excess, pull, self.price, self.time)
-        except ArithmeticError as error:
-            raise DivergenceError(str(error)) from None
+        problem = self.problem
+        self.price, self.time = self._project(groups, rsus, parameters.refresh)
+        self.link_time = self.time[:, : self._links]
+        self.curvature = rsus.curvature, groups.curvature
+        self.site_moments = groups.site_moments
+
+        # mu = max(0, (payments wanted at mu = 0 - budget) / their fall per unit of mu)
         wanted, paid_slope = groups.spending
         self.budget_price = max(float((wanted - problem.budget) / paid_slope), 0.0) if problem.budget else 0.0
-        self.curvature = rsus.curvature, groups.curvature
-        self.site_moments, self.link_time = groups.site_moments, self.time[:, : self._links]
 
+        # L = J + multipliers . gaps, which is J up to the square of the residual
         paid, gap_terms, gap, change = groups.totals.T
-        inequity = [inequity_of(own, problem.site_weights) for own in groups.site_moments]
+        inequity = [inequity_of(moments, problem.site_weights) for moments in groups.site_moments]
         costs = tuple(map(Costs, (gap_terms + rsus.lagrangian).tolist(), paid.tolist(), inequity))
-        residual, moved = (float(part / len(problem.users)) for part in (max(*gap, *change), change.max()))
-        self.estimate = RoundEstimate(parameters.objective(costs), residual, moved, int(rsus.silence))
+        self.estimate = RoundEstimate(
+            objective=parameters.objective(costs),
+            residual=float(max(*gap, *change) / len(problem.users)),
+            change=float(change.max() / len(problem.users)),
+            silence=int(rsus.silence),
+        )
+
+    def _project(
+        self, groups: kinds.GroupProposal, rsus: kinds.RsuProposal, refresh: bool
+    ) -> tuple[Floats, Floats]:
+        """The new prices and times, each (views, links + site groups).
+
+        With G and k the groups' weights and penalties, and m_x and m_y the RSUs' metric:
+
+            (A' (G / k) A + 1 / m_x) price = the groups' flow - the RSUs' flow
+            (A' k G A + m_y + the sites' terms) time = the groups' pull + the RSUs' pull
+        """
+        no_sites = 0 * groups.site_pull
+        excess = np.hstack([groups.flow - rsus.terms[0], no_sites])
+        pull = np.hstack([groups.pull + rsus.terms[1], groups.site_pull])
+        rsu_diagonals = np.array([np.hstack([diagonal, no_sites]) for diagonal in rsus.diagonals])
+        if refresh:
+            self._factorised.clear()  # frees the old factors first
+            uppers = groups.flow_matrix, groups.time_matrix
+            self.matrices = list(map(with_diagonal, uppers, rsu_diagonals.reshape(2, -1)))
+        try:
+            if self._is_matrix_free:
+                price, time = projected_by_products(
+                    product=lambda vectors: self._groups_product(vectors) + rsu_diagonals * vectors,
+                    diagonal=np.reshape([matrix.diagonal() for matrix in self.matrices], rsu_diagonals.shape),
+                    right=np.array([excess, pull]),
+                    guess=np.array([self.price, self.time]),
+                )
+                return price, time
+            if not self._factorised:
+                self._factorised["projection"] = Projection(
+                    self.matrices[0], self.matrices[1], len(self.time)
+                )
+            return self._factorised["projection"].solve(excess, pull, self.price, self.time)
+        except ArithmeticError as error:
+            raise DivergenceError(str(error)) from None
+
+    def _groups_product(self, vectors: Floats) -> Floats:
+        """One exchange for both systems."""
+        links = self._links
+        self.send(GROUPS, kinds.ProjectionRequest(vectors[..., :links], vectors[1, :, links:]))
+        (products,) = self.exchange()
+        return np.concatenate([products.links, [0 * products.sites, products.sites]], axis=2)

@@ -1,8 +1,10 @@
 """The hosts of a run: one in this process, or one on each of some Ray actors."""
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 from actors.host import Host
+from distroute.executor import Held, Stored
 
 
 class HostLostError(Exception):
@@ -21,6 +23,9 @@ class Hosts(Protocol):
     def call(self, method: str, arguments: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
         """Call a method of some hosts at the same time. Raises HostLostError."""
 
+    def keep(self, method: str, calls: Sequence[tuple[int, tuple[Any, ...]]]) -> list[Stored[Any]]:
+        """As `call`, but the values do not come to this process. They outlive the hosts that made them."""
+
     def replace_lost(self, reason: str) -> None: ...
 
 
@@ -38,6 +43,9 @@ class LocalHosts:
 
     def call(self, method: str, arguments: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
         return {index: getattr(self._hosts[index], method)(*its) for index, its in arguments.items()}
+
+    def keep(self, method: str, calls: Sequence[tuple[int, tuple[Any, ...]]]) -> list[Stored[Any]]:
+        return [Held(getattr(self._hosts[index], method)(*arguments)) for index, arguments in calls]
 
     def replace_lost(self, reason: str) -> None:
         raise AssertionError("a host in this process cannot be lost")

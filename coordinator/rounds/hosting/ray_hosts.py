@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import ray
@@ -9,8 +10,10 @@ from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.host import Host
+from coordinator.cluster.tasks import RayStored
 from coordinator.rounds.hosting.hosts import HostLostError
 from distroute.errors import ClusterError, DistrouteError
+from distroute.executor import Stored
 
 log = logging.getLogger("distroute")
 
@@ -28,9 +31,14 @@ class RayHost(Host):
         except DistrouteError as error:
             return error
 
+    def attempt_and_keep(self, method: str, *arguments: Any) -> tuple[Any, DistrouteError | None]:
+        value = self.attempt(method, *arguments)
+        return (None, value) if isinstance(value, DistrouteError) else (value, None)
+
 
 # A host that reserved a core would keep tasks waiting; `_choose_node` balances the cores instead.
 _HostActor: Any = ray.remote(num_cpus=0, max_restarts=0)(RayHost)
+_copy: Any = ray.remote(num_cpus=0, num_returns=2, max_retries=0)(lambda value: (value, None))
 
 
 class RayHosts:
@@ -54,17 +62,24 @@ class RayHosts:
 
     def call(self, method: str, arguments: dict[int, tuple[Any, ...]]) -> dict[int, Any]:
         replies = [self.actors[index].attempt.remote(method, *its) for index, its in arguments.items()]
-        try:
-            self._await_start()
-            values = ray.get(replies)
-        except RayError as error:
-            cause = error.cause if isinstance(error, RayTaskError) else error
-            if not isinstance(cause, RayError):
-                raise
-            raise HostLostError(str(cause).strip().partition("\n")[0]) from None
-        if errors := [value for value in values if isinstance(value, DistrouteError)]:
-            raise errors[0]
-        return dict(zip(arguments, values, strict=True))
+        return dict(zip(arguments, self._values(replies), strict=True))
+
+    def keep(self, method: str, calls: Sequence[tuple[int, tuple[Any, ...]]]) -> list[Stored[Any]]:
+        here = ray.get_runtime_context().get_node_id()
+        kept, replies = [], []
+        for index, arguments in calls:
+            value, reply = (
+                self.actors[index].attempt_and_keep.options(num_returns=2).remote(method, *arguments)
+            )
+            replies.append(reply)
+            if self.nodes[index] != here:
+                # Ray cannot make an actor's value again, so it moves to the one node that a run cannot lose.
+                where = NodeAffinitySchedulingStrategy(here, soft=False)
+                value, reply = _copy.options(scheduling_strategy=where, **self._options).remote(value)
+                replies.append(reply)
+            kept.append(RayStored(value))
+        self._values(replies)
+        return list(kept)
 
     def replace_lost(self, reason: str) -> None:
         for index, reply in enumerate([actor.__ray_ready__.remote() for actor in self.actors]):
@@ -80,6 +95,19 @@ class RayHosts:
         for actor in self.actors if ray.is_initialized() else ():
             if actor is not None:
                 ray.kill(actor)
+
+    def _values(self, replies: list[Any]) -> list[Any]:
+        try:
+            self._await_start()
+            values: list[Any] = ray.get(replies)
+        except RayError as error:
+            cause = error.cause if isinstance(error, RayTaskError) else error
+            if not isinstance(cause, RayError):
+                raise
+            raise HostLostError(str(cause).strip().partition("\n")[0]) from None
+        if errors := [value for value in values if isinstance(value, DistrouteError)]:
+            raise errors[0]
+        return values
 
     def _start(self, index: int) -> None:
         self.nodes[index] = self._choose_node(index)

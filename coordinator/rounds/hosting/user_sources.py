@@ -1,27 +1,21 @@
-"""Keeps a file of users out of the coordinator's process, and refuses users that would not fit in memory."""
+"""Keeps a file of users out of the coordinator's process."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
-from coordinator.session import Session, open_session
+from coordinator.session import open_session
 from distroute.arrays import Flags, Floats, Ints
-from distroute.errors import DistrouteError, InputError
+from distroute.errors import DistrouteError
 from distroute.io.network_reader import read_network
 from distroute.io.scenario import Scenario
-from distroute.negotiation.problem import Problem
 from distroute.negotiation.reading import ListedUsers, read_users
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import Loader, Population, Runs
 
 _PIECE = 2**20  # users in one object of Ray's store
-# Bytes a user: its beta and flag; copies of them by segment; its noisy beta; what the radio keeps.
-_OWN_BYTES, _SEGMENT_BYTES, _PRIVACY_BYTES, _RADIO_BYTES_A_ROUTE = 10, 8, 8, 70
 
 
 class StoredUsers(Population):
@@ -72,31 +66,6 @@ def users_on_workers(
         split = task()(_piece)
         pieces = [split.remote(whole, first) for first in range(0, len(listed.users), _PIECE)]
         return listed._replace(users=StoredUsers(listed.users.start, pieces, *figures))
-
-
-def require_memory(problem: Problem, settings: NegotiateSettings, session: Session) -> None:
-    routes = problem.routes.route_count / problem.routes.pair_count * len(problem.view_scales)
-    each = _OWN_BYTES + _SEGMENT_BYTES * (problem.users.participation < 1)
-    each += _PRIVACY_BYTES * (settings.privacy_epsilon is not None)
-    each += int(_RADIO_BYTES_A_ROUTE * routes) * bool(settings.radio)
-    if (needed := each * len(problem.users)) > (at_hand := _memory_at_hand(session)):
-        raise InputError(
-            f"{len(problem.users):,} users need about {needed / 1e9:,.1f} GB, but {at_hand / 1e9:,.1f} GB "
-            f"is at hand; give --users {0.9 * at_hand / each:.1e} or fewer, or a larger --cluster"
-        )
-
-
-def _memory_at_hand(session: Session) -> float:
-    if session.workers:
-        import ray
-
-        if len(nodes := [node["Resources"] for node in ray.nodes() if node["Alive"]]) > 1:
-            return sum(node.get("memory", np.inf) for node in nodes if node.get("CPU"))
-    limits = [float(psutil.virtual_memory().available)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(float(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
 
 
 def _read(source: Scenario, settings: NegotiateSettings) -> tuple[Any, Any]:

@@ -6,9 +6,11 @@ hosts back to the very same state, and the run ends with the same answer.
 
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
+from actors.blocks import BlockCall
 from actors.directory import Directory
 from actors.faults import fault
 from actors.host import MOST_HOPS, Delivery, HostContents, Rules
@@ -19,7 +21,9 @@ from actors.tree_sum import PartialSums, climbed, decoded
 from actors.users import USER_MESSAGES
 from coordinator.rounds.hosting.hosts import HostLostError, Hosts
 from coordinator.rounds.messaging.accounts import Accounts
+from distroute.checkpoint import Streamed
 from distroute.errors import ClusterError, ProtocolError
+from distroute.executor import Held, Stored
 
 T = TypeVar("T")
 
@@ -27,12 +31,15 @@ _FAN_IN = 8  # hosts whose sums one host adds up
 _MOST_DIRECT = 2  # hosts whose sums the coordinator adds up itself, which saves a call
 _REPLACEMENTS = 5  # in a row, with nothing finished between them
 _SNAPSHOT_SECONDS = 20.0  # about the most work that a recovery repeats
+_SNAPSHOT_SHARE = 0.02  # of the time, where a snapshot takes long
 _LOG_BYTES = 64 * 2**20
 
 
 class Router:
     def __init__(self, hosts: Hosts, accounts: Accounts):
-        self._hosts, self.accounts = hosts, accounts
+        self._hosts = hosts
+        self.accounts = accounts
+        self.block_moves = 0  # how often the hosted blocks' responses have been replaced
 
     def load(self, contents: Sequence[HostContents], directory: Directory, rules: Rules) -> None:
         """Replace all parties."""
@@ -41,15 +48,17 @@ class Router:
         share = self._hosts.share
         common = share(directory), rules
         self._contents = {its.host: (share(its), *common) for its in contents}
-        self._start_log(None)
+        self._snapshot_parts = list(_snapshot_parts(contents))
+        self._start_log({})
+        self._survey: list[Callable[[], Any]] = []  # what the blocks have done since, with no lasting effect
+        self.block_moves += 1
         self._recovering(lambda: self._hosts.call("load", self._contents))
 
     def exchange(
         self, clock: Clock, envelopes: list[Envelope], *, changes_state: bool = True
     ) -> list[Message]:
         """Deliver the envelopes and all that they set off, and return what was sent to the coordinator."""
-        if self._log and (self._log_bytes > _LOG_BYTES or time.monotonic() > self._snapshot_due):
-            self.snapshot()
+        self._snapshot_if_due()
         try:
             answers, deliveries, seconds = self._recovering(lambda: self._exchange(clock, envelopes))
         except ProtocolError:
@@ -61,6 +70,40 @@ class Router:
         if self.accounts.trace:
             self.accounts.trace.add_messages(self._in_order(envelopes, deliveries))
         return answers
+
+    def begin_survey(self, call: BlockCall) -> None:
+        """As `move_blocks`, for the call with which the hosted blocks forget their last survey."""
+        self._survey = []
+        self._snapshot_if_due()
+        self.move_blocks(call)
+
+    def move_blocks(
+        self,
+        call: BlockCall,
+        clock: Clock | None = None,
+        *,
+        changes_users: bool = False,
+        is_loading: bool = True,
+    ) -> Any:
+        """As `ask_blocks`, for a call that a recovery must repeat."""
+        answer = self.ask_blocks(call, clock)
+        self.block_moves += is_loading
+        if self._hosts.can_be_lost:
+            self._survey.append(partial(self._operate, call))
+        if changes_users:
+            self._log += self._survey
+            self._log_bytes += 8 * self.directory.link_count * len(self._survey)
+            self._survey = []
+        return answer
+
+    def ask_blocks(self, call: BlockCall, clock: Clock | None = None) -> Any:
+        """The sum of the hosted blocks' values, or each one's. `clock` dates what their users are asked."""
+        answer, deliveries, seconds = self._recovering(lambda: self._operate(call))
+        self.accounts.coordinator_bytes += _array_bytes(
+            [call.common, call.own, None if call.is_summed else answer]
+        )
+        self.accounts.record(clock or Clock(), [], deliveries, *seconds)
+        return answer
 
     def visit(self, function: Callable[..., T], arguments: dict[str, tuple[Any, ...]]) -> list[T]:
         """`function(block, *its arguments)` for some blocks of users, made where they live.
@@ -74,15 +117,20 @@ class Router:
         found = self._recovering(lambda: self._hosts.call("visit", calls))
         return [found[self.directory.host[address]][address] for address in arguments]
 
-    def snapshot(self) -> dict[str, bytes]:
-        parts = self._recovering(lambda: self._hosts.call("snapshot", dict.fromkeys(self._every, ())))
-        snapshot = {address: state for part in parts.values() for address, state in part.items()}
-        self._start_log(snapshot)
-        return snapshot
+    def states(self) -> Streamed:
+        """The states of all parties and users, by address, in parts that are fetched as they are used."""
 
-    def restore(self, snapshot: dict[str, bytes]) -> None:
-        """The parties may be spread over other hosts than when the snapshot was taken."""
-        self._start_log(snapshot)
+        def fetched(host: int, addresses: list[str]) -> dict[str, bytes]:
+            return dict(self._recovering(lambda: self._hosts.call("snapshot", {host: (addresses,)}))[host])
+
+        return Streamed(len(self._snapshot_parts), (fetched(*part) for part in self._snapshot_parts))
+
+    def restore(self, states: Sequence[dict[str, bytes]]) -> None:
+        """The parties may be spread over other hosts than when these `states` were taken."""
+        by_host: dict[int, list[Stored[dict[str, bytes]]]] = {}
+        for address, state in (item for part in states for item in part.items()):
+            by_host.setdefault(self.directory.host[address], []).append(Held({address: state}))
+        self._start_log(by_host)
         self._recovering(self._restore)
 
     def footprint(self) -> Counter[str]:
@@ -110,6 +158,39 @@ class Router:
         party, origin = max(senders, key=lambda sender: self.directory.rank[sender[0]])
         raise fault(party, clock.elapsed, origin, cause)
 
+    def _operate(self, call: BlockCall) -> tuple[Any, list[Delivery], list[float]]:
+        by_reference = len(self._every) > _MOST_DIRECT
+        shared = self._hosts.share(call) if by_reference and call.own is None else None
+        calls = {host: (shared or self._share_of(call, host), by_reference) for host in self._every}
+        seconds = [0.0, 0.0]
+        made = self._timed_call("operate", calls, seconds)
+        deliveries = list(made.values())
+        if call.is_summed:
+            (total,) = self._answers(Clock(), [made], seconds)
+            return vars(total)["values"], deliveries, seconds
+        values = {address: value for delivery in deliveries for address, value in delivery.values.items()}
+        return (
+            [values[address] for address in sorted(values, key=self.directory.rank.__getitem__)],
+            deliveries,
+            seconds,
+        )
+
+    def _share_of(self, call: BlockCall, host: int) -> BlockCall:
+        if call.own is None:
+            return call
+        return call._replace(own={a: its for a, its in call.own.items() if self.directory.host[a] == host})
+
+    def _timed_call(
+        self, method: str, arguments: dict[int, tuple[Any, ...]], seconds: list[float]
+    ) -> dict[int, Delivery]:
+        begun = time.perf_counter()
+        made: dict[int, Delivery] = self._hosts.call(method, arguments)
+        waited = time.perf_counter() - begun
+        busiest = max(sum(delivery.seconds.values()) for delivery in made.values())
+        seconds[0] += waited
+        seconds[1] += max(waited - busiest, 0.0)
+        return made
+
     def _in_order(self, envelopes: list[Envelope], deliveries: list[Delivery]) -> list[tuple[str, bytes]]:
         """An exchange's messages with their receivers, in an order that does not depend on the hosts."""
         directory = self.directory
@@ -133,12 +214,8 @@ class Router:
         calls: list[dict[int, Delivery]] = []
         by_reference = len(self._every) > _MOST_DIRECT
         while batches:
-            begun = time.perf_counter()
-            call = self._hosts.call(
-                "deliver", {i: (clock, by_reference, *batch) for i, batch in batches.items()}
-            )
-            waited, busiest = time.perf_counter() - begun, max(sum(d.seconds.values()) for d in call.values())
-            seconds[:] = seconds[0] + waited, seconds[1] + max(waited - busiest, 0.0)
+            arguments = {index: (clock, by_reference, *batch) for index, batch in batches.items()}
+            call = self._timed_call("deliver", arguments, seconds)
             if errors := [delivery.fault for delivery in call.values() if delivery.fault]:
                 raise errors[0]
             calls.append(call)
@@ -184,20 +261,30 @@ class Router:
 
     def _record(self, clock: Clock, envelopes: list[Envelope]) -> None:
         if self._hosts.can_be_lost:
-            self._log.append((clock, envelopes))
+            self._log.append(partial(self._exchange, clock, envelopes))
             self._log_bytes += sum(len(envelope.raw) for envelope in envelopes)
 
-    def _start_log(self, snapshot: dict[str, bytes] | None) -> None:
-        self._snapshot, self._snapshot_due = snapshot, time.monotonic() + _SNAPSHOT_SECONDS
-        self._log: list[tuple[Clock, list[Envelope]]] = []
+    def _snapshot_if_due(self) -> None:
+        begun = time.monotonic()
+        if not self._log or (self._log_bytes <= _LOG_BYTES and begun <= self._snapshot_due):
+            return
+        calls = [(host, (addresses,)) for host, addresses in self._snapshot_parts]
+        by_host: dict[int, list[Stored[dict[str, bytes]]]] = {}
+        for (host, _), part in zip(
+            calls, self._recovering(lambda: self._hosts.keep("snapshot", calls)), strict=True
+        ):
+            by_host.setdefault(host, []).append(part)
+        self._start_log(by_host, (time.monotonic() - begun) / _SNAPSHOT_SHARE)
+
+    def _start_log(self, snapshot: dict[int, list[Stored[dict[str, bytes]]]], seconds: float = 0.0) -> None:
+        self._snapshot = snapshot
+        self._snapshot_due = time.monotonic() + max(_SNAPSHOT_SECONDS, seconds)
+        self._log: list[Callable[[], Any]] = []
         self._log_bytes = 0
 
     def _restore(self) -> None:
-        if snapshot := self._snapshot:
-            host = self.directory.host
-            self._hosts.call(
-                "restore", {i: ({a: s for a, s in snapshot.items() if host[a] == i},) for i in self._every}
-            )
+        if self._snapshot:
+            self._hosts.call("restore", {host: (parts,) for host, parts in self._snapshot.items()})
 
     def _recovering(self, work: Callable[[], T]) -> T:
         counted = self.accounts.coordinator_bytes
@@ -215,8 +302,24 @@ class Router:
     def _catch_up(self) -> None:
         self._hosts.call("load", self._contents)
         self._restore()
-        for clock, envelopes in self._log:
+        for repeat in (*self._log, *self._survey):
             try:
-                self._exchange(clock, envelopes)
+                repeat()
             except ProtocolError:
                 continue  # it failed the first time too, and the protocol went on from there
+
+
+def _snapshot_parts(contents: Sequence[HostContents]) -> Iterator[tuple[int, list[str]]]:
+    """A host's residents together, unless the problem is large enough for it to host blocks of pairs."""
+    is_large = any(host.blocks for host in contents)
+    for host in contents:
+        users = [block.address for block in host.users]
+        parties = [party.address for party in host.parties]
+        parts = [users, *([party] for party in parties)] if is_large else [users + parties]
+        yield from ((host.host, addresses) for addresses in parts)
+
+
+def _array_bytes(value: Any) -> int:
+    if isinstance(value, dict | list | tuple):
+        return sum(map(_array_bytes, value.values() if isinstance(value, dict) else value))
+    return int(getattr(value, "nbytes", 0))

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from actors.radio.cell_link import LEAST_TOLERANCE
+from coordinator.rounds.hosting.placement import Placement
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
-from distroute.negotiation.settings import RadioSettings
 
 MOST_CORRECTIONS = 12  # solves that follow a first one, while users still correct their predictors
 _MOST_REPEATS = 8  # of a poll, for those who have not been heard
@@ -39,25 +39,32 @@ def surely_within_budget(
     offers: Floats,
     flow: Floats,
     solve: Callable[..., OfferEquilibrium],
+    placement: Placement,
     budget: float,
-    radio: RadioSettings,
-    is_logit: bool,
 ) -> OfferEquilibrium | None:
     """The offers scaled down until they fit the budget whatever the betas of those who were never heard.
 
     Each route is counted with the largest of its flows under their estimated, least and greatest betas.
     The result is None if the offers fit as they are.
     """
-    allowance, margin, scaled = 1.0, _ROUNDING, False
-    if radio.has_cells or radio.loss or radio.jitter:
-        allowance += _ROUNDING if is_logit else 2 * LEAST_TOLERANCE
+    radio = placement.settings.radio
+    allowance = 1.0
+    if radio and (radio.has_cells or radio.loss or radio.jitter):
+        allowance += _ROUNDING if placement.user_model.is_logit else 2 * LEAST_TOLERANCE
+    margin = _ROUNDING
+    is_scaled = False
     while True:
-        points = [solve(offers, start=flow, lean=lean) for lean in (0, -1, 1)]
-        views, paid = len(flow), 0.0
-        for blocks in zip(*(point.responses.blocks for point in points), strict=True):
-            most = np.max([its.response.paid_flow[::views] for its in blocks], axis=0)
-            paid += allowance * float(np.vdot(blocks[0].offer, most))
+        points, paid_flows = [], []
+        for lean in (0, -1, 1):
+            points.append(solve(offers, start=flow, lean=lean))
+            paid_flows.append(points[-1].responses.paid_route_flows())
+        by_block = zip(placement.blocks, zip(*paid_flows, strict=True), strict=True)
+        paid = allowance * sum(
+            float(np.vdot(offers[block.routes], np.max(flows, axis=0))) for block, flows in by_block
+        )
         if paid <= budget:
-            return points[0] if scaled else None
+            return points[0] if is_scaled else None
         margin = min(4 * margin, 1.0)
-        offers, flow, scaled = (1 - margin) * budget / paid * offers, points[0].flow, True
+        offers = (1 - margin) * budget / paid * offers
+        flow = points[0].flow
+        is_scaled = True

@@ -6,7 +6,6 @@ from coordinator.checkpoints import StoredCheckpoint, open_checkpoints
 from coordinator.fingerprints import changed_settings, negotiation_identity
 from coordinator.plugins import code_digest
 from coordinator.rounds.hosting.placement import is_one_agent_a_party
-from coordinator.rounds.negotiation import CHECKPOINT_VERSION
 from coordinator.rounds.resuming.defaults import (
     UNRECORDED,
     Defaults,
@@ -14,7 +13,8 @@ from coordinator.rounds.resuming.defaults import (
     differences,
     todays_defaults,
 )
-from coordinator.rounds.resuming.migration import from_format_1
+from coordinator.rounds.resuming.migration import migrated
+from coordinator.rounds.resuming.stored_state import CHECKPOINT_VERSION
 from distroute.arrays import Ints
 from distroute.checkpoint import NO_CHECKPOINTS, Checkpoints
 from distroute.io.settings import merged
@@ -62,7 +62,7 @@ def negotiation_checkpoints(
         version=CHECKPOINT_VERSION,
         stored=stored,
         earlier=earlier,
-        migrate=lambda state, _: from_format_1(state, problem, singly),
+        migrate=lambda state, version: migrated(state, version, problem, singly),
     )
     return WithDefaults(checkpoints, defaults)
 

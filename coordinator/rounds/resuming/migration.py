@@ -1,4 +1,4 @@
-"""Checkpoints of format 1, from before the one round loop, in the terms of format 2."""
+"""Checkpoints of earlier formats, in the terms of the present one."""
 
 from typing import Any
 
@@ -12,7 +12,21 @@ from distroute.wire import pack, unpack
 _FIELD_NAMES = {"stiffness": "penalty_factor", "caution": "penalty_boost"}
 
 
-def from_format_1(state: State, problem: Problem, one_agent_a_party: bool) -> State:
+def migrated(state: State, version: int, problem: Problem, one_agent_a_party: bool) -> State:
+    return _from_format_2(_from_format_1(state, problem, one_agent_a_party) if version == 1 else state)
+
+
+def _from_format_2(state: State) -> State:
+    """It has the routes and the parties' states each in one piece."""
+    snapshot = state["snapshot"]
+    return state | {
+        "routes": state["routes"] and [state["routes"]],
+        "snapshot": snapshot and snapshot | {"parties": [snapshot["parties"]]},
+    }
+
+
+def _from_format_1(state: State, problem: Problem, one_agent_a_party: bool) -> State:
+    """It is from before the one round loop. The answer is in format 2."""
     run, post = state["run"], state["rounds"]["post"] if "rounds" in state else state["post"]
     loop = {
         "start": len(run["statuses"]) + 1,

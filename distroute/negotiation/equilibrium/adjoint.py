@@ -5,18 +5,20 @@ have answered the delay. With D the links' slopes and S the flow that a rise in 
 prices solve (I + D S) price = time + D (flow + the direct effect of link times on payments and equity).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from distroute.arrays import Floats
-from distroute.executor import IN_PROCESS, Executor
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.users.responses import shifted, spread_slopes
 from distroute.negotiation.users.views import ResponseSums
 from distroute.network.costs import LinkCosts
+from distroute.network.equilibrium import after_diversion
+
+EXACT = 1e-8  # the relative residual of an adjoint solve
 
 
 class Weights(NamedTuple):
@@ -48,13 +50,31 @@ class BlockResponse:
     response: ResponseSums
 
     def flow(self) -> Floats:
-        """(views, the block's links)."""
-        return self.block.rows_onto_links(self.response.flow)
+        """x = A' h, by view and link."""
+        return self.block.on_network(self.block.rows_onto_links(self.response.flow))
 
     def diversion(self, rise: Floats) -> Floats:
-        """The flow that leaves each of the block's links when link times, (views, links), rise."""
-        change = self.block.rows_along_routes(rise)
-        return self.block.rows_onto_links(shifted(self.response.time_shift, change))
+        """S v = A' B A v: the flow that leaves each link when link times, (views, links), rise by v."""
+        block = self.block
+        change = block.differences_along_routes(rise.take(block.links, axis=1))
+        return block.on_network(block.differences_onto_links(shifted(self.response.time_shift, change)))
+
+    def diversion_diagonal(self) -> Floats:
+        return self.block.on_network(self.block.diagonal(self.response.time_shift))
+
+    def potential_users(self) -> Floats:
+        """(1, links): the users of each route's pair, added up over the routes on a link."""
+        block = self.block
+        users = np.repeat(block.sizes.astype(float), self.offer.shape[1])
+        return block.on_network(block.onto_links(users)[None])
+
+    def route_flow(self) -> Floats:
+        """(pairs, routes), in the first view."""
+        return self.response.flow[:: len(self.time) // len(self.offer)]
+
+    def paid_route_flow(self) -> Floats:
+        """The participants' part of `route_flow`."""
+        return self.response.paid_flow[:: len(self.time) // len(self.offer)]
 
     def totals(self) -> Floats:
         """(views, 3): payments, and the sums of `time_shift` and of f_p f_q."""
@@ -76,9 +96,12 @@ class BlockResponse:
         direct = response.flow * above - shifted(response.overlap, above)
         return gradient + level * response.flow + equity * (direct + response.sums[:, -routes:])
 
+    def link_time_gradient(self, weights: Weights, price: Floats) -> Floats:
+        return self.block.on_network(self.block.rows_onto_links(self.time_gradient(weights, price)))
+
     def curvature(self, site_weight: Floats) -> Floats:
-        weight = self.block.rows_over_sites(site_weight)
-        return link_curvature(self.block, spread_slopes(self.response.sums, self.time, weight))
+        slopes = spread_slopes(self.response.sums, self.time, self.block.rows_over_sites(site_weight))
+        return self.block.on_network(link_curvature(self.block, slopes))
 
     def offer_gradient(self, weights: Weights, price: Floats) -> Floats:
         """(pairs, routes): the derivative of the whole objective, if `price` is the links' exact price."""
@@ -118,63 +141,63 @@ class BlockResponse:
         return money, offer, equity, self.time - quickest, equity * quickest - pull
 
 
+class BlockResponses(Protocol):
+    """All blocks' responses to a loading, wherever they live. Operations are methods of `BlockResponse`."""
+
+    def total(self, operation: Callable[..., Floats], *arguments: Any) -> Floats:
+        """The sum over the blocks, in an order that does not depend on where they live."""
+
+    def each(self, operation: Callable[..., Floats], *arguments: Any) -> list[Floats]: ...
+
+
 @dataclass(frozen=True, eq=False)
 class NetworkResponse:
-    """All blocks' answers to one query. Link values are (views, links)."""
+    """All users' response to one loading. Blocks on actors keep only that to the last loading."""
 
-    blocks: Sequence[BlockResponse]
-    shape: tuple[int, int]
-    threads: Executor = IN_PROCESS
-
-    def flow(self) -> Floats:
-        return self._on_links(BlockResponse.flow)
+    blocks: BlockResponses
 
     def diversion(self, rise: Floats) -> Floats:
-        return self._on_links(BlockResponse.diversion, rise)
+        return self.blocks.total(BlockResponse.diversion, rise)
+
+    def diversion_diagonal(self) -> Floats:
+        return self.blocks.total(BlockResponse.diversion_diagonal)
+
+    def potential_users(self) -> Floats:
+        return self.blocks.total(BlockResponse.potential_users)[0]
 
     def totals(self) -> Floats:
-        return np.sum([block.totals() for block in self.blocks], axis=0)
+        return self.blocks.total(BlockResponse.totals)
 
     def site_moments(self) -> Floats:
-        return np.sum([block.site_moments() for block in self.blocks], axis=0)
+        return self.blocks.total(BlockResponse.site_moments)
 
     def time_gradient(self, weights: Weights, price: Floats) -> Floats:
-        return self._on_links(lambda its: its.block.rows_onto_links(its.time_gradient(weights, price)))
+        return self.blocks.total(BlockResponse.link_time_gradient, weights, price)
 
     def curvature(self, site_weight: Floats) -> Floats:
-        return self._on_links(BlockResponse.curvature, site_weight)
+        return self.blocks.total(BlockResponse.curvature, site_weight)
 
     def stationarity(self, weights: Weights, price: Floats, scales: Floats) -> Floats:
-        return np.sum([block.stationarity(weights, price, scales) for block in self.blocks], axis=0)
+        return self.blocks.total(BlockResponse.stationarity, weights, price, scales)
 
-    def _on_links(self, function: Callable[..., Floats], *arguments: Floats) -> Floats:
-        total, parts = np.zeros(self.shape), self.threads.map(function, self.blocks, *arguments)
-        for its, part in zip(self.blocks, parts, strict=True):
-            total[:, its.block.links] += part
-        return total
+    def route_flows(self) -> list[Floats]:
+        """By block."""
+        return self.blocks.each(BlockResponse.route_flow)
 
-
-def after_diversion(root: Floats, responses: NetworkResponse, rise: Floats, accuracy: float) -> Floats:
-    """What is left of a rise `root * rise` in link times once users have answered it; `root` ** 2 is D.
-
-    It solves with I + D S, by conjugate gradients on the symmetric form.
-    """
-    from scipy.sparse.linalg import LinearOperator, cg
-
-    def product(flat: Floats) -> Floats:
-        return flat + (root * responses.diversion(root * flat.reshape(root.shape))).ravel()
-
-    system = LinearOperator((root.size,) * 2, product, dtype=float)
-    return root * cg(system, rise.ravel(), rtol=accuracy, maxiter=2000)[0].reshape(root.shape)
+    def paid_route_flows(self) -> list[Floats]:
+        return self.blocks.each(BlockResponse.paid_route_flow)
 
 
-def link_prices(costs: LinkCosts, flow: Floats, responses: NetworkResponse, weights: Weights) -> Floats:
+def link_prices(
+    costs: LinkCosts, flow: Floats, responses: NetworkResponse, weights: Weights, accuracy: float = EXACT
+) -> Floats:
     """The (views, links) prices at the equilibrium `flow`."""
     time = np.array([costs.time(own) for own in flow])
     root = np.sqrt(np.maximum([costs.slope(own) for own in flow], 0.0))
-    return time + after_diversion(
-        root, responses, root * (flow + responses.time_gradient(weights, time)), 1e-8
-    )
+    diagonal = responses.diversion_diagonal() if accuracy > EXACT else None
+    # (I + D S) (price - time) = D (flow + the gradient in link times, at prices equal to the times)
+    pull = flow + responses.time_gradient(weights, time)
+    return time + root * after_diversion(root, responses.diversion, root * pull, accuracy, diagonal)
 
 
 class Prices(NamedTuple):
@@ -200,14 +223,16 @@ def exact_prices(
     weights: Weights,
     scales: Floats,
     slack: float | None,
+    accuracy: float = EXACT,
 ) -> Prices:
     """The prices at the equilibrium `flow`. `slack` is what is left of the budget, if there is one."""
-    price, multiplier = link_prices(costs, flow, responses, weights), 0.0
+    price = link_prices(costs, flow, responses, weights, accuracy)
+    multiplier = 0.0
     gain, slope = responses.stationarity(weights, price, scales)
     if slack is not None and slope < 0:
         # The gradient is linear in the multiplier. Under the right one, scaling all offers gains nothing.
         unit = float(weights.money[0])
-        dearer = link_prices(costs, flow, responses, with_budget(weights, unit))
+        dearer = link_prices(costs, flow, responses, with_budget(weights, unit), accuracy)
         rise = responses.stationarity(with_budget(weights, unit), dearer, scales)[1] - slope
         share = -slope / rise if rise > 0 else 0.0
         fitted = price + share * (dearer - price)

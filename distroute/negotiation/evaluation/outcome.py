@@ -98,9 +98,9 @@ def evaluate(
     for _ in range(2 if any(its.correction.any() for its in conditions) else 1):
         bins = _site_bins(problem, conditions)
         sums = _added(problem, shards, visit(shard_sums, arguments))
-        link_flow = [problem.routes.incidence.T @ flow for flow in sums.flow]
+        link_flow = [problem.routes.onto_links(flow) for flow in sums.flow]
         link_time = [problem.costs.time(flow) for flow in link_flow]
-        route_time = [problem.routes.incidence @ time for time in link_time]
+        route_time = [problem.routes.along(time) for time in link_time]
         conditions = [
             its._replace(caused_time=time) for its, time in zip(conditions, route_time, strict=True)
         ]
@@ -118,9 +118,14 @@ def evaluate(
 
 
 def _conditions(problem: Problem, point: OfferEquilibrium) -> Conditions:
-    state, along = point.equilibrium, problem.routes.incidence
-    correction = 0 * point.offers if state.correction is None else along @ state.correction
-    return Conditions(point.offers, along @ state.time, along @ problem.costs.time(state.flow), correction)
+    state = point.equilibrium
+    along = problem.routes.along
+    return Conditions(
+        offer=point.offers,
+        time=along(state.time),
+        caused_time=along(problem.costs.time(state.flow)),
+        correction=np.zeros(len(point.offers)) if state.correction is None else along(state.correction),
+    )
 
 
 def _site_bins(problem: Problem, conditions: Sequence[Conditions]) -> list[tuple[float, float, int]]:

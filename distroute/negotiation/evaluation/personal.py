@@ -16,7 +16,7 @@ def one_user_a_pair(problem: Problem) -> Problem:
     pair = owners(users.start)
     return replace(
         problem,
-        routes=replace(problem.routes, route_ids=None).take(pair),
+        routes=replace(problem.routes.take(pair), route_ids=None),
         users=Users(users.ids, np.arange(len(users) + 1), users.alpha, users.beta, users.participates),
         route_utility=problem.route_utility[members(problem.routes.pair_start, pair)],
     )

@@ -2,7 +2,9 @@
 
 import io
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple, Self
@@ -53,8 +55,9 @@ class UserRange(NamedTuple):
                 Runs(*(its[pairs] for its in self.runs)),
                 users.loader(Runs(users.start[pairs], users.counts[pairs])),
             )
-            by_pair = self.fixed_utility[routes], self.free_flow_time[routes], csr_array((0, len(pairs)))
-            shard, conditions = Shard(runs, loader, *by_pair, self.user_model), self.conditions.at(routes)
+            route_terms = partial(copy, (self.fixed_utility[routes], self.free_flow_time[routes]))
+            shard = Shard(runs, loader, route_terms, csr_array((0, len(pairs))), self.user_model)
+            conditions = self.conditions.at(routes)
             for batch in shard.batches(self.user_model.scales[0]):
                 cells = first_cell[own[batch.users], None] + np.arange(width)
                 preference[cells], incentive[cells] = choices(shard, batch, conditions)
@@ -123,7 +126,7 @@ class UserTables:
         )
         routes, ids = problem.routes, route_labels(problem.routes)
         ends = [node_labels(problem.network, nodes) for nodes in (routes.origin, routes.destination)]
-        free_flow = routes.incidence @ problem.costs.time(0.0)
+        free_flow = routes.along(problem.costs.time(0.0))
         for pairs, runs in cut_runs(problem.users.runs, _PART_USERS):
             start = routes.pair_start[pairs.start : pairs.stop + 1]
             own, cells = (

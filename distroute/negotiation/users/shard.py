@@ -1,6 +1,6 @@
 """A shard: some users of a block of pairs, with all that they need to answer and to choose."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -47,12 +47,11 @@ class Batch:
 
 @dataclass(frozen=True, eq=False)
 class Shard:
-    """Route values are (pairs, routes). The users' own data are loaded on first use, so where they live."""
+    """Route values are (pairs, routes). Users and routes are loaded on first use, so where they live."""
 
     runs: Runs  # one a pair
     load: Loader
-    fixed_utility: Floats
-    free_flow_time: Floats
+    load_routes: Callable[[], tuple[Floats, Floats]]  # gives their fixed utilities and free-flow times
     membership: csr_array  # (site groups, pairs)
     user_model: UserModel
     is_declared: bool = False  # whether these are the users as they present themselves, not as they are
@@ -60,6 +59,18 @@ class Shard:
     @cached_property
     def start(self) -> Ints:
         return offsets(self.runs.counts)
+
+    @cached_property
+    def _route_terms(self) -> tuple[Floats, Floats]:
+        return self.load_routes()
+
+    @property
+    def fixed_utility(self) -> Floats:
+        return self._route_terms[0]
+
+    @property
+    def free_flow_time(self) -> Floats:
+        return self._route_terms[1]
 
     @cached_property
     def at_site(self) -> Flags:

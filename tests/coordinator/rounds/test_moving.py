@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import distroute
-from coordinator.rounds import deployment
+from coordinator.rounds.hosting import placement
 from distroute import InputError
 from distroute.negotiation.radio.locating import CellMap, Locator
 from distroute.negotiation.radio.tracks import Tracks
@@ -98,7 +98,7 @@ def test_shards_share_a_cell_that_becomes_crowded(monkeypatch, spread_over):
     apart = 1000.0 * (np.arange(400) % 4)
     rsus = [(1000 * number, 0) for number in range(4)]
     scenario = driving(400, np.c_[apart, 0 * apart, 0 * apart], [0, 2, 99], rsus=rsus)
-    monkeypatch.setattr(deployment, "SHARD_USERS", 90)
+    monkeypatch.setattr(placement, "SHARD_USERS", 90)
     together = over_radio(scenario, radio, max_rounds=8)
     room = (0.2 / 4 - 0.005) * 0.68 // 184e-6
     sent = together.traffic.filter(party="users", stage="round")

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import distroute
 from actors.tree_sum import climb
-from coordinator.rounds import deployment
+from coordinator.rounds.hosting import placement
 from distroute.negotiation.equilibrium import blocks
 from distroute.negotiation.evaluation import distribution, user_tables
 from distroute.negotiation.users.population import Runs, Sampler, cut_runs
@@ -72,7 +72,7 @@ def test_a_large_pair_is_split_over_hosts(radio, spread_over, monkeypatch):
         max_rounds=12,
     )
     whole = run()
-    monkeypatch.setattr(deployment, "SHARD_USERS", 9)
+    monkeypatch.setattr(placement, "SHARD_USERS", 9)
     split = run()
     spread_over(7)
     spread = run()
@@ -107,6 +107,6 @@ def test_histograms_give_the_gini_of_the_sorted_values(members, error):
 
 
 def test_users_who_cannot_fit_in_memory_are_refused_before_they_are_drawn(monkeypatch):
-    monkeypatch.setattr("coordinator.rounds.hosting.user_sources._memory_at_hand", lambda session: 8e9)
+    monkeypatch.setattr("coordinator.rounds.hosting.memory_check._memory_at_hand", lambda session: 8e9)
     with pytest.raises(distroute.InputError, match=r"need about 90\.0 GB, but 8\.0 GB is at hand"):
         demo(users=9e9)

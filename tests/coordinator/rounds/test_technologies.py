@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 import distroute
-from coordinator.rounds import deployment
+from coordinator.rounds.hosting import placement
 from tests.coordinator.rounds.runs import interrupted, same
 from tests.negotiation.radio.samples import over_radio, two_roads
 from tests.negotiation.samples import check_offers
@@ -69,7 +69,7 @@ def test_a_pair_that_is_split_over_hosts_shares_one_broadcast_and_one_channel(mo
     radio = {"answers": "always", "deadline": 0.2, "fallback": "none"}
     run = partial(over_radio, two_roads([(0, 0)] * 400), radio, max_rounds=12)
     whole = run()
-    monkeypatch.setattr(deployment, "SHARD_USERS", 90)
+    monkeypatch.setattr(placement, "SHARD_USERS", 90)
     split = run()
     spread_over(3)
     assert alike(run(), split)

@@ -13,13 +13,12 @@ import numpy as np
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.equilibrium.adjoint import BlockResponse, Weights, link_curvature, with_budget
 from distroute.negotiation.equilibrium.blocks import PairBlock
-from distroute.negotiation.solvers.link_admm import group_projection, group_step
+from distroute.negotiation.solvers.link_admm import group_matrices, group_projection, group_step
 from distroute.negotiation.solvers.link_admm.group_metric import (
     REVIEW_ROUNDS,
     Damping,
     against_curvature,
     choose_metric,
-    link_matrices,
 )
 from distroute.negotiation.solvers.link_admm.group_step import LocalProblem
 from distroute.negotiation.solvers.link_admm.group_variables import Copies, Iterate, Metric
@@ -39,6 +38,7 @@ class Programme:
     value_of_time: float
     scales: Floats  # the logit scale of each view
     budget_per_user: float | None
+    is_matrix_free: bool = False  # whether the projection asks for products in place of matrices
 
 
 class OpeningPoint(NamedTuple):
@@ -81,6 +81,7 @@ class Proposal(NamedTuple):
     spending: Floats  # the payments at a budget price of 0, and their fall per unit of that price
     site_moments: Floats  # (views, site groups, 3): users, their time, its squares
     # Upper triangles of the projection's matrices, over the flattened link values; empty between refreshes.
+    # A matrix-free projection gets their diagonals alone.
     flow_cells: Ints
     flow_values: Floats
     time_cells: Ints
@@ -237,7 +238,8 @@ class GroupBlock:
             state.granted = against_curvature(asked, block, consensus.curvature)
             state.granted = self._with_equity(state.granted, consensus.site_weight, rows["moments"][:, 0])
             state.site_weight = consensus.site_weight
-            found = link_matrices(block, state.granted, consensus.site_weight)
+            terms = group_matrices.diagonals if self.programme.is_matrix_free else group_matrices.matrices
+            found = terms(block, state.granted, consensus.site_weight)
             matrices = [part for matrix in found for part in (np.stack(matrix.coords), matrix.data)]
         metric, proposed = state.granted, Copies(*(rows[name] for name in Copies._fields))
         multiplier = Copies(*(rows[f"{name}_multiplier"] for name in Copies._fields))
@@ -256,6 +258,10 @@ class GroupBlock:
             block.rows_onto_sites(rows["moments"]),
             *matrices,
         )
+
+    def projection_products(self, state: BlockState, links: Floats, sites: Floats) -> tuple[Floats, Floats]:
+        """See `group_matrices.products`."""
+        return group_matrices.products(self.block, state.granted, state.site_weight, links, sites)
 
     def _local(self, state: BlockState) -> LocalProblem:
         known = state.iterate, state.response, state.metric, state.agreed, state.multiplier

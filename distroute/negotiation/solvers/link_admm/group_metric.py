@@ -1,10 +1,9 @@
-"""How an OD group sets its own penalties, and its share of the projection's matrices."""
+"""How an OD group sets its own penalties."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.sparse import block_diag, bsr_array, coo_array, csr_array, diags_array, hstack, triu
 
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.blocks import PairBlock
@@ -108,52 +107,3 @@ def choose_metric(
     return before._replace(
         weight=weight, penalty=penalty, time_penalty=time_penalty, level=level, paid_slope=paid_slope
     )
-
-
-def link_matrices(block: PairBlock, metric: Metric, site_weight: Floats) -> tuple[coo_array, coo_array]:
-    """Upper triangles of the block's part in the projection of flows, and in that of times.
-
-    Their rows are, view after view, the block's links and then the site groups.
-    """
-    views = len(site_weight)
-    parts = [
-        _view_matrices(block, Metric(*(values[view::views] for values in metric)), site_weight[view])
-        for view in range(views)
-    ]
-    flows, times = zip(*parts, strict=True)
-    return (flows[0], times[0]) if views == 1 else (block_diag(flows, "coo"), block_diag(times, "coo"))
-
-
-def _view_matrices(block: PairBlock, metric: Metric, site_weight: Floats) -> tuple[coo_array, coo_array]:
-    """A' (G / k) A, and A' k G A plus the terms that draw each pair's mean time to its sites'.
-
-    A is the block's incidence. G ignores the links that all of a pair's routes share, so it is applied to
-    differences of routes. That keeps the matrices as sparse as the detours are short.
-    """
-    (groups, routes), size = metric.weight.shape, len(block.links) + len(site_weight)
-    share = metric.weight / metric.weight.sum(axis=1, keepdims=True)
-    flow_matrix, time_matrix = csr_array((size, size)), csr_array((size, size))
-    if routes > 1:
-        against_first = np.c_[-np.ones(routes - 1), np.eye(routes - 1)]
-        detours = _by_group(np.broadcast_to(against_first, (groups, routes - 1, routes))) @ block.incidence
-        detours.eliminate_zeros()
-        detours.resize(detours.shape[0], size)
-        core = metric.weight[:, 1:, None] * (np.eye(routes - 1) - share[:, None, 1:])
-        across = detours.T.tocsr()
-        flow_matrix = across @ (_by_group(core / metric.penalty[:, None, None]) @ detours)
-        time_matrix = across @ (_by_group(core * metric.time_penalty[:, None, None]) @ detours)
-    if len(tied := np.flatnonzero(metric.between)):
-        level, between = metric.level[tied], metric.between[tied]
-        sites = csr_array(block.membership[:, tied].T * site_weight / metric.within[tied, None])
-        gap = hstack([_by_group(share[:, None, :])[tied] @ block.incidence, -sites], "csr")
-        time_matrix = time_matrix + gap.T @ (gap * (level * between / (level + between))[:, None]).tocsr()
-        among_sites = diags_array(sites.T @ between) - sites.T @ (sites * between[:, None])
-        time_matrix = time_matrix + block_diag([csr_array((len(block.links),) * 2), among_sites])
-    return triu(flow_matrix), triu(time_matrix)
-
-
-def _by_group(blocks: Floats) -> csr_array:
-    """The block-diagonal matrix of one small matrix a group."""
-    return bsr_array(
-        (np.ascontiguousarray(blocks), np.arange(len(blocks)), np.arange(len(blocks) + 1))
-    ).tocsr()

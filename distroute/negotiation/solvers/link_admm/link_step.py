@@ -10,7 +10,6 @@ from typing import Self
 import numpy as np
 
 from distroute.arrays import Flags, Floats
-from distroute.negotiation.problem import Problem
 from distroute.negotiation.solvers.link_admm.group_metric import (
     LEAST_PENALTY,
     PENALTY_PER_CONCAVITY,
@@ -63,10 +62,9 @@ def finish_projection(state: LinkState, links: Flags, price: Floats, time: Float
     np.copyto(state.last, agreed, where=links)
 
 
-def link_reach(problem: Problem, flow: Floats, sensitivity: Floats) -> Floats:
+def link_reach(flow: Floats, potential_users: Floats, sensitivity: Floats) -> Floats:
     """(views, links): the flow that a unit of time could divert from each link."""
-    could_use = problem.routes.incidence.T @ problem.users.counts[problem.routes.pair]
-    return sensitivity[:, None] * (flow + 0.05 * could_use)
+    return sensitivity[:, None] * (flow + 0.05 * potential_users)
 
 
 def choose_metric(

@@ -1,11 +1,13 @@
 """The consensus projection of link-admm: onto x = A'h for flows, and tau = A y for times.
 
-Each half is one sparse, positive definite system over the links, factorised once a refresh. On a large
+Each half is one sparse, positive definite system over the links, factorised once a refresh. On a larger
 network the factors would fill in, so only its most tightly coupled links are factorised, and conjugate
-gradients do the rest.
+gradients do the rest. A large problem has no matrices at all: the groups multiply by their parts of them.
+What conjugate gradients leave over returns in the next round's right side, so it vanishes as parties agree.
 """
 
 import weakref
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
@@ -19,6 +21,45 @@ from distroute.arrays import Floats, Ints
 MOST_FACTORISED = 1000  # links; a larger network factorises only its core
 LEAST_CORE, MOST_CORE = 500, 3000  # links; between them, a tenth of the network
 _WORTH_A_THREAD = 50_000  # entries
+# Of a matrix-free projection: it stops at this share of its first residual, within these numbers of steps.
+_SHARE_LEFT = 0.1
+_LEAST_STEPS = 4
+_MOST_STEPS = 60
+
+
+def projected_by_products(
+    product: Callable[[Floats], Floats], diagonal: Floats, right: Floats, guess: Floats
+) -> Floats:
+    """Conjugate gradients with a Jacobi preconditioner, on systems M x = right that share each `product`.
+
+    All arrays have one system along their last axis.
+    """
+
+    def dot(first: Floats, second: Floats) -> Floats:
+        return np.einsum("...i,...i->...", first, second)[..., None]
+
+    def ratio(above: Floats, below: Floats) -> Floats:
+        return np.divide(above, below, out=np.zeros_like(above), where=below > 0)
+
+    solution = guess
+    residual = right - product(solution)
+    direction = residual / diagonal
+    size = first_size = dot(residual, direction)
+    for step in range(1, _MOST_STEPS + 1):
+        if not np.isfinite(size).all():
+            raise FloatingPointError("the projection's products have overflowed")
+        # alpha = r'z / p'Mp; x += alpha p; r -= alpha Mp
+        image = product(direction)
+        length = ratio(size, dot(direction, image))
+        solution = solution + length * direction
+        residual = residual - length * image
+        # z = r / diag(M); p = z + (r'z / the last r'z) p
+        last_size = size
+        size = dot(residual, residual / diagonal)
+        if step >= _LEAST_STEPS and (size <= _SHARE_LEFT**2 * first_size).all():
+            break
+        direction = residual / diagonal + ratio(size, last_size) * direction
+    return solution
 
 
 def with_diagonal(upper: csr_array, diagonal: Floats) -> csr_array:
@@ -98,7 +139,6 @@ class _System:
     def solve(self, right: Floats, guess: Floats) -> Floats:
         if len(right) <= MOST_FACTORISED:
             return self._factors.solve(right)
-        # What is left over returns in the next round's right side, so it vanishes as the parties agree.
         root = np.sqrt(self._diagonal)
         scaled = LinearOperator(self._matrix.shape, lambda v: self._matrix @ (v / root) / root, dtype=float)
         preconditioner = LinearOperator(

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from distroute.arrays import Floats
-from distroute.negotiation.equilibrium.adjoint import Prices, exact_prices
+from distroute.negotiation.equilibrium.adjoint import EXACT, Prices, exact_prices
 from distroute.negotiation.equilibrium.objective import MeanObjective
 from distroute.negotiation.equilibrium.solve import Baseline, OfferEquilibrium, within_budget
 from distroute.negotiation.problem import Costs, Problem
@@ -24,6 +24,7 @@ _MOST_BREAKDOWNS = 3
 # Far from an optimum the parties all move one way, and momentum saves half of the rounds to get near.
 _MOMENTUM, _MOMENTUM_ROUNDS = 0.6, 20
 _FIRST_PENALTIES, _FIRST_ROUNDS = 0.6, 6
+_ROUGH_PRICES = 1e-3  # on a large problem: they only open the rounds and judge the gain that is left
 _LEAST_GAIN = 1e-6  # of J; a smaller gain is judged as if it were this
 
 
@@ -87,10 +88,11 @@ class SearchState:
     notable_change: float = 0.0
     breakdowns: int = 0
     broken: bool = False  # by the last round
+    has_converged: bool = False
 
 
 class OfferSearch:
-    """A start is `begin`, then `next_round` and `has_converged` around each round, then `finish`."""
+    """A start is `begin`, then `next_round` and `end_round` around each round, then `finish`."""
 
     def __init__(
         self,
@@ -100,8 +102,12 @@ class OfferSearch:
         parties: Parties,
         state: SearchState,
     ):
-        self._problem, self._settings, self._parties, self.state = problem, settings, parties, state
-        self._baseline, self._steady = baseline, settings.steady_round
+        self._problem = problem
+        self._settings = settings
+        self._parties = parties
+        self.state = state
+        self._baseline = baseline
+        self._steady = settings.steady_round
         self._plateau = round(_PLATEAU_ROUNDS * rounds_per_exchange(settings.radio))
         self._objective = MeanObjective.of(problem, baseline.view_costs)
         self._baseline_value = self._objective(baseline.view_costs)
@@ -124,9 +130,12 @@ class OfferSearch:
         ends_churn = round == self._steady + self._plateau // 2 > self._plateau // 2
         return self._parameters(is_refresh(round - state.opened) or ends_churn)
 
-    def has_converged(self, estimate: RoundEstimate) -> bool:
-        """Whether the start has converged. It checks the offers if it is time to, and may open anew."""
-        state, tolerance, round = self.state, self._settings.tolerance, self._parties.round
+    def end_round(self, estimate: RoundEstimate) -> None:
+        """Check the offers if it is time to. The start has then converged, goes on, or opens anew."""
+        state = self.state
+        tolerance = self._settings.tolerance
+        round = self._parties.round
+        state.has_converged = False
         state.estimates = [*state.estimates, estimate.objective][-self._plateau :]
         state.notable_change = max(tolerance, estimate.change / 2)
         # An RSU that is off the air holds the others still, which is no agreement.
@@ -135,7 +144,8 @@ class OfferSearch:
         is_flat = len(state.estimates) == self._plateau and np.ptp(state.estimates) <= 2 * tolerance * gain
         is_flat = is_flat and not _is_speeding_up(state.estimates, tolerance * gain / 10)
         due = round - state.checked >= CHECK_ROUNDS
-        return ready and (due or (is_flat and estimate.residual < tolerance)) and self._check(estimate)
+        if ready and (due or (is_flat and estimate.residual < tolerance)):
+            state.has_converged = self._check(estimate)
 
     def note_breakdown(self) -> bool:
         """Whether the start goes on: from its best offers, with higher penalties."""
@@ -152,24 +162,28 @@ class OfferSearch:
         return self.state.incumbent
 
     def _check(self, estimate: RoundEstimate) -> bool:
-        state, tolerance, round = self.state, self._settings.tolerance, self._parties.round
+        state = self.state
+        tolerance = self._settings.tolerance
+        round = self._parties.round
         assert state.incumbent
         before = state.incumbent.value
         point = self._evaluate(self._parties.present_offers(), self._parties.link_time)
-        value, prices = self._objective(point.view_costs), self._prices(point)
+        value = self._objective(point.view_costs)
+        prices = self._prices(point)
         promised = prices.promised_gain / self._objective.unit
         negligible = 10 * tolerance * max(self._baseline_value - state.incumbent.value, _LEAST_GAIN)
         if self._settings.radio and value - before > negligible:
             before = self._revalue_incumbent(negligible)
-        agreed, due = estimate.residual < 10 * tolerance, round - state.checked >= CHECK_ROUNDS
-        gaining, worsened = before - value > negligible, value - before > negligible
-        last_promised, last_residual = state.promised, state.residual
-        state.checked, state.promised, state.residual, state.estimates = (
-            round,
-            promised,
-            estimate.residual,
-            [],
-        )
+        agreed = estimate.residual < 10 * tolerance
+        due = round - state.checked >= CHECK_ROUNDS
+        gaining = before - value > negligible
+        worsened = value - before > negligible
+        last_promised = state.promised
+        last_residual = state.residual
+        state.checked = round
+        state.promised = promised
+        state.residual = estimate.residual
+        state.estimates = []
         if agreed and promised <= negligible / 2 and not worsened and not (due and gaining):
             return True
         if worsened or (not agreed and not gaining and estimate.residual > last_residual / 2):
@@ -202,7 +216,15 @@ class OfferSearch:
     def _prices(self, point: OfferEquilibrium) -> Prices:
         problem, weights = self._problem, self._parameters(False).objective.weights(point.site_moments)
         slack = None if problem.budget is None else problem.budget - point.costs.incentive_cost
-        prices = exact_prices(problem.costs, point.flow, point.responses, weights, problem.view_scales, slack)
+        prices = exact_prices(
+            costs=problem.costs,
+            flow=point.flow,
+            responses=point.responses,
+            weights=weights,
+            scales=problem.view_scales,
+            slack=slack,
+            accuracy=_ROUGH_PRICES if problem.is_large else EXACT,
+        )
         return prices._replace(promised_gain=0.0) if problem.budget == 0 else prices
 
     def _open_at_incumbent(self) -> None:
@@ -213,8 +235,10 @@ class OfferSearch:
     def _open(
         self, point: OfferEquilibrium, prices: Prices | None = None, *, is_accelerated: bool = False
     ) -> None:
-        state, round = self.state, self._parties.round
-        state.opened, state.checked, state.estimates, state.is_accelerated = round, round, [], is_accelerated
+        state = self.state
+        state.opened = state.checked = self._parties.round
+        state.estimates = []
+        state.is_accelerated = is_accelerated
         self._parties.open_at(point, prices or self._prices(point), self._parameters(True))
 
     def _parameters(self, refresh: bool) -> RoundParameters:
