@@ -87,7 +87,7 @@ class CellLink:
 
     def heard_and_asked(self) -> tuple[int, int]:
         """The numbers of users who have been heard, and who have something to say."""
-        return int(self.predictor.heard.sum()), int(self._can_speak.sum())
+        return int((self.predictor.heard & self._can_speak).sum()), int(self._can_speak.sum())
 
     def head_counts(self, before: float, now: float) -> HeadCounts:
         assert isinstance(self._access, MovingBroadcastAccess)
