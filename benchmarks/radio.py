@@ -1,4 +1,4 @@
-"""The radio technologies: `python -m benchmarks.radio [answers] [delivery] [loss] [chicago] [study]`.
+"""The radio technologies: `python -m benchmarks.radio [answers] [delivery] [loss] [access] [moving] [chicago] [study]`.
 
 `study` draws the pictures of docs/radio.md again.
 """
@@ -53,6 +53,29 @@ def loss(_):
             row(technology, chance, result.status, *figures, f"{gain(result) / gain(perfect):.2%}")
 
 
+def access(_):
+    header("radio", "seconds to agree", "airtime, s")
+    for radio in (
+        {},
+        {"signature_bytes": 93},
+        {"technology": "c-v2x", "selection_window": 0.02},
+        {"technology": "c-v2x"},
+    ):
+        result = demo(fallback="none", **radio)
+        row(radio, f"{result.simulated_seconds:.1f}", f"{result.airtime_seconds:.2f}")
+
+
+def moving(_):
+    header("mobility", "listen_seconds", "in range", "handovers", "net saving", "of that of standing users")
+    standing = None
+    for mobility, seconds in (("none", 0), ("none", 300), ("route", 0), ("route", 60), ("route", 300)):
+        radio = {"technology": "802.11p", "fallback": "none", "mobility": mobility, "listen_seconds": seconds}
+        result = distroute.demo(workers=0, rsus=10, radio=radio)
+        standing = standing or result.share_saved_net
+        figures = f"{result.share_in_range:.0%}", f"{result.handovers:,}", f"{result.share_saved_net:.2%}"
+        row(f"`{mobility}`", seconds, *figures, f"{result.share_saved_net / standing:.2f}")
+
+
 def delivery(scratch):
     """Each distance has an RSU of its own. A long latency leaves the background as the only load."""
     header("technology", "load", "frames", "largest gap to the table", "in standard errors")
@@ -96,7 +119,10 @@ def chicago(scratch):
     shown = "share_saved_net", "rounds", "share_in_range", "simulated_seconds", "airtime_seconds"
     header("Chicago Sketch", "seconds", "of those without a radio", "GB", *shown)
     runs = []
-    for name, flags in {"no radio": (), "802.11p": ("--radio-technology", "802.11p")}.items():
+    cases = {"no radio": (), "standing": ("--radio-technology", "802.11p")}
+    cases["moving"] = (*cases["standing"], "--radio-mobility", "route")
+    cases["listening"] = (*cases["moving"], "--radio-listen-seconds", "300")
+    for name, flags in cases.items():
         runs.append(run := run_process(*command, *flags, "--out", scratch / name))
         summary = read_summary(scratch / name, "negotiate")
         figures = (f"{summary[key]:.5g}" if key in summary else "" for key in shown)
@@ -118,7 +144,7 @@ def study(scratch):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (answers, delivery, loss, chicago, study)}
+    parts = {part.__name__: part for part in (answers, delivery, loss, access, moving, chicago, study)}
     with tempfile.TemporaryDirectory() as place:
         for name in sys.argv[1:] or list(parts)[:-1]:
             parts[name](Path(place))

@@ -31,7 +31,7 @@ def _assign(source: Scenario, config: ConfigPath) -> None:
 def _negotiate(source: Scenario, config: ConfigPath) -> None:
     from coordinator.jobs.choice_model import settings_and_choice_model
     from distroute.negotiation.radio.reading import read_radio
-    from distroute.negotiation.radio.tables import TABLES
+    from distroute.negotiation.radio.tables import TABLES, TIMED
     from distroute.negotiation.reading import read_problem
     from distroute.negotiation.settings import RadioSettings
 
@@ -43,7 +43,10 @@ def _negotiate(source: Scenario, config: ConfigPath) -> None:
         options = options.model_copy(update={"users": _SAMPLE})
     if source.table_kinds().keys() & TABLES and not (options.radio and options.radio.has_cells):
         # The technology may yet come as a flag.
-        options = options.model_copy(update={"radio": RadioSettings.model_validate({"technology": "c-v2x"})})
+        positions = source.optional("positions")
+        mobility = "trace" if positions is not None and positions.has(TIMED) else "none"
+        radio = RadioSettings.model_validate({"technology": "c-v2x", "mobility": mobility})
+        options = options.model_copy(update={"radio": radio})
     read_radio(source, read_problem(source, options, choice_model=choice_model)[0], options)
 
 

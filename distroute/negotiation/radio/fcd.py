@@ -125,4 +125,6 @@ def _from_table(path: Path, head: bytes) -> tuple[Floats, pl.DataFrame]:
         "y": table.numbers(f"{prefix}y"),
         "speed": table.numbers(f"{prefix}speed", default=np.nan),
     }
-    return timesteps, pl.DataFrame(columns, _COLUMNS)
+    # In a table, persons and containers stand in the vehicles' columns.
+    is_no_vehicle = pl.col("type").is_in(["DEFAULT_PEDTYPE", "DEFAULT_CONTAINERTYPE"]).fill_null(False)
+    return timesteps, pl.DataFrame(columns, _COLUMNS).filter(~is_no_vehicle)

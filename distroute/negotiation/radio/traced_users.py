@@ -11,7 +11,7 @@ from distroute.errors import InputError
 from distroute.io.diagnostics import Assumption, counted, listing
 from distroute.io.formats.sumo.files import find_files
 from distroute.io.formats.sumo.trips import City, read_city
-from distroute.io.formats.sumo.vehicles import VEHICLE_TAGS, loaded_elements
+from distroute.io.formats.sumo.vehicles import PERSON_TAGS, VEHICLE_TAGS, loaded_elements
 from distroute.io.provenance import sumo_source
 from distroute.io.scenario import Scenario
 from distroute.negotiation.problem import Problem
@@ -89,8 +89,9 @@ def _users_by_pair(
     name: str, samples: pl.DataFrame, city: City, problem: Problem, notes: list[str]
 ) -> dict[str, int]:
     """In the order in which they appear, a pair's cars become its users."""
-    elements = (own for _, path in city.files.loaded() for own in loaded_elements(path))
-    ids = [element["id"] for element in elements if element.tag in VEHICLE_TAGS]
+    tagged = [(own.tag, own.get("id")) for _, path in city.files.loaded() for own in loaded_elements(path)]
+    ids = [label for tag, label in tagged if tag in VEHICLE_TAGS]
+    persons = {label for tag, label in tagged if tag in PERSON_TAGS}
     itinerary_of = {label: own.itinerary for label, own in zip(ids, city.traffic.vehicles, strict=False)}
     types = [itinerary.type for itinerary in city.traffic.itineraries]
 
@@ -111,10 +112,11 @@ def _users_by_pair(
         "vehicle", "type"
     ].rows():
         # A flow numbers its vehicles after a point, and so does --scale its copies.
-        stems = (vehicle.rsplit(".", cuts)[0] for cuts in range(3))
+        stems = [vehicle.rsplit(".", cuts)[0] for cuts in range(3)]
         itinerary = next((itinerary_of[stem] for stem in stems if stem in itinerary_of), None)
         if itinerary is None:
-            unknown.append(vehicle)
+            if persons.isdisjoint(stems):
+                unknown.append(vehicle)
             continue
         cars = city.car_members.get(types[itinerary])
         pairs = city.plans[itinerary].pairs if not (cars and kind) or kind in cars else ()
