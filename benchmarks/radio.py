@@ -1,4 +1,4 @@
-"""The radio technologies: `python -m benchmarks.radio [answers] [delivery] [loss] [access] [moving] [chicago] [study]`.
+"""The radio technologies: `python -m benchmarks.radio [PART...]`, with the parts that are listed at the end.
 
 `study` draws the pictures of docs/radio.md again.
 """
