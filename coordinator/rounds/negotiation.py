@@ -60,7 +60,7 @@ class Negotiation:
 
     def run(self, checkpoints: Checkpoints) -> Agreement:
         stored = checkpoints.load()
-        state = self._resume(stored) if stored else LoopState(self._closed_baseline())
+        state = self._resume(stored) if stored else LoopState(self._first_baseline())
         while True:
             best = self._negotiate(state, checkpoints, stored and stored["snapshot"])
             status, stored = state.statuses[best.start], None
@@ -91,6 +91,15 @@ class Negotiation:
                 earlier_rounds=rounds,
                 history=state.history,
             )
+
+    def _first_baseline(self) -> Baseline:
+        """The operator listens once the route sets stand, since an answer is about a user's routes."""
+        baseline = self._closed_baseline()
+        reception, radio = self._deployment.reception, self._deployment.settings.radio
+        if not (reception and radio and radio.listen_seconds):
+            return baseline
+        reception.will_listen = True
+        return self._closed_baseline(baseline.flow)
 
     def _closed_baseline(self, start: Floats | None = None) -> Baseline:
         self._progress("baseline")

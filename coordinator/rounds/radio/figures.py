@@ -1,6 +1,7 @@
 """What a result says of its radio. Times and airtime are of the whole run, with all its starts."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ def radio_figures(
         broadcasts_missed=down[MISSED],
     )
     came, went, went_out_of_range = accounts.cells.handovers
-    if coverage.mobility:
+    if mobility := coverage.mobility:
+        coverage = replace(coverage, mobility=mobility._replace(journeys=mobility.journeys.in_process()))
         cells = cells.with_columns(handovers_in=came, handovers_out=went)
     return figures | {
         "handovers": int(came.sum() + went_out_of_range.sum()),

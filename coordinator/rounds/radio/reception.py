@@ -33,7 +33,7 @@ class Reception:
         self.share_heard: float | None = None  # under a technology, of those who have a choice
         self._on_hosts: Sequence[PlacedShard] = ()
         self._crowds = b""  # of the last head count on these hosts
-        self.will_listen = True  # at the next survey
+        self.will_listen = False  # at the next survey
         self._repeats_offers = False
 
     def user_blocks(
@@ -69,7 +69,7 @@ class Reception:
 
         `put` is that of `poll_users`.
         """
-        if not (self.will_listen and self.coverage and self.coverage.cells.radio.listen_seconds):
+        if not (self.will_listen and self.coverage):
             return
         self.will_listen = False
         every = range(len(self._on_hosts))

@@ -6,6 +6,7 @@ import numpy as np
 
 from distroute.arrays import Floats, Ints
 from distroute.errors import InputError
+from distroute.executor import IN_PROCESS
 from distroute.io.scenario import Scenario
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import NO_CELL
@@ -15,6 +16,7 @@ from distroute.negotiation.radio.positions import along_routes
 from distroute.negotiation.radio.tables import TIMED, read_waypoints
 from distroute.negotiation.radio.tracks import Journeys, Tracks, listening_times, step_time, user_parts
 from distroute.negotiation.settings import NegotiateSettings, RadioSettings
+from distroute.network.stored_routes import StoredRoutes
 
 _FEW = 0.5  # of the users; if fewer are on the road while the operator listens, there is a warning
 
@@ -58,17 +60,22 @@ def read_journeys(
     return tracks, tracks.first_points
 
 
-def first_cells(cell_map: CellMap, journeys: Journeys, users: int, listen_seconds: float) -> FirstCells:
-    found = FirstCells(np.empty(users, np.int32), np.empty(users, np.float32), np.empty(users, np.int32))
-    for some in user_parts(users):
-        locator = Locator(cell_map, journeys.among(some))
-        found.cell[some], found.distance[some] = locator.at(0.0)
-        rsu = np.full(len(some), NO_CELL, np.int32)
-        for now in listening_times(listen_seconds):
-            cell = locator.at(step_time(now))[0]
-            np.copyto(rsu, cell, where=(rsu == NO_CELL) & (cell < len(cell_map.rsus)))
-        found.rsu[some] = rsu
-    return found
+def first_cells(problem: Problem, cell_map: CellMap, journeys: Journeys, listen_seconds: float) -> FirstCells:
+    """Part by part, where the problem's routes are."""
+    executor = problem.routes.executor if isinstance(problem.routes, StoredRoutes) else IN_PROCESS
+    parts = map(journeys.among, user_parts(len(problem.users)))
+    found = executor.map(_first_cells, parts, cell_map, listen_seconds)
+    return FirstCells(*map(np.concatenate, zip(*found, strict=True)))
+
+
+def _first_cells(journeys: Journeys, cell_map: CellMap, listen_seconds: float) -> FirstCells:
+    locator = Locator(cell_map, journeys)
+    first_cell, distance = (its.copy() for its in locator.at(0.0))
+    rsu = np.full(len(first_cell), NO_CELL, np.int32)
+    for now in listening_times(listen_seconds):
+        cell = locator.at(step_time(now))[0]
+        np.copyto(rsu, cell, where=(rsu == NO_CELL) & (cell < len(cell_map.rsus)))
+    return FirstCells(first_cell, distance, rsu)
 
 
 def _few_on_the_road(tracks: Tracks, radio: RadioSettings, name: str) -> list[str]:

@@ -17,6 +17,7 @@ from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
 from distroute.negotiation.users.responses import sum_responses
 from distroute.negotiation.users.views import utility_terms
 from distroute.network.routes import RouteSet
+from distroute.network.stored_routes import map_parts, parts_of
 from distroute.numerics.draws import uniform_by_number
 from distroute.numerics.logit import logit_shares
 
@@ -31,29 +32,48 @@ def along_routes(problem: Problem, plane: Plane, settings: NegotiateSettings) ->
     routes' first.
     """
     assert settings.radio
-    network, pair = problem.network, owners(problem.users.start)
-    which, where = _draws(settings.seed, len(pair))
-    where *= settings.radio.position == "route"
+    network, user_start = problem.network, problem.users.start
     is_hidden = settings.privacy_epsilon is not None or settings.user_tables == "none"
     beta = float(np.mean(settings.beta_range)) if is_hidden else problem.users.mean_beta()
     routes, shares, link_time = _pruned_baseline(problem, beta, settings)
-    route, _ = _pick(shares, routes.pair_start, pair, which)
     length = np.hypot(*(plane.nodes[network.head] - plane.nodes[network.tail]).T)
-    step, part = _pick(length[routes.links], routes.route_start, route, where)
-    link, tail, head = routes.links[step], plane.coordinates[network.tail], plane.coordinates[network.head]
+    parts = parts_of(routes)
+    drawn = map_parts(
+        routes,
+        _points_on_routes,
+        length,
+        settings.seed,
+        settings.radio.position == "origin",
+        by_part=[[user_start[part.pairs.start : part.pairs.stop + 1] for part in parts]],
+        by_route=[shares],
+    )
+    choice, step, link, part = map(np.concatenate, zip(*drawn, strict=True))
     drives = Drives(
-        routes=routes,
+        routes=parts,
         coordinates=plane.coordinates,
         meters=plane.nodes,
         tail=network.tail,
         head=network.head,
         link_seconds=60 * MINUTES_IN[settings.time_unit] * link_time,
-        pair=pair.astype(np.int32),
-        choice=(route - routes.pair_start[pair]).astype(np.int32),
-        step=(step - routes.route_start[route]).astype(np.int32),
+        pair=owners(user_start).astype(np.int32),
+        choice=choice,
+        step=step,
         part=part,
     )
+    tail, head = plane.coordinates[network.tail], plane.coordinates[network.head]
     return drives, tail[link] + part[:, None] * (head - tail)[link]
+
+
+def _points_on_routes(
+    routes: RouteSet, user_start: Ints, shares: Floats, length: Floats, seed: int, at_origin: bool
+) -> tuple[Ints, Ints, Ints, Floats]:
+    """For the users of some pairs: `choice` and `step` of `Drives`, the link of that step, and `part`."""
+    pair = owners(user_start)
+    which, where = _draws(seed, np.arange(user_start[0], user_start[-1]))
+    route, _ = _pick(shares, routes.pair_start, pair, which)
+    entry, part = _pick(length[routes.links], routes.route_start, route, where * (not at_origin))
+    choice = (route - routes.pair_start[pair]).astype(np.int32)
+    return choice, (entry - routes.route_start[route]).astype(np.int32), routes.links[entry], part
 
 
 def within_origins(problem: Problem, plane: Plane, seed: int) -> Floats:
@@ -63,14 +83,14 @@ def within_origins(problem: Problem, plane: Plane, seed: int) -> Floats:
     routes, pair = problem.routes, owners(problem.users.start)
     zones = np.unique(plane.nodes[np.r_[routes.origin, routes.destination]], axis=0)
     radius = np.nan_to_num(KDTree(zones).query(plane.nodes[routes.origin], [2])[0][:, 0] / 2, posinf=0.0)
-    area, turn = _draws(seed, len(pair))
+    area, turn = _draws(seed, np.arange(len(pair)))
     direction = np.column_stack([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)])
     offset = (radius[pair] * np.sqrt(area))[:, None] * direction
     return plane.coordinates[routes.origin[pair]] + offset / plane.meters_a_unit
 
 
-def _draws(seed: int, users: int) -> list[Floats]:
-    return [uniform_by_number(f"{seed} position {axis}", np.arange(users)) for axis in range(2)]
+def _draws(seed: int, users: Ints) -> list[Floats]:
+    return [uniform_by_number(f"{seed} position {axis}", users) for axis in range(2)]
 
 
 def _pick(weight: Floats, start: Ints, group: Ints, draw: Floats) -> tuple[Ints, Floats]:
@@ -87,11 +107,7 @@ def _pruned_baseline(
 ) -> tuple[RouteSet, Floats, Floats]:
     """As `_baseline`, with its routes. No one is to stand on a detour that the negotiation will drop."""
     shares, time = _baseline(problem, beta)
-    if (
-        (bound := detour_bound(settings))
-        and settings.route_method == "closed"
-        and problem.routes.route_ids is None
-    ):
+    if (bound := detour_bound(settings)) and settings.route_method == "closed" and not problem.routes.has_ids:
         pruning = Pruning(bound)
         for _ in range(_CLOSING_PASSES):
             changed = without_detours(with_quicker_routes(problem, time)[0], time, pruning)
@@ -120,5 +136,5 @@ def _baseline(problem: Problem, beta: float) -> tuple[Floats, Floats]:
         return answers
 
     time = solve_equilibrium(problem, blocks, np.zeros(routes.route_count), query, precision=_ROUGH).time[0]
-    utility = problem.fixed_utility - problem.logit_scale * beta * (routes.incidence @ time)
+    utility = problem.fixed_utility - problem.logit_scale * beta * routes.along(time)
     return logit_shares(routes.pair_start, utility)[0], time

@@ -90,7 +90,7 @@ def _coverage(
     if journeys:
         cell_map = CellMap.around(tail, head, tree.data.copy(), radio.range, has_fallback=has_fallback)
         mobility = Mobility(journeys, cell_map)
-        first = first_cells(cell_map, journeys, len(users), radio.listen_seconds)
+        first = first_cells(problem, cell_map, journeys, radio.listen_seconds)
         count = cell_map.cell_count
     else:
         first = _standing_cells(tree, users, np.nanmin(plane.nodes, axis=0), radio.range, has_fallback)

@@ -1,13 +1,15 @@
 """The ways that moving vehicles take: straight lines between timed waypoints."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
-from distroute.network.routes import RouteSet
+from distroute.executor import Held
+from distroute.network.stored_routes import Part, routes_of_pairs
 
 _PART = 2**18  # users whose tracks are made at once outside their hosts
 _STEPS_A_SECOND = 10  # of the vehicles' positions
@@ -85,6 +87,9 @@ class Tracks:
             head_start=self.head_start[users],
         )
 
+    def in_process(self) -> Self:
+        return self
+
     def tracks(self) -> Self:
         return self
 
@@ -107,7 +112,7 @@ class Drives:
     The tracks are made from the routes only where the users live.
     """
 
-    routes: RouteSet  # the first route sets, since closing and pruning change the later ones
+    routes: Sequence[Part]  # their own, since closing and pruning change the negotiation's
     coordinates: Floats  # of the nodes
     meters: Floats
     tail: Ints  # by link
@@ -123,19 +128,22 @@ class Drives:
     identity = ()
 
     def among(self, users: Ints) -> Self:
-        pairs, pair = np.unique(self.pair[users], return_inverse=True)
         return replace(
             self,
-            routes=self.routes.take(pairs),
-            pair=pair,
+            pair=self.pair[users],
             choice=self.choice[users],
             step=self.step[users],
             part=self.part[users],
         )
 
+    def in_process(self) -> Self:
+        """With the routes copied here, so that they outlive the workers."""
+        return replace(self, routes=[Part(pairs, Held(deepcopy(own.get()))) for pairs, own in self.routes])
+
     def tracks(self) -> Tracks:
-        routes = self.routes
-        driven, track = np.unique(routes.pair_start[self.pair] + self.choice, return_inverse=True)
+        pairs, pair = np.unique(self.pair, return_inverse=True)
+        routes = routes_of_pairs(self.routes, pairs)
+        driven, track = np.unique(routes.pair_start[pair] + self.choice, return_inverse=True)
         links = routes.links[members(routes.route_start, driven)]
         first_link = offsets(np.diff(routes.route_start)[driven])
         # A track has a waypoint at the tail of its first link, and one at the head of each.
