@@ -83,7 +83,10 @@ class PricingRun:
             process = self._exact_scorer.process
             found.policy, found.tstt = found.policy.on(process.space), process.tstt
             values = found.optimum.values if found.optimum and self._objective.kind == "tstt" else None
-            found.scores["policy"], found.stationary = self._exact_scorer.analyse(found.policy, values)
+            # No policy beats the least average, and the one that was solved for it is within its bounds.
+            lower, upper = found.figures.get("optimal_tstt_bounds", (-np.inf, np.inf))
+            known = (lower, np.inf if values is None or self._options.delta else upper)
+            found.scores["policy"], found.stationary = self._exact_scorer.analyse(found.policy, values, known)
         elif found.runs:
             found.scores["policy"] = score_of(found.runs)
         self._score_alternatives(found)

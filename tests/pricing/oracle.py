@@ -89,18 +89,21 @@ class Dense:
         floor = self.settings.get("min_revenue", revenue.min() - 1)
         return linprog(self.cost()[state], [-revenue], [-floor], balance, np.eye(len(balance))[-1]).fun
 
+    def numbers(self, table):
+        """The state of each row of a table, by its counts."""
+        number = {tuple(day): index for index, day in enumerate(self.days)}
+        counts = table.select("^count_.*$").to_numpy().reshape(len(table), len(self.weights), -1)
+        return [self.states.index(tuple(number[tuple(day)] for day in days)) for days in counts]
+
     def chain(self, policy):
         """The matrix and revenues of a `policy` table."""
         matrix, revenue = np.zeros((len(self.states),) * 2), np.zeros(len(self.states))
-        number = {tuple(day): index for index, day in enumerate(self.days)}
-        counts = policy.select("^count_.*$").to_numpy().reshape(len(policy), len(self.weights), -1)
-        for days, tolls, chance in zip(
-            counts, policy.select("^toll_.*$").to_numpy(), policy["probability"], strict=True
+        for state, tolls, chance in zip(
+            self.numbers(policy), policy.select("^toll_.*$").to_numpy(), policy["probability"], strict=True
         ):
-            state = tuple(number[tuple(day)] for day in days)
-            row, earned = self.step(state, tolls)
-            matrix[self.states.index(state)] += chance * row
-            revenue[self.states.index(state)] += chance * earned
+            row, earned = self.step(self.states[state], tolls)
+            matrix[state] += chance * row
+            revenue[state] += chance * earned
         return matrix, revenue
 
 

@@ -1,5 +1,6 @@
 """The long-run averages of a policy, on the exact chain or by simulation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -15,6 +16,7 @@ from distroute.pricing.problem import Problem
 from distroute.pricing.settings import PriceSettings
 from distroute.pricing.solvers.markov_chain import (
     is_dense,
+    long_run_distribution,
     relative_values,
     stationary_by_elimination,
     stationary_distribution,
@@ -51,8 +53,10 @@ class ExactScorer:
     def score(self, policy: Policy) -> Score:
         return self.analyse(policy)[0]
 
-    def analyse(self, policy: Policy, values: Floats | None = None) -> tuple[Score, Floats]:
-        """The score and the stationary distribution. `values` are the solver's, if it has found them."""
+    def analyse(
+        self, policy: Policy, values: Floats | None = None, known: Sequence[float] = (-np.inf, np.inf)
+    ) -> tuple[Score, Floats]:
+        """The score and the stationary distribution. `values` and `known` bounds are the solver's."""
         process, tstt = self.process, self.process.tstt
         chain, revenue = process.policy_chain(policy.on(process.space))
         mass = stationary_distribution(chain)
@@ -61,13 +65,27 @@ class ExactScorer:
         values = relative_values(chain, tstt, _PRECISION * scale, start)
         change, error = tstt + chain @ values - values, process.law.error(values) + 1e-13 * scale
         bounds = [float(change.min()) - error, float(change.max()) + error]
+        if bounds[1] - bounds[0] > _PRECISION * scale:
+            bounds = [max(bounds[0], known[0]), min(bounds[1], known[1])]
         doubtful = bounds[1] - bounds[0] > _LOOSE * scale
         if bounds[1] - bounds[0] > _PRECISION * scale / 10 and is_dense(chain):
             careful = stationary_by_elimination(chain)
             mass, doubtful = (mass, doubtful) if careful is None else (careful, False)
+        if abs(np.clip(mass @ tstt, *bounds) - mass @ tstt) > _PRECISION * scale:
+            mass = long_run_distribution(chain, tstt, values, float(np.clip(values.mean(), *bounds)))
         deviation, cost = self.objective.deviation(tstt), self.objective.cost(tstt, process.on_target)
         means = [float(mass @ measure) for measure in (tstt, revenue, process.on_target, deviation, cost)]
-        return Score(means[0], bounds, means[1], means[2], means[3], means[4], doubtful), mass
+        average = float(np.clip(means[0], *bounds))
+        score = Score(
+            tstt=average,
+            tstt_bounds=bounds,
+            revenue=means[1],
+            target_probability=means[2],
+            squared_deviation=means[3],
+            cost=average if self.objective.kind == "tstt" else means[4],
+            doubtful=doubtful or abs(average - means[0]) > _LOOSE * scale,
+        )
+        return score, mass
 
     def exceeds(self, policy: Policy, cost: float) -> bool:
         """An average is no less than the least expectation over starting states, for a day or for two."""

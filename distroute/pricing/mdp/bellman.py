@@ -40,7 +40,7 @@ def bellman_update(
     states = np.arange(span.start, span.stop)
     result = BellmanUpdate(np.empty(len(states)), np.empty_like(current), np.empty_like(current))
     for chunk in blocks_of(len(states), inputs.chunk):
-        values = _action_values(states[chunk], inputs, expectation, revenue_weight)
+        values = action_values(states[chunk], inputs, expectation, revenue_weight)
         result.value[chunk] = least = values.min(axis=0)
         ties = values <= least + tie
         result.first[chunk] = first = ties.argmax(axis=0)
@@ -48,9 +48,10 @@ def bellman_update(
     return result
 
 
-def _action_values(
+def action_values(
     states: Ints, inputs: BellmanInputs, expectation: Expectation, revenue_weight: float
 ) -> Floats:
+    """(actions, states): the expected value of tomorrow, less the weighted revenue."""
     choices = RouteChoices(inputs.problem, states, inputs.times.take(states, axis=1), inputs.tolls)
     values = expectation.expected(choices)
     if revenue_weight:

@@ -8,7 +8,7 @@ import numpy as np
 from distroute.arrays import Floats, Ints
 from distroute.executor import Executor, blocks_of
 from distroute.pricing.mdp.actions import Actions
-from distroute.pricing.mdp.bellman import BellmanInputs, BellmanUpdate, bellman_update
+from distroute.pricing.mdp.bellman import BellmanInputs, BellmanUpdate, action_values, bellman_update
 from distroute.pricing.mdp.policy import Policy
 from distroute.pricing.mdp.states import StateSpace
 from distroute.pricing.mdp.transitions.aggregated import AggregatedLaw
@@ -74,6 +74,10 @@ class DecisionProcess:
             bellman_update, blocks, self._shared, self.executor.share(expectation), revenue_weight, tie
         )
         return BellmanUpdate(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def action_values(self, states: Ints, values: Floats) -> Floats:
+        """(actions, states): the expected value tomorrow, which is infinite for an action that is barred."""
+        return action_values(states, self._bellman_inputs, self.law.expectation(values), 0.0)
 
     def policy(self, action: Ints) -> Policy:
         return Policy(self.space, self.actions, self.states, action, np.ones(len(action)))

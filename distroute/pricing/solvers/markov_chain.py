@@ -14,6 +14,8 @@ from distroute.pricing.mdp.transitions.multinomial import MOST_DENSE_STATES
 # In doubles, a chain that all but never leaves some states is singular. This much discount keeps it
 # solvable, and still shows which states are the better ones to be caught in.
 _EXTRA_DISCOUNT = 1e-13
+_SETTLED = 1e-10  # the change of a distribution in a day
+_LEAST_SHARE = 1e-6
 _KRYLOV_NUMBERS = 12_000_000
 _MOST_PRODUCTS = 400
 MOST_FACTORED = 5000
@@ -39,6 +41,25 @@ def stationary_distribution(chain: TransitionMatrix) -> Floats:
     size = chain.shape[0]
     mass = np.maximum(_solve(chain.T, 1.0, np.full(size, 1 / size), None, 1e-13 * size**0.25), 0.0)
     return mass / mass.sum()
+
+
+def long_run_distribution(chain: TransitionMatrix, cost: Floats, values: Floats, gain: float) -> Floats:
+    """The stationary distribution of a chain that lingers in some pattern too long for a direct solve.
+
+    The days settle into one pattern from the state of least relative value, and into one from that of
+    greatest. The long run is the mixture of the two whose average cost is the gain.
+    """
+    patterns = []
+    for state in (values.argmin(), values.argmax()):
+        start = np.zeros(len(cost))
+        start[state] = 1.0
+        mass, _ = _iterate(lambda x: x - chain.T @ x, np.zeros(len(cost)), start, _SETTLED)
+        patterns.append(np.maximum(mass, 0.0) / np.maximum(mass, 0.0).sum())
+    first, second = (float(mass @ cost) for mass in patterns)
+    weight = float(np.clip((gain - first) / (second - first), 0, 1)) if first != second else 0.0
+    # A share that only makes up for the error of the gain is no share.
+    weight = round(weight) if min(weight, 1 - weight) < _LEAST_SHARE else weight
+    return (1 - weight) * patterns[0] + weight * patterns[1]
 
 
 def stationary_by_elimination(matrix: Floats) -> Floats | None:

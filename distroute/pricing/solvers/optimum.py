@@ -9,6 +9,7 @@ from distroute.pricing.mdp.objective import Objective
 from distroute.pricing.mdp.policy import Policy
 from distroute.pricing.mdp.process import DecisionProcess
 from distroute.pricing.settings import PriceSettings
+from distroute.pricing.solvers.local_bounds import local_bounds
 from distroute.pricing.solvers.policy_iteration import Solution, StageCost, solve
 from distroute.pricing.solvers.revenue_floor import FloorSolution, RevenueFloor, greatest_revenue
 from distroute.progress import Progress
@@ -59,8 +60,30 @@ class Optimiser:
     def _solve(self, name: str, cost: StageCost) -> Solution:
         name, options = f"{self._name} {name}", self._options
         steps = self._journal.unfinished(name)
-        return self._journalled(
-            name, lambda: solve(self._process, cost, options, checkpoints=steps, progress=self._progress)
+
+        def solved() -> Solution:
+            solution = solve(self._process, cost, options, checkpoints=steps, progress=self._progress)
+            is_average = cost.discount == 1
+            return (
+                self._narrowed(solution, cost.state)
+                if solution.status == "stalled" and is_average
+                else solution
+            )
+
+        return self._journalled(name, solved)
+
+    def _narrowed(self, solution: Solution, cost: Floats) -> Solution:
+        """Where only the bound on the error of interpolation keeps the bounds apart."""
+        process, bounds = self._process, (solution.lower, solution.upper)
+        if process.law.error(cost + solution.values) < (solution.upper - solution.lower) / 8:
+            return solution
+        allowed = self._options.tolerance * min(map(abs, bounds))
+        lower, upper = local_bounds(
+            process, cost, solution.action, solution.values, bounds, allowed, self._progress
+        )
+        status = "optimal" if upper - lower <= allowed else solution.status
+        return replace(
+            solution, lower=lower, upper=upper, status=status, bounds=[*solution.bounds, [lower, upper]]
         )
 
     def _journalled(self, name: str, compute: Any) -> Solution:

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import softmax
+from scipy.special import expit, gammaln, softmax
 from scipy.stats import multinomial
 
 import distroute
@@ -48,9 +48,10 @@ def test_discounted_costs_satisfy_the_bellman_equation(seed):
     values = np.zeros(law.shape[1])
     for _ in range(150):
         values = np.minimum.reduceat(daily + 0.8 * law @ values, np.unique(state, return_index=True)[1])
-    np.testing.assert_allclose(
-        np.sort(np.abs(result.distribution["discounted_cost"])), np.sort(abs(values)), 1e-7
-    )
+    # The chance of the target is maximised, and is reported as such.
+    expected = -values if settings["objective"] == "target" else values
+    found = result.distribution["discounted_cost"].to_numpy()
+    np.testing.assert_allclose(found, expected[dense.numbers(result.distribution)], 1e-7)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -165,6 +166,31 @@ def test_a_chain_that_sticks_is_scored_by_its_rarest_transitions():
     assert result.static_tstt == pytest.approx(40 + 0.2 / (1 + odds), rel=1e-9)
 
 
+def test_a_pattern_that_lasts_for_ages_does_not_hide_the_long_run():
+    """Tolls hold steady flows for millions of days, but a swing comes in the end, and stays."""
+    n, theta, stages = 1500, 0.48, []
+    settings = FLIPPING | {"links": {"a": [5, 16 / n], "b": [6, 8 / n]}, "n": n, "theta": theta} | QUICK
+    settings |= {"toll_levels": [0, 1, 2], "progress": lambda stage, **_: stages.append(stage)}
+    result = distroute.price(**settings)
+    assert result.converged and "narrowing the bounds" in stages
+
+    # Plain value iteration from within the swing, on the binomial law itself.
+    first = np.arange(n + 1)
+    times = np.array([5 + 16 * first / n, 6 + 8 * (n - first) / n])
+    tstt = first * times[0] + (n - first) * times[1]
+    shares = expit(theta * (times[1] - times[0] + np.arange(-2, 3)[:, None, None])).transpose(0, 2, 1)
+    ways = gammaln(n + 1) - gammaln(first + 1) - gammaln(n - first + 1)
+    law = np.exp(ways + first * np.log(shares) + (n - first) * np.log1p(-shares))
+    values = [np.zeros(n + 1)]
+    for _ in range(30):
+        values.append((law @ (tstt + values[-1])).min(axis=0))
+    gain = (values[-1][0] - values[-3][0]) / 2
+    low, high = result.optimal_tstt_bounds
+    assert low <= gain <= high < low * (1 + 1e-7)
+    assert low <= result.policy_tstt <= high
+    assert result.distribution["probability"].dot(result.distribution["tstt"]) == pytest.approx(gain)
+
+
 def test_patterns_that_never_meet_give_honest_bounds_and_a_discount_settles_them():
     """Tolls can hold steady flows, at 11.02 a head, but cannot calm a swing once it has begun."""
     links = {"a": [5, 16 / 2000], "b": [6, 8 / 2000]}
@@ -173,5 +199,6 @@ def test_patterns_that_never_meet_give_honest_bounds_and_a_discount_settles_them
     low, high = result.optimal_tstt_bounds
     assert (result.status, result.exit_code) == ("stalled", 4)
     assert 11 * 2000 < low < high < 15 * 2000
+    assert low <= result.policy_tstt_bounds[0] <= result.policy_tstt <= result.policy_tstt_bounds[1] <= high
     assert result.simulated_tstt == pytest.approx(low, rel=2e-3)
     assert distroute.price(**settings, discount=0.99).converged

@@ -46,6 +46,12 @@ class Multinomial:
         return logs
 
 
+def multinomial_of(space: StateSpace) -> Multinomial:
+    counts = space.days.astype(float)
+    ways = sum(gammaln(pair.travellers + 1) for pair in space.pairs) - gammaln(counts + 1).sum(axis=0)
+    return Multinomial(counts, ways)
+
+
 def can_tilt(problem: Problem, tolls: Floats) -> bool:
     """Whether every action's law is the untolled one, reweighted by factors that doubles can hold."""
     if problem.theta is None:
@@ -80,9 +86,9 @@ class _TiltedExpectation:
 
 class MultinomialLaw(TransitionLaw):
     def __init__(self, problem: Problem, space: StateSpace, tolls: Floats):
-        counts = space.days.astype(float)
-        ways = sum(gammaln(pair.travellers + 1) for pair in space.pairs) - gammaln(counts + 1).sum(axis=0)
-        self._space, self._draw = space, Multinomial(counts, ways)
+        self._space = space
+        self._draw = multinomial_of(space)
+        counts, ways = self._draw.counts, self._draw.log_ways
         self._tilt = None
         if can_tilt(problem, tolls):
             logs = -(problem.theta or 0.0) * counts.T @ tolls
