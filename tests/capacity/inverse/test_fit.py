@@ -1,3 +1,5 @@
+from itertools import product
+
 import numpy as np
 import polars as pl
 import pytest
@@ -43,7 +45,7 @@ def test_forward_then_inverse_then_forward_reproduces_the_flows(seed):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_no_direct_search_beats_the_estimate_on_noisy_data(seed):
-    """SLSQP on the model as stated: entries and multipliers together, under random binding patterns."""
+    """SLSQP on the model as stated: entries and multipliers together, under each pattern of full links."""
     (tables, truth), random = solved(seed), np.random.default_rng(seed)
     routes = truth.route_flows.with_columns(pl.col("flow") * random.uniform(0.9, 1, truth.path_count))
     links = truth.link_flows.drop_nulls("capacity")
@@ -81,17 +83,24 @@ def test_no_direct_search_beats_the_estimate_on_noisy_data(seed):
     value, slack = parts(np.r_[np.maximum(values, 0), np.maximum(-values, 0), multiplier])
     assert value == pytest.approx(found.objective)
     assert slack.min() > -1e-8 and np.abs(slack * multiplier).max() < 1e-7
-    for binds in [multiplier > 0, *(random.random((5, links.height)) < 0.3)]:
+
+    # A link's slack is linear in its own entries, so their bounds tell whether it can be full at all.
+    can_bind = np.flatnonzero(base - plain @ flow <= np.abs(slopes @ flow).sum(axis=0))
+    reached = []
+    for pattern in product([False, True], repeat=len(can_bind)):
+        binds = np.isin(np.arange(links.height), can_bind[list(pattern)])
         rules = [
-            {"type": "ineq", "fun": lambda point: parts(point)[1]},
-            {"type": "ineq", "fun": lambda point, binds=binds: 1e-9 - parts(point)[1][binds]},
+            {"type": "ineq", "fun": lambda point, binds=binds: parts(point)[1][~binds]},
+            {"type": "eq", "fun": lambda point, binds=binds: parts(point)[1][binds]},
         ]
         bounds = [(0, 1)] * (2 * count) + [(0, 50 * flag) for flag in binds]
         start = np.r_[random.uniform(0, 0.3, 2 * count), binds]
         rival = minimize(
             lambda point: parts(point)[0], start, method="SLSQP", bounds=bounds, constraints=rules
         )
-        assert not rival.success or rival.fun >= found.objective - 1e-4
+        assert rival.success, pattern
+        reached.append(rival.fun)
+    assert min(reached) == pytest.approx(found.objective, abs=1e-4)
 
 
 def test_the_size_of_the_sources_case_study_on_any_number_of_workers(ray_session):
