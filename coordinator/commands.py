@@ -58,6 +58,12 @@ COMMANDS = {
             job="negotiate",
         ),
         Command("negotiate", "Negotiate fair route incentives.", _NEGOTIATE),
+        Command(
+            "evaluate",
+            "Evaluate an agency's own offers.",
+            "distroute.negotiation.offers.settings:EvaluateSettings",
+        ),
+        Command("calibrate", "Fit the baseline to counts and observed times.", _NEGOTIATE),
         Command("verify", "Recompute a negotiation's guarantees.", cli="coordinator.cli.verify:command"),
         Command(
             "stress",

@@ -48,6 +48,8 @@ _HOMES = {
     "session": "coordinator.session",
     "demo": "coordinator.jobs.negotiate",
     "negotiate": "coordinator.jobs.negotiate",
+    "evaluate": "coordinator.jobs.evaluate",
+    "calibrate": "coordinator.jobs.calibrate",
     "verify": "coordinator.jobs.verify",
     "stress": "coordinator.jobs.stress",
     "simulate": "coordinator.jobs.simulate",
@@ -95,6 +97,7 @@ if TYPE_CHECKING:
     from actors.users import Offer as Offer
     from actors.users import Response as Response
     from coordinator.jobs.assign import assign as assign
+    from coordinator.jobs.calibrate import calibrate as calibrate
     from coordinator.jobs.capacity import capacity_build as capacity_build
     from coordinator.jobs.capacity import capacity_fit as capacity_fit
     from coordinator.jobs.capacity import capacity_solve as capacity_solve
@@ -105,6 +108,7 @@ if TYPE_CHECKING:
     from coordinator.jobs.choice import choice_simulate as choice_simulate
     from coordinator.jobs.compare import compare as compare
     from coordinator.jobs.convert import convert as convert
+    from coordinator.jobs.evaluate import evaluate as evaluate
     from coordinator.jobs.negotiate import demo as demo
     from coordinator.jobs.negotiate import negotiate as negotiate
     from coordinator.jobs.price import price as price

@@ -24,10 +24,11 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_LOG_LINES = 2.0
 _SHOWN_ROWS, _WIDTH = 40, 100
 _OPENINGS = {
-    "negotiate": "about_negotiation",
-    "stress": "about_stress",
-    "compare": "about_comparison",
-    "simulate": "about_simulation",
+    "negotiate": "sentences:about_negotiation",
+    "calibrate": "calibration:about_calibration",
+    "stress": "sentences:about_stress",
+    "compare": "sentences:about_comparison",
+    "simulate": "sentences:about_simulation",
 }
 _COMPILING = "compiling kernels; they are kept, so the next run starts sooner"
 
@@ -137,7 +138,7 @@ def show_result(result: "Result", *, as_json: bool, table: "pl.DataFrame | None"
         click.echo(json.dumps(summary))
         return
     if opening := _OPENINGS.get(result.command):
-        sentences[:0] = resolve_name(f"distroute.report.sentences:{opening}")(result)
+        sentences[:0] = resolve_name(f"distroute.report.{opening}")(result)
     if sentences:
         click.echo(textwrap.fill(" ".join(sentences), _WIDTH, break_on_hyphens=False) + "\n")
     if table is not None:

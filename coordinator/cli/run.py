@@ -12,7 +12,7 @@ from coordinator.commands import Command
 from distroute.errors import InputError
 from distroute.io.settings import ResumableSettings
 
-_NEGOTIATIONS = ("demo", "negotiate", "compare")
+_NEGOTIATIONS = ("demo", "negotiate", "compare", "evaluate", "calibrate")
 
 
 def _remember_json(ctx: click.Context, option: click.Parameter, value: bool) -> bool:

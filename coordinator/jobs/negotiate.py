@@ -26,12 +26,15 @@ from coordinator.rounds.resuming.defaults import former_defaults, todays_default
 from coordinator.rounds.resuming.matching import negotiation_checkpoints
 from coordinator.rounds.resuming.privacy_secret import keeping_secret, privacy_of
 from coordinator.rounds.resuming.stored_state import began_in_parts
+from coordinator.rounds.set_offers import with_given_offers, with_stepped_offers
 from coordinator.session import lazy_session, open_executor, open_session
 from distroute import limits
+from distroute.errors import InputError
 from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath
+from distroute.negotiation.appraisal import Appraisal, read_appraisal
 from distroute.negotiation.baseline import with_scale_in_use
 from distroute.negotiation.demo_city import generate_city
 from distroute.negotiation.evaluation.figures import (
@@ -40,6 +43,8 @@ from distroute.negotiation.evaluation.figures import (
     outcome_tables,
     outcome_warnings,
 )
+from distroute.negotiation.offers.given import offers_table
+from distroute.negotiation.offers.settings import without_rounds
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.reading import read_radio
 from distroute.negotiation.reading import DemandTally, read_problem
@@ -83,7 +88,7 @@ def negotiate(
         ClusterError: The cluster cannot be joined, or keeps losing its actors.
     """
     with lazy_session(workers, cluster):
-        return _negotiate(scenario, config, (workers, cluster), progress, settings, "negotiate")
+        return run_programme(scenario, config, (workers, cluster), progress, settings, "negotiate")
 
 
 def demo(
@@ -103,31 +108,39 @@ def demo(
         InputError: A setting is wrong. `negotiate` lists the other errors.
     """
     with lazy_session(workers, cluster):
-        return _negotiate(generate_city(), config, (workers, cluster), progress, settings, "demo")
+        return run_programme(generate_city(), config, (workers, cluster), progress, settings, "demo")
 
 
-def _negotiate(
+def run_programme(
     scenario: ScenarioLike,
     config: ConfigPath,
     where: tuple[int | None, str | None],
     progress: Progress,
     given: dict[str, Any],
     command: str,
+    offers: Any = None,
 ) -> NegotiationResult:
+    """Negotiate offers, or take those that are given, and evaluate them."""
     progress("reading")
     source = open_scenario(scenario, config)
     options, choice_model = settings_and_choice_model(source, config, given)
+    if offers is not None:
+        options = without_rounds(options, given)
+        offers = offers_table(offers, source)
     protocol, behaviour = code = tuple(
         find_class(name, given.get(name, getattr(options, name))) for name in CODE_SETTINGS
     )
+    if options.offer_step and protocol.personal_offers:
+        raise InputError("rounding personal offers could make one user envy another; drop offer_step")
     stored = checkpoint_to_resume(options)
     if former := former_defaults(stored, todays_defaults(options), command):
         options, choice_model = settings_and_choice_model(source, config, given, former)
     privacy = privacy_of(options, stored)
     options = options.model_copy(update={"privacy_seed": None})  # protocols and the result get the options
-    listed = users_on_workers(source, options, *where)
+    listed = None if options.by else users_on_workers(source, options, *where)
     store = RouteStore(options, *where, is_wanted=began_in_parts(stored))
     problem, tally = read_problem(source, options, store, progress, choice_model, listed)
+    appraisal = read_appraisal(source, problem, options, tally.used, offers)
     if options.user_tables is None:
         options = options.model_copy(
             update={"user_tables": "csv" if len(problem.users) <= limits.USERS else "none"}
@@ -157,11 +170,22 @@ def _negotiate(
         deployment.use(_with_budget_reserve(problem, options), options)
         if options.radio:
             deployment.begin_radio(Reception(problem, coverage, options.seed))
-        agreement = Negotiation(protocol, deployment, _closes(source, options), progress).run(checkpoints)
+        closes = _closes(source, options)
+        negotiation = Negotiation(protocol, deployment, closes, progress)
+        if appraisal.offers:
+            agreement = with_given_offers(deployment, negotiation, appraisal.offers, closes, progress)
+        else:
+            agreement = negotiation.run(checkpoints)
+        may_improve = protocol.falls_back_to_zero and not appraisal.offers
+        agreement, share_kept = with_stepped_offers(
+            deployment, agreement, closes, progress, may_improve=may_improve
+        )
         reception = deployment.end_radio(has_polled=not agreement.personal)
-        evaluation = evaluate_agreement(deployment, agreement, progress)
+        evaluation = evaluate_agreement(deployment, agreement, progress, appraisal.groups)
         seconds = time.perf_counter() - begun
 
+    if appraisal.offers:
+        options, evaluation = _without_a_broken_budget(options, evaluation)
     is_large = len(problem.users) >= _WORTH_TASKS
     writing = partial(open_executor, *(where if is_large else (0, None)), worthwhile=True)
     return _result(
@@ -173,6 +197,8 @@ def _negotiate(
         agreement,
         evaluation,
         reception,
+        appraisal,
+        offer_step_share_kept=share_kept,
         seconds=seconds,
         open_executor=writing,
     )
@@ -184,6 +210,23 @@ def _with_budget_reserve(problem: Problem, options: NegotiateSettings) -> Proble
     return replace(
         problem, budget=spendable_share(options.beta_range, options.privacy_epsilon) * problem.budget
     )
+
+
+def _without_a_broken_budget(
+    options: NegotiateSettings, evaluation: Evaluation
+) -> tuple[NegotiateSettings, Evaluation]:
+    """Given offers are not scaled down, so a result of dearer ones must not promise the budget."""
+    outcome = evaluation.outcome
+    paid = outcome.after.costs.incentive_cost
+    if options.budget is None or paid <= options.budget * (1 + 1e-6):
+        return options, evaluation
+    warning = (
+        f"These offers cost {paid:,.6g}, which is above the budget of {options.budget:,.6g}. They are "
+        "evaluated as they were given, and the result has no budget."
+    )
+    outcome = replace(outcome, problem=replace(outcome.problem, budget=None))
+    evaluation = replace(evaluation, outcome=outcome, warnings=(*evaluation.warnings, warning))
+    return options.model_copy(update={"budget": None}), evaluation
 
 
 def _closes(source: Scenario, options: NegotiateSettings) -> bool:
@@ -199,6 +242,7 @@ def _result(
     agreement: Agreement,
     evaluation: Evaluation,
     reception: Reception | None,
+    appraisal: Appraisal,
     **fields: Any,
 ) -> NegotiationResult:
     outcome, accounts = evaluation.outcome, deployment.router.accounts
@@ -216,8 +260,12 @@ def _result(
         *tally.notes,
         *evaluation.warnings,
         *outcome_warnings(outcome, figures, options, _closes(source, options)),
-        *gain_warnings(outcome, figures, protocol.falls_back_to_zero, protocol.minimises),
     ]
+    if not appraisal.offers:
+        warnings += gain_warnings(outcome, figures, protocol.falls_back_to_zero, protocol.minimises)
+    tables = outcome_tables(outcome, deployment.link_rsu)
+    appraised, doubts = appraisal.describe(outcome, tables["link_flows"])
+    warnings += doubts
     warnings += overload_warnings(problem.network, problem.costs, outcome.before.link_flow)
     warnings += radio_warnings(accounts, reception) if reception else ()
     if accounts.trace and accounts.trace.truncated:
@@ -241,14 +289,15 @@ def _result(
         **accounts.figures(agreement.best_start, len(problem.users)),
         **radio_figures(accounts, agreement.history, reception) if reception else {},
         party_bytes=agreement.party_bytes,
-        **outcome_tables(outcome, deployment.link_rsu),
+        **tables,
+        **appraised,
         history=pl.DataFrame(
             agreement.history, None if agreement.history else _HISTORY, infer_schema_length=None
         ),
         traffic=pl.DataFrame(accounts.traffic, None if accounts.traffic else _TRAFFIC),
         settings=options,
         outcome=outcome,
-        provenance=provenance_of(source),
+        provenance=appraisal.kept_in(provenance_of(source)),
         trace=accounts.trace,
         dialect=source.dialect,
         sources=(source.folder, options.choice_model),

@@ -12,6 +12,7 @@ from distroute.arrays import Floats
 from distroute.assignment.route_sets import route_set_gap
 from distroute.negotiation.equilibrium.objective import MeanObjective, spread_warnings
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
+from distroute.negotiation.evaluation.groups import UserGroups
 from distroute.negotiation.evaluation.outcome import Outcome, evaluate, share_saved_net
 from distroute.negotiation.evaluation.personal import one_user_a_pair
 from distroute.negotiation.users.behaviour import Behaviour
@@ -29,7 +30,9 @@ class Evaluation:
     warnings: tuple[str, ...]
 
 
-def evaluate_agreement(deployment: Deployment, agreement: Agreement, progress: Progress) -> Evaluation:
+def evaluate_agreement(
+    deployment: Deployment, agreement: Agreement, progress: Progress, groups: UserGroups | None = None
+) -> Evaluation:
     """It leaves the deployment on the route sets of the open network."""
     progress("auditing")
     problem, personal = deployment.problem, agreement.personal.offers if agreement.personal else None
@@ -48,6 +51,7 @@ def evaluate_agreement(deployment: Deployment, agreement: Agreement, progress: P
         before,
         after,
         personal,
+        groups.among(problem.users) if groups else None,
     )
     hedged = MeanObjective.of(problem, before.view_costs)(after.view_costs) if problem.hedge else None
     warnings = spread_warnings(problem, before.site_moments[0])

@@ -14,7 +14,6 @@ from distroute.io.formats.gmns_movements import movement_frame
 from distroute.io.formats.gmns_zones import zone_members
 from distroute.io.network_frames import plain_frame
 from distroute.io.network_reader import read_network, read_polynomials
-from distroute.io.provenance import seconds_in_time_unit
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.io.units import METERS, METERS_AN_HOUR, MINUTES, Units, usual_speed_unit
@@ -57,7 +56,8 @@ def gmns_tables(
     links = _links(_in_minutes(frames.pop("links"), scenario), units, scenario)
 
     if "observed_times" in frames:
-        minutes = pl.col("time") * seconds_in_time_unit(scenario) / 60
+        unit = units.time or _likely_time_unit(scenario.table("links").unwatched)[0]
+        minutes = pl.col("time") * MINUTES[unit]
         frames["observed_times"] = frames["observed_times"].with_columns(minutes)
 
     demands = sorted({name.removesuffix(".csv") for name, kind in kinds.items() if kind == "demand"})

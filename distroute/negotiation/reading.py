@@ -4,6 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.io.tables.column_names import key
 from distroute.negotiation.baseline import logit_scale_of, replaced_by_choice_model
+from distroute.negotiation.first_routes import anchor, for_pairs_of
 from distroute.negotiation.problem import ChoiceModel, Problem, Site
 from distroute.negotiation.route_sets import with_choice_model
 from distroute.negotiation.settings import NegotiateSettings
@@ -37,6 +39,7 @@ from distroute.network.costs import LinkCosts
 from distroute.network.demand import Demand, distinct_pairs
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
+from distroute.network.stored_routes import StoredRoutes, stored
 from distroute.progress import Progress, silent
 
 _LOG = logging.getLogger("distroute")
@@ -113,8 +116,8 @@ def read_problem(
     """
     if settings.peak:
         raise InputError("peak: the negotiation has no departure times yet")
-    network, costs = read_network(scenario), read_costs(scenario)
-    costs = costs.with_capacity(settings.capacity_factor)
+    network = read_network(scenario)
+    roads = read_costs(scenario)
     sites = _read_sites(scenario, network, settings)
     notes: list[str] = []
     if (unit := scenario.layout.units.time) and f"{unit}s" != settings.time_unit:
@@ -122,21 +125,24 @@ def read_problem(
             f"The network's times are in {unit}s, but time_unit is {settings.time_unit}; set it to match."
         )
     if listed := listed or read_users(scenario, network, settings):
-        users = listed.users
-        travelling = listed.demand
-        # The users stay as they are listed, and each stands for `demand_factor` trips.
-        demand = listed.demand.scaled(settings.demand_factor)
-        lost = listed.lost * settings.demand_factor
+        read = listed.demand
+        lost = listed.lost
         notes += listed.notes
     else:
-        demand = read_demand(scenario, network).scaled(settings.demand_factor)
-        served = _served(network, demand.origin, demand.destination, demand.volume, settings, notes)
-        lost = float(demand.volume[~served].sum())
-        demand = Demand(
-            demand.origin[served], demand.destination[served], demand.volume[served], demand.intrazonal
-        )
-        users, travelling = _sample_users(demand, settings)
-    costs = costs.scaled(len(users) / demand.total)
+        read = read_demand(scenario, network)
+        served = _served(network, read.origin, read.destination, read.volume, settings, notes)
+        lost = float(read.volume[~served].sum())
+        read = Demand(read.origin[served], read.destination[served], read.volume[served], read.intrazonal)
+    demand = read.scaled(settings.demand_factor)
+    lost *= settings.demand_factor
+
+    def traffic(demand_factor: float, capacity_factor: float) -> tuple[Population, Demand, LinkCosts]:
+        """The users, their pairs, and the costs under which they stand for all the trips."""
+        trips = read.scaled(demand_factor)
+        users, pairs = (listed.users, read) if listed else _sample_users(trips, settings)
+        return users, pairs, roads.with_capacity(capacity_factor).scaled(len(users) / trips.total)
+
+    users, travelling, costs = traffic(settings.demand_factor, settings.capacity_factor)
     with np.errstate(over="ignore", invalid="ignore"):
         overflows = ~np.isfinite(costs.time(float(len(users))) ** 2)
     if overflows.any():
@@ -146,17 +152,24 @@ def read_problem(
     scale, changes = (1.0, []) if choice_model else logit_scale_of(settings, users if listed else None)
     notes += changes
     store = route_store(network, travelling)
-    routes = choose_routes(
+    find = partial(
+        choose_routes,
         scenario,
         network,
-        costs,
-        travelling,
         count=settings.routes,
         method=settings.route_method,
         executor=store or IN_PROCESS,
         progress=progress,
         in_parts=store is not None,
     )
+    if settings.route_method == "closed" and scenario.optional("routes") is None:
+        _, guide_pairs, guide_costs = traffic(
+            anchor(settings.demand_factor), anchor(settings.capacity_factor)
+        )
+        routes = for_pairs_of(travelling, find(guide_costs, guide_pairs), partial(find, costs))
+        routes = stored(routes, store) if store and not isinstance(routes, StoredRoutes) else routes
+    else:
+        routes = find(costs, travelling)
     if not (unit or listed or "time_unit" in settings.model_fields_set):
         notes += _unlikely_minutes(routes, costs, travelling)
     problem = Problem(

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import polars as pl
 
 from distroute.arrays import Floats
+from distroute.assignment.fit import FIGURES, ResultWithFit
 from distroute.errors import DistrouteError
 from distroute.executor import Executor
 from distroute.io.provenance import Provenance
-from distroute.io.results import Result
 from distroute.negotiation.evaluation.outcome import Outcome
 from distroute.negotiation.evaluation.user_tables import UserTables
 from distroute.negotiation.problem import Problem
@@ -30,7 +30,7 @@ _PROTOCOL_FIELDS = (
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class NegotiationResult(Result):
+class NegotiationResult(ResultWithFit):
     command: ClassVar[str] = "negotiate"
     headline: ClassVar[tuple[str, ...]] = (
         "share_saved_net",
@@ -51,6 +51,8 @@ class NegotiationResult(Result):
         "airtime_seconds",
         "share_in_range",
         "max_busy_ratio",
+        "offer_step_share_kept",
+        *FIGURES,
         "users",
         "demand_read",
         "demand_used",
@@ -94,6 +96,8 @@ class NegotiationResult(Result):
     seconds_per_round: dict[str, float]
     party_bytes: dict[str, int]
     hedged_objective: float | None = None  # the mean of J over the views of `hedge`
+    offer_step_share_kept: float | None = None  # of the net saving, if `offer_step` changed the offers
+    given_offers: str | None = None  # the name of their table, if they were not negotiated
     # Under a radio only:
     simulated_seconds: float | None = None  # to agreement, from the first survey to the last
     survey_seconds: float | None = None  # the part of that which is not the rounds' own
@@ -121,6 +125,7 @@ class NegotiationResult(Result):
     link_flows: pl.DataFrame
     route_flows: pl.DataFrame
     site_groups: pl.DataFrame
+    groups: pl.DataFrame | None = None  # under `by`
     history: pl.DataFrame = field(repr=False)  # saved as rounds.csv, since `rounds` is the count
     traffic: pl.DataFrame
 

@@ -182,6 +182,12 @@ class NegotiateSettings(ResumableSettings):
         0.0, ge=0, le=100, description="Weight of the correction for overlapping routes."
     )
     budget: float | None = Field(None, ge=0, description="The most that the expected payments may be.")
+    offer_step: float | None = Field(
+        None, ge=1e-6, le=1e6, description="Every offer is a multiple of this amount, such as 0.25."
+    )
+    by: str | None = Field(
+        None, min_length=1, description="A column of the users or the demand; groups.csv sums up by it."
+    )
     hedge: tuple[ScaleFactor, ...] = Field(
         (), max_length=16, description="Factors on logit_scale that the offers must also suit, as 0.5,2,4."
     )

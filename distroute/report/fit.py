@@ -7,26 +7,9 @@ from distroute.assignment.fit import GOOD_SHARE, ResultWithFit
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture
 from distroute.report.pictures import BLUE, GREY, ORANGE
+from distroute.report.sentences import about_fit
 
 _WORST_ROWS = 8
-
-
-def about_fit(result: ResultWithFit) -> list[str]:
-    """A sentence for the counts, and one for the times."""
-    if result.fit is None:
-        return []
-    counts = len(result.fit.filter(kind="count"))
-    sentences = []
-    if (share := result.geh_below_5) is not None:
-        what = "counts" if result.counts_are_observed else "edges' flows on the scenario's own routes"
-        doubt = "" if result.counts_are_observed else "; those routes are not observations"
-        sentences.append(f"The baseline has a GEH below 5 at {share:.0%} of {counts:,} {what}{doubt}.")
-    if (share := result.times_within_15_percent) is not None:
-        times = len(result.fit) - counts
-        sentences.append(
-            f"The baseline is within 15% or a minute of {share:.0%} of {times:,} observed times."
-        )
-    return sentences
 
 
 def fit_part(result: ResultWithFit) -> Part | None:

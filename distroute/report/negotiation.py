@@ -7,6 +7,8 @@ from distroute.negotiation.evaluation.audit import TOLERANCE
 from distroute.negotiation.evaluation.distribution import Histogram
 from distroute.negotiation.result import NegotiationResult
 from distroute.report.charts import Axis, Chart
+from distroute.report.fit import fit_part
+from distroute.report.offers import groups_part, largest_offers_part
 from distroute.report.page import Part, Picture, Tile, number, render_page
 from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
 from distroute.report.radio import coverage_part
@@ -37,7 +39,16 @@ _PARTIES = {"users": "users", "groups": "OD groups", "rsus": "roadside units", "
 
 
 def render(result: NegotiationResult) -> str:
-    parts = [_programme(result), _guarantees(result), _flows(result), _fairness(result), _convergence(result)]
+    parts = [
+        _programme(result),
+        largest_offers_part(result),
+        groups_part(result),
+        fit_part(result),
+        _guarantees(result),
+        _flows(result),
+        _fairness(result),
+        _convergence(result),
+    ]
     parts += [_personal_offers(result), _traffic(result), coverage_part(result)]
     title = f"Route incentives for {result.users:,} travellers"
     return render_page(
@@ -210,7 +221,9 @@ def _personal_offers(result: NegotiationResult) -> Part | None:
     return Part("Personal offers", text, pictures=[Picture(chart, "The published objective by round.")])
 
 
-def _traffic(result: NegotiationResult) -> Part:
+def _traffic(result: NegotiationResult) -> Part | None:
+    if result.given_offers:
+        return None
     rows = [
         (label, *(round(sent[name]) for name in _TRAFFIC))
         for party, label in _PARTIES.items()

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from distroute.negotiation.settings import MINUTES_IN
 
 if TYPE_CHECKING:
+    from distroute.assignment.fit import ResultWithFit
     from distroute.negotiation.comparison.result import ComparisonResult
     from distroute.negotiation.result import NegotiationResult
     from distroute.negotiation.stress.result import StressResult
@@ -38,6 +39,8 @@ def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
         yield from _who_gains(result)
         if not result.converged:
             yield "The negotiation stopped before the parties agreed, so better offers may exist."
+    elif result.given_offers:
+        yield f"No traveller takes up an offer of {result.given_offers}, so travel stays as it is."
     elif not result.converged:
         yield "The negotiation stopped before it found an incentive that pays, so nothing is offered."
     elif result.settings.budget == 0 or result.settings.participation == 0:
@@ -46,8 +49,19 @@ def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
         yield "The protocol ended with offers of zero, so nothing is paid and travel stays as it is."
     else:
         yield "No incentive was found that pays for itself, so nothing is offered and travel stays as it is."
+    yield from _steps(result)
     yield from _detours(result)
+    yield from about_fit(result)
     yield from _sample(result)
+
+
+def _steps(result: "NegotiationResult") -> Iterator[str]:
+    step = result.settings.offer_step
+    if step and (kept := result.offer_step_share_kept) is not None:
+        yield (
+            f"The offers were rounded to steps of {money(step, result.settings.currency)}, which "
+            f"{f'keeps {kept:.1%}' if kept > 0 else 'leaves none'} of their net saving."
+        )
 
 
 def _hours_saved(result: "NegotiationResult") -> float:
@@ -117,6 +131,24 @@ def _sample(result: "NegotiationResult") -> Iterator[str]:
         )
         if (budget := result.settings.budget) is not None:
             yield f"The budget of {money(budget, result.settings.currency)} holds for the sample alone."
+
+
+def about_fit(result: "ResultWithFit") -> list[str]:
+    """A sentence for the counts, and one for the times."""
+    if result.fit is None:
+        return []
+    counts = len(result.fit.filter(kind="count"))
+    sentences = []
+    if (share := result.geh_below_5) is not None:
+        what = "counts" if result.counts_are_observed else "edges' flows on the scenario's own routes"
+        doubt = "" if result.counts_are_observed else "; those routes are not observations"
+        sentences.append(f"The baseline has a GEH below 5 at {share:.0%} of {counts:,} {what}{doubt}.")
+    if (share := result.times_within_15_percent) is not None:
+        times = len(result.fit) - counts
+        sentences.append(
+            f"The baseline is within 15% or a minute of {share:.0%} of {times:,} observed times."
+        )
+    return sentences
 
 
 def about_stress(result: "StressResult") -> Iterator[str]:

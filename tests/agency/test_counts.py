@@ -2,10 +2,14 @@
 
 import math
 import re
+import shutil
 
 import pytest
 
 import distroute
+from distroute.io.diagnostics import Reading
+from distroute.io.formats.edge_data import read_edge_data
+from distroute.io.formats.own_traffic import OwnTraffic
 
 # A chain in both directions, where the flows need no model: 400 on ab, 500 on bc, and 100 on cb and ba.
 LINKS = (
@@ -39,7 +43,7 @@ def edge_data(*intervals):
     return f"<meandata>{''.join(parts)}</meandata>"
 
 
-@pytest.mark.parametrize(("command", "settings"), [("assign", {})])
+@pytest.mark.parametrize(("command", "settings"), [("assign", {}), ("negotiate", {"users": 50})])
 def test_the_fit_equals_a_calculation_by_hand(chain, command, settings):
     times = "origin,destination,link_id,Time (s)\nA,C,,2040\nB,C,,1500\n,,ab,560\n"
     folder = chain(counts_csv="link_id,count\nab,300\nbc,520\nba,100\n", observed_times_csv=times)
@@ -112,3 +116,56 @@ def test_sound_counts_get_no_warning(chain):
 def test_the_intervals_of_edge_data_are_added_up(chain):
     halves = edge_data((0, 3600, {"ab": 100}), (3600, 7200, {"ab": 150}), (3600, 7200, {"ab": 50}))
     assert distroute.assign(chain(day_xml=halves)).fit["geh"].item() == pytest.approx(geh(200, 150))
+
+
+@pytest.fixture
+def wildau(data, tmp_path):
+    return shutil.copytree(data / "networks" / "sumo" / "wildau", tmp_path / "wildau")
+
+
+def test_wildau_reads_its_own_counts(wildau):
+    result = distroute.assign(wildau, gap=1e-3, skims="none")
+    text = (wildau / "edgedata-file_Wildau.xml").read_text()
+    counts = {edge: int(count) for edge, count in re.findall(r'id="(\S+)" +entered="(\d+)"', text)}
+    flow = dict(result.link_flows.select("link_id", "total_flow").rows())
+    by_hand = {edge: geh(flow[edge], count) for edge, count in counts.items()}  # its cars leave in one hour
+    assert len(by_hand) == 18
+    assert dict(result.fit.select("link_id", "geh").rows()) == pytest.approx(by_hand)
+
+
+@pytest.mark.parametrize(
+    ("intervals", "expected"),
+    [
+        ([(0, 3600, 9), (3600, 7200, 300), (7200, 10800, 9)], 300),
+        ([(2700, 4500, 100), (4500, 6300, 200), (6300, 8100, 60)], 280),
+        ([(3590, 9000, 300)], 300),
+        ([(0, 3600, 300)], None),
+        ([(3600, 4500, 300)], None),
+        ([(0, 86400, 300)], None),
+    ],
+)
+def test_only_the_intervals_of_the_departures_count(tmp_path, intervals, expected):
+    path = tmp_path / "counts.xml"
+    path.write_text(edge_data(*((begin, end, {"ab": count}) for begin, end, count in intervals)))
+    traffic = OwnTraffic(begin=3600, end=7200, period=3600, route_counts={})
+    if expected:
+        assert read_edge_data(path, traffic, Reading()).table.numbers("count").item() == expected
+    else:
+        with pytest.raises(distroute.InputError, match=r"another period.*leave from 01:00 to 02:00"):
+            read_edge_data(path, traffic, Reading())
+
+
+@pytest.mark.parametrize("to", ["csv", "gmns"])
+def test_check_and_convert_understand_the_observations(chain, tmp_path_factory, to):
+    times = "origin,destination,link_id,Time (s)\nA,C,,2040\n,,ab,560\n"
+    folder = chain(day_xml=edge_data((0, 7200, {"ab": 300})), observed_times_csv=times)
+    assert distroute.check(folder).status == "ok"
+    converted = distroute.convert(folder, to=to).save(tmp_path_factory.mktemp("converted") / to)
+    assert distroute.assign(converted).fit.equals(distroute.assign(folder).fit)
+
+
+def test_a_stored_sample_keeps_the_fit(chain, tmp_path_factory):
+    result = distroute.negotiate(chain(counts_csv="link_id,count\nab,300\nbc,520\n"), users=50, workers=0)
+    folder = result.save(tmp_path_factory.mktemp("fit") / "result", report=False)
+    again = distroute.negotiate(folder / "scenario", workers=0)
+    assert again.fit["geh"].to_list() == pytest.approx([geh(400, 300), geh(500, 520)])

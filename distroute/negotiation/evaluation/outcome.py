@@ -10,6 +10,7 @@ from distroute.arrays import Floats, Ints
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.audit import Offers, audit, failed_guarantees, user_cells
 from distroute.negotiation.evaluation.distribution import Histogram, bin_count
+from distroute.negotiation.evaluation.groups import UserGroups
 from distroute.negotiation.evaluation.shard_sums import (
     Conditions,
     ShardSums,
@@ -52,6 +53,8 @@ class Outcome:
     least_incentive: float
     max_logit_error: float
     max_envy: float
+    groups: UserGroups | None
+    group_sums: Floats
 
     @property
     def states(self) -> tuple[TrafficState, TrafficState]:
@@ -79,6 +82,7 @@ def evaluate(
     before: OfferEquilibrium,
     after: OfferEquilibrium,
     personal: Offers | None,
+    groups: UserGroups | None = None,
 ) -> Outcome:
     """`shards` gives each one's (pairs, routes) places in the route set, and its users."""
     conditions, envy = [_conditions(problem, point) for point in (before, after)], 0.0
@@ -92,7 +96,8 @@ def evaluate(
         if personal:
             cells = user_cells(problem, runs.numbers).reshape(-1, routes.shape[1])
             own = UserChoices(personal.preference[cells], personal.incentive[cells])
-        return *(its.at(routes) for its in conditions), bins, own, problem.least_loss
+        members = groups.members(runs) if groups else None
+        return *(its.at(routes) for its in conditions), bins, own, problem.least_loss, members
 
     # Far above capacity the flows that users make differ from the solver's, and their times must be found.
     for _ in range(2 if any(its.correction.any() for its in conditions) else 1):
@@ -114,7 +119,18 @@ def evaluate(
 
     counts = sums.windfall, sums.worse_off, sums.clipped
     margins = sums.least_incentive, sums.logit_error, envy
-    return Outcome(problem, user_model, personal, traffic(0), traffic(1), sums.paid, *counts, *margins)
+    return Outcome(
+        problem,
+        user_model,
+        personal,
+        traffic(0),
+        traffic(1),
+        sums.paid,
+        *counts,
+        *margins,
+        groups,
+        sums.by_group,
+    )
 
 
 def _conditions(problem: Problem, point: OfferEquilibrium) -> Conditions:
@@ -157,6 +173,7 @@ def _added(
         total.paid[routes] += part.paid
         total.windfall += part.windfall
         total.worse_off += part.worse_off
+        total.by_group = total.by_group + part.by_group
         total.clipped += part.clipped
         total.least_incentive = min(total.least_incentive, part.least_incentive)
         total.logit_error = max(total.logit_error, part.logit_error)

@@ -1,6 +1,6 @@
 """What a shard's users do with and without the offers, summed so that no one's own figures leave it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.evaluation.distribution import Histogram
+from distroute.negotiation.evaluation.groups import Members
 from distroute.negotiation.users.behaviour import probabilities
 from distroute.negotiation.users.responses import sum_by_pair
 from distroute.negotiation.users.shard import Batch, Shard
@@ -44,6 +45,7 @@ class ShardSums:
     least_incentive: float = np.inf
     logit_error: float = 0.0
     clipped: int = 0  # users whose beta is outside the range of the privacy mechanism
+    by_group: Floats = field(default_factory=lambda: np.zeros((4, 1)))  # see `Members.sums`
 
 
 def site_pairs(membership: csr_array) -> Flags:
@@ -70,10 +72,13 @@ def shard_sums(
     site_bins: list[tuple[float, float, int]],
     personal: UserChoices | None,
     least_loss: float,
+    members: Members | None,
 ) -> ShardSums:
     """`site_bins` gives each site group's times and number of bins. `personal` replaces the offers."""
     sums = ShardSums(np.zeros((2, *after.offer.shape)), np.zeros(after.offer.shape), {})
     trip_time = np.empty((2, shard.start[-1]))
+    paid = np.empty(shard.start[-1])
+    is_worse_off = np.empty(shard.start[-1], dtype=bool)
     for batch in shard.batches(shard.user_model.scales[0]):
         behaviour, unpaid = batch.behaviour, choices(shard, batch, before).preference
         chosen, incentive = (
@@ -88,14 +93,19 @@ def shard_sums(
         again, logsum = behaviour.logit_and_logsum(incentive - behaviour.beta * time)
         again = again if shard.user_model.is_logit else behaviour.choose(incentive.copy(), time)
         old_logsum = behaviour.logit_and_logsum(-behaviour.beta * old_time)[1]
-        sums.worse_off += int((logsum < old_logsum - behaviour.scale * least_loss).sum())
+        is_worse_off[batch.users] = logsum < old_logsum - behaviour.scale * least_loss
+        if members:
+            paid[batch.users] = np.einsum("up,up->u", chosen, incentive)
         sums.least_incentive = min(sums.least_incentive, float(incentive.min()))
         sums.logit_error = max(sums.logit_error, float(np.abs(again - chosen).max()))
+    sums.worse_off = int(is_worse_off.sum())
+    if members:
+        sums.by_group = members.sums(paid, trip_time[0] - trip_time[1], is_worse_off)
     for site, pairs in enumerate(site_pairs(shard.membership)[: len(site_bins)]):
         if pairs.any():
-            members = trip_time[:, np.repeat(pairs, shard.runs.counts)]
+            visitors = trip_time[:, np.repeat(pairs, shard.runs.counts)]
             sums.site_times |= {
-                (state, site): Histogram.of(members[state], *site_bins[site]) for state in (0, 1)
+                (state, site): Histogram.of(visitors[state], *site_bins[site]) for state in (0, 1)
             }
     if privacy := shard.user_model.privacy:
         sums.clipped = int((np.clip(shard.beta, *privacy.beta_range) != shard.beta).sum())

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array
 from distroute.arrays import Floats, Ints, members, offsets, owners
 from distroute.executor import Executor
 from distroute.io.network_frames import node_labels, route_labels
+from distroute.io.tables.column_names import key
 from distroute.io.tables.formula_guard import guarded
 from distroute.negotiation.evaluation.audit import Offers, user_cells
 from distroute.negotiation.evaluation.outcome import Outcome
@@ -40,6 +41,7 @@ class UserRange(NamedTuple):
     conditions: Conditions
     user_model: UserModel
     personal: Offers | None
+    group: pl.Series | None  # of each user, under `by`
 
     def cells(self, users: Users) -> Offers:
         """A cell for each user and route."""
@@ -76,7 +78,9 @@ class UserRange(NamedTuple):
         pair = owners(users.start)
         ends = {"origin": self.origins.gather(pair), "destination": self.destinations.gather(pair)}
         some = {"participates": users.participates} if self.user_model.segments > 1 else {}
-        return pl.DataFrame({"user_id": users.ids, **ends, "alpha": users.alpha, "beta": users.beta, **some})
+        frame = pl.DataFrame({"user_id": users.ids, **ends, "alpha": users.alpha, "beta": users.beta, **some})
+        is_new = self.group is not None and key(self.group.name) not in map(key, frame.columns)
+        return frame.with_columns(self.group) if is_new else frame
 
     def trip_times(self) -> Floats:
         users = self.take()
@@ -145,6 +149,7 @@ class UserTables:
                 Conditions(*(values[own] for values in conditions)),
                 outcome.user_model,
                 personal and Offers(personal.preference[cells], personal.incentive[cells]),
+                outcome.groups.labels(runs) if outcome.groups else None,
             )
 
 

@@ -35,6 +35,8 @@ def write_scenario(
     tables["links"] = tables["links"].with_columns(*provenance.link_drawings)
     stored = settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
     stored.pop("time_sensitivity", None)  # it is in logit_scale
+    if settings.user_tables == "none":
+        stored.pop("by", None)  # only the table of users has the column
     if not settings.options:
         del stored["options"]
     if settings.user_tables == "none" and isinstance(problem.users, SampledUsers):

@@ -1,0 +1,61 @@
+"""What an agency adds to a problem in order to appraise it. No party to a negotiation sees any of it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from distroute.assignment.fit import RouteTimes, measure_fit
+from distroute.io.observations import Observations, read_observations
+from distroute.io.provenance import Provenance
+from distroute.io.scenario import Scenario
+from distroute.io.tables import Table
+from distroute.negotiation.evaluation.groups import UserGroups, read_groups
+from distroute.negotiation.evaluation.outcome import Outcome
+from distroute.negotiation.offers.given import GivenOffers, read_offers
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.settings import NegotiateSettings
+from distroute.network.graph import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Appraisal:
+    observations: Observations
+    share: float  # of the demand, that the users make up before any of them leave
+    groups: UserGroups | None
+    offers: GivenOffers | None
+
+    def describe(self, outcome: Outcome, link_flows: pl.DataFrame) -> tuple[dict[str, Any], list[str]]:
+        """Fields of the result, and warnings."""
+        fields, warnings = measure_fit(
+            self.observations,
+            link_flows["baseline_total_flow"].to_numpy() / self.share,
+            link_flows["baseline_time"].to_numpy(),
+            RouteTimes(outcome.problem.routes, outcome.before.route_flow, outcome.before.route_time),
+        )
+        if outcome.groups:
+            fields["groups"] = outcome.groups.table(outcome.group_sums, self.observations.minute)
+        if self.offers:
+            fields["given_offers"] = self.offers.name
+            warnings += self.offers.warnings(outcome.problem, link_flows["time"].to_numpy())
+        return fields, warnings
+
+    def kept_in(self, provenance: Provenance) -> Provenance:
+        return self.observations.kept_in(provenance, self.share)
+
+
+def read_appraisal(
+    scenario: Scenario, problem: Problem, settings: NegotiateSettings, trips: float, offers: Table | None
+) -> Appraisal:
+    """`trips` is the demand that the problem's users stand for."""
+    return Appraisal(
+        observations=observations_of(scenario, problem.network, settings),
+        share=len(problem.users) / trips,
+        groups=read_groups(scenario, problem, settings.by, settings.seed) if settings.by else None,
+        offers=None if offers is None else read_offers(offers, scenario, problem),
+    )
+
+
+def observations_of(scenario: Scenario, network: Network, settings: NegotiateSettings) -> Observations:
+    first, _, last = settings.peak.arrival_minutes if settings.peak else (0.0, 0.0, 0.0)
+    return read_observations(scenario, network, settings.minute, period_minutes=max(last - first, 60.0))
