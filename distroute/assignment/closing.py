@@ -12,7 +12,7 @@ from itertools import count, islice
 import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
-from distroute.assignment.solvers.column_generation import ShortestRoutes, search_block
+from distroute.assignment.solvers.column_generation import SearchCosts, ShortestRoutes, search_block
 from distroute.executor import IN_PROCESS, Executor
 from distroute.network.alternatives import shortest_routes
 from distroute.network.graph import Network
@@ -75,9 +75,16 @@ def add_quicker_routes(
     function accepts, if that one is quick enough. If the routes have ids, the new ones are `added-1` and on.
     `executor` takes the searches of a set that is not stored in parts.
     """
-    searching = IN_PROCESS if isinstance(routes, StoredRoutes) else executor
-    searched = shared_with(routes, network.unlabelled)
-    grown, _ = rewritten(routes, _with_quicker_routes, searched, np.atleast_2d(times), admissible, searching)
+    in_parts = isinstance(routes, StoredRoutes)
+    costs = [SearchCosts.of(network, time, routes.origin, in_parts=in_parts) for time in np.atleast_2d(times)]
+    grown, _ = rewritten(
+        routes,
+        _with_quicker_routes,
+        shared_with(routes, network.unlabelled),
+        shared_with(routes, costs),
+        admissible,
+        IN_PROCESS if in_parts else executor,
+    )
     return GrownRoutes(grown if grown.route_count > routes.route_count else routes, routes.pair_start)
 
 
@@ -110,11 +117,16 @@ def _admissible_routes(
 
 
 def _with_quicker_routes(
-    routes: RouteSet, network: Network, times: Floats, admissible: Admissible | None, executor: Executor
+    routes: RouteSet,
+    network: Network,
+    times: Sequence[SearchCosts],
+    admissible: Admissible | None,
+    executor: Executor,
 ) -> tuple[RouteSet, None]:
-    for time in times:
+    for costs in times:
+        time = costs.cost
         to_beat = (least_times(routes, time) - _ROUND_OFF) / SLACK
-        found, pair = _quickest_below(network, time, routes, to_beat, executor)
+        found, pair = _quickest_below(network, costs, routes, to_beat, executor)
         if admissible is not None and len(pair) and not admissible(found).all():
             ends = found.origin, found.destination
             found = shortest_routes(network, time, *ends, _FALLBACK_ROUTES, executor)
@@ -126,7 +138,7 @@ def _with_quicker_routes(
 
 
 def _quickest_below(
-    network: Network, time: Floats, routes: RouteSet, to_beat: Floats, executor: Executor
+    network: Network, time: SearchCosts, routes: RouteSet, to_beat: Floats, executor: Executor
 ) -> tuple[RouteSet, Ints]:
     """The network's quickest route for each pair in which that takes less than `to_beat`, and those pairs."""
     rooted, place = root_blocks(routes.origin, routes.destination, network.link_count)

@@ -1,5 +1,6 @@
 """The routes in use, and the search for better ones (column generation)."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from numba import njit
 
 from distroute.arrays import Floats, Ints
 from distroute.network.graph import Network
+from distroute.network.hierarchy import LANES, Hierarchy, Sweeps, customised
 from distroute.network.paths import RootedPairs, Tree, TreeSearch
 from distroute.network.routes import RouteSet
 from distroute.numerics.kernels import NONE, Index, kernel
@@ -38,17 +40,43 @@ def columns_of(routes: RouteSet, flow: Floats) -> Columns:
     return Columns(*starts, routes.links.astype(Index), flow)
 
 
-def search_block(block: tuple[RootedPairs, Floats, Floats], network: Network) -> ShortestRoutes:
+class SearchCosts(NamedTuple):
+    """Link costs, and the hierarchy under them where that makes the searches quicker."""
+
+    cost: Floats
+    hierarchy: Hierarchy | None = None
+
+    @classmethod
+    def of(cls, network: Network, cost: Floats, origin: Ints, *, in_parts: bool) -> "SearchCosts":
+        """Routes in one piece keep to Dijkstra's method, whose ties are settled by the order of the links."""
+        origins = np.count_nonzero(np.diff(origin)) + 1
+        return cls(cost, customised(network, cost, origins) if in_parts else None)
+
+
+def search_block(block: tuple[RootedPairs, Floats, SearchCosts], network: Network) -> ShortestRoutes:
     """`block` holds the pairs by origin, the cost of each pair's best route so far, and the link costs."""
-    rooted, known, cost = block
-    search, ends, known = TreeSearch(network, cost), rooted.ends.astype(Index), np.array(known)
-    found, used = (
-        ShortestRoutes(np.empty(len(ends)), np.zeros(len(ends), np.int64), np.empty(8 * len(ends), Index)),
-        0,
-    )
-    for origin, pairs in rooted.each():
-        tree = search.grow(origin, known[pairs].max())
-        while (end := _trace_better(tree, ends, known, pairs.start, pairs.stop, found, used)) < 0:
+    rooted, known, (cost, hierarchy) = block
+    ends = rooted.ends.astype(Index)
+    known = np.array(known)
+    search = cache(lambda: TreeSearch(network, cost))
+    sweeps = hierarchy and Sweeps(network, hierarchy)
+    found = ShortestRoutes(np.empty(len(ends)), np.zeros(len(ends), np.int64), np.empty(8 * len(ends), Index))
+
+    def trace(number: int, origin: int, pairs: slice, used: int) -> int:
+        """The links that are used after this origin's routes, or -1 without room."""
+        if sweeps:
+            by_pair = ends[pairs], known[pairs], found.least[pairs], found.length[pairs]
+            if (written := sweeps.trace(number % LANES, *by_pair, found.links[used:])) is not None:
+                return used + written if written >= 0 else -1
+            found.length[pairs] = 0
+        tree = search().grow(origin, known[pairs].max())
+        return int(_trace_better(tree, ends, known, pairs.start, pairs.stop, found, used))
+
+    used = 0
+    for number, (origin, pairs) in enumerate(rooted.each()):
+        if sweeps and number % LANES == 0:
+            sweeps.sweep(rooted.roots[number : number + LANES])
+        while (end := trace(number, origin, pairs, used)) < 0:
             found = found._replace(links=np.resize(found.links, 2 * len(found.links)))
         used = end
     return found._replace(links=found.links[:used])

@@ -6,14 +6,15 @@ sequential, but needs only the links in which a pair's routes differ.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distroute.arrays import Floats
 from distroute.assignment.problem import Assignment, Problem, reject_overflow
 from distroute.assignment.reachability import reject_unreachable
-from distroute.assignment.solvers.column_generation import Columns, columns_of
+from distroute.assignment.solvers.column_generation import Columns, SearchCosts, columns_of
 from distroute.assignment.solvers.gradient_projection import Alternatives, equilibrate
 from distroute.assignment.solvers.pair_parts import PairPart
 from distroute.executor import IN_PROCESS, Executor, Held, Stored
@@ -55,8 +56,13 @@ def solve_deterministic(
     network = None if routes is not None else searching.share(problem.network.unlabelled)
     common = by_part.share(network), searching
     parts = [handle for handle, _ in by_part.store(PairPart.kept, (PairPart(problem, cut) for cut in cuts))]
+
+    def for_search(class_cost: Floats) -> Any:
+        prepared = partial(SearchCosts.of, problem.network, origin=problem.origin, in_parts=len(cuts) > 1)
+        return by_part.share(list(map(prepared, class_cost)))
+
     if routes is None:
-        cost = problem.search_charge + problem.costs.time(0.0)
+        cost = for_search(problem.search_charge + problem.costs.time(0.0))
         columns, stranded = zip(*by_part.store(PairPart.first_columns, parts, cost, *common), strict=True)
         reject_unreachable(problem.network, problem.origin, problem.destination, np.concatenate(stranded))
     else:
@@ -72,7 +78,7 @@ def solve_deterministic(
         flow = class_flow.sum(axis=0)
 
         # gap = sum h (c - least c) / sum h c
-        cost = choice_costs(problem, flow, optimum=optimum)
+        cost = for_search(choice_costs(problem, flow, optimum=optimum))
         searched = by_part.store(PairPart.searched, zip(parts, columns, strict=True), cost, *common)
         grown, totals = zip(*searched, strict=True)
         spent, excess = np.sum(totals, axis=0).tolist()

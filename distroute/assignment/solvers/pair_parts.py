@@ -1,5 +1,7 @@
 """What a part of the pairs does in an iteration of `solve_deterministic`, wherever its routes are stored."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from distroute.arrays import Flags, Floats
@@ -7,6 +9,7 @@ from distroute.assignment.problem import Problem
 from distroute.assignment.solvers import gradient_projection
 from distroute.assignment.solvers.column_generation import (
     Columns,
+    SearchCosts,
     ShortestRoutes,
     link_flows,
     no_columns,
@@ -45,7 +48,7 @@ class PairPart:
 
     @staticmethod
     def first_columns(
-        stored: Stored["PairPart"], cost: Floats, network: Network, executor: Executor
+        stored: Stored["PairPart"], cost: Sequence[SearchCosts], network: Network, executor: Executor
     ) -> tuple[Columns, Flags]:
         """Each pair's cheapest route with all its trips, and which pairs have none."""
         part = stored.get()
@@ -65,11 +68,13 @@ class PairPart:
 
     @staticmethod
     def searched(
-        stored: StoredPart, cost: Floats, network: Network | None, executor: Executor
+        stored: StoredPart, cost: Sequence[SearchCosts], network: Network | None, executor: Executor
     ) -> tuple[Columns, tuple[float, float]]:
         """The columns with any cheaper routes, then the cost of all trips and its excess over the least."""
         part, columns = _opened(stored)
-        route_cost, least = route_costs(columns, np.array(part.pair_class), np.array(cost))
+        route_cost, least = route_costs(
+            columns, np.array(part.pair_class), np.array([own.cost for own in cost])
+        )
         grown = columns
         if network is not None:
             found = part._better_routes(cost, least, network, executor)
@@ -98,7 +103,7 @@ class PairPart:
         return routes, (PartOutline.of(routes), columns.flow)
 
     def _better_routes(
-        self, cost: Floats, known: Floats, network: Network, executor: Executor
+        self, cost: Sequence[SearchCosts], known: Floats, network: Network, executor: Executor
     ) -> ShortestRoutes:
         blocks = [(rooted, known[pairs], cost[index]) for rooted, pairs, index in self._searches]
         found = executor.map(search_block, blocks, network)
