@@ -1,6 +1,7 @@
 """From the network core back to tables with the user's own ids."""
 
-from typing import Any
+import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,8 @@ from distroute.io.tables.table import Table
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
+
+_TO_ESCAPE = re.compile(r"[%\s]")
 
 
 def plain_frame(table: Table) -> pl.DataFrame:
@@ -85,8 +88,7 @@ def node_frame(network: Network) -> pl.DataFrame:
 
 def link_sequences(network: Network, start: Ints, links: Ints) -> pl.Series:
     """Each non-empty run of links as one cell of space-separated ids."""
-    escaped = ["".join(map(_escape, label)) for label in network.link_ids]
-    return joined_runs(pl.Series("link_ids", escaped, dtype=pl.String), start, links, " ")
+    return joined_runs(NetworkLabels.of(network).links, start, links, " ")
 
 
 def joined_runs(labels: pl.Series, start: Ints, items: Ints, separator: str) -> pl.Series:
@@ -101,26 +103,41 @@ def joined_runs(labels: pl.Series, start: Ints, items: Ints, separator: str) -> 
     return pl.concat(cells).alias(labels.name)
 
 
-def _escape(character: str) -> str:
-    if character == "%" or character.isspace():
-        return "".join(f"%{byte:02X}" for byte in character.encode())
-    return character
-
-
-def route_labels(routes: RouteSet) -> pl.Series:
+def route_labels(routes: RouteSet, first: int = 0) -> pl.Series:
+    """Routes without ids are numbered from `first` + 1."""
     if routes.route_ids is None:
-        return pl.int_range(1, routes.route_count + 1, eager=True).cast(pl.String)
+        return pl.int_range(first + 1, first + routes.route_count + 1, eager=True).cast(pl.String)
     return pl.Series(routes.route_ids, dtype=pl.String)
 
 
 def route_frame(network: Network, routes: RouteSet, **columns: Any) -> pl.DataFrame:
     """`route_id, origin, destination, link_ids`, then the given columns."""
-    return pl.DataFrame(
-        {
-            "route_id": route_labels(routes),
-            "origin": node_labels(network, routes.origin[routes.pair]),
-            "destination": node_labels(network, routes.destination[routes.pair]),
-            "link_ids": link_sequences(network, routes.route_start, routes.links),
-            **columns,
-        }
-    )
+    return pl.DataFrame(NetworkLabels.of(network).route_frame(routes).to_dict() | columns)
+
+
+class NetworkLabels(NamedTuple):
+    """What the rows of routes need of a network."""
+
+    nodes: pl.Series
+    links: pl.Series  # escaped, so that spaces can separate them
+
+    @classmethod
+    def of(cls, network: Network) -> "NetworkLabels":
+        escaped = [_TO_ESCAPE.sub(_escaped, label) for label in network.link_ids]
+        return cls(
+            pl.Series(network.node_ids, dtype=pl.String), pl.Series("link_ids", escaped, dtype=pl.String)
+        )
+
+    def route_frame(self, routes: RouteSet, first: int = 0) -> pl.DataFrame:
+        return pl.DataFrame(
+            {
+                "route_id": route_labels(routes, first),
+                "origin": self.nodes.gather(routes.origin[routes.pair]),
+                "destination": self.nodes.gather(routes.destination[routes.pair]),
+                "link_ids": joined_runs(self.links, routes.route_start, routes.links, " "),
+            }
+        )
+
+
+def _escaped(character: re.Match[str]) -> str:
+    return "".join(f"%{byte:02X}" for byte in character[0].encode())

@@ -15,6 +15,7 @@ from distroute.errors import DistrouteError
 from distroute.executor import Executor
 from distroute.io.provenance import Provenance
 from distroute.negotiation.evaluation.outcome import Outcome
+from distroute.negotiation.evaluation.route_tables import RouteTables
 from distroute.negotiation.evaluation.user_tables import UserTables
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
@@ -121,9 +122,7 @@ class NegotiationResult(ResultWithFit):
     spread_payments: float | None = None
     local_copies: int | None = None
 
-    pair_offers: pl.DataFrame | None  # where offers are shared
     link_flows: pl.DataFrame
-    route_flows: pl.DataFrame
     site_groups: pl.DataFrame
     groups: pl.DataFrame | None = None  # under `by`
     history: pl.DataFrame = field(repr=False)  # saved as rounds.csv, since `rounds` is the count
@@ -162,6 +161,15 @@ class NegotiationResult(ResultWithFit):
         """As it ended: on the closed route sets, and of the users who stayed."""
         return self.outcome.problem
 
+    @property
+    def pair_offers(self) -> pl.DataFrame | None:
+        """A row for each route, where offers are shared. It is made on first use, as `route_flows` is."""
+        return self._route_frames.get("pair_offers")
+
+    @property
+    def route_flows(self) -> pl.DataFrame:
+        return self._route_frames["route_flows"]
+
     @cached_property
     def offers(self) -> pl.DataFrame:
         """A row for each user and route. It is made on first use."""
@@ -179,7 +187,8 @@ class NegotiationResult(ResultWithFit):
 
     @property
     def tables(self) -> dict[str, pl.DataFrame]:
-        return ({} if self.settings.user_tables == "none" else {"offers": self.offers}) | self.whole_tables
+        by_user = {} if self.settings.user_tables == "none" else {"offers": self.offers}
+        return by_user | self._route_frames | self.whole_tables
 
     @property
     def whole_tables(self) -> dict[str, pl.DataFrame]:
@@ -187,14 +196,16 @@ class NegotiationResult(ResultWithFit):
 
     @property
     def streamed_tables(self) -> dict[str, dict[str, str]]:
-        return {} if self.settings.user_tables == "none" else {"offers": _OFFER_TYPES}
+        by_user = {} if self.settings.user_tables == "none" else {"offers": _OFFER_TYPES}
+        return by_user | RouteTables(self.outcome).types
 
     def write_tables(self, folder: Path, table_format: str) -> None:
         super().write_tables(folder, table_format)
         (folder / "scenario").mkdir()
-        if (own := self.settings.user_tables) != "none":
-            offers = folder / f"offers.{'parquet' if own == 'parquet' else table_format}"
-            with self.open_executor() as executor:
+        with self.open_executor() as executor:
+            RouteTables(self.outcome).write(folder, table_format, executor)
+            if (own := self.settings.user_tables) != "none":
+                offers = folder / f"offers.{'parquet' if own == 'parquet' else table_format}"
                 self._user_tables.write(offers, folder / "scenario" / f"users.{own}", executor)
 
     def write_files(self, folder: Path) -> None:
@@ -208,6 +219,13 @@ class NegotiationResult(ResultWithFit):
         )
         if self.trace:
             self.trace.write(folder)
+
+    def _absent(self) -> list[str]:
+        return super()._absent() + ["pair_offers"] * bool(self.outcome.personal)
+
+    @cached_property
+    def _route_frames(self) -> dict[str, pl.DataFrame]:
+        return RouteTables(self.outcome).frames()
 
     @property
     def _user_tables(self) -> UserTables:

@@ -6,8 +6,7 @@ import numpy as np
 import polars as pl
 
 from distroute.arrays import Ints
-from distroute.io.network_frames import link_frame, route_frame
-from distroute.io.offer_frames import offer_frames
+from distroute.io.network_frames import link_frame
 from distroute.negotiation.baseline import baseline_warnings
 from distroute.negotiation.evaluation.outcome import Outcome, share_saved_net
 from distroute.negotiation.problem import Objective
@@ -56,20 +55,10 @@ def _baseline_excess(outcome: Outcome) -> float:
 
 
 def outcome_tables(outcome: Outcome, link_rsu: Ints) -> dict[str, Any]:
-    """In `route_flows`, `incentive` is the mean over those who take the route."""
-    problem, before, after = outcome.problem, outcome.before, outcome.after
-    routes = route_frame(
-        problem.network,
-        problem.routes,
-        flow=after.route_flow,
-        time=after.route_time,
-        incentive=outcome.route_paid / np.maximum(after.route_flow, 1e-300),
-        baseline_flow=before.route_flow,
-        baseline_time=before.route_time,
-    )
+    """Those that do not grow with the routes or the users."""
+    problem = outcome.problem
+    before, after = outcome.states
     return {
-        "pair_offers": None,
-        **offer_frames(routes, outcome.route_paid, None if outcome.personal else after.conditions.offer),
         "link_flows": link_frame(
             problem.network,
             flow=after.link_flow,

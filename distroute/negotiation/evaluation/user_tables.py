@@ -1,12 +1,10 @@
 """The tables that have a row for each user, made part by part so that no process holds them whole."""
 
-import io
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,7 +15,7 @@ from distroute.arrays import Floats, Ints, members, offsets, owners
 from distroute.executor import Executor
 from distroute.io.network_frames import node_labels, route_labels
 from distroute.io.tables.column_names import key
-from distroute.io.tables.formula_guard import guarded
+from distroute.io.tables.in_parts import write_in_parts
 from distroute.negotiation.evaluation.audit import Offers, user_cells
 from distroute.negotiation.evaluation.outcome import Outcome
 from distroute.negotiation.evaluation.shard_sums import Conditions, choices
@@ -104,22 +102,7 @@ class UserTables:
         return np.concatenate([part.trip_times() for part in self._parts()])
 
     def write(self, offers: Path, users: Path, executor: Executor) -> None:
-        """Each part is encoded in a task, and appended here. The suffixes give the formats."""
-        paths = offers, users
-        with TemporaryDirectory(dir=offers.parent) as scratch:
-            pieces: dict[Path, list[Path]] = {path: [] for path in paths if path.suffix == ".parquet"}
-            for number, encoded in enumerate(
-                executor.map(_encoded, self._parts(), [p.suffix for p in paths])
-            ):
-                for path, raw in zip(paths, encoded, strict=True):
-                    if path in pieces:
-                        pieces[path].append(Path(scratch, f"{path.stem}-{number}.parquet"))
-                        pieces[path][-1].write_bytes(raw.data)
-                        continue
-                    with path.open("ab") as file:
-                        file.write(raw.data)
-            for path, its in pieces.items():
-                pl.scan_parquet(its, glob=False).sink_parquet(path)
+        write_in_parts(_frames, self._parts(), (offers, users), executor)
 
     def _parts(self) -> Iterator[UserRange]:
         outcome, problem = self.outcome, self.outcome.problem
@@ -153,16 +136,6 @@ class UserTables:
             )
 
 
-def _encoded(part: UserRange, suffixes: list[str]) -> list[np.ndarray]:
-    """As arrays of bytes, which Ray hands over without a copy."""
-    users, encoded = part.take(), []
-    for frame, suffix in zip((part.offer_frame(users), part.user_frame(users)), suffixes, strict=True):
-        buffer = io.BytesIO()
-        if suffix == ".parquet":
-            frame.write_parquet(buffer, compression="lz4")
-        else:
-            pl.DataFrame(list(map(guarded, frame))).write_csv(
-                buffer, include_header=bool(part.runs.first[0] == 0)
-            )
-        encoded.append(np.frombuffer(buffer.getbuffer(), dtype=np.uint8))
-    return encoded
+def _frames(part: UserRange) -> list[pl.DataFrame]:
+    users = part.take()
+    return [part.offer_frame(users), part.user_frame(users)]

@@ -6,7 +6,7 @@ from typing import Any
 
 import polars as pl
 
-from distroute.io.network_frames import cost_frame, node_frame, node_labels, route_frame
+from distroute.io.network_frames import cost_frame, node_frame, node_labels
 from distroute.io.provenance import Provenance
 from distroute.io.tables import write_table
 from distroute.io.turn_bans import turn_ban_tables
@@ -30,7 +30,7 @@ def write_scenario(
     coverage: Coverage | None,
     simulated_seconds: float,
 ) -> None:
-    """All but the table of users. Where there is none, head counts and the seed give a sample again."""
+    """All but the routes and the users. Without a table of users, head counts and the seed give a sample."""
     tables = _tables(problem)
     tables["links"] = tables["links"].with_columns(*provenance.link_drawings)
     stored = settings.model_dump(mode="json", exclude_none=True, exclude=_SPENT_SETTINGS)
@@ -79,12 +79,10 @@ def _tables(problem: Problem) -> dict[str, pl.DataFrame]:
         (site.name, network.node_ids[node], site.weight) for site in problem.sites for node in site.nodes
     ]
     length = [pl.Series("length", problem.link_length)] if problem.path_size else []
-    utility = {"utility": problem.route_utility} if problem.route_utility.any() else {}
     return {
         "links": cost_frame(network, problem.costs).with_columns(length),
         "nodes": node_frame(network),
         **turn_ban_tables(network),
-        "routes": route_frame(network, problem.routes, **utility),
         "sites": pl.DataFrame(
             sites, {"group": pl.String, "node_id": pl.String, "weight": pl.Float64}, orient="row"
         ),
