@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -176,10 +177,15 @@ class _Loader:
             flow=flow.ravel(),
             surplus=float(np.sum(surplus / self._problem.view_scales)),
             diversion=lambda rise: responses.diversion(rise.reshape(shape)).ravel(),
-            diagonal=(lambda: responses.diversion_diagonal().ravel()) if self._problem.is_large else None,
+            diagonal=(lambda: self._diagonal) if self._problem.is_large else None,
         )
         self._last = link_time, loading
         return loading
+
+    @cached_property
+    def _diagonal(self) -> Floats:
+        """It costs several products, and the first one is preconditioner enough for the whole solve."""
+        return self.responses.diversion_diagonal().ravel()
 
     def sensitivity(self) -> Floats:
         """Where users hardly weigh time, or never hesitate between routes, the trip time sets the scale."""
