@@ -76,6 +76,7 @@ nav:
   - Files and runs:
       - Tables and spreadsheets: files.md
       - Other tools' formats: formats.md
+      - SUMO scenarios: sumo-input.md
       - Settings and results: commands.md
       - Sweeps: sweeps.md
       - Ray and clusters: clusters.md

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
 
@@ -28,6 +28,7 @@ class Account:
         self.findings: dict[str, list[str]] = defaultdict(
             list
         )  # by the name under which `ignore` accepts them
+        self._named_files: set[Path] = set()  # such as SUMO's log, which is no table that went unread
         # By file, parent, tag and attributes: those of them that are judged by their values.
         self._forms: dict[tuple[object, ...], list[tuple[str, Verdict]] | None] = {}
 
@@ -36,7 +37,7 @@ class Account:
         if element.tag == "param":
             self._see_parameter(element, parent)
             return
-        form = (element.path.name, parent, element.tag, *element.attributes)
+        form = (element.path, parent, element.tag, *element.attributes)
         if form not in self._forms:
             self._forms[form] = self._see_form(element, parent)
         if (by_value := self._forms[form]) is None:
@@ -44,7 +45,7 @@ class Account:
         for name, verdict in by_value:
             self._enter(element, f"{element.tag}.{name}", verdict.of(element[name]))
         for child in element.children:
-            self.see(child, element.tag)
+            self.see(child, "rerouter/interval" if parent == "rerouter" else element.tag)
 
     def see_root(self, network: Path) -> None:
         root = root_element(network)
@@ -55,6 +56,9 @@ class Account:
         for name, value in options.items():
             self.verdicts[file][name] = option_verdict(name, value)
 
+    def see_files(self, folder: Path, names: Iterable[str]) -> None:
+        self._named_files.update(folder / name for name in names if name)
+
     def warn(self, element: Element, cause: str, name: str = "") -> None:
         self.add(name or element.tag, element.message(cause))
 
@@ -64,6 +68,7 @@ class Account:
 
     def report(self, reading: Reading) -> None:
         """Hand the verdicts to the account of the columns, which warns of them and lists them for `check`."""
+        reading.opened.update(self._named_files)
         for file, verdicts in self.verdicts.items():
             reading.column_uses.append(
                 ColumnUse(
@@ -90,11 +95,11 @@ class Account:
             misplaced = parent == "route-files" and tag in vocabulary.ONLY_ADDITIONAL.split()
             self._enter(element, element.tag, vocabulary.MISPLACED if misplaced else vocabulary.UNKNOWN)
             return None
-        if tag in vocabulary.WHOLE:
-            self._enter(element, tag, vocabulary.WHOLE[tag])
-            return None
-        here = vocabulary.ATTRIBUTES.get(f"{parent}/{tag}", {})
-        known = here if "*" in here else vocabulary.ATTRIBUTES[tag] | here
+        for name in (f"{parent}/{tag}", tag):
+            if name in vocabulary.WHOLE:
+                self._enter(element, name, vocabulary.WHOLE[name])
+                return None
+        known = vocabulary.ATTRIBUTES[tag] | vocabulary.ATTRIBUTES.get(f"{parent}/{tag}", {})
         by_value = []
         for name in filter(_is_plain, element.attributes):
             verdict = known.get(name) or known.get("*", vocabulary.UNKNOWN)

@@ -101,13 +101,13 @@ def _without_sources(paths: list[Path], reading: Reading) -> list[Path]:
     if len(paths) < 2:
         return paths
     entries = {path: _entries(path) for path in paths}
-    kept = []
-    for path, own in entries.items():
+    for path in paths:
+        own = entries[path]
         made = {other: _made_from(own, theirs) for other, theirs in entries.items() if other != path}
         repeated = set().union(*made.values())
         if 2 * len(repeated) <= len(own):
-            kept.append(path)
             continue
+        del entries[path]
         names = " and ".join(other.name for other, ids in made.items() if ids)
         text = f"{path.name} is left out, as {names} has the vehicles that were made from it"
         if lost := len(own) - len(repeated):
@@ -116,7 +116,7 @@ def _without_sources(paths: list[Path], reading: Reading) -> list[Path]:
             )
         else:
             reading.assume(text)
-    return kept
+    return list(entries)
 
 
 def _entries(path: Path) -> dict[str, _Entry]:
@@ -131,16 +131,19 @@ def _entries(path: Path) -> dict[str, _Entry]:
 
 def _made_from(sources: dict[str, _Entry], others: dict[str, _Entry]) -> set[str]:
     """The ids of the sources that have become some of the others. Ids alone may agree by chance."""
-    found = set()
+    changed = set()
+    unchanged = set()
     for name, entry in others.items():
-        same = sources.get(name)
-        if same and same.stage < entry.stage:
-            if same.depart is None or entry.depart is None:
-                if same.depart is entry.depart:
-                    found.add(name)
-            elif not abs(same.depart - entry.depart) > 1:
-                found.add(name)
+        source = sources.get(name)
+        if source and source.stage <= entry.stage and _leave_together(source, entry):
+            (changed if source.stage < entry.stage else unchanged).add(name)
         flow = flow_of(name)
         if flow in sources and sources[flow].depart is None and entry.depart is not None:
-            found.add(flow)
-    return found
+            changed.add(flow)
+    return changed and changed | unchanged
+
+
+def _leave_together(first: _Entry, second: _Entry) -> bool:
+    if first.depart is None or second.depart is None:
+        return first.depart is second.depart
+    return not abs(first.depart - second.depart) > 1  # also if neither is a number

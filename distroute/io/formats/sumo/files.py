@@ -44,6 +44,7 @@ class SumoFiles:
     options: Mapping[str, str] = field(default_factory=dict)  # the others that bear on the traffic
     name: str = "scenario"
     named: Mapping[str, str] = field(default_factory=dict)  # all options, as the configuration has them
+    outputs: tuple[Path, ...] = ()  # the files that SUMO would write
     matrix_flows: tuple[Element, ...] = ()  # the demand, where the files have none
 
     @property
@@ -135,7 +136,8 @@ def _configured(path: Path) -> SumoFiles:
             options[name] = f"{(path.parent / value).resolve()}/" if name == "phemlight-path" else value
     if len(inputs.get("net-file", ())) != 1:
         raise InputError(f"{path.name}: must name one net-file; correct it")
-    return SumoFiles(inputs, options, path.name, named)
+    outputs = (path.parent / value for name, value in named.items() if LEFT_OUT.fullmatch(name))
+    return SumoFiles(inputs, options, path.name, named, tuple(outputs))
 
 
 def existing_file(element: Element, name: str) -> Path:

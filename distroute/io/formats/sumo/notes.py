@@ -16,6 +16,7 @@ def add_notes(city: City, reading: Reading) -> None:
     name = city.files.name
     paths = [path for paths in city.files.inputs.values() for path in paths]
     paths += dict.fromkeys(flow.path for flow in city.files.matrix_flows)
+    reading.opened.update(city.files.outputs)
     reading.fact(f"{name}: a SUMO scenario of {listing((path.name for path in paths), 12)}")
     if closed := len(city.net.edges) - len(city.roads.edges):
         reading.fact(f"{city.net.name}: left out {counted(closed, 'edge')} closed to {city.car_class!r}")

@@ -31,6 +31,7 @@ _VERDICTS = {
     r"device\.rerouting\.with-taz": vocabulary.USED,
     r"load-state|device\.fcd-replay\.files": bears_on(AMOUNT, unless=""),
     r"max-depart-delay|max-num-vehicles|max-num-teleports": bears_on(AMOUNT, unless="-.*"),
+    r"weight-files|weights\.priority-factor": bears_on(vocabulary.ROUTES, unless=vocabulary.ZERO),
     r"random-depart-offset": bears_on("the period of the demand", unless=NEVER),
     r"remote-port": bears_on("anything, as a TraCI client controls the run", unless=NEVER),
     rf"{_STEERING}probability": bears_on("routes and speeds", unless=NEVER),
@@ -41,7 +42,7 @@ _VERDICTS = {
     r"(no|suppress|aggregate)-warnings|step-log\..*|emergencydecel\.warning-threshold": _RUNNING,
     r"game(\.mode)?|delay|breakpoints|demo|disable-textures|registry-viewport|window-(size|pos)|"
     r"tracker-interval": vocabulary.DRAWN,
-    r"routing-\w+|(weights|astar|mapmatch|device\.(re)?routing)\..*|weight-(files|attribute)|measure|x|"
+    r"routing-\w+|(weights|astar|mapmatch|device\.(re)?routing)\..*|weight-attribute|measure|x|"
     r"replay-rerouting": vocabulary.ROUTING,
     r"(pedestrian|persontrip|person-device|ride)\..*|max-num-persons": vocabulary.PERSONS,
     r"rail(signal|way)[.-].*": vocabulary.RAIL,

@@ -18,6 +18,7 @@ OWN_PARAMETER = "distroute."  # begins the key of each `param` that stands in fo
 
 _WITHIN_JUNCTIONS = ("internal", "crossing", "walkingarea")
 _GIVE_WAY = ("m", "=", "s", "w")  # minor road, right before left, stop, all-way stop
+_SLOW_CROSSING = 30.0  # seconds
 _BLINKING = "o"  # gives way when its signal is off
 
 
@@ -137,6 +138,7 @@ def read_net(path: Path, account: Account) -> Net:
         if element.tag == "edge" and element.get("function") in _WITHIN_JUNCTIONS:
             inner_edges.add(element["id"])
             inner_lanes |= {lane["id"]: permission_of(lane) for lane in element.all("lane")}
+            _check_crossing_time(element, account)
         elif element.tag == "edge":
             _add_edge(net, element)
         elif element.tag == "junction" and element.get("type") != "internal":
@@ -205,6 +207,14 @@ def _point(text: str) -> tuple[float, float]:
 def _given(element: Element) -> dict[str, str]:
     own = {key: value for key, value in element.parameters().items() if key.startswith(OWN_PARAMETER)}
     return {key.removeprefix(OWN_PARAMETER): value for key, value in own.items()}
+
+
+def _check_crossing_time(inner_edge: Element, account: Account) -> None:
+    for lane in inner_edge.all("lane") if inner_edge["function"] == "internal" else ():
+        slow = lane.number("length") > _SLOW_CROSSING * lane.number("speed")
+        if slow and allows(permission_of(lane), "passenger"):
+            cause = f"takes over {_SLOW_CROSSING:.0f} s, but the time within junctions does not count"
+            account.warn(lane, f"{cause}; make it an edge of its own", name="internal")
 
 
 def _add_edge(net: Net, element: Element) -> None:

@@ -11,7 +11,6 @@ import numpy as np
 from distroute.arrays import Floats
 from distroute.errors import InputError
 from distroute.io.formats.sumo.account import Account
-from distroute.io.formats.sumo.departures import Departures
 from distroute.io.formats.sumo.files import SumoFiles
 from distroute.io.formats.sumo.period import Period, Profile
 from distroute.io.formats.sumo.planner import Planner, Steering
@@ -66,7 +65,7 @@ class City:
     def period(self) -> Period:
         cars = [own for own in self.traffic.vehicles if self.plans[own.itinerary].pairs]
         rows = ((own.departures, self.parts[own.itinerary].factor) for own in cars)
-        return Profile(rows, _start(self.files, self.traffic)).period()
+        return Profile(rows, self.files.begin).period()
 
     @cached_property
     def car_members(self) -> dict[str, set[str]]:
@@ -116,11 +115,26 @@ class City:
                 flow[edge] += count
         return flow
 
+    @cached_property
+    def _departures(self) -> Floats:
+        """Rows of itinerary, begin, number and headway, with a column for each vehicle, trip or flow."""
+        return (
+            np.array([(own.itinerary, *own.departures[:3]) for own in self.traffic.vehicles]).reshape(-1, 4).T
+        )
+
     def volume_within(self, begin: float, end: float) -> Floats:
         """By part, the vehicles that leave from `begin` to `end`."""
-        numbers = np.zeros(len(self.traffic.examples))
-        for own in self.traffic.vehicles:
-            numbers[own.itinerary] += _number_within(own.departures, begin, end)
+        itinerary, first, number, headway = self._departures
+        last = first + number * headway
+        # A flow's last headway reaches beyond its last vehicle. A time that is not known is never outside.
+        overlap = np.where(last - headway < end, last, end) - np.maximum(first, begin)
+        spread = last > first
+        share = np.where(
+            spread,
+            np.maximum(overlap, 0) / np.where(spread, last - first, 1),
+            ~((first < begin) | (first > end)),
+        )
+        numbers = np.bincount(itinerary.astype(np.int64), number * share)
         return np.array([numbers[part.itinerary] * part.factor for part in self.parts])
 
 
@@ -174,23 +188,6 @@ def _cars(
                 car_share[name] += share
     total = sum(by_names.values()) or 1.0
     factors = [scale * car_share[own.type] for own, scale in zip(itineraries, scales, strict=True)]
-    profile = Profile(
-        ((own.departures, factors[own.itinerary]) for own in traffic.vehicles), _start(files, traffic)
-    )
+    profile = Profile(((own.departures, factors[own.itinerary]) for own in traffic.vehicles), files.begin)
     car_class = max(CAR_CLASSES[:-1], key=by_class.__getitem__)
     return car_class, {names: number / total for names, number in by_names.items()}, profile
-
-
-def _start(files: SumoFiles, traffic: Traffic) -> float:
-    """Of the hour for which a table of demand is taken, where the files have no cars."""
-    times = (own.departures.begin for own in traffic.vehicles if own.departures.number)
-    return min((time for time in times if not math.isnan(time)), default=files.begin)
-
-
-def _number_within(departures: Departures, begin: float, end: float) -> float:
-    if not departures.end > departures.begin:  # one moment, or one that is not known
-        return 0.0 if departures.begin < begin or departures.begin > end else departures.number
-    # A flow's last headway reaches beyond its last vehicle.
-    last = departures.end if departures.end - departures.headway < end else end
-    share = max(last - max(departures.begin, begin), 0.0) / (departures.end - departures.begin)
-    return departures.number * share

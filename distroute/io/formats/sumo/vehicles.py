@@ -102,6 +102,8 @@ def read_traffic(files: SumoFiles, net: Net, account: Account) -> Traffic:
             if element.tag in TRIGGER_TAGS:
                 _gather_children(element)
             account.see(element, option)
+            if element.tag not in VEHICLE_TAGS:
+                account.see_files(element.path.parent, map(element.get, ("file", "dest", "output")))
             for own in _unwrapped(element):
                 order.note(own, reader.read(own, option))
         if order.first_late and option == "route-files" and files.number("route-steps", 200.0) > 0:
@@ -150,9 +152,14 @@ class _Order:
         if element.tag not in VEHICLE_TAGS + PERSON_TAGS:
             return
         self.total += number
-        if element.get("depart") == "begin" or element.get("number") == "0":
+        if "depart" in element:
+            time = seconds(element["depart"])  # NaN, and so never out of order, if it is a word
+            if time < self._begin:
+                return
+        elif element.get("number") == "0":
             return
-        time = start_time(element, self._begin)
+        else:
+            time = start_time(element, self._begin)
         if time < self._latest and number:
             self.late += number
             self.first_late = self.first_late or element

@@ -63,7 +63,7 @@ BACKGROUND = "background flow"
 ROUTES = "routes and destinations"
 SIGNALS = "signal times"
 
-# Elements that are judged with all that they hold.
+# Elements that are judged with all that they hold, some of them only as parent/element.
 WHOLE = by_name(
     {
         "poly poi": DRAWN,
@@ -74,11 +74,10 @@ WHOLE = by_name(
         "railSignalConstraints deadlock overtakingReroute stationReroute": RAIL,
         "request prohibition roundabout conflict stopOffset": JUNCTION,
         "neigh meso": DRIVING,
-        "preference": ROUTING,
         "access space": STOPS,
-        "container containerFlow ride walk": PERSONS,
+        "container containerFlow ride walk person/stop personFlow/stop": PERSONS,
         "calibrator vaporizer": bears_on(AMOUNT),
-        "destProbReroute routeProbReroute viaProbReroute parkingAreaReroute": bears_on(ROUTES),
+        "destProbReroute routeProbReroute viaProbReroute parkingAreaReroute preference": bears_on(ROUTES),
         "condition assignment function": bears_on(SIGNALS),
     }
 )
@@ -111,7 +110,8 @@ _CHILDREN = {
     "taz": "tazSource tazSink",
     "variableSpeedSign": "step",
     "rerouter": "interval",
-    "interval": "flow closingReroute closingLaneReroute destProbReroute routeProbReroute viaProbReroute "
+    "interval": "flow",
+    "rerouter/interval": "closingReroute closingLaneReroute destProbReroute routeProbReroute viaProbReroute "
     "parkingAreaReroute overtakingReroute stationReroute",
     _STOPPING_PLACES: "access space",
     "vTypeDistribution": "vType",
@@ -147,7 +147,7 @@ _SIGNAL_TYPE = bears_on(SIGNALS, unless="static|actuated|delay_based|NEMA|off", 
 # By element, or by parent/element where that matters. A `*` stands for all other attributes.
 _ATTRIBUTES: dict[str, dict[str, Verdict]] = {
     "location": {"netOffset projParameter": USED, "convBoundary origBoundary": DRAWN},
-    "additional-files/location route-files/location": {"*": DRAWN},
+    "additional-files/location route-files/location": {"netOffset projParameter": DRAWN},
     "type": {
         "id": USED,
         "priority numLanes speed friction allow disallow discard oneway width widthResolution maxWidth "
@@ -251,7 +251,8 @@ _ATTRIBUTES: dict[str, dict[str, Verdict]] = {
         "cost savings exitTimes routeLength reason replacedOnEdge replacedOnIndex replacedAtTime": OUTPUT,
     },
     "routeDistribution/route": {"probability": USED},
-    "vehicle trip flow": _VEHICLE,
+    "trip flow": _VEHICLE,
+    "vehicle": _VEHICLE | {"fromTaz toTaz": harmless("its route says where it starts and ends")},
     "stop": {
         f"lane edge {_STOPPING_PLACES}": USED,
         "lon lat": bears_on(BACKGROUND),
@@ -261,7 +262,6 @@ _ATTRIBUTES: dict[str, dict[str, Verdict]] = {
         "permitted expectedContainers actType tripId split join line speed priorEdges priorEdgesLength "
         "started ended onDemand priority actualArrival depart collision": STOPS,
     },
-    "person/stop personFlow/stop": {"*": PERSONS},
     "person personFlow personTrip": _OWN_VEHICLE | {"*": PERSONS},
 }
 ATTRIBUTES = {tag: by_name(groups) for tags, groups in _ATTRIBUTES.items() for tag in tags.split()}
