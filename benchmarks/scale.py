@@ -1,10 +1,10 @@
-"""The negotiation at size, against the first release, and the cost model of docs/sizing.md."""
+"""The negotiation at size, and the cost model of docs/sizing.md."""
 
 import json
 import shutil
-import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 from unittest.mock import patch
 
@@ -14,8 +14,9 @@ from scipy.optimize import nnls
 
 import distroute
 from benchmarks.measure import DATA, DISTROUTE, header, row, run_process
-from benchmarks.startup import FIRST_RELEASE
 from coordinator.rounds.hosting.placement import SHARD_USERS
+from coordinator.rounds.loop import RoundLoop
+from coordinator.rounds.messaging.router import Router
 from distroute.negotiation.equilibrium.blocks import block_count
 
 NETWORKS = DATA / "networks" / "tntp"
@@ -33,10 +34,10 @@ MODEL = {
 }
 
 
-def negotiate(scratch, network, *flags, command=(DISTROUTE,)):
+def negotiate(scratch, network, *flags):
     """The whole command in a new process, and its summary."""
     out = scratch / "run"
-    run = run_process(*command, "negotiate", NETWORKS / network, "--out", out, *flags)
+    run = run_process(DISTROUTE, "negotiate", NETWORKS / network, "--out", out, *flags)
     summary = json.loads((out / "summary.json").read_text())
     shutil.rmtree(out)
     return run, summary
@@ -50,34 +51,11 @@ def describe(run, summary):
     )
 
 
-def first_release(scratch):
-    """Its command, with this environment's libraries and its kernels compiled."""
-    if not (folder := scratch / "first").exists():
-        folder.mkdir()
-        archive = subprocess.run(["git", "archive", FIRST_RELEASE], capture_output=True, check=True).stdout
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-    command = (
-        "env",
-        f"PYTHONPATH={folder}",
-        sys.executable,
-        "-P",
-        "-c",
-        "from coordinator.cli.main import main; main()",
-    )
-    for own in (command, (DISTROUTE,)):
-        negotiate(scratch, "SiouxFalls", "--users", "1e5", "--workers", 0, command=own)
-    return command
-
-
-def release(scratch):
-    first = first_release(scratch)
+def cities(scratch):
     header("whole command", "measured")
-    row("Chicago Sketch, first release", describe(*negotiate(scratch, "Chicago-Sketch", command=first)))
-    row("Chicago Sketch, closed", describe(*negotiate(scratch, "Chicago-Sketch")))
-    row(
-        "Sioux Falls, first release",
-        describe(*negotiate(scratch, "SiouxFalls", "--users", "1e7", command=first)),
-    )
+    negotiate(scratch, "SiouxFalls", "--users", "1e5")  # compiles the kernels
+    row("Chicago Sketch", describe(*negotiate(scratch, "Chicago-Sketch")))
+    row("Berlin Center, 28,376 links", describe(*negotiate(scratch, "Berlin-Center")))
     for users in ("1e6", "1e8"):
         row(
             "Sioux Falls, no user tables",
@@ -85,64 +63,48 @@ def release(scratch):
         )
 
 
-def berlin(scratch):
-    header("whole command", "measured")
-    row("Berlin Center, 28,376 links", describe(*negotiate(scratch, "Berlin-Center")))
-
-
-def workers(scratch):
-    """The median of three pairs of runs, and the range."""
-    header("Chicago Sketch, 1e7 users", "one worker, s", "two, s", "ratio", "ratio of a round")
-    for name, flags in {"CSV tables": (), "no user tables": NO_TABLES}.items():
-        figures = []
-        for _ in range(3):
-            (one, first), (two, second) = (
-                negotiate(scratch, "Chicago-Sketch", "--users", "1e7", "--workers", n, *flags) for n in (1, 2)
-            )
-            rounds = first["seconds_per_round"]["total"] / second["seconds_per_round"]["total"]
-            figures.append((one.seconds, two.seconds, one.seconds / two.seconds, rounds))
-        row(
-            name, *("{1:.3g} ({0:.3g} to {2:.3g})".format(*sorted(its)) for its in zip(*figures, strict=True))
-        )
-
-
 def actors(scratch):
-    """Everything that the coordinator hands to Ray or gets from it in a round, control messages included."""
+    """All that the coordinator hands to Ray or gets from it for its actors, from the first survey on."""
     from ray import cloudpickle
 
     from coordinator.rounds.hosting.ray_hosts import RayHosts
 
-    handled, call, share = [0], RayHosts.call, RayHosts.share
+    handled = Counter()
+    part = ["surveys and closing"]
+    call, share = RayHosts.call, RayHosts.share
 
     def counted(method):
         def wrapped(self, *arguments):
             value = method(self, *arguments)
-            parts = [*arguments[1].values(), *value.values()] if method is call else arguments
-            handled[0] += sum(len(cloudpickle.dumps(part)) for part in parts)
+            pieces = [*arguments[1].values(), *value.values()] if method is call else arguments
+            handled[part[0]] += sum(len(cloudpickle.dumps(piece)) for piece in pieces)
             return value
 
         return wrapped
 
-    class MeasuredError(Exception):
-        pass
+    def during(name, method):
+        def wrapped(*arguments, **options):
+            before, part[0] = part[0], name
+            try:
+                return method(*arguments, **options)
+            finally:
+                part[0] = before
 
-    def note(stage, round=None, **figures):
-        marks.extend(handled * (stage == "negotiating"))
-        if round == 7:
-            raise MeasuredError
+        return wrapped
 
-    header("Chicago Sketch, 2e7 users: actors", "the coordinator's kB a round, rounds 2 to 7", "the least")
-    for count in (4, 32):
-        marks = []
+    names = ("rounds", "surveys and closing", "placing and evaluating")
+    header("Chicago Sketch: actors", "rounds", *(f"MB for {name}" for name in names))
+    for count in (2, 16):
+        handled.clear()
         with (
             patch.multiple(RayHosts, call=counted(call), share=counted(share)),
+            patch.object(RoundLoop, "_advance", during(names[0], RoundLoop._advance)),
+            patch.object(Router, "load", during(names[2], Router.load)),
+            patch.object(Router, "visit", during(names[2], Router.visit)),
             patch("coordinator.cluster.embedded.usable_cores", return_value=count),  # only bytes are measured
         ):
-            try:
-                settings = {"users": 2e7, "user_tables": "none", "route_method": "equilibrium"}
-                distroute.negotiate(NETWORKS / "Chicago-Sketch", workers=count, progress=note, **settings)
-            except MeasuredError:
-                row(count, f"{np.diff(marks).mean() / 1e3:,.0f}", f"{np.diff(marks).min() / 1e3:,.0f}")
+            result = distroute.negotiate(NETWORKS / "Chicago-Sketch", workers=count, user_tables="none")
+        row(count, result.rounds, *(f"{handled[name] / 1e6:,.0f}" for name in names))
 
 
 def privacy(scratch):
@@ -226,6 +188,6 @@ def sizing(scratch):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for part in (release, berlin, workers, actors, privacy, sizing):
+        for part in (cities, actors, privacy, sizing):
             if part.__name__ in sys.argv or len(sys.argv) == 1:
                 part(Path(folder))
