@@ -76,20 +76,27 @@ def refusals():
 
 
 def through_failures():
-    """A negotiation and an assignment side by side, which both pause twice for the test to do harm."""
-    pause = threading.Barrier(2, action=lambda: (print("paused", flush=True), input()), timeout=200)
+    """Three jobs side by side, which all pause twice for the test to do harm.
 
-    def run(name, counter):
+    The region first pauses while its route sets are being closed, so parts of its routes are lost.
+    """
+    pauses = {
+        "negotiate": [("negotiating", "round", 3), ("negotiating", "round", 7)],
+        "region": [("closing the route sets", "step", 2), ("negotiating", "round", 5)],
+        "assign": [("assigning", "iteration", 3), ("assigning", "iteration", 7)],
+    }
+    pause = threading.Barrier(3, action=lambda: (print("paused", flush=True), input()), timeout=200)
+
+    def run(name):
         def progress(stage, **figures):
-            if figures.get(counter) in (3, 7):
+            if pauses[name] and pauses[name][0] in [(stage, *figure) for figure in figures.items()]:
+                del pauses[name][0]
                 pause.wait()
 
         return run_job(name, Path(), cluster=ADDRESS, progress=progress)
 
-    names = ("negotiate", "assign")
     with distroute.session(cluster=ADDRESS), ThreadPoolExecutor() as threads:
-        results = threads.map(run, names, ("round", "iteration"))
-        return dict(zip(names, map(answer, results), strict=True))
+        return dict(zip(pauses, map(answer, threads.map(run, pauses)), strict=True))
 
 
 if __name__ == "__main__":

@@ -2,12 +2,16 @@
 
 import hashlib
 import shutil
+from contextlib import ExitStack
 from itertools import pairwise
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
 
 import distroute
+from distroute.negotiation import problem
+from distroute.network import stored_routes
 from tests.coordinator.cluster.hosts import ROOT
 
 SIDE = 14
@@ -15,6 +19,7 @@ SIDE = 14
 # Command, scenario and settings.
 JOBS = {
     "negotiate": ("negotiate", "grid", {"users": 20_000, "max_rounds": 15}),
+    "region": ("negotiate", "wide-grid", {"users": 20_000, "max_rounds": 8, "routes": 2}),
     "assign": ("assign", "grid", {"gap": 1e-9}),
     "price": (
         "price",
@@ -31,6 +36,7 @@ def write_scenarios(folder):
     for name in ("braess-pricing", "nguyen-dupuis", "multimodal-city"):
         shutil.copytree(ROOT / "examples" / name, folder / name)
     write_grid(folder / "grid", SIDE)
+    write_grid(folder / "wide-grid", 17)
     write_trips(folder / "trips")
 
 
@@ -61,7 +67,11 @@ def write_trips(folder):
 
 def run_job(name, folder, **options):
     command, scenario, settings = JOBS[name]
-    return getattr(distroute, command)(folder / scenario, **settings, **options)
+    with ExitStack() as stack:
+        if name == "region":  # these limits lie between the two grids, so a job beside it stays small
+            stack.enter_context(patch.multiple(stored_routes, _LEAST_WORK=250_000, _PART_WORK=100_000))
+            stack.enter_context(patch.object(problem, "_MANY_PAIRS", 250))
+        return getattr(distroute, command)(folder / scenario, **settings, **options)
 
 
 def answer(result):

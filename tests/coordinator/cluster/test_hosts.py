@@ -103,7 +103,7 @@ def test_a_killed_node_and_a_cut_cable_change_no_answer(hosts, alone):
         print(file=coordinator.stdin, flush=True)
     stdout, stderr = coordinator.communicate(timeout=240)
     assert coordinator.returncode == 0, stderr
-    assert json.loads(stdout) == {name: alone[name] for name in ("negotiate", "assign")}
+    assert json.loads(stdout) == {name: alone[name] for name in ("negotiate", "region", "assign")}
     assert all(f"node {IPS[name]} was lost" in stderr for name in WORKERS), stderr
     assert stderr.count("an actor was lost") >= 2, stderr
 
