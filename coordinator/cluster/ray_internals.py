@@ -34,6 +34,8 @@ OWN_NODE_CONFIG = {
     "event_stats": False,
     # A city's round of replies tops Ray's 100 kB, and the way through the object store doubles a call's time.
     "max_direct_call_object_size": 2**20,
+    # One node loses no object. To make them again, Ray would keep every task's arguments in the coordinator.
+    "lineage_pinning_enabled": False,
     # Workers start while the coordinator reads.
     "enable_worker_prestart": True,
     "prestart_worker_first_driver": False,
