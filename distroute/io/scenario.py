@@ -70,7 +70,7 @@ class Scenario:
         self.files = Folder(self.folder, self.reading) if self.folder else None
         for name in self._given if self.files else ():
             with suppress(InputError):  # a file that was replaced on purpose is no news
-                self.reading.opened.update(filter(None, [self.files and self.files.find(name)]))
+                self.reading.opened.update(filter(None, [self.files.find(name) if self.files else None]))
         self._layout_files = set(self.reading.opened)
 
     @property

@@ -4,7 +4,7 @@ After `src/od/ODMatrix.cpp` of SUMO. A message's row is the line of the file.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -104,7 +104,9 @@ def _interval(span: tuple[float, float], vehicle_type: str, cells: Table, factor
     )
 
 
-def _cells(path: Path, reading: Reading, lines: Sequence[int], columns: Sequence[Sequence[str]]) -> Table:
+def _cells(
+    path: Path, reading: Reading, lines: Sequence[int] | Ints, columns: Sequence[Iterable[str]]
+) -> Table:
     schema = dict.fromkeys(("origin", "destination", "volume"), pl.String)
     frame = pl.DataFrame(dict(zip(schema, columns, strict=True)), schema=schema)
     return Table(path.name, frame, np.array(lines, dtype=np.int64), reading)

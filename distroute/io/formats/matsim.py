@@ -112,7 +112,9 @@ def _recognises(tables: NetworkTables) -> bool:
     if not has_headers(links, "freespeed") or has_headers(links, "free_flow_time"):
         return False
     has_own_ends = has_headers(links, "fromID", "toID") or has_headers(links, "link", "from_node", "to_node")
-    is_export = links.header("freespeed") == "freespeed" and (has_own_ends or has_headers(links, "modes"))
+    is_export = links.header("freespeed").lower() == "freespeed" and (
+        has_own_ends or has_headers(links, "modes")
+    )
     return is_export or has_headers(links, "permlanes")
 
 

@@ -166,7 +166,7 @@ def _twins(grid: RawCells, found: Mapping[str, list[int]], kind: str, reading: R
     for k, label in enumerate(grid.header[:_MOST_COMPARED]):
         if k not in taken and (column := next(iter(match_columns([label], kind)), None)) in places:
             places[column].append(k)
-    twins = {}
+    twins: dict[int, str] = {}
     for column, (first, *others) in places.items():
         agreeing = [k for k in others if _agree(grid, first, k, holds_labels(column), reading)]
         if set(found[column][1:]) <= set(agreeing):  # else the user is asked which of them all is meant

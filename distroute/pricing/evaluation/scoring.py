@@ -71,11 +71,12 @@ class ExactScorer:
         if bounds[1] - bounds[0] > _PRECISION * scale / 10 and is_dense(chain):
             careful = stationary_by_elimination(chain)
             mass, doubtful = (mass, doubtful) if careful is None else (careful, False)
-        if abs(np.clip(mass @ tstt, *bounds) - mass @ tstt) > _PRECISION * scale:
-            mass = long_run_distribution(chain, tstt, values, float(np.clip(values.mean(), *bounds)))
+        lower, upper = bounds
+        if not lower - _PRECISION * scale <= mass @ tstt <= upper + _PRECISION * scale:
+            mass = long_run_distribution(chain, tstt, values, float(np.clip(values.mean(), lower, upper)))
         deviation, cost = self.objective.deviation(tstt), self.objective.cost(tstt, process.on_target)
         means = [float(mass @ measure) for measure in (tstt, revenue, process.on_target, deviation, cost)]
-        average = float(np.clip(means[0], *bounds))
+        average = float(np.clip(means[0], lower, upper))
         score = Score(
             tstt=average,
             tstt_bounds=bounds,

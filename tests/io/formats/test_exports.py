@@ -29,6 +29,7 @@ def test_matsims_output_links_are_in_meters_and_whole_links(folder):
 
 
 def test_a_speed_that_is_spelt_otherwise_is_not_matsims(folder):
+    assert distroute.check(folder({"links.csv": OUTPUT_LINKS.upper()})).dialect == "MATSim"
     links = "link,from_node,to_node,length,Free Speed,capacity,lanes\na,1,2,1,30,900,2\n"
     assert distroute.check(folder({"links.csv": links})).dialect == "GMNS"
 
