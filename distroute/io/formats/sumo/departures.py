@@ -14,6 +14,7 @@ RATES = ("period", "vehsPerHour", "perHour", "probability")
 
 _ON_REQUEST = ("triggered", "containerTriggered", "split")
 _DAY = 86400.0
+_LATEST = 1e12  # beyond this, a float has no milliseconds
 
 
 class Departures(NamedTuple):
@@ -61,6 +62,8 @@ def flow_end(element: Element, begin: float, last: float) -> float:
 def read_departures(element: Element, first: float, last: float) -> Departures:
     """Those from `first` to `last`, when the simulation begins and ends. A bad figure is an InputError."""
     begin = start_time(element, first)
+    if begin > _LATEST:
+        raise element.error(f"leaves at {begin:g} s, later than any simulation runs; correct it")
     if element.tag != "flow" or math.isnan(begin):
         return Departures(begin, 0.0 if begin < first or begin >= last else element.number("number", 1.0))
     end, number = flow_end(element, begin, last), element.number("number", math.inf)

@@ -180,6 +180,7 @@ def test_links_keep_their_street_and_shape_in_the_projection(tmp_path):
         (rerouter('<closingReroute id="nowhere"/>'), "line 1: closingReroute 'nowhere' is no edge"),
         (rerouter('<closingLaneReroute id="short1_7"/>'), "unknown lane 'short1_7'"),
         (sign(("soon", 3)), "step has time 'soon'"),
+        ('<trip id="t" depart="1e300" from="entry"/>', "later than any simulation"),
         (limit(0), "restriction has speed '0'"),
         ('<vType id="t" speedFactor="norm(fast)"/>', "no valid factor"),
         ('<vType id="t" refId="u"/>', "unknown type 'u'"),
