@@ -1,13 +1,16 @@
 """What an agency adds to a problem in order to appraise it. No party to a negotiation sees any of it."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
 from distroute.assignment.fit import RouteTimes, measure_fit
+from distroute.errors import InputError
 from distroute.io.observations import Observations, read_observations
 from distroute.io.provenance import Provenance
+from distroute.io.results import read_summary
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.negotiation.evaluation.groups import UserGroups, read_groups
@@ -48,6 +51,7 @@ def read_appraisal(
     scenario: Scenario, problem: Problem, settings: NegotiateSettings, trips: float, offers: Table | None
 ) -> Appraisal:
     """`trips` is the demand that the problem's users stand for."""
+    _note_factors_applied_twice(scenario, settings)
     return Appraisal(
         observations=observations_of(scenario, problem.network, settings),
         share=len(problem.users) / trips,
@@ -59,3 +63,17 @@ def read_appraisal(
 def observations_of(scenario: Scenario, network: Network, settings: NegotiateSettings) -> Observations:
     first, _, last = settings.peak.arrival_minutes if settings.peak else (0.0, 0.0, 0.0)
     return read_observations(scenario, network, settings.minute, period_minutes=max(last - first, 60.0))
+
+
+def _note_factors_applied_twice(scenario: Scenario, settings: NegotiateSettings) -> None:
+    """As when `calibrated.toml` is given with the scenario of a result that was made with it."""
+    if scenario.folder is None or scenario.folder.resolve().name != "scenario":
+        return
+    with suppress(InputError):
+        earlier = read_summary(scenario.folder.resolve().parent).get("settings", {})
+        for name in ("demand_factor", "capacity_factor"):
+            if earlier.get(name, 1) != 1 and getattr(settings, name) != 1:
+                scenario.reading.note(
+                    f"this scenario of a result already has a {name} of {earlier[name]:g} in its tables, and "
+                    f"{getattr(settings, name):g} now comes on top; if you do not mean that, drop it"
+                )
