@@ -1,6 +1,7 @@
 """Array types, and the offsets that cut a flat array into runs."""
 
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer]
 Flags = NDArray[np.bool_]
+T = TypeVar("T", bound=np.generic)
 
 
 def offsets(sizes: ArrayLike) -> Ints:
@@ -32,7 +34,7 @@ def chunks_of_runs(start: Ints, entries: int = 2_000_000) -> list[slice]:
     return [slice(*ends) for ends in pairwise(np.unique([0, *cuts, len(start) - 1]).tolist())]
 
 
-def take_runs(values: Ints, start: Ints, runs: Ints) -> Ints:
+def take_runs(values: NDArray[T], start: Ints, runs: Ints) -> NDArray[T]:
     """`values[members(start, runs)]`, without an index as long as the answer."""
     new_start = offsets(start[runs + 1] - start[runs])
     taken = np.empty(new_start[-1], values.dtype)

@@ -4,13 +4,15 @@ from pkgutil import resolve_name
 from typing import Any
 
 from coordinator.jobs.negotiate import negotiate
-from coordinator.session import lazy_session, open_executor
+from coordinator.rounds.what_if import deployed
+from coordinator.session import lazy_session, open_session
 from distroute.assignment.route_sets import route_set_distance
 from distroute.errors import InputError
 from distroute.io.scenario import ScenarioLike
 from distroute.io.settings import ConfigPath
-from distroute.negotiation.comparison.policies import compare_policies, pooled
+from distroute.negotiation.comparison.policies import compare_policies, pooled, with_everyone
 from distroute.negotiation.comparison.result import ComparisonResult, describe
+from distroute.negotiation.comparison.tolls import Tolling
 from distroute.negotiation.evaluation.audit import Offers
 from distroute.progress import Progress, silent
 
@@ -42,16 +44,21 @@ def compare(
         negotiated = negotiate(
             scenario, config=config, workers=workers, cluster=cluster, progress=progress, **settings
         )
-        problem = negotiated.problem
+        problem = with_everyone(negotiated.problem)
         if not negotiated.outcome.user_model.is_logit:
             raise InputError("compare finds tolls for travellers who choose by logit; drop behaviour")
         offers = Offers(
             *(negotiated.offers[name].to_numpy(writable=True) for name in ("preference", "incentive"))
         )
-        with open_executor(workers, cluster, worthwhile=False) as executor:
-            comparison = compare_policies(problem, offers, progress)
-            flow = comparison.outcomes["nothing"].state.link_flow
-            distance = route_set_distance(pooled(problem), problem.routes, flow, executor, progress)
+        flow = negotiated.outcome.before.link_flow
+        # A small problem's equilibria are quicker in this process than an exchange with the workers.
+        with open_session(
+            *((workers, cluster) if problem.is_large else (0, None)), worthwhile=True
+        ) as session:
+            with deployed(problem, negotiated.settings, session) as deployment:
+                tolling = Tolling(problem, deployment.true_equilibrium, flow)
+                comparison = compare_policies(problem, offers, tolling, progress)
+            distance = route_set_distance(pooled(problem), problem.routes, flow, session.executor, progress)
     warnings = [*negotiated.warnings, *comparison.failures]
     # The negotiation has judged the route set too, and a choice model leaves out routes on purpose.
     if not problem.choice_model and not any("route set" in warning for warning in negotiated.warnings):

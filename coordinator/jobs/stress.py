@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from pkgutil import resolve_name
@@ -9,12 +10,19 @@ from pkgutil import resolve_name
 import polars as pl
 
 from coordinator.jobs.choice_model import stored_choice_model
-from coordinator.session import open_executor
+from coordinator.rounds.closing import close_routes
+from coordinator.rounds.deployment import Deployment
+from coordinator.rounds.what_if import deployed
+from coordinator.session import open_session
+from distroute.arrays import Floats
 from distroute.errors import InputError
 from distroute.io.offer_frames import refuse_edited_offers
 from distroute.io.results import Result, notes_of, read_summary
 from distroute.io.settings import ConfigPath, load_settings
-from distroute.negotiation.stress.cases import CaseOutcome, most_delayed_link, require_known_links, run_case
+from distroute.negotiation.equilibrium.solve import EXACT_UTILITY
+from distroute.negotiation.problem import Problem
+from distroute.negotiation.stress.cases import CaseOutcome, World, most_delayed_link, require_known_links
+from distroute.negotiation.stress.reading import problem_and_offers
 from distroute.negotiation.stress.result import LOSS, StressResult
 from distroute.negotiation.stress.settings import StressSettings, changes_of
 from distroute.negotiation.verification.checks import GUARANTEE
@@ -22,7 +30,8 @@ from distroute.negotiation.verification.stored import StoredNegotiation, read_ne
 from distroute.progress import Progress, silent
 
 _USUAL_HEDGE = (0.5, 2.0, 4.0)
-_WORTH_RAY = 2_000_000  # cases times the users and ten times the routes: about ten seconds
+_WORTH_RAY = 2_000_000  # cases times users: about ten seconds
+_LARGE_PRECISION = 1e-6  # in utility
 
 
 def stress(
@@ -36,7 +45,7 @@ def stress(
 ) -> StressResult:
     """Hold a negotiation's offers fixed, change the world, and measure what is left of the saving.
 
-    Each case is one task, with its own baseline and closed route sets.
+    Each case has its own baseline and closed route sets.
 
     Args:
         result: A result of `negotiate`, `demo` or `compare`, or the folder that it was saved to.
@@ -53,20 +62,29 @@ def stress(
     """
     options = load_settings(StressSettings, None, config, {} if cases is None else {"cases": cases})
     progress("reading")
-    stored, changes = _read(result), {case: changes_of(case) for case in options.cases}
-    model, settings = stored.model, stored.settings
+    changes = {case: changes_of(case) for case in options.cases}
+    stored, problem, offers = _read(result)
     for case, its in changes.items():
-        require_known_links(model, case, its)
+        require_known_links(problem.network, case, its)
+    settings = stored.settings
+    is_logit = stored.logit
+    notes = notes_of(stored.summary)
     flows = stored.flows["baseline_flow"], stored.flows["flow"]
-    link, work = (
-        most_delayed_link(model, flows[0]),
-        len(changes) * (stored.user_count + 10 * model.routes.route_count),
-    )
-    with open_executor(workers, cluster, worthwhile=work > _WORTH_RAY) as executor:
-        common, outcomes = (executor.share(model), flows, link, settings.value_of_time), list[CaseOutcome]()
-        for outcome in executor.map(run_case, [[], *changes.values()], *common):
+    link = most_delayed_link(problem, flows[0])
+    worthwhile = problem.is_large or len(changes) * len(problem.users) > _WORTH_RAY
+    outcomes: list[CaseOutcome] = []
+    with (
+        open_session(workers, cluster, worthwhile=worthwhile) as session,
+        deployed(problem, settings, session) as deployment,
+    ):
+        del stored, problem  # the workers now have the routes
+        unchanged = World(deployment.problem)
+        for its in [[], *changes.values()]:
             progress("stressing", case=len(outcomes), of=len(changes))
-            outcomes.append(outcome)
+            world = unchanged
+            for change in its:
+                world = world.changed(change, link)
+            outcomes.append(_run_case(deployment, world, offers, flows))
 
     table = pl.DataFrame(
         [{"case": case} | row._asdict() for case, row in zip(changes, outcomes[1:], strict=True)]
@@ -77,14 +95,14 @@ def stress(
     limit = float("inf") if settings.budget is None else settings.budget * (1 + GUARANTEE)
     unsolved = table.filter(~pl.col("converged"))["case"].to_list()
     warnings = [f"{case}: the equilibrium was not found, so its figures are rough" for case in unsolved]
-    if not stored.logit:
+    if not is_logit:
         warnings.append("the negotiation's users had another behaviour, but here they choose by logit")
     converged = all(outcome.converged for outcome in outcomes)
     incident = any(c.kind == "incident" and c.link is None for its in changes.values() for c in its)
     return StressResult(
         status="converged" if converged else "stalled",
         converged=converged,
-        warnings=(*notes_of(stored.summary), *warnings),
+        warnings=(*notes, *warnings),
         share_saved_net_open=outcomes[0].share_saved_net,
         worst_case=worst["case"],
         worst_share_saved_net=worst["share_saved_net"],
@@ -100,13 +118,25 @@ def stress(
     )
 
 
-def _read(result: str | PathLike[str] | Result) -> StoredNegotiation:
+def _run_case(
+    deployment: Deployment, world: World, offers: Floats, flows: tuple[Floats, Floats]
+) -> CaseOutcome:
+    """The case gets its own baseline and closed sets. The negotiation's link `flows` are first guesses."""
+    deployment.use(world.problem, deployment.settings)
+    is_large = world.problem.is_large
+    solve = partial(deployment.true_equilibrium, precision=_LARGE_PRECISION if is_large else EXACT_UTILITY)
+    points = [solve(0 * offers, start=flows[0]), solve(offers / world.money_a_unit, start=flows[1])]
+    return world.outcome(*close_routes(deployment, solve, points, silent, rough=is_large).points)
+
+
+def _read(result: str | PathLike[str] | Result) -> tuple[StoredNegotiation, Problem, Floats]:
     if not isinstance(result, Result):
         folder = Path(result)
         if read_summary(folder, "negotiate", "compare")["command"] == "compare":
             folder /= "negotiation"
         refuse_edited_offers(folder)
-        return read_negotiation(folder, stored_choice_model(folder))
+        stored = read_negotiation(folder, stored_choice_model(folder))
+        return stored, *problem_and_offers(stored)
     if result.command not in ("negotiate", "compare"):
         raise InputError(f"this is a result of {result.command!r}; give one of 'negotiate'")
     with tempfile.TemporaryDirectory() as scratch:

@@ -95,7 +95,8 @@ class Deployment:
         self._keep_what_was_heard()
         user_model = UserModel(
             scales=problem.view_scales,
-            segments=1 if problem.users.participation == 1 else 2,
+            segments=1 if problem.users.participation == 1 and problem.uptake.of_participants == 1 else 2,
+            uptake=problem.uptake,
             seed=settings.seed,
             behaviour=self._behaviour,
             privacy=self._privacy,

@@ -190,8 +190,10 @@ def route_set_distance(
         for pairs, cost in zip(problem.class_pairs, choice_costs(problem, flow), strict=True)
     ]
     gap = _gap_of(problem.volume, *np.hstack(best))
-    within = solve_deterministic(problem, routes=routes, **_GUIDE)
-    free = solve_deterministic(problem, executor=executor, **_GUIDE)
+    cuts = origin_cuts(problem.origin, problem.network.link_count)
+    accuracy = _GUIDE if len(cuts) == 1 else _GUIDE_IN_PARTS
+    within = solve_deterministic(problem, routes=routes, **accuracy)
+    free = solve_deterministic(problem, cuts=cuts, executor=executor, **accuracy)
     time, network_time = (float(x @ problem.costs.time(x)) for x in (within.flow, free.flow))
     difference = float(np.abs(within.flow - free.flow).sum() / free.flow.sum())
     converged = within.converged and free.converged

@@ -1,11 +1,12 @@
 """The model and the route set that the settings of `assign` ask for."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from distroute.arrays import Floats
+from distroute.arrays import Floats, Ints
 from distroute.assignment.closing import MAX_PASSES, add_quicker_routes, admissible_routes
 from distroute.assignment.problem import Assignment, Problem
 from distroute.assignment.reading import Study
@@ -14,13 +15,16 @@ from distroute.assignment.settings import AssignSettings
 from distroute.assignment.solvers.deterministic import choice_costs, solve_deterministic
 from distroute.assignment.solvers.stochastic import solve_stochastic
 from distroute.errors import InputError
-from distroute.executor import Executor
+from distroute.executor import IN_PROCESS, Executor
 from distroute.io.scenario import Scenario
+from distroute.network.graph import Network
 from distroute.network.route_loading import route_totals
 from distroute.network.routes import RouteSet, joined, path_sizes
+from distroute.network.stored_routes import StoredRoutes, map_parts, parts_of, rewritten, shared_with
 from distroute.progress import Progress
 
 _CLOSING_GAP = 1e-7
+_CLOSING_GAP_IN_PARTS = 1e-2  # it bounds the error in any route's utility; the gap reached is far smaller
 
 
 def solve(
@@ -35,25 +39,32 @@ def solve(
             length = (
                 study.length if study.length is not None and study.length.any() else problem.costs.time(0.0)
             )
-            run["correction"] = settings.path_size * np.log(path_sizes(routes, length))
+            run["correction"] = settings.path_size * np.log(
+                np.concatenate(list(map_parts(routes, path_sizes, length)))
+            )
         return solve_stochastic(
             problem, routes, settings.theta, start=start, method=method, executor=executor, **run
         )
 
     def rough_flows(routes: RouteSet, start: Floats | None) -> Floats:
-        return on(routes, start, "newton", gap=_CLOSING_GAP, max_iterations=200).flow
+        gap = _CLOSING_GAP_IN_PARTS if isinstance(routes, StoredRoutes) else _CLOSING_GAP
+        return on(routes, start, "newton", gap=gap, max_iterations=200).flow
 
-    routes = None
+    routes = flow = None
     if settings.uses_route_set:
+        is_given = scenario.optional("routes") is not None
+        in_parts = settings.model == "sue" and not is_given
         routes = choose_class_routes(
-            scenario, problem, settings.routes, settings.route_method, executor, progress
+            scenario, problem, settings.routes, settings.route_method, executor, progress, in_parts=in_parts
         )
-        if scenario.optional("routes") is not None:
+        if is_given:
             routes = _open_to_classes(problem, routes)
         elif settings.route_method == "closed":
-            routes = _closed(problem, routes, rough_flows, optimum, executor, progress)
+            routes, flow = _closed(problem, routes, rough_flows, optimum, executor, progress)
     run = {"gap": settings.target_gap, "max_iterations": settings.max_iterations, "progress": progress}
-    return on(routes, None, settings.method, **run)
+    if not isinstance(routes, StoredRoutes):
+        return on(routes, None, settings.method, **run)
+    return replace(on(routes, flow, settings.method, **run), routes=routes.whole)
 
 
 def _open_to_classes(problem: Problem, listed: RouteSet) -> RouteSet:
@@ -82,19 +93,34 @@ def _closed(
     optimum: bool,
     executor: Executor,
     progress: Progress,
-) -> RouteSet:
-    """Each class's routes, closed under its own costs at the `link_flows` of a set and a first guess."""
+) -> tuple[RouteSet, Floats]:
+    """Each class's routes, closed under its own costs at the `link_flows` of a set and a first guess.
+
+    The last of those flows are returned too.
+    """
+    network = shared_with(routes, problem.network.unlabelled)
+    classes = [problem.pair_class[part.pairs] for part in parts_of(routes)]
+    searching = IN_PROCESS if isinstance(routes, StoredRoutes) else executor
     flow = None
     for _ in range(MAX_PASSES):
         progress("closing the route sets", routes=routes.route_count)
         flow = link_flows(routes, flow)
-        grown = [
-            add_quicker_routes(problem.network, routes.take(pairs), cost, executor=executor)
-            for pairs, cost in zip(
-                problem.class_pairs, choice_costs(problem, flow, optimum=optimum), strict=True
-            )
-        ]
-        if not any(its.grew.any() for its in grown):
+        costs = choice_costs(problem, flow, optimum=optimum)
+        grown = rewritten(routes, _with_cheaper_routes, network, costs, searching, by_part=[classes])[0]
+        if grown.route_count == routes.route_count:
             break
-        routes = joined([its.routes for its in grown])
-    return routes
+        routes = grown
+    assert flow is not None
+    return routes, flow
+
+
+def _with_cheaper_routes(
+    routes: RouteSet, pair_class: Ints, network: Network, class_cost: Floats, executor: Executor
+) -> tuple[RouteSet, None]:
+    by_class = (
+        add_quicker_routes(
+            network, routes.take(np.flatnonzero(pair_class == index)), class_cost[index], executor=executor
+        )
+        for index in np.unique(pair_class)
+    )
+    return joined([grown.routes for grown in by_class]), None

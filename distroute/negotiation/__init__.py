@@ -46,5 +46,5 @@ consensus-admm, which negotiates each user's preferences:
     projection onto the floored simplex                `solvers.consensus_admm.preferences:project_rows`
 
 The parties that take these steps are in `actors.protocols`, and their rounds run in `coordinator.rounds`.
-`verification` is a second implementation, which `stress` also uses. `radio` says who hears whom.
+`verification` is a second implementation. `radio` says who hears whom.
 """

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
-from distroute.negotiation.users.population import Population, Users
+from distroute.negotiation.users.population import AS_STATED, Population, Uptake, Users
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet, path_sizes
@@ -59,6 +59,7 @@ class Problem:
     route_utility: Floats = field(default_factory=lambda: np.zeros(0))  # as given; zeros if left out
     link_length: Floats = field(default_factory=lambda: np.zeros(0))  # free-flow time if left out
     choice_model: ChoiceModel | None = None  # already in logit_scale and route_utility; judges added routes
+    uptake: Uptake = AS_STATED
 
     def __post_init__(self) -> None:
         if not self.route_utility.any():

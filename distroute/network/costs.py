@@ -49,16 +49,16 @@ class LinkCosts:
         """Time integrated from zero flow to `flow`: a link's Beckmann term."""
         return self._antiderivative(self._total(flow)) - self._antiderivative(self.background)
 
-    def scaled(self, share: float) -> Self:
+    def scaled(self, share: Floats | float) -> Self:
         """The costs under which `share` of the traffic meets the same times."""
         return replace(
             self,
             capacity=self.capacity * share,
             background=self.background * share,
-            polynomial=self.polynomial / share ** np.arange(self.polynomial.shape[1]),
+            polynomial=self.polynomial / np.reshape(share, (-1, 1)) ** np.arange(self.polynomial.shape[1]),
         )
 
-    def with_capacity(self, factor: float) -> Self:
+    def with_capacity(self, factor: Floats | float) -> Self:
         """The costs of roads that each carry `factor` times as much. The background flow stays."""
         return replace(self.scaled(factor), background=self.background)
 

@@ -8,9 +8,10 @@ import numpy as np
 from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints, offsets
-from distroute.executor import IN_PROCESS, Executor, balanced_blocks
+from distroute.executor import IN_PROCESS, Executor, Stored, balanced_blocks
 from distroute.network.route_kernels import along, onto_links, read_only
 from distroute.network.routes import RouteSet
+from distroute.network.stored_routes import StoredRoutes
 from distroute.numerics.logit import flow_change, logit_shares
 
 BLOCK_WORK = 400_000  # routes plus their links: a few milliseconds, about the cost of sending a task
@@ -30,11 +31,20 @@ class _Routes(NamedTuple):
     volume: Floats
     base: Floats
 
+    @classmethod
+    def of(cls, routes: RouteSet, volume: Floats, base: Floats, only: Flags | None) -> "_Routes":
+        start, links = read_only(routes.route_start, routes.links)
+        if only is not None:
+            kept = only[links]
+            start, links = offsets(kept)[start], links[kept]
+        return cls(routes.pair_start, start, links, volume, base)
+
 
 class RouteLoader:
     """A route's utility is its `base` plus the utilities of its links.
 
     With `only`, the other links are left out of every route: their utility is ignored and their flow is 0.
+    The parts of `StoredRoutes` stay where they are, and are its blocks.
     """
 
     def __init__(
@@ -46,15 +56,25 @@ class RouteLoader:
         base: Floats | None = None,
         only: Flags | None = None,
     ):
-        start, links = read_only(routes.route_start, routes.links)
-        if only is not None:
-            kept = only[links]
-            start, links = offsets(kept)[start], links[kept]
         base = np.zeros(routes.route_count) if base is None else base
-        work = np.diff(start[routes.pair_start] + routes.pair_start)
+        self._parts: list[Stored[_Routes]] = []
+        if isinstance(routes, StoredRoutes):
+            self._executor = routes.executor
+            places = [
+                (part.pairs, slice(*routes.pair_start[[part.pairs.start, part.pairs.stop]]))
+                for part in routes.parts
+            ]
+            given = [
+                (part.routes, volume[pairs], base[own])
+                for part, (pairs, own) in zip(routes.parts, places, strict=True)
+            ]
+            self._parts = [handle for handle, _ in self._executor.store(_stored_part, given, only)]
+            return
+        whole = _Routes.of(routes, volume, base, only)
+        work = np.diff(whole.route_start[routes.pair_start] + routes.pair_start)
         self._blocks = balanced_blocks(work, int(np.clip(work.sum() // BLOCK_WORK, 1, _MAX_BLOCKS)))
         self._executor = executor if len(self._blocks) > 1 else IN_PROCESS
-        self._routes = self._executor.share(_Routes(routes.pair_start, start, links, volume, base))
+        self._routes = self._executor.share(whole)
 
     def load(self, utility: Floats) -> Load:
         parts = self._map(_load, utility)
@@ -71,8 +91,23 @@ class RouteLoader:
         """The response of all links, times a vector, without forming it."""
         return reduce(np.add, self._map(_change, utility, utility_change))
 
+    def own_response(self, utility: Floats) -> Floats:
+        """The derivative of each link's flow by its own utility."""
+        return reduce(np.add, self._map(_own_response, utility))
+
     def _map(self, function: Callable[..., Any], *common: Any) -> Iterator[Any]:
-        return self._executor.map(function, self._blocks, self._routes, *common)
+        if not self._parts:
+            return self._executor.map(function, self._blocks, self._routes, *common)
+        return self._executor.map(_on_part, self._parts, function, *common)
+
+
+def _stored_part(part: tuple[Stored[RouteSet], Floats, Floats], only: Flags | None) -> tuple[_Routes, None]:
+    return _Routes.of(part[0].get(), part[1], part[2], only), None
+
+
+def _on_part(part: Stored[_Routes], function: Callable[..., Any], *common: Any) -> Any:
+    routes = part.get()
+    return function(slice(0, len(routes.volume)), routes, *common)
 
 
 def route_totals(routes: RouteSet, values: Floats) -> Floats:
@@ -118,10 +153,32 @@ def _response(block: slice, routes: _Routes, utility: Floats, links: Ints) -> Fl
     return _covariance(choice.pair_start, *choice.runs, choice.flow, column, len(links))
 
 
+def _own_response(block: slice, routes: _Routes, utility: Floats) -> Floats:
+    choice = _choose(block, routes, utility)
+    return _variance(choice.pair_start, *choice.runs, choice.flow, len(utility))
+
+
 def _change(block: slice, routes: _Routes, utility: Floats, utility_change: Floats) -> Floats:
     choice = _choose(block, routes, utility)
     moved = flow_change(choice.pair_start, choice.flow, along(*choice.runs, utility_change))
     return onto_links(*choice.runs, moved, len(utility))
+
+
+@njit(cache=True)
+def _variance(pair_start: Ints, route_start: Ints, links: Ints, flow: Floats, link_count: int) -> Floats:
+    """The diagonal of `_covariance` where no route has a loop: q (1 - q / volume), summed over the pairs."""
+    variance = np.zeros(link_count)
+    own = np.zeros(link_count)
+    for pair in range(len(pair_start) - 1):
+        volume = 1e-300
+        for route in range(pair_start[pair], pair_start[pair + 1]):
+            volume += flow[route]
+            for link in links[route_start[route] : route_start[route + 1]]:
+                own[link] += flow[route]
+        for link in links[route_start[pair_start[pair]] : route_start[pair_start[pair + 1]]]:
+            variance[link] += own[link] * max(1 - own[link] / volume, 0.0)
+            own[link] = 0.0
+    return variance
 
 
 @njit(cache=True)

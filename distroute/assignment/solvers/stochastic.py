@@ -6,11 +6,11 @@ import numpy as np
 
 from distroute.arrays import Floats
 from distroute.assignment.problem import Assignment, Problem, reject_overflow
-from distroute.assignment.solvers.column_generation import columns_of, link_flows, route_costs
 from distroute.executor import IN_PROCESS, Executor
 from distroute.network.equilibrium import Loading, logit_equilibrium
 from distroute.network.route_loading import RouteLoader, link_totals, route_totals
 from distroute.network.routes import RouteSet
+from distroute.network.stored_routes import StoredRoutes, map_parts
 from distroute.numerics.logit import flow_change
 from distroute.progress import Progress, silent
 
@@ -33,8 +33,10 @@ def solve_stochastic(
     Newton's method begins at the link flows `start`, if they are given.
     """
     reject_overflow(problem)
-    columns = columns_of(routes, np.zeros(routes.route_count))
-    base = correction - theta * route_costs(columns, problem.pair_class, problem.charge)[0]
+    route_class = problem.pair_class[routes.pair]
+    base = correction + np.zeros(routes.route_count)
+    for index in np.flatnonzero(problem.charge.any(axis=1)):
+        base -= theta * np.where(route_class == index, routes.along(problem.charge[index]), 0.0)
     model = _Logit(problem, routes, theta, RouteLoader(routes, problem.volume, executor, base=base))
     gaps: list[float] = []
 
@@ -46,7 +48,9 @@ def solve_stochastic(
         flow = _newton(model, start, gap, max_iterations, record)
     else:
         flow = _successive_averages(model, gap, max_iterations, record)
-    class_flow = link_flows(columns._replace(flow=flow), problem.pair_class, problem.charge.shape)
+    class_flow = np.array(
+        [routes.onto_links(flow * (route_class == index)) for index in range(len(problem.classes))]
+    )
     from scipy.special import xlogy  # slow to import, and no other model needs it
 
     entropy = xlogy(flow, flow).sum() - xlogy(problem.volume, problem.volume).sum()
@@ -65,8 +69,12 @@ class _Logit:
     def load(self, time: Floats) -> Loading:
         theta, utility = self.theta, -self.theta * time
         load = self._loader.load(utility)
+        is_large = isinstance(self.routes, StoredRoutes)
         return Loading(
-            load.flow, load.logsum / theta, lambda rise: self._loader.change(utility, theta * rise)
+            flow=load.flow,
+            surplus=load.logsum / theta,
+            diversion=lambda rise: self._loader.change(utility, theta * rise),
+            diagonal=(lambda: theta * self._loader.own_response(utility)) if is_large else None,
         )
 
     def choose(self, time: Floats) -> Floats:
@@ -82,7 +90,7 @@ def _newton(
     model: _Logit, start: Floats | None, gap: float, max_iterations: int, record: Callable[[float], None]
 ) -> Floats:
     """Newton's method stops on link times, so its tolerance is the error in them that meets the gap."""
-    tolerance = gap / (model.theta * np.diff(model.routes.route_start).max())
+    tolerance = gap / (model.theta * max(map_parts(model.routes, _most_links)))
     last = model.costs.time(0.0)
 
     def load(time: Floats) -> Loading:
@@ -102,6 +110,10 @@ def _newton(
         route_flow = np.maximum(route_flow + flow_change(model.routes.pair_start, route_flow, change), 0.0)
     record(model.respond(route_flow)[1])
     return route_flow
+
+
+def _most_links(routes: RouteSet) -> int:
+    return int(np.diff(routes.route_start).max())
 
 
 def round_off_gap(problem: Problem, solution: Assignment, theta: float) -> float:

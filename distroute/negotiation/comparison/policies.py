@@ -17,6 +17,8 @@ from distroute.network.demand import Demand
 from distroute.progress import Progress, silent
 
 _SAME = 1e-6  # a smaller share of time is round-off
+_GAP = 1e-10  # of the optimum
+_LARGE_GAP = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,15 +78,21 @@ class Comparison:
         return float((gain < -self.problem.least_loss).mean())
 
 
-def compare_policies(problem: Problem, negotiated: Offers, progress: Progress = silent) -> Comparison:
+def with_everyone(problem: Problem) -> Problem:
+    """A toll is charged to everyone, whoever takes part in the incentives."""
     users = problem.users
-    # A toll is charged to everyone, whoever takes part in the incentives.
-    problem = replace(problem, users=Users(users.ids, users.start, users.alpha, users.beta), hedge=())
-    tolling = Tolling(problem)
+    return replace(problem, users=Users(users.ids, users.start, users.alpha, users.beta), hedge=())
+
+
+def compare_policies(
+    problem: Problem, negotiated: Offers, tolling: Tolling, progress: Progress = silent
+) -> Comparison:
+    """`problem` is `with_everyone`."""
     nothing = tolling.respond(np.zeros(problem.network.link_count))
     tolls = marginal_tolls(problem, tolling, progress)
     progress("finding the optimum")
-    optimum = solve_deterministic(pooled(problem), optimum=True, routes=problem.routes)
+    gap = _LARGE_GAP if problem.is_large else _GAP
+    optimum = solve_deterministic(pooled(problem), optimum=True, routes=problem.routes, gap=gap)
     shares = optimum.route_flow / problem.users.counts[problem.routes.pair]
     directed = shares[problem.user_routes[2]]
     policies = {

@@ -76,9 +76,7 @@ def describe(comparison: Comparison) -> dict[str, Any]:
 
     sites = [row for name in figures for row in comparison.site_figures(name)]
     gains = {f"gain_{name}": comparison.gain(name) for name in figures if name != "nothing"}
-    by_route = columns(flow="route_flow", time="route_time") | {
-        "toll": problem.routes.incidence @ comparison.toll
-    }
+    by_route = columns(flow="route_flow", time="route_time") | {"toll": problem.routes.along(comparison.toll)}
     by_link = columns(flow="link_flow", time="link_time") | {"toll": comparison.toll}
     by_link |= {
         name: flow + problem.costs.background for name, flow in columns(total_flow="link_flow").items()

@@ -70,9 +70,9 @@ def shared_offers(
     incentive = offers[route]
     if not problem.users.participates.all():
         incentive[~problem.users.participates[user]] = 0.0
-    preference = _logit(problem, problem.routes.incidence @ link_time, incentive)
+    preference = _logit(problem, problem.routes.along(link_time), incentive)
     if correction is not None:
-        rise = (problem.routes.incidence @ correction)[route]
+        rise = problem.routes.along(correction)[route]
         mean = np.bincount(user, preference * rise)
         preference *= 1 - problem.logit_scale * problem.users.beta[user] * (rise - mean[user])
     return Offers(preference, incentive)
@@ -91,9 +91,9 @@ def audit(problem: Problem, offers: Offers) -> Audit:
     routes, (_, user, route), share = problem.routes, problem.user_routes, offers.preference
     route_flow = sum_by(route, share, routes.route_count)
     route_paid = sum_by(route, share * offers.incentive, routes.route_count)
-    link_flow = routes.incidence.T @ route_flow
+    link_flow = routes.onto_links(route_flow)
     link_time = problem.costs.time(link_flow)
-    time = routes.incidence @ link_time
+    time = routes.along(link_time)
     trip_time = sum_by(user, share * time[route], len(problem.users))
     error = _logit(problem, time, offers.incentive)
     error -= offers.preference

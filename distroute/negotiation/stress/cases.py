@@ -1,15 +1,17 @@
 """One case of a stress test: its world, and what the offers save there."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from distroute.arrays import Floats
 from distroute.errors import InputError
+from distroute.negotiation.equilibrium.solve import OfferEquilibrium
+from distroute.negotiation.problem import Problem
 from distroute.negotiation.stress.settings import Change
-from distroute.negotiation.verification.equilibrium import equilibrium, open_network, shares_saved
-from distroute.negotiation.verification.model import Model
+from distroute.negotiation.users.population import Uptake, cut_runs
+from distroute.network.graph import Network
 
 
 class CaseOutcome(NamedTuple):
@@ -19,57 +21,70 @@ class CaseOutcome(NamedTuple):
     converged: bool
 
 
-def most_delayed_link(model: Model, flow: Floats) -> str:
+@dataclass(frozen=True, eq=False)
+class World:
+    """A changed problem. Its users stay as they are, so it counts trips and money in units of its own.
+
+    More trips for each user are narrower roads. Higher betas are a higher logit scale and smaller offers.
+    """
+
+    problem: Problem
+    trips_a_user: float = 1.0
+    money_a_unit: float = 1.0
+
+    def changed(self, change: Change, incident_link: str) -> "World":
+        kind, factor, link = change
+        problem = self.problem
+        if kind == "scale":
+            return self._with(logit_scale=factor * problem.logit_scale)
+        if kind == "demand":
+            return replace(
+                self._with(costs=problem.costs.scaled(1 / factor)), trips_a_user=factor * self.trips_a_user
+            )
+        if kind == "beta":
+            sharper = self._with(logit_scale=factor * problem.logit_scale)
+            return replace(sharper, money_a_unit=factor * self.money_a_unit)
+        if kind == "participation":
+            return self._with(uptake=_uptake(problem, factor))
+        factors = np.full(problem.network.link_count, factor if kind == "capacity" else 1.0)
+        if kind == "incident":
+            factors[problem.network.link_index[link or incident_link]] = factor
+        return self._with(costs=problem.costs.with_capacity(factors))
+
+    def outcome(self, before: OfferEquilibrium, after: OfferEquilibrium) -> CaseOutcome:
+        whole = before.costs.travel_time or 1.0
+        saved = before.costs.travel_time - after.costs.travel_time
+        paid = self.money_a_unit * after.costs.incentive_cost
+        return CaseOutcome(
+            share_saved=saved / whole,
+            incentive_cost=self.trips_a_user * paid,
+            share_saved_net=(saved - paid / self.problem.value_of_time) / whole,
+            converged=before.equilibrium.converged and after.equilibrium.converged,
+        )
+
+    def _with(self, **changes: Any) -> "World":
+        return replace(self, problem=replace(self.problem, **changes))
+
+
+def most_delayed_link(problem: Problem, flow: Floats) -> str:
     """The link on which the users together lose most time against its empty state."""
-    delay = flow * (model.links.time(flow) - model.links.time(-model.links.background))
-    return model.network.link_ids[int(delay.argmax())]
+    costs = problem.costs
+    delay = flow * (costs.time(flow) - costs.time(-costs.background))
+    return problem.network.link_ids[int(delay.argmax())]
 
 
-def require_known_links(model: Model, case: str, changes: list[Change]) -> None:
+def require_known_links(network: Network, case: str, changes: list[Change]) -> None:
     for change in changes:
-        if change.link is not None and change.link not in model.network.link_index:
+        if change.link is not None and change.link not in network.link_index:
             raise InputError(f"cases: {case!r}: {change.link!r} is not a link of the network; give a link_id")
 
 
-def run_case(
-    changes: list[Change],
-    model: Model,
-    flows: tuple[Floats, Floats],
-    incident_link: str,
-    value_of_time: float,
-) -> CaseOutcome:
-    """The case gets its own baseline and closed sets. The negotiation's link `flows` are first guesses."""
-    for change in changes:
-        model = _changed(model, change, incident_link)
-    before = equilibrium(model, model.demand * flows[0], with_offers=False)
-    after = equilibrium(model, model.demand * flows[1], with_offers=True)
-    before, after = open_network(model, before, after)
-    saved, net = shares_saved(before, after, value_of_time)
-    return CaseOutcome(saved, after.incentive_cost, net, before.converged and after.converged)
-
-
-def _changed(model: Model, change: Change, incident_link: str) -> Model:
-    kind, factor, link = change
-    if kind == "scale":
-        return replace(model, scale=factor * model.scale)
-    if kind == "demand":
-        return replace(model, demand=factor * model.demand)
-    if kind == "beta":
-        return replace(model, beta_factor=factor * model.beta_factor)
-    if kind == "participation":
-        return replace(model, uptake=_uptake(model, factor))
-    hit = np.ones(model.network.link_count, bool)
-    if kind == "incident":
-        hit = np.arange(len(hit)) == model.network.link_index[link or incident_link]
-    return replace(
-        model, links=replace(model.links, capacity=model.links.capacity * np.where(hit, factor, 1))
-    )
-
-
-def _uptake(model: Model, factor: float) -> tuple[float, float]:
+def _uptake(problem: Problem, factor: float) -> Uptake:
     """Participants drop out, or the others join, each in the same part; so nothing need be drawn."""
-    inside, outside = np.sum([(b.participates.sum(), (~b.participates).sum()) for b in model.users()], axis=0)
-    wanted = factor * (model.uptake[0] * outside + model.uptake[1] * inside)
-    if wanted <= inside:
-        return 0.0, float(wanted / max(inside, 1))
-    return float(min((wanted - inside) / max(outside, 1), 1.0)), 1.0
+    users = problem.users
+    inside = sum(int(users.loader(runs)()[1].sum()) for _, runs in cut_runs(users.runs, 2**20))
+    outside = len(users) - inside
+    wanted = factor * (problem.uptake.of_participants * inside + problem.uptake.of_others * outside)
+    if wanted <= inside or not outside:
+        return Uptake(min(wanted / max(inside, 1), 1.0), 0.0)
+    return Uptake(1.0, min((wanted - inside) / outside, 1.0))

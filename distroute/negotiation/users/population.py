@@ -19,6 +19,16 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 _STRIDE = 2**16  # users; a shorter gap in a stream is drawn and dropped, which is cheaper than a jump
 
 
+class Uptake(NamedTuple):
+    """The part of each user's trip that gets the offers. Only a stress test has any but `AS_STATED`."""
+
+    of_participants: float
+    of_others: float  # above 0 only if that of the participants is 1
+
+
+AS_STATED = Uptake(1.0, 0.0)
+
+
 class Runs(NamedTuple):
     """Some users, as rising runs of consecutive numbers. Users are numbered from 0, pair after pair."""
 

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
 from distroute.negotiation.users.behaviour import Behaviour, Traits, response_rows
-from distroute.negotiation.users.population import Loader, Runs, cut_runs
+from distroute.negotiation.users.population import AS_STATED, Loader, Runs, Uptake, cut_runs
 from distroute.negotiation.users.privacy import Privacy, noisy_betas
 from distroute.negotiation.users.responses import Sums, sum_by_pair
 from distroute.negotiation.users.views import LogitUsers
@@ -27,6 +27,7 @@ class UserModel:
     seed: int
     behaviour: type[Behaviour] = Behaviour
     privacy: Privacy | None = None
+    uptake: Uptake = AS_STATED
 
     @property
     def is_logit(self) -> bool:
@@ -112,6 +113,8 @@ class Shard:
 
     def query(self, offer: Floats, time: Floats, present: Flags | None = None) -> tuple[Floats, Floats]:
         """The sums, and each view's surplus. Only logit has a surplus; for the others it is given as 0."""
+        if self.user_model.uptake != AS_STATED:
+            return self._query_under_uptake(offer, time)
         if self.user_model.is_logit:
             return self._logit_users(present).query(offer, time)
         return self.respond(offer, time, present), np.zeros(len(time))
@@ -142,6 +145,18 @@ class Shard:
             )
             traits = Traits(runs.numbers, self.beta[users], scale, utility, free_flow, self.user_model.seed)
             yield Batch(users, rows, start, self.user_model.behaviour(traits))
+
+    def _query_under_uptake(self, offer: Floats, time: Floats) -> tuple[Floats, Floats]:
+        """A mixture of the users as stated and of all of them unpaid, or else of all of them paid."""
+        uptake = self.user_model.uptake
+        segment = 0 if uptake.of_others else 1
+        part = uptake.of_others or 1 - uptake.of_participants
+        sums, surplus = self._everyone.query(offer, time)
+        alike = replace(self._everyone, segments=((self.start, self.beta),))
+        alike_sums, alike_surplus = alike.query(offer if uptake.of_others else 0 * offer, time)
+        sums *= 1 - part
+        sums[:, segment] += part * alike_sums[:, 0]
+        return sums, (1 - part) * surplus + part * alike_surplus
 
     def _rows(self, behaviour: Behaviour, offer: Floats, time: Floats) -> Floats:
         choice = behaviour.answer if self.is_declared else behaviour.choose

@@ -20,7 +20,7 @@ from distroute.negotiation.verification.equilibrium import (
     quicker_routes,
     shares_saved,
 )
-from distroute.negotiation.verification.model import Choices, Model, Totals, UserSlice
+from distroute.negotiation.verification.model import Model, Totals
 from distroute.negotiation.verification.stored import StatedOffers, StoredNegotiation, read_route_column
 from distroute.network.paths import pair_costs
 
@@ -197,7 +197,8 @@ def _compare_users(
     users = _Users(np.zeros(routes.pair_count, int), [[] for _ in stored.sites], [[] for _ in stored.sites])
     for block in model.users():
         route, sizes = members(routes.pair_start, block.pair), np.diff(routes.pair_start)[block.pair]
-        then, now = _choices(model, block, before, False), _choices(model, block, after, True)
+        then = model.choose(block, before.route_time, model.no_totals(), with_offers=False)
+        now = model.choose(block, after.route_time, model.no_totals(), with_offers=True)
         cells, first = slice(first, first + len(route)), first + len(route)
         share = stated.preference[cells] if stated else now.share
         inside = np.repeat(block.participates, sizes)
@@ -220,11 +221,6 @@ def _compare_users(
             for site, own in zip(stored.sites, times, strict=True):
                 own.append(trip_time[np.isin(routes.destination, site.nodes)[block.pair]])
     return users
-
-
-def _choices(model: Model, block: UserSlice, state: TrafficPoint, with_offers: bool) -> Choices:
-    paid = block.participates & with_offers
-    return model.choose(block, state.route_time, paid, np.ones(len(paid)), model.no_totals())
 
 
 def _inequity(stored: StoredNegotiation, site_times: list[list[Floats]]) -> float:

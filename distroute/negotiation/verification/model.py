@@ -73,10 +73,7 @@ class Model:
     path_size: float
     length: Floats  # by link
     choice_model: ChoiceModel | None
-    # What a stress test changes:
-    demand: float = 1.0  # trips for each user
-    beta_factor: float = 1.0
-    uptake: tuple[float, float] = (0.0, 1.0)  # the share who get offers: of the others, of the participants
+    beta_factor: float = 1.0  # below 1 on the way to an equilibrium far above capacity
 
     @cached_property
     def uses(self) -> Incidence:
@@ -109,14 +106,13 @@ class Model:
         columns = members(self.routes.pair_start, self.routes.pair)
         return csr_array((totals.diversion, columns, self.row_start), shape=(self.routes.route_count,) * 2)
 
-    def choose(
-        self, block: UserSlice, route_time: Floats, paid: Flags, weight: Floats, totals: Totals
-    ) -> Choices:
-        """A block's choices, added to `totals` by `weight`. Only those `paid` see their offers."""
+    def choose(self, block: UserSlice, route_time: Floats, totals: Totals, *, with_offers: bool) -> Choices:
+        """A block's choices, which are added to `totals`."""
+        paid = block.participates & with_offers
         start = self.routes.pair_start.astype(np.int64)
         choices = Choices(np.empty(np.diff(start)[block.pair].sum()), np.empty(len(block.pair)))
         _choose(
-            (block.pair.astype(np.int64), self.beta_factor * block.beta, weight),
+            (block.pair.astype(np.int64), self.beta_factor * block.beta),
             (np.array(self.offers), block.first_offer.astype(np.int64), self.offered[block.pair] * paid),
             (start, np.array(self.row_start), np.array(route_time), np.array(self.fixed_utility)),
             float(self.scale),
@@ -128,30 +124,25 @@ class Model:
     def respond(self, route_time: Floats, *, with_offers: bool) -> Totals:
         totals = self.no_totals()
         for block in self.users():
-            uptake = np.where(block.participates, self.uptake[1], self.uptake[0]) * with_offers
-            self.choose(
-                block, route_time, uptake > 0, self.demand * np.where(uptake > 0, uptake, 1.0), totals
-            )
-            if (rest := (uptake > 0) * (1 - uptake)).any():
-                self.choose(block, route_time, np.zeros(len(rest), bool), self.demand * rest, totals)
+            self.choose(block, route_time, totals, with_offers=with_offers)
         return totals
 
 
 @njit(cache=True)
 def _choose(
-    users: tuple[Ints, Floats, Floats],
+    users: tuple[Ints, Floats],
     offers: tuple[Floats, Ints, Ints],
     routes: tuple[Ints, Ints, Floats, Floats],
     scale: float,
     choices: Choices,
     totals: Totals,
 ) -> None:
-    (pair, beta, weight), (offer, first_offer, offered), (start, row_start, time, fixed) = (
-        users,
-        offers,
-        routes,
-    )
-    (share, logsum), (flow, paid, diversion), cell = choices, totals, 0
+    pair, beta = users
+    offer, first_offer, offered = offers
+    start, row_start, time, fixed = routes
+    share, logsum = choices
+    flow, paid, diversion = totals
+    cell = 0
     for user in range(len(pair)):
         first, count = start[pair[user]], start[pair[user] + 1] - start[pair[user]]
         best, total = -np.inf, 0.0
@@ -169,7 +160,7 @@ def _choose(
         for p in range(count):
             share[cell + p] /= total
         for p in range(count):
-            trips, row = weight[user] * share[cell + p], row_start[first + p]
+            trips, row = share[cell + p], row_start[first + p]
             flow[first + p] += trips
             if p < offered[user]:
                 paid[first + p] += trips * offer[first_offer[user] + p]
