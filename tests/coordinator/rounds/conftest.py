@@ -3,8 +3,11 @@ from pathlib import Path
 
 import pytest
 
+from actors.protocols.link_admm import protocol as link_admm
 from coordinator.rounds import deployment
 from coordinator.rounds.hosting import ray_hosts
+from distroute.negotiation import problem
+from distroute.network import stored_routes
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 
@@ -45,3 +48,14 @@ def spread_over(monkeypatch):
         )
 
     return use
+
+
+@pytest.fixture
+def as_region(monkeypatch):
+    def begin():
+        monkeypatch.setattr(problem, "_MANY_PAIRS", 0)
+        monkeypatch.setattr(link_admm, "MOST_FACTORISED", 0)
+        monkeypatch.setattr(stored_routes, "_LEAST_WORK", 0)
+        monkeypatch.setattr(stored_routes, "_PART_WORK", 4000)
+
+    return begin

@@ -3,25 +3,12 @@
 import pytest
 
 import distroute
-from actors.protocols.link_admm import protocol as link_admm
 from coordinator.rounds.messaging import router
-from distroute.negotiation import problem
 from distroute.network import stored_routes
 from tests.coordinator.rounds.conftest import EXAMPLES
 
 RIVERTOWN = EXAMPLES / "rivertown"
 TABLES = ("pair_offers", "route_flows", "link_flows", "history", "traffic")
-
-
-@pytest.fixture
-def as_region(monkeypatch):
-    def begin():
-        monkeypatch.setattr(problem, "_MANY_PAIRS", 0)
-        monkeypatch.setattr(link_admm, "MOST_FACTORISED", 0)
-        monkeypatch.setattr(stored_routes, "_LEAST_WORK", 0)
-        monkeypatch.setattr(stored_routes, "_PART_WORK", 4000)
-
-    return begin
 
 
 def assert_same_bytes(one, other):
