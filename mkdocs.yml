@@ -52,6 +52,7 @@ nav:
   - How to:
       - Use your own spreadsheets: how-to/own-network.md
       - Read the headline: how-to/headline.md
+      - From counts to a vendor's file: how-to/counts-to-offers.md
       - Make access fairer: how-to/equity.md
       - Work from Python: how-to/python.md
       - Use a public network: how-to/public-network.md
@@ -59,7 +60,9 @@ nav:
   - Route incentives:
       - The negotiation: negotiation.md
       - The baseline's travellers: baseline.md
+      - Counts and calibration: counts.md
       - Planning a programme: programme.md
+      - Offers that can be handed over: offers.md
       - Comparing with tolls: compare.md
       - Testing in SUMO: simulation.md
       - The radio: radio.md
