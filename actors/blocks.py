@@ -10,7 +10,7 @@ from actors.radio.hops import Clock
 from actors.users import UserBlock, joined_answers
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.blocks import PairBlock
-from distroute.negotiation.equilibrium.survey import BlockSurvey, Question
+from distroute.negotiation.equilibrium.survey import BlockSurvey, Question, block_survey
 
 BLOCKS = "blocks"
 
@@ -46,7 +46,7 @@ class HostedBlock:
 
     def begin(self, offer: Floats) -> None:
         scales = self.shards[0][1].shard.user_model.scales
-        self._survey = BlockSurvey(self.block, np.array(offer), np.array(scales))
+        self._survey = block_survey(self.block, np.array(offer), np.array(scales))
 
     def pose(self, link_time: Floats) -> None:
         """Time the routes, for `put`."""

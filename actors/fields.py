@@ -55,7 +55,10 @@ def from_plain(plain: Any, kind: Any) -> Any:
     if not isinstance(plain, list | dict):
         return plain
     if origin in (Union, UnionType):
-        return from_plain(plain, next(part for part in parts if part is not NoneType))
+        kinds = [part for part in parts if part is not NoneType]
+        names = set(plain) if isinstance(plain, dict) else None
+        alike = [part for part in kinds if is_dataclass(part) and set(_record_fields(part)) == names]
+        return from_plain(plain, (alike or kinds)[0])
     if origin is csr_array:
         return csr_array((plain[0], plain[1], plain[2]), shape=tuple(plain[3]))
     if is_dataclass(origin) or hasattr(origin, "_fields"):

@@ -23,11 +23,13 @@ from actors.party import COORDINATOR, USERS, GroupParty, Party
 from actors.radio.batches import BatchRadio
 from actors.radio.counters import HopCounters, merge_counters
 from actors.radio.hops import Clock
+from actors.slot_answers import SlotAnswer
 from actors.tree_sum import PartialSums, add, climbed, decoded, encoded
 from actors.users import USER_MESSAGES, Offer, Response, UserBlock
 from distroute.errors import ProtocolError
 from distroute.executor import Stored
 from distroute.negotiation.equilibrium.blocks import RouteSource
+from distroute.negotiation.peak.blocks import SlotBlock
 from distroute.wire import pack, unpack
 
 MOST_HOPS = 1000  # of one exchange, and of a group's questions to its users within one hop
@@ -271,7 +273,9 @@ class Host:
         self._asked[group.address] += 1
         if self._asked[group.address] > MOST_HOPS:
             raise RuntimeError(f"the round never ends: the group has asked its users {MOST_HOPS:,} times")
-        offer = checked(offer, 0).fitted(group.block.routes.shape, 1 + len(group.settings.hedge))
+        offer = checked(offer, 0).fitted(
+            group.block.routes.shape, group.settings.views, is_peak=bool(group.settings.peak)
+        )
         self._questions.setdefault(group.address, deque()).append({})
         for address, rows in self._directory.users[group.address].items():
             self._enqueue(group.address, address, offer.rows(rows))
@@ -298,6 +302,9 @@ class Host:
             if len(questions[0]) == len(blocks):
                 answers = questions.popleft()
                 response = Response.joined([(rows, answers[address]) for address, rows in blocks.items()])
+                if isinstance(group.block, SlotBlock):
+                    response = SlotAnswer.of(response, group.block.peak)
+                    group._slot_totals = response.totals
                 response.logit_scale = group.settings.logit_scale
                 with self._running(group):
                     group.flow = response.flow
@@ -333,6 +340,8 @@ class Host:
         vars(party).update(start=clock.start, round=clock.round, elapsed=clock.elapsed, _dispatch=self._send)
         for channel in party.channels.values():
             channel.clock = clock
+        if isinstance(party, GroupParty):
+            party.follow()
         with (
             self._timed(party.role),
             guarded(party.address, clock.elapsed, self._rules.timeout, _class_of(party)),

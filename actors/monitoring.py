@@ -26,6 +26,7 @@ class ProgressReport(SummedMessage):
     paid: float
     change: float  # of the flows and, in utility, of the offers, summed over users
     site_moments: Floats  # by site group: users, their time, its squares; by each pair's mean time
+    beyond_travel: float  # in a peak: the users' whole cost, less their travel time
 
 
 class FinalOffersRequest(Message):
@@ -52,6 +53,7 @@ def answer(party: Party, message: Message) -> None:
         if isinstance(party, GroupParty):
             party.offer, party.flow = message.offer, message.route_flow
             party._reported = message.offer.copy(), message.route_flow.copy()
+            _follow(party, message.time)
         party.open(message.flow, message.time)
     elif isinstance(party, GroupParty):
         if np.shape(party.offer) != party.block.routes.shape:
@@ -68,6 +70,23 @@ def _progress(group: GroupParty, request: Message) -> ProgressReport:
         np.abs(flow - last_flow).sum(),
         (group.settings.logit_scale or 1.0) * np.vdot(flow, abs(offer - last_offer)),
     )
+    _follow(group, request.time)
     users, time = flow.sum(axis=1), (flow * group.along_routes(request.time)).sum(axis=1)
-    moments = group.block.membership @ np.column_stack([users, time, time**2 / np.maximum(users, 1e-9)])
-    return ProgressReport(group.onto_links(flow), float(np.vdot(flow, offer)), float(max(moved)), moments)
+    by_pair = np.column_stack([users, time, time**2 / np.maximum(users, 1e-9)])
+    beyond_travel = 0.0
+    if "_slot_totals" in vars(group):
+        by_pair = group._slot_totals[:, :3]
+        beyond_travel = float(group._slot_totals[:, 3].sum() - time.sum())
+    return ProgressReport(
+        flow=group.onto_links(flow),
+        paid=float(np.vdot(flow, offer)),
+        change=float(max(moved)),
+        site_moments=group.block.membership @ by_pair,
+        beyond_travel=beyond_travel,
+    )
+
+
+def _follow(group: GroupParty, time: Floats) -> None:
+    if group.settings.peak:
+        group._cell_time = time
+        group.follow()

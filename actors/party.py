@@ -12,6 +12,8 @@ from actors.radio.channel import Channel
 from actors.radio.hops import Hop
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.equilibrium.blocks import PairBlock
+from distroute.negotiation.peak.blocks import SlotBlock
+from distroute.negotiation.peak.queues import QueueLinks
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.costs import LinkCosts
 
@@ -92,10 +94,17 @@ class GroupParty(Party):
     offer: Floats
     flow: Floats
     _reported: tuple[Floats, Floats]  # the offers and flows at the end of the last round
+    _cell_time: Floats  # in a peak: the times by which its alternatives meet the cells
+    _slot_totals: Floats  # and `SlotAnswer.totals`
 
     def __init__(self, number: int, settings: NegotiateSettings, block: PairBlock):
         super().__init__(number, settings, block.links)
         self.block, self.users = block, block.sizes
+
+    def follow(self) -> None:
+        """In a peak, put the alternatives on the cells that they meet at the last measured times."""
+        if isinstance(self.block, SlotBlock) and "_cell_time" in vars(self):
+            self.block.follow(self._cell_time)
 
     def along_routes(self, link_values: Floats) -> Floats:
         """Add up a value of each of the party's links along each route."""
@@ -117,7 +126,12 @@ class RsuParty(Party):
     role = RSUS
 
     def __init__(
-        self, number: int, settings: NegotiateSettings, links: Ints, costs: LinkCosts, neighbours: list[str]
+        self,
+        number: int,
+        settings: NegotiateSettings,
+        links: Ints,
+        costs: LinkCosts | QueueLinks,
+        neighbours: list[str],
     ):
         super().__init__(number, settings, links, work=len(links))
         self.costs, self.neighbours = costs, neighbours

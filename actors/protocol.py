@@ -109,7 +109,7 @@ class Protocol(Capabilities, Stateful):
         self.settings = setup.settings
         self.baseline = setup.baseline
         self.blocks = setup.blocks
-        self.link_rsu = setup.link_rsu
+        self.link_rsu = np.repeat(setup.link_rsu, setup.problem.peak.cells if setup.problem.peak else 1)
         self._platform = setup
         self.one_agent_a_party = setup.one_agent_a_party
         self.start = self.round = 0
@@ -124,8 +124,11 @@ class Protocol(Capabilities, Stateful):
             raise TypeError(f"{type(self).__name__} names no `group` class, and so cannot make offers")
         parties: list[Party] = [self.group(n, self.settings, block) for n, block in enumerate(self.blocks, 1)]
         if self.rsu:
-            links, costs = self.links_by_rsu(), self.problem.costs
-            beside = neighbouring_rsus(self.problem.network, links)
+            links, costs = self.links_by_rsu(), self.problem.link_model
+            cells = costs.size // self.problem.network.link_count
+            beside = neighbouring_rsus(
+                self.problem.network, {unit: own[::cells] // cells for unit, own in links.items()}
+            )
             parties += [
                 self.rsu(
                     unit + 1, self.settings, own, costs.take(own), [f"rsus/{u + 1}" for u in beside[unit]]
@@ -169,7 +172,7 @@ class Protocol(Capabilities, Stateful):
     def offers(self) -> Floats | PersonalOffers:
         """The offers that the start ends with, by route. By default each group's `offer`."""
         self.send(GROUPS, monitoring.FinalOffersRequest())
-        offers = np.zeros(self.problem.routes.route_count)
+        offers = self.problem.no_offers()
         for block, answer in zip(self.blocks, self.exchange(), strict=True):
             offers[block.routes] = answer.offer
         return offers
@@ -213,8 +216,8 @@ class Protocol(Capabilities, Stateful):
         """The round's report, from the groups' last offers and the flows that their users answered."""
         self.send(GROUPS, monitoring.ProgressRequest(self.link_time))
         (report,) = self.exchange()
-        problem, self.link_time = self.problem, self.problem.costs.time(report.flow)
+        problem, self.link_time = self.problem, self.problem.link_model.time(report.flow)
         inequity = inequity_of(report.site_moments, problem.site_weights)
         objective = Objective(self.baseline.view_costs[0], problem.value_of_time, problem.equity_weight)
-        costs = Costs(float(report.flow @ self.link_time), report.paid, inequity)
+        costs = Costs(float(report.flow @ self.link_time) + report.beyond_travel, report.paid, inequity)
         return RoundReport(objective(costs), report.change / len(problem.users))

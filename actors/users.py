@@ -34,8 +34,11 @@ class Offer(Message):
     time: Floats
     opening: bool = False
 
-    def fitted(self, shape: tuple[int, ...], views: int) -> Self:
+    def fitted(self, shape: tuple[int, ...], views: int, *, is_peak: bool = False) -> Self:
         """With times for every view. Raises ValueError for another shape than the group's."""
+        valued = views, shape[0], 2 * shape[1] + 3  # in a peak, with a `Valuation` after the times
+        if is_peak and self.time.shape == valued and self.offer.shape == shape:
+            return self
         for name, allowed in {"offer": [shape], "time": [shape, (views, *shape)]}.items():
             if (found := getattr(self, name).shape) not in allowed:
                 raise ValueError(f"Offer.{name} has the shape {found}, not (pairs, routes) = {shape}")

@@ -118,6 +118,9 @@ class CellLink:
     ) -> int:
         """One broadcast and its answers; without a tolerance, only for the awaited. Counts the corrected."""
         known, awaited = self.predictor, self._awaited(present)
+        time = time[
+            ..., : offer.shape[1]
+        ]  # a peak's `Valuation` is for the predictors, and stays off the air
         self._turn = [
             clock.serial,
             clock.hop,

@@ -14,11 +14,14 @@ import numpy as np
 
 from actors.radio.encoding import Answers
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
+from distroute.negotiation.users.population import UserData, triangle_quantiles
 from distroute.negotiation.users.responses import Sums, sum_by_pair, sum_responses
 from distroute.negotiation.users.shard import Shard
+from distroute.numerics.draws import uniform_by_number
 from distroute.numerics.logit import logit_shares
 
 _LEAST_SHARE, _LEAST_OVERLAP = 1e-12, 1e-7
+_ENOUGH_HEARD = 20  # to show how arrivals are spread
 _MOST_WEIGHT = 1e3  # of money, against logit's
 
 
@@ -77,11 +80,14 @@ class LogitPredictor:
         if self._precision is float and self._adopted.all():
             return self.users
         if lean not in self._shards:
-            data = self._filled(self._shown_beta, self._adopted, lean), self.users.participates
+            data = self._predicted_data(lean)
             user_model = replace(self.users.user_model, privacy=None)
             self._shards[lean] = shard = replace(self.users, load=lambda: data, user_model=user_model)
             vars(shard)["at_site"] = self.users.at_site
         return self._shards[lean]
+
+    def _predicted_data(self, lean: int) -> UserData:
+        return self._filled(self._shown_beta, self._adopted, lean), self.users.participates
 
     def _filled(self, beta: Floats, known: Flags, lean: int) -> Floats:
         shown = beta[known]
@@ -97,6 +103,30 @@ class LogitPredictor:
         pair, scale = self.pair[who], self.users.user_model.scales[:, None]
         paid = (offer[pair] * self.users.participates[who, None])[:, None]
         return scale * (by_money[..., None] * paid - by_time[..., None] * time.swapaxes(0, 1)[pair])
+
+
+class SlotPredictor(LogitPredictor):
+    """In a peak an answer also shows the preferred arrival.
+
+    Those never heard are spread as those who were, or until enough were, over the public triangle.
+    """
+
+    def answers(self, who: Ints, offer: Floats, time: Floats) -> Answers:
+        users = self.users
+        rows = users.respond_singly(offer[self.pair], time[:, self.pair]).swapaxes(0, 1)[who]
+        beta = np.repeat(users.beta[who, None], len(time), axis=1)
+        return Answers(rows[..., : offer.shape[1]], np.ones_like(beta), beta)
+
+    def _predicted_data(self, lean: int) -> UserData:
+        users, peak = self.users, self.users.user_model.peak
+        assert peak
+        arrival = peak.on_this_day(users.data[2])
+        rank = uniform_by_number("unheard arrival", users.runs.numbers)
+        if self._adopted.sum() >= _ENOUGH_HEARD:
+            guess = np.quantile(arrival[self._adopted], rank)
+        else:
+            guess = triangle_quantiles(peak.arrivals, rank)
+        return *super()._predicted_data(lean), np.where(self._adopted, arrival, guess)
 
 
 class FittedPredictor(LogitPredictor):
@@ -163,6 +193,8 @@ class FittedPredictor(LogitPredictor):
 def predictor_for(
     users: Shard, beta_range: tuple[float, float], heard: Flags | None, precision: type
 ) -> LogitPredictor:
+    if users.user_model.peak:
+        return SlotPredictor(users, beta_range, heard, precision)
     if users.user_model.is_logit:
         return LogitPredictor(users, beta_range, heard, precision)
     return FittedPredictor(users, beta_range)
@@ -171,6 +203,8 @@ def predictor_for(
 def sum_rows(users: Shard, rows: Floats, present: Flags) -> Floats:
     """From each user's own (views, users, width) row to the sums by view, segment and pair."""
     kept = [present & users.participates, present & ~users.participates][: users.user_model.segments]
+    if users.user_model.peak:  # whose sums tell the participants apart themselves
+        kept = [present]
     return np.array([[sum_by_pair(offsets(some)[users.start], view[some]) for some in kept] for view in rows])
 
 

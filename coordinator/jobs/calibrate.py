@@ -66,6 +66,8 @@ def calibrate(
     progress("reading")
     source = open_scenario(scenario, config)
     options, choice_model = settings_and_choice_model(source, config, settings)
+    if options.peak:
+        raise InputError("calibrate fits the model without departure times; give --no-peak")
     # The trials get the tables without their files, so their faults must come to light here.
     quick = options.model_copy(update={"routes": 1, "route_method": "shortest"})
     problem, tally = read_problem(source, quick, choice_model=choice_model)

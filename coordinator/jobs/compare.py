@@ -8,12 +8,13 @@ from coordinator.rounds.what_if import deployed
 from coordinator.session import lazy_session, open_session
 from distroute.assignment.route_sets import route_set_distance
 from distroute.errors import InputError
-from distroute.io.scenario import ScenarioLike
-from distroute.io.settings import ConfigPath
+from distroute.io.scenario import ScenarioLike, open_scenario
+from distroute.io.settings import ConfigPath, load_settings
 from distroute.negotiation.comparison.policies import compare_policies, pooled, with_everyone
 from distroute.negotiation.comparison.result import ComparisonResult, describe
 from distroute.negotiation.comparison.tolls import Tolling
 from distroute.negotiation.evaluation.audit import Offers
+from distroute.negotiation.settings import NegotiateSettings
 from distroute.progress import Progress, silent
 
 _WARNING_SHARE = 0.1
@@ -40,6 +41,9 @@ def compare(
     Raises:
         InputError: A file or setting is wrong, a pair with demand has no route, or `behaviour` is not logit.
     """
+    scenario = open_scenario(scenario, config)
+    if load_settings(NegotiateSettings, scenario.folder, config, settings).peak:
+        raise InputError("compare has no tolls by time of day, and so no peak; give --no-peak")
     with lazy_session(workers, cluster):
         negotiated = negotiate(
             scenario, config=config, workers=workers, cluster=cluster, progress=progress, **settings

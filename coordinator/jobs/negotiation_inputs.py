@@ -23,6 +23,7 @@ from distroute.negotiation.appraisal import Appraisal, read_appraisal
 from distroute.negotiation.baseline import with_scale_in_use
 from distroute.negotiation.offers.given import offers_table
 from distroute.negotiation.offers.settings import without_rounds
+from distroute.negotiation.peak.reading import with_slots_in_use
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.radio.reading import read_radio
@@ -75,6 +76,10 @@ def read_inputs(
     )
     if options.offer_step and protocol.personal_offers:
         raise InputError("rounding personal offers could make one user envy another; drop offer_step")
+    if options.peak and protocol.personal_offers:
+        raise InputError(f"{options.protocol} makes personal offers, which a peak does not have; drop peak")
+    if options.peak and offers is not None:
+        raise InputError("evaluate takes no offers on departure times; drop peak")
     stored = checkpoint_to_resume(options)
     if former := former_defaults(stored, todays_defaults(options), command):
         options, choice_model = settings_and_choice_model(source, config, given, former)
@@ -96,6 +101,7 @@ def read_inputs(
     options = with_scale_in_use(
         options, problem.logit_scale, is_sampled=isinstance(problem.users, SampledUsers)
     )
+    options = with_slots_in_use(options, problem.peak)
     protocol.admit(problem, options, link_rsu)
     return NegotiationInputs(
         source=source,

@@ -65,7 +65,8 @@ def negotiation_result(
     tables = outcome_tables(outcome, inputs.link_rsu)
     appraised, doubts = appraisal.describe(outcome, tables["link_flows"])
     warnings += doubts
-    warnings += overload_warnings(problem.network, problem.costs, outcome.before.link_flow)
+    if not problem.peak:
+        warnings += overload_warnings(problem.network, problem.costs, outcome.before.link_flow)
     warnings += radio_warnings(accounts, reception) if reception else ()
     if accounts.trace and accounts.trace.truncated:
         warnings.append("The trace reached its size limit, and lacks the later messages.")

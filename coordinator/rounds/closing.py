@@ -11,7 +11,7 @@ from distroute.arrays import Flags, Floats
 from distroute.assignment.closing import MAX_PASSES
 from distroute.assignment.pruning import DetourBound, Pruning
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
-from distroute.negotiation.route_sets import with_quicker_routes, without_detours
+from distroute.negotiation.route_sets import carried_offers, with_quicker_routes, without_detours
 from distroute.progress import Progress
 
 ROUGH = 1e-3  # the error in utility of an equilibrium that only shows where routes are missing
@@ -42,7 +42,7 @@ def close_baseline(
             break
         is_exact = not has_changed or number == MAX_PASSES
         precision: dict[str, Any] = {} if is_exact else {"precision": ROUGH}
-        point = deployment.equilibrium(np.zeros(problem.routes.route_count), start=point.flow, **precision)
+        point = deployment.equilibrium(problem.no_offers(), start=point.flow, **precision)
     return point
 
 
@@ -70,7 +70,9 @@ def close_routes(
             break
         passes.append(grown.grew)
         is_exact = not (rough and grown.grew.any() and number < MAX_PASSES)
-        starts: list[tuple[Floats, Floats]] = [(grown.carry(point.offers), point.flow) for point in points]
+        starts: list[tuple[Floats, Floats]] = [
+            (carried_offers(problem, grown, point.offers), point.flow) for point in points
+        ]
         points.clear()  # their sums are as large as the route sets
         precision = {} if is_exact else {"precision": ROUGH}
         points += [solve(offers, start=flow, **precision) for offers, flow in starts]

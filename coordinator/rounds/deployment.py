@@ -100,6 +100,7 @@ class Deployment:
             seed=settings.seed,
             behaviour=self._behaviour,
             privacy=self._privacy,
+            peak=problem.peak,
         )
         self.placement = Placement.of(problem, settings, user_model, self.link_rsu)
         self._is_loaded = False

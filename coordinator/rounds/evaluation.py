@@ -15,6 +15,7 @@ from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.groups import UserGroups
 from distroute.negotiation.evaluation.outcome import Outcome, evaluate, share_saved_net
 from distroute.negotiation.evaluation.personal import one_user_a_pair
+from distroute.negotiation.peak.figures import gaps_in_time
 from distroute.negotiation.users.behaviour import Behaviour
 from distroute.network.stored_routes import StoredRoutes
 from distroute.progress import Progress
@@ -53,12 +54,14 @@ def evaluate_agreement(
         personal,
         groups.among(problem.users) if groups else None,
     )
-    hedged = MeanObjective.of(problem, before.view_costs)(after.view_costs) if problem.hedge else None
+    hedged = MeanObjective.of(problem, before.view_costs)(after.view_costs) if problem.is_hedged else None
     warnings = spread_warnings(problem, before.site_moments[0])
-    volume = problem.users.counts.astype(float)
-    gap = route_set_gap(
-        problem.network, problem.routes, volume, outcome.after.link_time, deployment.threads
-    ).gap
+    if problem.peak:
+        gap, quicker_in_slot = gaps_in_time(outcome)
+    else:
+        volume = problem.users.counts.astype(float)
+        time = outcome.after.link_time
+        gap = route_set_gap(problem.network, problem.routes, volume, time, deployment.threads).gap
     if personal:
         deployment, (before, after) = _one_user_a_pair(deployment, personal.incentive, outcome)
 
@@ -77,7 +80,7 @@ def evaluate_agreement(
         outcome=outcome,
         hedged_objective=hedged,
         share_saved_net_open=share_saved_net(costs[0], costs[1], problem.value_of_time),
-        share_with_a_quicker_route=float(quicker),
+        share_with_a_quicker_route=quicker_in_slot if problem.peak else float(quicker),
         route_set_gap=gap,
         warnings=warnings,
     )

@@ -88,7 +88,7 @@ class RoundLoop:
     def run(self, offer_checkpoint: Callable[[bool], None]) -> Candidate:
         state = self._state
         if state.best is None and self._protocol.falls_back_to_zero:
-            nothing = np.zeros(self._deployment.problem.routes.route_count)
+            nothing = self._deployment.problem.no_offers()
             state.best = Candidate(
                 state.start, self._objective(state.baseline.view_costs), nothing, state.baseline.flow
             )
@@ -128,12 +128,12 @@ class RoundLoop:
     def _open(self) -> None:
         """J is not convex, so later starts are from random offers, some of them the best so far."""
         state, problem, offers = self._state, self._deployment.problem, self._state.opening_offers
-        routes, state.is_open = problem.routes, True
+        state.is_open = True
         if offers is None:
-            offers = np.zeros(routes.route_count)
+            offers = problem.no_offers()
             if state.start > 1 and problem.budget != 0:
                 best = state.best.offers if state.best else offers
-                offers = random_offers(routes, best, problem.logit_scale, self._settings.seed, state.start)
+                offers = random_offers(problem, best, self._settings.seed, state.start)
         self._set_clock(is_opening=True)
         forget(self._protocol)
         with self._protocols_turn():
@@ -166,7 +166,7 @@ class RoundLoop:
     def _candidate(self) -> Candidate:
         state, deployment = self._state, self._deployment
         self._set_clock(is_opening=True)
-        nothing = np.zeros(deployment.problem.routes.route_count)
+        nothing = deployment.problem.no_offers()
         with self._protocols_turn():
             offers = self._protocol.offers()
             state.figures[state.start] = self._figures(offers)
@@ -182,7 +182,7 @@ class RoundLoop:
         self._progress("evaluating")
         if not deployment.problem.users.participation:
             offers = nothing
-        point = deployment.equilibrium(offers, near)
+        point = deployment.equilibrium(deployment.problem.allowed(offers), near)
         point = within_budget(point, deployment.problem.budget, deployment.equilibrium)
         return Candidate(state.start, self._objective(point.view_costs), point.offers, point.flow)
 

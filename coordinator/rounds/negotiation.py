@@ -16,7 +16,7 @@ from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.loop import Candidate, LoopState, RoundLoop
 from coordinator.rounds.radio.surveys import surely_within_budget
 from coordinator.rounds.resuming.stored_state import restored_routes, saved_routes
-from distroute.arrays import Flags, Floats
+from distroute.arrays import Flags, Floats, owners
 from distroute.checkpoint import Checkpoints, State
 from distroute.errors import InputError
 from distroute.negotiation.baseline import detour_bound
@@ -104,7 +104,7 @@ class Negotiation:
     def _closed_baseline(self, start: Floats | None = None) -> Baseline:
         self._progress("baseline")
         deployment = self._deployment
-        point = deployment.equilibrium(np.zeros(deployment.problem.routes.route_count), start=start)
+        point = deployment.equilibrium(deployment.problem.no_offers(), start=start)
         if self._closes:
             # Only the first baseline is pruned: later sets hold routes that the offers have made quick.
             bound = detour_bound(deployment.settings) if start is None else None
@@ -181,7 +181,7 @@ class Negotiation:
             update={"radio": settings.radio.model_copy(update={"leave": 0, "join": 0})}
         )
         self._deployment.keep_users(churn.remaining, steady)
-        return np.add.reduceat(churn.remaining, problem.users.start[:-1])[problem.routes.pair] > 0
+        return np.add.reduceat(churn.remaining, problem.users.start[:-1])[owners(problem.offer_start)] > 0
 
     def _close_under_offers(
         self, baseline: Baseline, best: Candidate, may_go_on: bool
@@ -224,7 +224,9 @@ class Negotiation:
 
     def _grown_at(self, flow: Floats) -> Flags:
         problem = self._deployment.problem
-        return with_quicker_routes(problem, problem.costs.time(flow[0]), self._deployment.threads)[1].grew
+        return with_quicker_routes(problem, problem.link_model.time(flow[0]), self._deployment.threads)[
+            1
+        ].grew
 
     def _share(self, pairs: Flags) -> float:
         users = self._deployment.problem.users

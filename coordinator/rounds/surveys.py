@@ -22,6 +22,7 @@ from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.adjoint import NetworkResponse
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium, surveyed_equilibrium
 from distroute.negotiation.equilibrium.survey import Answer, Loaded, LocalSurvey, Question, Survey
+from distroute.negotiation.peak.solve import peak_equilibrium
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +44,12 @@ def equilibrium_by_survey(
     kind = HostedSurvey if placement.hosted_blocks else CentralSurvey
     survey = kind(placement, messenger, offers, asking)
     options["is_logit"] = placement.user_model.is_logit
-    point = surveyed_equilibrium(placement.problem, survey, **options)
+    solve = peak_equilibrium if placement.problem.peak else surveyed_equilibrium
+    point = solve(placement.problem, survey, **options)
     for _ in range(MOST_CORRECTIONS if survey.has_cells else 0):
         if not survey.poll(everyone=True):
             break
-        point = surveyed_equilibrium(
-            placement.problem, survey, **options | {"start": point.flow, "near": None}
-        )
+        point = solve(placement.problem, survey, **options | {"start": point.flow, "near": None})
     return point
 
 

@@ -22,7 +22,7 @@ from distroute.network.stored_routes import StoredRoutes, rewritten, shared_with
 
 SLACK = 1.01
 MAX_PASSES = 60  # of solving and adding; real networks need under ten
-_ROUND_OFF = 1e-9  # in time units, so that a route of no time does not beat its twin
+ROUND_OFF = 1e-9  # in time units, so that a route of no time does not beat its twin
 _FALLBACK_ROUTES = 10  # tried for a pair whose quickest route is not admissible
 
 Admissible = Callable[[RouteSet], Flags]  # for each route, whether travellers may take it
@@ -48,7 +48,7 @@ class GrownRoutes:
 
     def carry(self, values: Floats, new: float = 0.0) -> Floats:
         """A value of each old route, such as its offer, on the grown set. Added routes get `new`."""
-        carried = np.full(self.routes.route_count, new)
+        carried = np.full((self.routes.route_count, *values.shape[1:]), new)
         carried[self.position] = values
         return carried
 
@@ -113,7 +113,7 @@ def _admissible_routes(
         return kept, None
     found = shortest_routes(network, time, routes.origin[empty], routes.destination[empty], _FALLBACK_ROUTES)
     found = _first_of_each(found, admissible(found))
-    return _merged(kept, found, empty[found.pair]), None
+    return merged_routes(kept, found, empty[found.pair]), None
 
 
 def _with_quicker_routes(
@@ -125,7 +125,7 @@ def _with_quicker_routes(
 ) -> tuple[RouteSet, None]:
     for costs in times:
         time = costs.cost
-        to_beat = (least_times(routes, time) - _ROUND_OFF) / SLACK
+        to_beat = (least_times(routes, time) - ROUND_OFF) / SLACK
         found, pair = _quickest_below(network, costs, routes, to_beat, executor)
         if admissible is not None and len(pair) and not admissible(found).all():
             ends = found.origin, found.destination
@@ -133,7 +133,7 @@ def _with_quicker_routes(
             quick = found.along(time) < to_beat[pair][found.pair]
             found = _first_of_each(found, admissible(found) & quick)
         if found.route_count:
-            routes = _merged(routes, found, pair[found.pair])
+            routes = merged_routes(routes, found, pair[found.pair])
     return routes, None
 
 
@@ -165,7 +165,7 @@ def _first_of_each(routes: RouteSet, fit: Flags) -> RouteSet:
     return routes.select(chosen[np.unique(routes.pair[chosen], return_index=True)[1]])
 
 
-def _merged(routes: RouteSet, found: RouteSet, pair: Ints) -> RouteSet:
+def merged_routes(routes: RouteSet, found: RouteSet, pair: Ints) -> RouteSet:
     """The set with each found route after those of its pair."""
     if routes.route_ids is not None:
         taken = set(routes.route_ids)

@@ -3,7 +3,7 @@
 Each pair is judged by its own routes alone, so any part of the pairs can be pruned apart from the rest.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ import numpy as np
 from distroute.arrays import Flags, Floats, Ints
 from distroute.network.routes import RouteSet
 from distroute.network.stored_routes import parts_of, rewritten
+
+Timing = Floats | Callable[[RouteSet], Floats]  # link times, or what gives the (routes, slots) times
 
 
 class DetourBound(NamedTuple):
@@ -20,9 +22,10 @@ class DetourBound(NamedTuple):
     allowance: float
 
     def exceeded(self, pair_start: Ints, route_time: Floats) -> Flags:
-        """By route. A pair's quickest route is never beyond the bound."""
+        """By route, in all of its times if it has several. A pair's quickest is never beyond the bound."""
         quickest = np.minimum.reduceat(route_time, pair_start[:-1])
-        return route_time > np.repeat(self.factor * quickest + self.allowance, np.diff(pair_start))
+        limit = np.repeat(self.factor * quickest + self.allowance, np.diff(pair_start), axis=0)
+        return (route_time > limit).reshape(len(limit), -1).all(axis=1)
 
 
 class Pruning:
@@ -36,7 +39,7 @@ class Pruning:
         self._bound = bound
         self._dropped: Sequence[np.ndarray] = ()  # the signatures, by part of the routes
 
-    def pruned(self, routes: RouteSet, time: Floats) -> tuple[RouteSet, Flags]:
+    def pruned(self, routes: RouteSet, time: Timing) -> tuple[RouteSet, Flags]:
         """The set without its detours at these link times, and which of its routes are kept."""
         dropped = self._dropped or [np.zeros(0, dtype=np.uint64)] * len(parts_of(routes))
         routes, by_part = rewritten(routes, _pruned, self._bound, time, by_part=[dropped])
@@ -45,9 +48,11 @@ class Pruning:
 
 
 def _pruned(
-    routes: RouteSet, dropped: np.ndarray, bound: DetourBound, time: Floats
+    routes: RouteSet, dropped: np.ndarray, bound: DetourBound, time: Timing
 ) -> tuple[RouteSet, tuple[Flags, np.ndarray]]:
-    slow = np.flatnonzero(bound.exceeded(routes.pair_start, routes.along(time)))
+    slow = np.flatnonzero(
+        bound.exceeded(routes.pair_start, time(routes) if callable(time) else routes.along(time))
+    )
     kept = np.ones(routes.route_count, dtype=bool)
     if not len(slow):
         return routes, (kept, dropped)

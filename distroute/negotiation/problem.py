@@ -3,17 +3,22 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
+from distroute.negotiation.peak.schedule import Peak
 from distroute.negotiation.users.population import AS_STATED, Population, Uptake, Users
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet, path_sizes
 from distroute.network.stored_routes import map_parts
+
+if TYPE_CHECKING:
+    from distroute.negotiation.peak.incidence import Incidence
+    from distroute.negotiation.peak.queues import QueueLinks
 
 _MANY_PAIRS = 20_000  # a product with their routes then takes as long as a call to the actors
 _MANY_LINKS = 10_000
@@ -60,6 +65,7 @@ class Problem:
     link_length: Floats = field(default_factory=lambda: np.zeros(0))  # free-flow time if left out
     choice_model: ChoiceModel | None = None  # already in logit_scale and route_utility; judges added routes
     uptake: Uptake = AS_STATED
+    peak: Peak | None = None  # then an offer is for a route and a slot, and a link value for a cell
 
     def __post_init__(self) -> None:
         if not self.route_utility.any():
@@ -83,12 +89,64 @@ class Problem:
     @property
     def is_large(self) -> bool:
         """Whether its blocks live on the actors, and its solvers spare exchanges by inexact steps."""
-        return self.routes.pair_count >= _MANY_PAIRS or self.network.link_count >= _MANY_LINKS
+        return self.routes.pair_count * self.slots >= _MANY_PAIRS or self.network.link_count >= _MANY_LINKS
+
+    @property
+    def slots(self) -> int:
+        """The offers that each route has."""
+        return self.peak.slots if self.peak else 1
+
+    @property
+    def offer_start(self) -> Ints:
+        """Where each pair's offers begin. They run route after route, and within a route slot after slot."""
+        return self.routes.pair_start * self.slots
+
+    def no_offers(self) -> Floats:
+        return np.zeros(self.routes.route_count * self.slots)
+
+    def allowed(self, offers: Floats) -> Floats:
+        """In a peak, offers may have to be the same in all slots, or on all routes."""
+        return self.peak.allowed(offers, self.routes.pair_start) if self.peak else offers
+
+    @cached_property
+    def link_model(self) -> "LinkCosts | QueueLinks":
+        """The times for given flows, of the links or of their cells."""
+        if not self.peak:
+            return self.costs
+        from distroute.negotiation.peak.queues import QueueLinks
+
+        return QueueLinks.of(self.costs, self.peak)
+
+    @cached_property
+    def view_links(self) -> "LinkCosts | QueueLinks":
+        """`link_model` once for each view, side by side."""
+        if isinstance(self.link_model, LinkCosts):
+            return self.costs.take(np.tile(np.arange(self.costs.size), len(self.view_scales)))
+        return self.link_model.in_views(np.array([1.0] * (1 + len(self.hedge)) + [*self._demand_hedge]))
+
+    def incidence_at(self, link_time: Floats) -> "RouteSet | Incidence":
+        """What sums link values `along` the offers' routes, and theirs `onto_links`, at these times."""
+        if not self.peak:
+            return self.routes
+        from distroute.negotiation.peak.incidence import Incidence
+
+        cell_time = link_time.reshape(-1, self.peak.cells)
+        return Incidence.walk(
+            self.routes.route_start, self.routes.links, cell_time, self.slots, self.peak.slot
+        )
+
+    @property
+    def _demand_hedge(self) -> tuple[float, ...]:
+        return self.peak.demand_hedge if self.peak else ()
+
+    @property
+    def is_hedged(self) -> bool:
+        return len(self.view_scales) > 1
 
     @property
     def view_scales(self) -> Floats:
-        """The logit scale of each view of the travellers: the stated one, then those of `hedge`."""
-        return self.logit_scale * np.array([1.0, *self.hedge])
+        """The logit scale of each view of the travellers: the stated one, then those of the hedges."""
+        return self.logit_scale * np.array([1.0, *self.hedge] + [1.0] * len(self._demand_hedge))
 
     @cached_property
     def membership(self) -> csr_array:
@@ -114,9 +172,8 @@ class Problem:
         users = self.users
         counts = np.bincount(owners(users.start)[kept], minlength=self.routes.pair_count)
         start, pairs = offsets(counts[counts > 0]), np.flatnonzero(counts)
-        rest = Users(
-            users.ids.filter(kept), start, users.alpha[kept], users.beta[kept], users.participates[kept]
-        )
+        own = (values[kept] for values in (users.alpha, *users.in_memory.data))
+        rest = Users(users.ids.filter(kept), start, *own)
         utility = self.route_utility[members(self.routes.pair_start, pairs)]
         return replace(self, routes=self.routes.take(pairs), users=rest, route_utility=utility)
 
@@ -132,20 +189,32 @@ class Costs:
     travel_time: float
     incentive_cost: float
     inequity: float
+    schedule_delay: float = 0.0  # in a peak
+    tastes: float = 0.0  # likewise: the rest of the travellers' whole cost, up to a constant
+
+    @property
+    def spent(self) -> float:
+        """The time that savings are shares of: M, or in a peak G."""
+        return self.travel_time + self.schedule_delay
 
 
 @dataclass(frozen=True)
 class Objective:
-    """J = (M + I / lambda) / M0 + kappa E / E0, where M0 and E0 are the baseline's."""
+    """J = (M + I / lambda) / M0 + kappa E / E0, where M0 and E0 are the baseline's.
+
+    In a peak M also holds schedule delay, and the change in tastes adds to it.
+    """
 
     baseline: Costs
     value_of_time: float
     equity_weight: float
 
     def __call__(self, costs: Costs) -> float:
-        spent = costs.travel_time + costs.incentive_cost / self.value_of_time
+        spent = (
+            costs.spent + (costs.tastes - self.baseline.tastes) + costs.incentive_cost / self.value_of_time
+        )
         # On a network where travel takes no time, the baseline still scores 1.
-        efficiency = spent / self.baseline.travel_time if self.baseline.travel_time else 1 + spent
+        efficiency = spent / self.baseline.spent if self.baseline.spent else 1 + spent
         inequity = costs.inequity / self.baseline.inequity if self.baseline.inequity else 0.0
         return efficiency + self.equity_weight * inequity
 
@@ -153,4 +222,4 @@ class Objective:
     def time_per_inequity(self) -> float:
         """What a unit of E is worth in travel time."""
         baseline = self.baseline
-        return self.equity_weight * baseline.travel_time / baseline.inequity if baseline.inequity else 0.0
+        return self.equity_weight * baseline.spent / baseline.inequity if baseline.inequity else 0.0

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from distroute.io.tables import Table
 from distroute.io.tables.column_names import key
 from distroute.negotiation.baseline import logit_scale_of, replaced_by_choice_model
 from distroute.negotiation.first_routes import anchor, for_pairs_of
+from distroute.negotiation.peak.reading import queue_costs, read_peak, refuse_endless_queues
 from distroute.negotiation.problem import ChoiceModel, Problem, Site
 from distroute.negotiation.route_sets import with_choice_model
 from distroute.negotiation.settings import NegotiateSettings
@@ -114,10 +115,10 @@ def read_problem(
 
     `route_store` is asked before any route is sought. It may give an executor to make and keep them in parts.
     """
-    if settings.peak:
-        raise InputError("peak: the negotiation has no departure times yet")
     network = read_network(scenario)
     roads = read_costs(scenario)
+    if settings.peak:
+        roads = queue_costs(scenario.table("links"), roads)
     sites = _read_sites(scenario, network, settings)
     notes: list[str] = []
     if (unit := scenario.layout.units.time) and f"{unit}s" != settings.time_unit:
@@ -194,6 +195,10 @@ def read_problem(
         mean_beta = float(np.mean(settings.beta_range)) if is_hidden else users.mean_beta()
         problem, changes = with_choice_model(problem, choice_model, mean_beta)
         notes += changes + replaced_by_choice_model(settings, problem.logit_scale)
+    if settings.peak:
+        peak = read_peak(settings.peak, settings.minute, costs, problem.routes, listed and listed.arrivals)
+        refuse_endless_queues(scenario.table("links"), costs, problem.routes, users.counts, peak)
+        problem = replace(problem, peak=peak)
     if not users.participation:
         notes.append("No user takes part, so all offers are zero.")
     elif settings.budget == 0:

@@ -43,6 +43,7 @@ class NegotiationResult(ResultWithFit):
         "hedged_objective",
         "published_objective",
         "travel_time",
+        "schedule_delay",
         "incentive_cost",
         "inequity",
         "max_envy",
@@ -99,6 +100,16 @@ class NegotiationResult(ResultWithFit):
     hedged_objective: float | None = None  # the mean of J over the views of `hedge`
     offer_step_share_kept: float | None = None  # of the net saving, if `offer_step` changed the offers
     given_offers: str | None = None  # the name of their table, if they were not negotiated
+    # In a peak only:
+    schedule_delay: float | None = None  # what arriving early or late costs, in travel time
+    baseline_schedule_delay: float | None = None
+    whole_cost: float | None = None  # with the travellers' tastes; only its change has a meaning
+    baseline_whole_cost: float | None = None
+    mean_delay: float | None = None  # a traveller's time above that of its route when empty
+    baseline_mean_delay: float | None = None
+    share_in_first_slot: float | None = None  # with or without the offers, whichever is more
+    share_in_last_slot: float | None = None
+    link_slots: pl.DataFrame | None = None
     # Under a radio only:
     simulated_seconds: float | None = None  # to agreement, from the first survey to the last
     survey_seconds: float | None = None  # the part of that which is not the rounds' own

@@ -10,6 +10,7 @@ from distroute.assignment.closing import GrownRoutes, add_quicker_routes, admiss
 from distroute.assignment.pruning import Pruning
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor
+from distroute.negotiation.peak.quickest import SlotTimes, add_routes_in_time
 from distroute.negotiation.problem import ChoiceModel, Problem
 from distroute.network.routes import RouteSet
 from distroute.network.stored_routes import map_parts
@@ -23,13 +24,14 @@ def with_quicker_routes(
     An added route gets the choice model's utility, or without one the mean of its pair's.
     """
     model = problem.choice_model
-    grown = add_quicker_routes(
-        problem.network,
-        problem.routes,
-        times,
-        admissible=model.admissible if model else None,
-        executor=executor,
-    )
+    admissible = model.admissible if model else None
+    if problem.peak:
+        timed = [SlotTimes.of(problem.peak, time) for time in np.atleast_2d(times)]
+        grown = add_routes_in_time(problem.network, problem.routes, timed, admissible)
+    else:
+        grown = add_quicker_routes(
+            problem.network, problem.routes, times, admissible=admissible, executor=executor
+        )
     if not grown.grew.any():
         return problem, grown
     if model:
@@ -40,9 +42,16 @@ def with_quicker_routes(
     return replace(problem, routes=grown.routes, route_utility=utility), grown
 
 
+def carried_offers(problem: Problem, grown: GrownRoutes, offers: Floats) -> Floats:
+    """On the `problem` of the grown set. An added route has no incentive, unless all must have the same."""
+    return problem.allowed(grown.carry(offers.reshape(-1, problem.slots)).ravel())
+
+
 def without_detours(problem: Problem, time: Floats, pruning: Pruning) -> Problem:
     """One pass of pruning at these link times. It is the same problem if no route is dropped."""
-    routes, kept = pruning.pruned(problem.routes, time)
+    routes, kept = pruning.pruned(
+        problem.routes, SlotTimes.of(problem.peak, time).of_routes if problem.peak else time
+    )
     if kept.all():
         return problem
     model = problem.choice_model

@@ -267,6 +267,11 @@ class NegotiateSettings(ResumableSettings):
         return copy
 
     @property
+    def views(self) -> int:
+        """The worlds that the offers must suit: the stated one, and one for each factor of a hedge."""
+        return 1 + len(self.hedge) + (len(self.peak.demand_hedge) if self.peak else 0)
+
+    @property
     def minute(self) -> float:
         """In the network's time unit."""
         return 1 / MINUTES_IN[self.time_unit]

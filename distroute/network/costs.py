@@ -34,6 +34,10 @@ class LinkCosts:
         time, cap, a, b = np.array(np.broadcast_arrays(free_flow_time, capacity, alpha, beta), dtype=float)
         return cls(time, cap, a, b, np.zeros_like(time), np.zeros((len(time), 0)))
 
+    @property
+    def size(self) -> int:
+        return len(self.capacity)
+
     def time(self, flow: Floats | float) -> Floats:
         total = self._total(flow)
         delay = self.alpha * (total / self.capacity) ** self.beta

@@ -11,6 +11,7 @@ from actors.protocols.link_admm import messages as kinds
 from actors.radio.hops import Hop
 from actors.users import Offer, Response
 from distroute.arrays import Floats, Ints
+from distroute.negotiation.peak.group_block import SlotGroupBlock, SlotState
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_block import (
     BlockState,
@@ -24,14 +25,16 @@ from distroute.negotiation.solvers.link_admm.group_block import (
 class Groups(GroupParty):
     """The groups of a block, with the gateway that sums their proposals onto links."""
 
-    state: BlockState
+    state: BlockState | SlotState
     # The coordinator's last message, kept until the users have answered.
     opening: OpeningPoint | None = None
     consensus: Consensus | None = None
 
-    def __init__(self, number: int, settings: NegotiateSettings, groups: GroupBlock, link_count: int):
+    def __init__(
+        self, number: int, settings: NegotiateSettings, groups: GroupBlock | SlotGroupBlock, link_count: int
+    ):
         super().__init__(number, settings, groups.block)
-        self._groups = groups
+        self._groups: Any = groups  # with the state of its own kind
         self._link_count = link_count
         self._down = self.add_channel("down", Hop(COORDINATOR, GROUPS, 0, 4), groups.block.pairs)
         self._up = self.add_channel("up", Hop(GROUPS, COORDINATOR, 3, 4), groups.block.pairs)
@@ -43,7 +46,7 @@ class Groups(GroupParty):
             case kinds.GroupOpening():
                 self.opening = _fields(OpeningPoint, message)
                 self.consensus = None
-                self.send(USERS, Offer(self.offer, self._groups.route_times(message.time), opening=True))
+                self.send(USERS, Offer(self.offer, self._groups.opening_question(self.opening), opening=True))
             case kinds.GroupConsensus():
                 self.consensus = _fields(Consensus, message)
                 self._step(self.consensus)

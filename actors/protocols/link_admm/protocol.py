@@ -16,8 +16,11 @@ from actors.protocols.link_admm.rsus import Rsus
 from distroute.arrays import Floats
 from distroute.errors import ProtocolError
 from distroute.negotiation.equilibrium.adjoint import Prices
+from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.equilibrium.objective import inequity_of
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
+from distroute.negotiation.peak.blocks import SlotBlock
+from distroute.negotiation.peak.group_block import SlotGroupBlock
 from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Programme
@@ -59,8 +62,11 @@ class LinkAdmm(Protocol):
 
     def __init__(self, setup: Setup):
         super().__init__(setup)
-        self._links = self.problem.network.link_count
-        self._is_matrix_free = self.problem.is_large and self._links > MOST_FACTORISED
+        self._links = self.problem.link_model.size
+        # A matrix over the cells of a peak would fill in.
+        self._is_matrix_free = bool(self.problem.peak) or (
+            self.problem.is_large and self._links > MOST_FACTORISED
+        )
         self._factorised: dict[str, Projection] = {}  # made from `matrices` when it is first needed
 
     @classmethod
@@ -83,11 +89,11 @@ class LinkAdmm(Protocol):
         )
         return [
             *(
-                self.group(n, self.settings, GroupBlock(block, programme), self._links)
+                self.group(n, self.settings, _group_block(block, programme), self._links)
                 for n, block in enumerate(self.blocks, 1)
             ),
             *(
-                self.rsu(n, self.settings, links, problem.costs, self.link_rsu)
+                self.rsu(n, self.settings, links, problem.view_links, self.link_rsu)
                 for n, links in enumerate(parts, 1)
             ),
         ]
@@ -145,7 +151,7 @@ class LinkAdmm(Protocol):
 
     def present_offers(self) -> Floats:
         self.send(GROUPS, kinds.OfferRequest())
-        offers = np.zeros(self.problem.routes.route_count)
+        offers = self.problem.no_offers()
         for block, answer in zip(self.blocks, self.exchange(), strict=True):
             offers[block.routes] = answer.offer
         return offers
@@ -153,7 +159,7 @@ class LinkAdmm(Protocol):
     def open_at(self, point: OfferEquilibrium, prices: Prices, parameters: RoundParameters) -> None:
         weights = prices.weights
         views = zip(point.flow, prices.curvature, strict=True)
-        steepness = np.array([flow_curvature(self.problem.costs, *view) for view in views])
+        steepness = np.array([flow_curvature(self.problem.link_model, *view) for view in views])
         reach = link_reach(point.flow, point.responses.potential_users(), point.sensitivity)
         to_groups = kinds.GroupOpening(
             time=point.time,
@@ -251,3 +257,7 @@ class LinkAdmm(Protocol):
         self.send(GROUPS, kinds.ProjectionRequest(vectors[..., :links], vectors[1, :, links:]))
         (products,) = self.exchange()
         return np.concatenate([products.links, [0 * products.sites, products.sites]], axis=2)
+
+
+def _group_block(block: PairBlock, programme: Programme) -> GroupBlock | SlotGroupBlock:
+    return SlotGroupBlock(block, programme) if isinstance(block, SlotBlock) else GroupBlock(block, programme)

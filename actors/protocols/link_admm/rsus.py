@@ -12,7 +12,6 @@ from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm import link_step
 from distroute.negotiation.solvers.link_admm.link_step import LinkState
-from distroute.network.costs import LinkCosts
 
 
 class Rsus(Party):
@@ -26,13 +25,12 @@ class Rsus(Party):
     stepped: Ints
 
     def __init__(
-        self, number: int, settings: NegotiateSettings, links: Ints, costs: LinkCosts, link_rsu: Ints
+        self, number: int, settings: NegotiateSettings, links: Ints, costs: link_step.Links, link_rsu: Ints
     ):
-        """`costs` and `link_rsu` are of the whole network."""
+        """`costs` and `link_rsu` are of the whole network, the first with the views side by side."""
         super().__init__(number, settings, links, work=len(links))
-        in_views = np.tile(links, 1 + len(settings.hedge))
-        self._costs = costs.take(in_views)
-        self._units, self._owner = np.unique(link_rsu[in_views], return_inverse=True)
+        self._costs = costs.take((len(link_rsu) * np.arange(settings.views)[:, None] + links).ravel())
+        self._units, self._owner = np.unique(np.tile(link_rsu[links], settings.views), return_inverse=True)
         owners = dict.fromkeys(
             ("price", "time", "metric", "proposed", "multiplier", "lagrangian", "curvature"), self._owner
         )

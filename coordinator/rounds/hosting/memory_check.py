@@ -25,6 +25,7 @@ _RADIO_BYTES_A_ROUTE = 70
 _ENTRY_BYTES = 16  # a link of a route: in the store, in its block and in the result
 _ROUTE_BYTES = 1200
 _LINK_BYTES = 12_000
+_PEAK_ENTRIES = 2  # what a link of an alternative takes, against one of a route
 _ENTRIES_A_ROOT_OF_LINKS = 0.2  # a route's length grows as the network's width
 
 
@@ -54,7 +55,13 @@ class RouteStore:
 
 def require_memory(problem: Problem, settings: NegotiateSettings, session: Session) -> None:
     routes = problem.routes
-    size = _Size(len(problem.users), routes.pair_count, routes.link_count, routes.route_count, routes.entries)
+    size = _Size(
+        users=len(problem.users),
+        pairs=routes.pair_count,
+        links=routes.link_count,
+        routes=routes.route_count * problem.slots,
+        entries=routes.entries * (_PEAK_ENTRIES * problem.slots * settings.views if problem.peak else 1),
+    )
     size.require_room(settings, session, problem.users.participation)
 
 
@@ -67,7 +74,7 @@ class _Size:
     entries: int
 
     def require_room(self, settings: NegotiateSettings, session: Session, participation: float) -> None:
-        views = 1 + len(settings.hedge)
+        views = settings.views
         each = _OWN_BYTES + _SEGMENT_BYTES * (participation < 1)
         each += _PRIVACY_BYTES * (settings.privacy_epsilon is not None)
         each += int(_RADIO_BYTES_A_ROUTE * views * self.routes / self.pairs) * bool(settings.radio)

@@ -19,11 +19,13 @@ from actors.users import UserBlock
 from distroute.arrays import Ints
 from distroute.executor import balanced_blocks
 from distroute.negotiation.equilibrium.blocks import PairBlock, pair_blocks
+from distroute.negotiation.peak.blocks import SlotBlock
+from distroute.negotiation.peak.users import shard_class
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import Runs, cut_runs
-from distroute.negotiation.users.shard import Shard, UserModel
+from distroute.negotiation.users.shard import UserModel
 
 SHARD_USERS = 2**19
 _USERS_A_GROUP_IS_WORTH = 200  # in time a round
@@ -53,6 +55,8 @@ class Placement:
     def of(cls, problem: Problem, settings: NegotiateSettings, user_model: UserModel, link_rsu: Ints) -> Self:
         singly = is_one_agent_a_party(problem, settings, link_rsu)
         blocks = pair_blocks(problem, np.arange(problem.routes.pair_count)[:, None] if singly else None)
+        if problem.peak:
+            blocks = [SlotBlock.of(block, problem.peak) for block in blocks]
         shards = _place_users(problem, blocks, settings, user_model, 1 if singly else SHARD_USERS)
         return cls(problem, settings, user_model, singly, blocks, shards)
 
@@ -108,7 +112,7 @@ class Placement:
         roles = (BLOCKS, GROUPS) if len(groups) == len(self.blocks) else (BLOCKS,)
         directory = Directory(
             links={party.address: party.links for party in parties},
-            link_count=self.problem.network.link_count,
+            link_count=self.problem.link_model.size,
             host=host,
             users=users_of,
             kinds={kind.kind: kind for kind in messages},
@@ -190,7 +194,7 @@ def _place_users(
     shards = []
     for index, block in enumerate(blocks):
         for part, (rows, runs) in enumerate(cut_runs(Runs(users.start[block.pairs], block.sizes), size), 1):
-            shard = Shard(
+            shard = shard_class(user_model)(
                 runs=runs,
                 load=users.loader(runs),
                 load_routes=partial(block.route_terms, rows),

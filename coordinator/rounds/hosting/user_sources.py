@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from coordinator.session import open_session
-from distroute.arrays import Flags, Floats, Ints
+from distroute.arrays import Ints
 from distroute.errors import DistrouteError
 from distroute.io.network_reader import read_network
 from distroute.io.scenario import Scenario
 from distroute.negotiation.reading import ListedUsers, read_users
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.users.population import Loader, Population, Runs
+from distroute.negotiation.users.population import Loader, Population, Runs, UserData
 
 _PIECE = 2**20  # users in one object of Ray's store
 
@@ -83,23 +83,20 @@ def _read(source: Scenario, settings: NegotiateSettings) -> tuple[Any, Any]:
         ),
     )
     figures = users.participation, users.mean_beta(), users.digest()
-    return (listed._replace(users=Population(users.start), notes=notes), figures), (
-        users.beta,
-        users.participates,
-    )
+    return (listed._replace(users=Population(users.start), notes=notes), figures), users.in_memory.data
 
 
-def _piece(whole: tuple[Floats, Flags], first: int) -> tuple[Floats, Flags]:
-    return whole[0][first : first + _PIECE], whole[1][first : first + _PIECE]
+def _piece(whole: UserData, first: int) -> UserData:
+    return tuple(values[first : first + _PIECE] for values in whole)
 
 
-def _fetch(pieces: list[Any], runs: Runs) -> tuple[Floats, Flags]:
+def _fetch(pieces: list[Any], runs: Runs) -> UserData:
     import ray
 
     numbers = runs.numbers
     cuts = np.searchsorted(numbers, _PIECE * np.arange(1, len(pieces)))
     parts = [
-        (beta[own % _PIECE], inside[own % _PIECE])
-        for (beta, inside), own in zip(ray.get(pieces), np.split(numbers, cuts), strict=True)
+        [values[own % _PIECE] for values in piece]
+        for piece, own in zip(ray.get(pieces), np.split(numbers, cuts), strict=True)
     ]
-    return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))

@@ -187,6 +187,9 @@ class NetworkResponse:
     def paid_route_flows(self) -> list[Floats]:
         return self.blocks.each(BlockResponse.paid_route_flow)
 
+    def link_prices(self, costs: LinkCosts, flow: Floats, weights: Weights, accuracy: float) -> Floats:
+        return link_prices(costs, flow, self, weights, accuracy)
+
 
 def link_prices(
     costs: LinkCosts, flow: Floats, responses: NetworkResponse, weights: Weights, accuracy: float = EXACT
@@ -226,13 +229,13 @@ def exact_prices(
     accuracy: float = EXACT,
 ) -> Prices:
     """The prices at the equilibrium `flow`. `slack` is what is left of the budget, if there is one."""
-    price = link_prices(costs, flow, responses, weights, accuracy)
+    price = responses.link_prices(costs, flow, weights, accuracy)
     multiplier = 0.0
     gain, slope = responses.stationarity(weights, price, scales)
     if slack is not None and slope < 0:
         # The gradient is linear in the multiplier. Under the right one, scaling all offers gains nothing.
         unit = float(weights.money[0])
-        dearer = link_prices(costs, flow, responses, with_budget(weights, unit), accuracy)
+        dearer = responses.link_prices(costs, flow, with_budget(weights, unit), accuracy)
         rise = responses.stationarity(with_budget(weights, unit), dearer, scales)[1] - slope
         share = -slope / rise if rise > 0 else 0.0
         fitted = price + share * (dearer - price)

@@ -163,10 +163,10 @@ def pair_blocks(problem: Problem, cuts: Iterable[Ints] | None = None) -> list[Pa
     routes = problem.routes
     source = RouteSource(
         parts=parts_of(routes),
-        link_count=routes.link_count,
+        link_count=problem.link_model.size,
         link_length=problem.link_length,
         path_size=problem.path_size,
-        free_flow_time=problem.costs.time(0.0),
+        free_flow_time=problem.link_model.time(0.0),
     )
     counts = problem.users.counts
     has_utility = problem.route_utility.any()

@@ -33,10 +33,10 @@ class MeanObjective:
     @property
     def unit(self) -> float:
         """The first view's travel time that is worth a whole unit of the mean."""
-        return len(self.views) * (self.views[0].baseline.travel_time or 1.0)
+        return len(self.views) * (self.views[0].baseline.spent or 1.0)
 
     def weights(self, site_moments: Floats) -> Weights:
-        spent = np.array([view.baseline.travel_time or 1.0 for view in self.views])
+        spent = np.array([view.baseline.spent or 1.0 for view in self.views])
         money = np.array([1 / view.value_of_time for view in self.views])
         equity = np.array([view.time_per_inequity for view in self.views])
         users, time = site_moments[..., 0], site_moments[..., 1]

@@ -13,6 +13,8 @@ import numpy as np
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.adjoint import BlockResponse, NetworkResponse
 from distroute.negotiation.equilibrium.blocks import PairBlock
+from distroute.negotiation.peak.blocks import SlotBlock
+from distroute.negotiation.peak.survey import SlotSurvey
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.users.responses import Sums, sum_responses
 from distroute.negotiation.users.views import ResponseSums, as_rows, by_view, utility_terms
@@ -89,12 +91,21 @@ def _typical_users(sums: Floats) -> tuple[Floats, Floats]:
     return size, np.maximum(by_time / np.maximum(overlap, 1e-300), 1e-6)
 
 
+def block_survey(block: PairBlock, offer: Floats, scales: Floats) -> Any:
+    """A `BlockSurvey`, or its like for a peak."""
+    return (
+        SlotSurvey(block, offer, scales)
+        if isinstance(block, SlotBlock)
+        else BlockSurvey(block, offer, scales)
+    )
+
+
 class LocalSurvey:
     """The blocks are in this process, and reach their users through `query`."""
 
     def __init__(self, problem: Problem, blocks: Sequence[PairBlock], offers: Floats, query: Query):
         self.offers = offers
-        self._blocks = [BlockSurvey(block, offers[block.routes], problem.view_scales) for block in blocks]
+        self._blocks = [block_survey(block, offers[block.routes], problem.view_scales) for block in blocks]
         self._query = query
 
     def load(self, link_time: Floats) -> Loaded:

@@ -9,6 +9,7 @@ from distroute.arrays import Ints
 from distroute.io.network_frames import link_frame
 from distroute.negotiation.baseline import baseline_warnings
 from distroute.negotiation.evaluation.outcome import Outcome, share_saved_net
+from distroute.negotiation.peak.figures import link_slots, peak_figures, peak_warnings, whole_links
 from distroute.negotiation.problem import Objective
 from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
 
@@ -18,19 +19,22 @@ _MOST_WITH_A_QUICKER_ROUTE = 0.005
 def outcome_figures(outcome: Outcome, settings: NegotiateSettings) -> dict[str, Any]:
     problem, before, after = outcome.problem, outcome.before.costs, outcome.after.costs
     objective = Objective(before, problem.value_of_time, problem.equity_weight)
-    saved, paid = before.travel_time - after.travel_time, after.incentive_cost
+    saved, paid = before.spent - after.spent, after.incentive_cost
     hours = saved * MINUTES_IN[settings.time_unit] / 60
     return {
-        "share_saved": saved / before.travel_time if before.travel_time else 0.0,
+        "share_saved": saved / before.spent if before.spent else 0.0,
         "share_saved_net": share_saved_net(before, after, problem.value_of_time),
-        "share_saved_by_relief": _relief(outcome) / before.travel_time if before.travel_time else 0.0,
+        "share_saved_by_relief": _relief(outcome) / before.spent if before.spent else 0.0,
         "baseline_excess_time": _baseline_excess(outcome) / len(problem.users),
         "cost_per_hour_saved": paid / hours if hours > 0 else None,
         "windfall_share": outcome.windfall / paid if paid else None,
         "share_worse_off": outcome.worse_off / len(problem.users),
         "objective": objective(after),
         "baseline_objective": objective(before),
-        **vars(after),
+        "travel_time": after.travel_time,
+        "incentive_cost": paid,
+        "inequity": after.inequity,
+        **(peak_figures(outcome) if problem.peak else {}),
         "baseline_travel_time": before.travel_time,
         "baseline_inequity": before.inequity,
         "least_incentive": outcome.least_incentive,
@@ -43,34 +47,46 @@ def outcome_figures(outcome: Outcome, settings: NegotiateSettings) -> dict[str, 
 
 def _relief(outcome: Outcome) -> float:
     """sum_p h_p (baseline t_p - t_p): the time that quicker roads save the flows under the offers."""
+    if outcome.problem.peak:  # a trip meets other cells than it did
+        return float(outcome.after.route_flow @ (outcome.before.route_time - outcome.after.route_time))
     return float(outcome.after.link_flow @ (outcome.before.link_time - outcome.after.link_time))
 
 
 def _baseline_excess(outcome: Outcome) -> float:
     """The time that all travellers spend above their pair's quickest route."""
     routes = outcome.problem.routes
-    time = outcome.before.route_time
+    time = outcome.before.route_time.reshape(routes.route_count, -1)
     quickest = np.minimum.reduceat(time, routes.pair_start[:-1])
-    return float(outcome.before.route_flow @ (time - quickest[routes.pair]))
+    return float(outcome.before.route_flow @ (time - quickest[routes.pair]).ravel())
 
 
 def outcome_tables(outcome: Outcome, link_rsu: Ints) -> dict[str, Any]:
     """Those that do not grow with the routes or the users."""
-    problem = outcome.problem
-    before, after = outcome.states
     return {
-        "link_flows": link_frame(
-            problem.network,
-            flow=after.link_flow,
-            time=after.link_time,
-            baseline_flow=before.link_flow,
-            baseline_time=before.link_time,
-            rsu=link_rsu + 1,
-            total_flow=after.link_flow + problem.costs.background,
-            baseline_total_flow=before.link_flow + problem.costs.background,
-        ),
+        "link_flows": _link_table(outcome, link_rsu),
+        "link_slots": link_slots(outcome) if outcome.problem.peak else None,
         "site_groups": _site_table(outcome),
     }
+
+
+def _link_table(outcome: Outcome, link_rsu: Ints) -> pl.DataFrame:
+    problem = outcome.problem
+    by_link = [(state.link_flow, state.link_time) for state in outcome.states]
+    background = problem.costs.background
+    if peak := problem.peak:
+        by_link = [whole_links(peak, flow, time) for flow, time in by_link]
+        background = background * peak.slots * peak.slot_minutes / 60
+    (baseline_flow, baseline_time), (flow, time) = by_link
+    return link_frame(
+        problem.network,
+        flow=flow,
+        time=time,
+        baseline_flow=baseline_flow,
+        baseline_time=baseline_time,
+        rsu=link_rsu + 1,
+        total_flow=flow + background,
+        baseline_total_flow=baseline_flow + background,
+    )
 
 
 def outcome_warnings(
@@ -90,6 +106,8 @@ def outcome_warnings(
             f"{', which is a loss' if left < 0 else ''}.{mend}"
         )
     warnings += baseline_warnings(figures, settings, closes)
+    if outcome.problem.peak:
+        warnings += peak_warnings(outcome, figures)
     if outcome.clipped:
         warnings.append(
             f"{outcome.clipped:,} users have a beta outside beta_range, to which privacy_epsilon clips it; "
@@ -110,7 +128,7 @@ def gain_warnings(
     if not (outcome.personal or outcome.after.conditions.offer.any()):
         hint = "" if falls_back_to_zero else " A protocol's result is what its groups leave in `offer`."
         return [f"No offers were found that beat the baseline, so all are zero.{hint}"]
-    if outcome.problem.hedge or figures["objective"] <= figures["baseline_objective"] + 1e-9:
+    if outcome.problem.is_hedged or figures["objective"] <= figures["baseline_objective"] + 1e-9:
         return []
     cause = f": the protocol lowers {minimises}, and not the real one" if minimises else ""
     return [

@@ -1,12 +1,12 @@
 """The outcome of offers, added up from the shards: flows, costs, the guarantees, and who gains."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Floats, Ints, owners
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.audit import Offers, audit, failed_guarantees, user_cells
 from distroute.negotiation.evaluation.distribution import Histogram, bin_count
@@ -15,6 +15,7 @@ from distroute.negotiation.evaluation.shard_sums import (
     Conditions,
     ShardSums,
     UserChoices,
+    longest_trip,
     shard_sums,
     site_pairs,
 )
@@ -70,8 +71,8 @@ class Outcome:
 
 
 def share_saved_net(before: Costs, after: Costs, value_of_time: float) -> float:
-    saved = before.travel_time - after.travel_time - after.incentive_cost / value_of_time
-    return saved / before.travel_time if before.travel_time else 0.0
+    saved = before.spent - after.spent + (before.tastes - after.tastes) - after.incentive_cost / value_of_time
+    return saved / before.spent if before.spent else 0.0
 
 
 def evaluate(
@@ -102,10 +103,15 @@ def evaluate(
     # Far above capacity the flows that users make differ from the solver's, and their times must be found.
     for _ in range(2 if any(its.correction.any() for its in conditions) else 1):
         bins = _site_bins(problem, conditions)
+        if problem.peak:  # schedule delay adds to the routes' times
+            longest = visit(longest_trip, lambda number: arguments(number)[:2])
+            high = max(value for _, value in longest)
+            bins = [(low, high, count) for low, _, count in bins]
         sums = _added(problem, shards, visit(shard_sums, arguments))
-        link_flow = [problem.routes.onto_links(flow) for flow in sums.flow]
-        link_time = [problem.costs.time(flow) for flow in link_flow]
-        route_time = [problem.routes.along(time) for time in link_time]
+        met = (problem.incidence_at(point.time[0]) for point in (before, after))
+        link_flow = [incidence.onto_links(flow) for incidence, flow in zip(met, sums.flow, strict=True)]
+        link_time = [problem.link_model.time(flow) for flow in link_flow]
+        route_time = [problem.incidence_at(time).along(time) for time in link_time]
         conditions = [
             its._replace(caused_time=time) for its, time in zip(conditions, route_time, strict=True)
         ]
@@ -114,6 +120,9 @@ def evaluate(
         times = {site: times for (its, site), times in sorted(sums.site_times.items()) if its == state}
         travel_time, paid = float(sums.flow[state] @ route_time[state]), float(state * sums.paid.sum())
         costs = Costs(travel_time, paid, _inequity(problem, times))
+        if problem.peak:
+            spent, whole = sums.peak_costs[state].tolist()
+            costs = replace(costs, schedule_delay=spent - travel_time, tastes=whole - spent)
         by_link = link_flow[state], link_time[state]
         return TrafficState(conditions[state], costs, *by_link, sums.flow[state], route_time[state], times)
 
@@ -135,11 +144,11 @@ def evaluate(
 
 def _conditions(problem: Problem, point: OfferEquilibrium) -> Conditions:
     state = point.equilibrium
-    along = problem.routes.along
+    along = problem.incidence_at(state.time).along
     return Conditions(
         offer=point.offers,
         time=along(state.time),
-        caused_time=along(problem.costs.time(state.flow)),
+        caused_time=along(problem.link_model.time(state.flow)),
         correction=np.zeros(len(point.offers)) if state.correction is None else along(state.correction),
     )
 
@@ -148,7 +157,7 @@ def _site_bins(problem: Problem, conditions: Sequence[Conditions]) -> list[tuple
     """If no site group has members, all users are taken as one further group, for the report."""
     bins = []
     for pairs in site_pairs(problem.membership)[: len(problem.sites) + (not problem.membership.nnz)]:
-        times = np.array([its.caused_time[pairs[problem.routes.pair]] for its in conditions])
+        times = np.array([its.caused_time[pairs[owners(problem.offer_start)]] for its in conditions])
         low, high = (times.min(), times.max()) if pairs.any() else (0.0, 0.0)
         bins.append((low, high, bin_count(problem.users.counts[pairs].sum())))
     return bins
@@ -158,10 +167,8 @@ def _added(
     problem: Problem, shards: Sequence[tuple[Ints, Runs]], parts: Iterable[tuple[int, ShardSums]]
 ) -> ShardSums:
     """Histograms are large and add exactly, so they are added as they come; the rest in the shards' order."""
-    total, kept = (
-        ShardSums(np.zeros((2, problem.routes.route_count)), np.zeros(problem.routes.route_count), {}),
-        {},
-    )
+    total = ShardSums(np.array([problem.no_offers()] * 2), problem.no_offers(), {})
+    kept = {}
     for number, part in parts:
         for key in list(part.site_times):
             times = part.site_times.pop(key)
@@ -171,6 +178,7 @@ def _added(
         part = kept[number]
         total.flow[:, routes] += part.flow
         total.paid[routes] += part.paid
+        total.peak_costs += part.peak_costs
         total.windfall += part.windfall
         total.worse_off += part.worse_off
         total.by_group = total.by_group + part.by_group

@@ -14,6 +14,8 @@ from distroute.io.network_frames import NetworkLabels
 from distroute.io.offer_frames import offer_frames
 from distroute.io.tables.in_parts import write_in_parts
 from distroute.negotiation.evaluation.outcome import Outcome
+from distroute.negotiation.peak.figures import in_slots
+from distroute.negotiation.peak.schedule import Peak
 from distroute.network.routes import RouteSet
 from distroute.network.stored_routes import parts_of
 
@@ -28,11 +30,13 @@ class RouteRange(NamedTuple):
     payments: Floats
     offers: Floats | None  # None if they are personal
     utility: Floats | None  # as given
+    peak: Peak | None  # then `columns`, `payments` and `offers` are by route and slot
 
     def frames(self) -> dict[str, pl.DataFrame]:
         """`route_flows`, `pair_offers` unless the offers are personal, and last the scenario's `routes`."""
         routes = self.labels.route_frame(self.routes, self.first)
-        tables = offer_frames(routes.with_columns(**self.columns), self.payments, self.offers)
+        rows = in_slots(routes, self.peak) if self.peak else routes
+        tables = offer_frames(rows.with_columns(**self.columns), self.payments, self.offers)
         return tables | {
             "routes": routes if self.utility is None else routes.with_columns(utility=self.utility)
         }
@@ -74,7 +78,8 @@ class RouteTables:
         for part in parts_of(problem.routes):
             routes = part.routes.get().take(slice(1)) if sample else part.routes.get()
             first = int(problem.routes.pair_start[part.pairs.start])
-            own = slice(first, first + routes.route_count)
+            end = first + routes.route_count
+            own = slice(first * problem.slots, end * problem.slots)
             columns = {
                 "flow": after.route_flow[own],
                 "time": after.route_time[own],
@@ -89,7 +94,8 @@ class RouteTables:
                 columns=columns,
                 payments=outcome.route_paid[own],
                 offers=None if outcome.personal else after.conditions.offer[own],
-                utility=problem.route_utility[own] if has_utility else None,
+                utility=problem.route_utility[first:end] if has_utility else None,
+                peak=problem.peak,
             )
 
 

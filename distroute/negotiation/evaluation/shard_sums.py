@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.evaluation.distribution import Histogram
 from distroute.negotiation.evaluation.groups import Members
+from distroute.negotiation.peak.users import SlotShard
 from distroute.negotiation.users.behaviour import probabilities
 from distroute.negotiation.users.responses import sum_by_pair
 from distroute.negotiation.users.shard import Batch, Shard
@@ -46,6 +47,8 @@ class ShardSums:
     logit_error: float = 0.0
     clipped: int = 0  # users whose beta is outside the range of the privacy mechanism
     by_group: Floats = field(default_factory=lambda: np.zeros((4, 1)))  # see `Members.sums`
+    # In a peak, (2, 2): for the baseline and the offers, the time with schedule delay, and the whole cost.
+    peak_costs: Floats = field(default_factory=lambda: np.zeros((2, 2)))
 
 
 def site_pairs(membership: csr_array) -> Flags:
@@ -54,7 +57,7 @@ def site_pairs(membership: csr_array) -> Flags:
 
 
 def choices(shard: Shard, batch: Batch, conditions: Conditions) -> UserChoices:
-    behaviour, time = batch.behaviour, batch.each(conditions.time)
+    behaviour, time = batch.behaviour, batch.experienced(conditions.time)
     incentive = batch.each(conditions.offer) * shard.participates[batch.users, None]
     if not shard.user_model.is_logit:
         return UserChoices(probabilities(behaviour.choose, incentive, time), incentive)
@@ -84,7 +87,7 @@ def shard_sums(
         chosen, incentive = (
             (cells[batch.users] for cells in personal) if personal else choices(shard, batch, after)
         )
-        old_time, time = batch.each(before.caused_time), batch.each(after.caused_time)
+        old_time, time = batch.experienced(before.caused_time), batch.experienced(after.caused_time)
         for state, (shares, met) in enumerate(((unpaid, old_time), (chosen, time))):
             sums.flow[state, batch.rows] += sum_by_pair(batch.start, shares)
             trip_time[state, batch.users] = np.einsum("up,up->u", shares, met)
@@ -96,6 +99,12 @@ def shard_sums(
         is_worse_off[batch.users] = logsum < old_logsum - behaviour.scale * least_loss
         if members:
             paid[batch.users] = np.einsum("up,up->u", chosen, incentive)
+        if shard.user_model.peak:
+            # C = (payments - L / logit_scale) / beta
+            money = np.array([-old_logsum, -logsum]) / behaviour.scale
+            money[1] += np.einsum("up,up->u", chosen, incentive)
+            costs = trip_time[:, batch.users], money / behaviour.beta[:, 0]
+            sums.peak_costs += np.sum(costs, axis=2).T
         sums.least_incentive = min(sums.least_incentive, float(incentive.min()))
         sums.logit_error = max(sums.logit_error, float(np.abs(again - chosen).max()))
     sums.worse_off = int(is_worse_off.sum())
@@ -110,3 +119,9 @@ def shard_sums(
     if privacy := shard.user_model.privacy:
         sums.clipped = int((np.clip(shard.beta, *privacy.beta_range) != shard.beta).sum())
     return sums
+
+
+def longest_trip(shard: Shard, *states: Conditions) -> float:
+    """In a peak: the most that one of the users expects, with schedule delay."""
+    assert isinstance(shard, SlotShard)
+    return max(float(shard.trip_times(state.offer, state.time).max()) for state in states)

@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import polars as pl
@@ -13,12 +13,14 @@ from scipy.sparse import csr_array
 
 from distroute.arrays import Floats, Ints, members, offsets, owners
 from distroute.executor import Executor
+from distroute.io.clock import DAY, clock_column
 from distroute.io.network_frames import node_labels, route_labels
 from distroute.io.tables.column_names import key
 from distroute.io.tables.in_parts import write_in_parts
 from distroute.negotiation.evaluation.audit import Offers, user_cells
 from distroute.negotiation.evaluation.outcome import Outcome
 from distroute.negotiation.evaluation.shard_sums import Conditions, choices
+from distroute.negotiation.peak.users import SlotShard, shard_class
 from distroute.negotiation.users.population import Runs, Users, cut_runs
 from distroute.negotiation.users.shard import Shard, UserModel
 
@@ -42,26 +44,42 @@ class UserRange(NamedTuple):
     group: pl.Series | None  # of each user, under `by`
 
     def cells(self, users: Users) -> Offers:
-        """A cell for each user and route."""
+        """A cell for each user and route. In a peak it sums the slots, and has their mean incentive."""
         if self.personal:
             return self.personal
         widths = np.diff(self.pair_start)
         first_cell = offsets(widths[owners(users.start)])
         preference, incentive = np.empty((2, first_cell[-1]))
+        for own, shard, conditions in self._shards(users):
+            for batch in shard.batches(self.user_model.scales[0]):
+                chosen, paid = choices(shard, batch, conditions)
+                if peak := self.user_model.peak:
+                    chosen, paid = (
+                        its.reshape(len(its), -1, peak.slots).sum(axis=2) for its in (chosen, chosen * paid)
+                    )
+                    paid /= np.maximum(chosen, 1e-300)
+                cells = first_cell[own[batch.users], None] + np.arange(chosen.shape[1])
+                preference[cells] = chosen
+                incentive[cells] = paid
+        return Offers(preference, incentive)
+
+    def _shards(self, users: Users) -> Iterator[tuple[Ints, Shard, Conditions]]:
+        """The pairs with equally many routes: their users' places, those users, and what they meet."""
+        widths = np.diff(self.pair_start)
+        slots = self.user_model.peak.slots if self.user_model.peak else 1
         for width in np.unique(widths):
             pairs = np.flatnonzero(widths == width)
-            routes, own = members(self.pair_start, pairs).reshape(-1, width), members(users.start, pairs)
-            runs, loader = (
-                Runs(*(its[pairs] for its in self.runs)),
-                users.loader(Runs(users.start[pairs], users.counts[pairs])),
+            places = members(self.pair_start * slots, pairs).reshape(len(pairs), -1)
+            shard = shard_class(self.user_model)(
+                runs=Runs(*(its[pairs] for its in self.runs)),
+                load=users.loader(Runs(users.start[pairs], users.counts[pairs])),
+                load_routes=partial(
+                    copy, (self.fixed_utility[places // slots], self.free_flow_time[places // slots])
+                ),
+                membership=csr_array((0, len(pairs))),
+                user_model=self.user_model,
             )
-            route_terms = partial(copy, (self.fixed_utility[routes], self.free_flow_time[routes]))
-            shard = Shard(runs, loader, route_terms, csr_array((0, len(pairs))), self.user_model)
-            conditions = self.conditions.at(routes)
-            for batch in shard.batches(self.user_model.scales[0]):
-                cells = first_cell[own[batch.users], None] + np.arange(width)
-                preference[cells], incentive[cells] = choices(shard, batch, conditions)
-        return Offers(preference, incentive)
+            yield members(users.start, pairs), shard, self.conditions.at(places)
 
     def offer_frame(self, users: Users) -> pl.DataFrame:
         pair, cells = owners(users.start), self.cells(users)
@@ -75,13 +93,24 @@ class UserRange(NamedTuple):
     def user_frame(self, users: Users) -> pl.DataFrame:
         pair = owners(users.start)
         ends = {"origin": self.origins.gather(pair), "destination": self.destinations.gather(pair)}
-        some = {"participates": users.participates} if self.user_model.segments > 1 else {}
+        some: dict[str, Any] = {"participates": users.participates} if self.user_model.segments > 1 else {}
+        if (peak := self.user_model.peak) and users.arrival is not None:
+            arrival = peak.on_this_day(users.arrival)
+            some["arrival_time"] = clock_column(
+                np.where(arrival < 0, arrival + DAY, arrival), with_seconds=True
+            )
         frame = pl.DataFrame({"user_id": users.ids, **ends, "alpha": users.alpha, "beta": users.beta, **some})
         is_new = self.group is not None and key(self.group.name) not in map(key, frame.columns)
         return frame.with_columns(self.group) if is_new else frame
 
     def trip_times(self) -> Floats:
         users = self.take()
+        if self.user_model.peak:
+            times = np.empty(len(users))
+            for own, shard, conditions in self._shards(users):
+                assert isinstance(shard, SlotShard)
+                times[own] = shard.trip_times(conditions.offer, conditions.time)
+            return times
         pair = owners(users.start)
         spent = self.cells(users).preference * self.conditions.caused_time[members(self.pair_start, pair)]
         return np.add.reduceat(spent, offsets(np.diff(self.pair_start)[pair])[:-1])
@@ -129,7 +158,9 @@ class UserTables:
                 ends[1][pairs],
                 problem.fixed_utility[own],
                 free_flow[own],
-                Conditions(*(values[own] for values in conditions)),
+                Conditions(
+                    *(values[own.start * problem.slots : own.stop * problem.slots] for values in conditions)
+                ),
                 outcome.user_model,
                 personal and Offers(personal.preference[cells], personal.incentive[cells]),
                 outcome.groups.labels(runs) if outcome.groups else None,

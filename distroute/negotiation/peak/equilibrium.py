@@ -13,11 +13,14 @@ import numpy as np
 from distroute.arrays import Floats
 from distroute.negotiation.peak.queues import QueueJacobian, QueueLinks
 
-_SECANTS = 12
-_INNER_ACCURACY, _MOST_PRODUCTS = 0.1, 60
-_MOST_STEPS, _MOST_STAGE_STEPS = 150, 25
-_HALVINGS = 6
-_STAGE_ERROR = 0.01  # of the flows, at which the demand is raised further
+_SECANTS = 6
+_ROUGH, _FINE = 0.1, 0.01  # the accuracy of a solve with the groups' Jacobian, and with the exact one
+_MOST_PRODUCTS = 60
+_MOST_STEPS, _MOST_STAGE_STEPS, _MOST_STAGES = 400, 25, 120
+_COLD_PACE, _WARM_PACE, _FULL_PACE = 0.2, 4.0, 1e3
+_HALVINGS = 8
+_DIFFERENCE = 1e-8  # the step of a finite difference, against the flows
+_STAGE_ERROR = 0.002  # of the largest flow, at which the demand is raised further
 _LEAST_STAGE = 1e-3  # of the demand
 
 
@@ -39,34 +42,30 @@ class Demand(Protocol):
 
 class Found(NamedTuple):
     flow: Floats
-    residual: float  # the largest gap between a cell's flow and the users' answer, in users
-    steps: int
+    residual: float  # the largest gap between a cell's flow and the users' answer, as time to serve it
 
 
 class Secants:
-    """The last few moves, and the changes that they made in the function whose root is sought."""
+    """The last few moves, and the changes that they made in the function F whose root is sought."""
 
     def __init__(self) -> None:
         self._moves: list[Floats] = []
         self._changes: list[Floats] = []
 
-    def __bool__(self) -> bool:
-        return bool(self._moves)
-
     def add(self, move: Floats, change: Floats) -> None:
-        if size := norm(change):
-            self._moves = [*self._moves, move / size][-_SECANTS:]
-            self._changes = [*self._changes, change / size][-_SECANTS:]
+        self._moves = [*self._moves, move][-_SECANTS:]
+        self._changes = [*self._changes, change][-_SECANTS:]
 
-    def step(self, value: Floats, solve: Callable[[Floats], Floats]) -> Floats:
-        """Toward the root: by the secants as far as they explain the `value`, and by `solve` for the rest."""
+    def step(self, value: Floats, solve: Callable[[Floats], Floats], pace: float = np.inf) -> Floats:
+        """Solve (F' + I / pace) step = -value: by the secants as far as they reach, and then by `solve`."""
         if not self._moves:
             return -solve(value)
-        changes = np.array(self._changes)
-        gram = np.einsum("ic,jc->ij", changes, changes) + 1e-10 * np.eye(len(changes))
+        moves = np.array(self._moves)
+        changes = np.array(self._changes) + moves / pace
+        gram = np.einsum("ic,jc->ij", changes, changes)
+        gram += np.diag(1e-10 * gram.diagonal() + 1e-300)
         weights = np.linalg.solve(gram, np.einsum("ic,c->i", changes, value))
-        rest = value - np.einsum("i,ic->c", weights, changes)
-        return -np.einsum("i,ic->c", weights, np.array(self._moves)) - solve(rest)
+        return -np.einsum("i,ic->c", weights, moves) - solve(value - np.einsum("i,ic->c", weights, changes))
 
 
 def norm(values: Floats) -> float:
@@ -100,30 +99,12 @@ def gmres(product: Callable[[Floats], Floats], right: Floats, accuracy: float) -
 
 
 def find_flows(links: QueueLinks, demand: Demand, start: Floats | None, tolerance: float) -> Found:
-    """Solve x = load(y(x)) from `start`. Without one, or if that fails, the demand is raised in stages.
+    """Solve x = load(y(x)), from `start` or from empty roads. The caller must check the residual.
 
-    The caller must check the residual. The last `load` is at the times of the flows that are returned.
+    The last `load` is at the times of the flows that are returned.
     """
-    steps = 0
-    if start is not None:
-        found = _newton(links, demand, start, 1.0, tolerance, _MOST_STEPS)
-        if found.residual <= tolerance:
-            return found
-        steps = found.steps
-    flow, reached, stage = np.zeros(links.size), 0.0, 0.5
-    while reached < 1 and stage > _LEAST_STAGE:
-        share = min(reached + stage, 1.0)
-        guess = flow if reached else share * demand.load(links.time(flow))
-        rough = max(_STAGE_ERROR * guess.max(), tolerance)
-        found = _newton(links, demand, guess, share, rough, _MOST_STAGE_STEPS)
-        steps += found.steps
-        if found.residual <= rough:
-            flow, reached = found.flow, share
-            stage *= 1.5 if found.steps <= _MOST_STAGE_STEPS // 4 else 1.0
-        else:
-            stage = (share - reached) / 3
-    found = _newton(links, demand, flow, 1.0, tolerance, _MOST_STEPS)
-    return found._replace(steps=steps + found.steps)
+    found = _settle(links, demand, start, tolerance)
+    return found if found.residual <= tolerance else _raise_demand(links, demand, tolerance)
 
 
 def flows_near(links: QueueLinks, demand: Demand, time: Floats) -> Floats:
@@ -153,7 +134,7 @@ def find_prices(
             price = jacobian.relieved_transposed(values, diagonal)
             return price + jacobian.transposed(demand.transposed_diversion(price))
 
-        return jacobian.relieved_transposed(gmres(product, right, _INNER_ACCURACY), diagonal)
+        return jacobian.relieved_transposed(gmres(product, right, _ROUGH), diagonal)
 
     price, gap = start, start - jacobian.transposed(time_gradient(start))
     for _ in range(_MOST_STAGE_STEPS):
@@ -166,6 +147,10 @@ def find_prices(
     return price
 
 
+def _residual(links: QueueLinks, gap: Floats) -> float:
+    return float((np.abs(gap).reshape(-1, links.cells).max(axis=1) * links.headway).max())
+
+
 def _solve_flows(jacobian: QueueJacobian, demand: Demand, share: float, right: Floats) -> Floats:
     """Roughly solve (I + share S J) v = right."""
     diagonal = share * demand.diagonal()
@@ -174,36 +159,86 @@ def _solve_flows(jacobian: QueueJacobian, demand: Demand, share: float, right: F
         change = jacobian.relieved(values, diagonal)
         return change + share * demand.diversion(jacobian.product(change))
 
-    return jacobian.relieved(gmres(product, right, _INNER_ACCURACY), diagonal)
+    return jacobian.relieved(gmres(product, right, _ROUGH), diagonal)
 
 
-def _newton(
-    links: QueueLinks, demand: Demand, flow: Floats, share: float, tolerance: float, most: int
-) -> Found:
-    """Damped steps on x - share load(y(x)) = 0."""
+def _settle(links: QueueLinks, demand: Demand, start: Floats | None, tolerance: float) -> Found:
+    """Follow dx/dt = load(y(x)) - x by implicit Euler steps, which lengthen into Newton's.
+
+    This is pseudo-transient continuation (Kelley and Keyes, 1998). Unlike a line search it lets the gap
+    grow on the way, and so is not caught where a queue begins or ends.
+    """
+    flow = np.zeros(links.size) if start is None else start
+    pace = _COLD_PACE if start is None else _WARM_PACE
+    gap, secants = flow - demand.load(links.time(flow)), Secants()
+
+    def solve(right: Floats) -> Floats:
+        # (I + S J + I / pace) v = right
+        share = pace / (1 + pace)
+        return share * _solve_flows(links.jacobian(flow), demand, share, right)
+
+    for _ in range(_MOST_STEPS):
+        if not _residual(links, gap) > tolerance:
+            break
+        move = secants.step(gap, solve, pace)
+        new_gap = flow + move - demand.load(links.time(flow + move))
+        error = norm(new_gap + move / pace) / norm(gap)  # of the gap that the step expected
+        if error < 1:
+            secants.add(move, new_gap - gap)
+            flow = flow + move
+            gap = new_gap
+            pace = min(pace * (2 if error < 0.4 else 1.2 if error < 0.7 else 0.7), _FULL_PACE)
+        else:
+            demand.load(links.time(flow))
+            secants = Secants()
+            pace = min(pace, _WARM_PACE) / 3
+    return Found(flow, _residual(links, gap))
+
+
+def _raise_demand(links: QueueLinks, demand: Demand, tolerance: float) -> Found:
+    """Where choice is very sharp, flows circle the equilibrium. Then it is followed up from no demand."""
+    flow, reached, stage = np.zeros(links.size), 0.0, 0.25
+    for _ in range(_MOST_STAGES):
+        if reached == 1 or stage < _LEAST_STAGE:
+            break
+        share = min(reached + stage, 1.0)
+        guess = flow if reached else share * demand.load(links.time(flow))
+        rough = max(_STAGE_ERROR * _residual(links, guess), tolerance)
+        found = _newton(links, demand, guess, share, rough)
+        if found.residual <= rough:
+            flow = found.flow
+            reached = share
+            stage *= 1.3
+        else:
+            stage = (share - reached) / 3
+    return _newton(links, demand, flow, 1.0, tolerance)
+
+
+def _newton(links: QueueLinks, demand: Demand, flow: Floats, share: float, tolerance: float) -> Found:
+    """Damped steps on x - share load(y(x)) = 0, with the exact Jacobian, by finite differences."""
 
     def gap_at(flow: Floats) -> Floats:
         return flow - share * demand.load(links.time(flow))
 
-    gap, secants = gap_at(flow), Secants()
-    for step in range(most):
-        if not np.abs(gap).max() > tolerance:
-            return Found(flow, float(np.abs(gap).max()), step)
+    def product(values: Floats) -> Floats:
+        change = jacobian.relieved(values, diagonal)
+        step = _DIFFERENCE * norm(flow) / norm(change)
+        return (gap_at(flow + step * change) - gap) / step
+
+    gap = gap_at(flow)
+    for _ in range(_MOST_STAGE_STEPS):
+        if not _residual(links, gap) > tolerance:
+            break
         jacobian = links.jacobian(flow)
-        move = secants.step(gap, lambda right: _solve_flows(jacobian, demand, share, right))  # noqa: B023
-        for length in 0.5 ** np.arange(1 if secants else _HALVINGS):
-            trial = np.maximum(flow + length * move, 0.0)
-            trial_gap = gap_at(trial)
-            if norm(trial_gap) < norm(gap):
+        diagonal = share * demand.diagonal()
+        move = -jacobian.relieved(gmres(product, gap, _FINE), diagonal)
+        for length in 0.5 ** np.arange(_HALVINGS):
+            trial_gap = gap_at(flow + length * move)
+            if norm(trial_gap) < (1 - length / 10) * norm(gap):
+                flow = flow + length * move
+                gap = trial_gap
                 break
         else:
             gap_at(flow)
-            if not secants:
-                break
-            secants = Secants()
-            continue
-        # Secants from far away mislead, as the function bends.
-        if length == 1:
-            secants.add(trial - flow, trial_gap - gap)
-        flow, gap = trial, trial_gap
-    return Found(flow, float(np.abs(gap).max()), step + 1)
+            break
+    return Found(flow, _residual(links, gap))

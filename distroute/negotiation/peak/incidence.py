@@ -47,7 +47,7 @@ class Incidence:
         """A v: the sum of a value of the cells along each alternative."""
         return self._forward(cell_values, 0.0)
 
-    def onto(self, values: Floats) -> Floats:
+    def onto_links(self, values: Floats) -> Floats:
         """A'v: the sum of a value of the alternatives on each cell."""
         out = np.zeros(len(self.cell_time))
         _spread(self.steps, _plain(values), False, out)

@@ -23,6 +23,11 @@ def product(weight: Floats, values: Floats, nesting: float, *, conserves: bool =
     return found.reshape(weight.shape)
 
 
+def diagonal(weight: Floats, nesting: float) -> Floats:
+    """That of N0."""
+    return weight * (1 - (1 - nesting) * weight / (weight.sum(axis=-2, keepdims=True) + _TINY))
+
+
 def solve(weight: Floats, right: Floats, nesting: float) -> Floats:
     """The v with N0 v = right. Where `right` sums to 0 it also has N v = right."""
     weight = weight + _TINY

@@ -16,6 +16,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from distroute.arrays import Floats, Ints
+from distroute.negotiation.peak.schedule import Peak
+from distroute.network.costs import LinkCosts
 from distroute.numerics.kernels import inner, kernel
 
 RUNNING_DELAY = 0.15  # of the free-flow time, at most
@@ -43,6 +45,18 @@ class QueueLinks:
     smoothing: float
     cells: int
 
+    @classmethod
+    def of(cls, costs: LinkCosts, peak: Peak) -> Self:
+        """The capacities and background flows of `costs` are vehicles an hour."""
+        return cls(
+            free_flow_time=costs.free_flow_time,
+            headway=60 * peak.minute / costs.capacity,
+            background=costs.background * peak.slot_minutes / 60,
+            slot=peak.slot,
+            smoothing=SMOOTHING_MINUTES * peak.minute,
+            cells=peak.cells,
+        )
+
     @property
     def size(self) -> int:
         return len(self.headway) * self.cells
@@ -65,12 +79,8 @@ class QueueLinks:
     def jacobian(self, flow: Floats) -> "QueueJacobian":
         return QueueJacobian(self.state(flow), self.headway.copy())
 
-    def places(self, links: Ints) -> Ints:
-        """The places of all cells of these links."""
-        return (links[:, None] * self.cells + np.arange(self.cells)).ravel()
-
     def take(self, places: Ints) -> Self:
-        """The links whose cells have these `places`."""
+        """The links whose cells have these places, each link with all of its own."""
         links = places[:: self.cells] // self.cells
         return replace(
             self,

@@ -12,8 +12,8 @@ from distroute.io.diagnostics import counted
 from distroute.io.tables import Table
 from distroute.negotiation.peak.schedule import Peak
 from distroute.negotiation.peak.settings import MOST_SLOTS, PeakSettings
+from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.costs import LinkCosts
-from distroute.network.route_loading import route_totals
 from distroute.network.routes import RouteSet
 
 _BEFORE_MINUTES, _AFTER_MINUTES = 50, 30  # that the default slots leave around the preferred arrivals
@@ -32,13 +32,17 @@ def queue_costs(links: Table, costs: LinkCosts) -> LinkCosts:
 
 
 def read_peak(
-    settings: PeakSettings, minute: float, costs: LinkCosts, routes: RouteSet, arrivals: tuple[float, float]
+    settings: PeakSettings,
+    minute: float,
+    costs: LinkCosts,
+    routes: RouteSet,
+    listed: tuple[float, float] | None,
 ) -> Peak:
-    """`arrivals` are the first and the last that users prefer. `minute` is in the network's time unit."""
-    free_flow = route_totals(routes, costs.free_flow_time) / minute
+    """`listed` are the first and the last arrival in a table of users."""
+    free_flow = routes.along(costs.free_flow_time) / minute
     longest = float(np.minimum.reduceat(free_flow, routes.pair_start[:-1]).max())
     slot = settings.slot
-    first, last = arrivals
+    first, mode, last = (listed[0], sum(listed) / 2, listed[1]) if listed else settings.arrival_minutes
     if settings.first_slot is None:
         first_slot = slot * math.floor(round((first - _BEFORE_MINUTES - longest) / slot, 6))
     else:
@@ -68,6 +72,7 @@ def read_peak(
         nesting=settings.nesting,
         offers=settings.offers,
         demand_hedge=settings.demand_hedge,
+        arrivals=(first, mode, last),
     )
 
 
@@ -98,3 +103,11 @@ def refuse_endless_queues(
             "capacities and background flows are hourly, or give more slots"
         )
     raise links.error(worst, f"capacity {links.shown('capacity', worst)} {cause}")
+
+
+def with_slots_in_use(settings: NegotiateSettings, peak: Peak | None) -> NegotiateSettings:
+    """The settings with the slots as they were chosen, which a result stores."""
+    if not (peak and settings.peak):
+        return settings
+    used = settings.peak.model_copy(update={"first_slot": clock_text(peak.first_slot), "slots": peak.slots})
+    return settings.model_copy(update={"peak": used})

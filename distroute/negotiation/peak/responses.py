@@ -18,6 +18,7 @@ import numpy as np
 from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
+from distroute.negotiation.peak import nested
 from distroute.numerics.kernels import inner
 from distroute.numerics.simd import (
     WIDTH,
@@ -32,7 +33,7 @@ from distroute.numerics.simd import (
 )
 
 WINDOW_MINUTES = 10.0  # over which schedule delay is averaged
-_BY_ALTERNATIVE, _BY_PAIR = 5, 4  # the fields of `SlotSums` of each kind
+_BY_ALTERNATIVE, _BY_PAIR = 5, 5  # the fields of `SlotSums` of each kind
 _NEVER = -1e200  # the utility of the slots that only fill up a vector
 
 
@@ -82,6 +83,7 @@ class SlotSums(NamedTuple):
     spent: Floats  # T
     squares: Floats  # T^2
     whole_cost: Floats  # C
+    sensitivity: Floats  # s beta
 
     @staticmethod
     def width(alternatives: int) -> int:
@@ -92,6 +94,22 @@ class SlotSums(NamedTuple):
         """From the (..., width) array in which they travel."""
         wide = sums[..., :-_BY_PAIR].reshape(*sums.shape[:-1], _BY_ALTERNATIVE, -1, slots)
         return cls(*np.moveaxis(wide, -3, 0).copy(), *np.moveaxis(sums[..., -_BY_PAIR:], -1, 0).copy())
+
+    @property
+    def moments(self) -> Floats:
+        """(rows, 3): users, their T, its squares."""
+        return np.column_stack([self.users, self.spent, self.squares])
+
+    def diverted(self, rise: Floats, nesting: float) -> Floats:
+        """Roughly, the flow that leaves each alternative when the times rise. It is exact for one user."""
+        overall = (self.time_weight * rise).sum(axis=(1, 2)) / np.maximum(self.users, 1.0)
+        within = nested.product(self.time_weight, rise, nesting, conserves=False)
+        return within - nesting * overall[:, None, None] * self.flow
+
+    def diverted_transposed(self, price: Floats, nesting: float) -> Floats:
+        overall = (self.flow * price).sum(axis=(1, 2)) / np.maximum(self.users, 1.0)
+        within = nested.product(self.time_weight, price, nesting, conserves=False)
+        return within - nesting * overall[:, None, None] * self.time_weight
 
 
 def sum_choices(
@@ -160,6 +178,7 @@ def _sum_choices(
             totals[1] += spent
             totals[2] += spent * spent
             totals[3] += (paid - logsum / tastes.scale) / beta
+            totals[4] += tastes.scale * beta
             if len(valuation):
                 money = valuation[row, alternatives]
                 equity = valuation[row, alternatives + 1] * (spent - valuation[row, alternatives + 2])

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from distroute.arrays import Floats
+from distroute.arrays import Floats, Ints, owners
 from distroute.io.clock import DAY
 
 
@@ -23,6 +23,7 @@ class Peak:
     nesting: float
     offers: Literal["both", "routes", "times"] = "both"
     demand_hedge: tuple[float, ...] = ()
+    arrivals: tuple[float, float, float] = (420, 480, 540)  # all that is public of the preferred ones
 
     @property
     def slot(self) -> float:
@@ -34,6 +35,10 @@ class Peak:
         """The clock time at which each cell begins. The first `slots` are the departure slots."""
         return self.first_slot + self.slot_minutes * np.arange(self.cells)
 
+    def cells_of(self, links: Ints) -> Ints:
+        """The places of all cells of these links in a vector over the cells."""
+        return (links[:, None] * self.cells + np.arange(self.cells)).ravel()
+
     def on_this_day(self, clock: Floats) -> Floats:
         """These clock times, each on the day that brings it nearest to the slots."""
         middle = self.first_slot + self.slots * self.slot_minutes / 2
@@ -42,3 +47,12 @@ class Peak:
     def since_first_slot(self, clock: Floats) -> Floats:
         """In the network's time unit."""
         return (self.on_this_day(clock) - self.first_slot) * self.minute
+
+    def allowed(self, offers: Floats, pair_start: Ints) -> Floats:
+        """The least offers, by alternative, that are no lower than these and of the kind that is allowed."""
+        table = offers.reshape(-1, self.slots)
+        if self.offers == "routes":
+            return np.repeat(table.max(axis=1), self.slots)
+        if self.offers == "times":
+            return np.maximum.reduceat(table, pair_start[:-1])[owners(pair_start)].ravel()
+        return offers

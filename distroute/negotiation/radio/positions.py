@@ -106,6 +106,7 @@ def _pruned_baseline(
     problem: Problem, beta: float, settings: NegotiateSettings
 ) -> tuple[RouteSet, Floats, Floats]:
     """As `_baseline`, with its routes. No one is to stand on a detour that the negotiation will drop."""
+    problem = replace(problem, peak=None)  # where users stand has no time of day
     shares, time = _baseline(problem, beta)
     if (bound := detour_bound(settings)) and settings.route_method == "closed" and not problem.routes.has_ids:
         pruning = Pruning(bound)

@@ -210,5 +210,8 @@ def _among_those_in_range(problem: Problem, settings: NegotiateSettings, in_rang
         raise InputError("with radio.fallback = none only user_tables can say who is in range; ask for them")
     users = problem.users
     return replace(
-        problem, users=Users(users.ids, users.start, users.alpha, users.beta, users.participates & in_range)
+        problem,
+        users=Users(
+            users.ids, users.start, users.alpha, users.beta, users.participates & in_range, users.arrival
+        ),
     )

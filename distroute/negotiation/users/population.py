@@ -186,11 +186,8 @@ class Sampler:
     def draw_arrivals(self, runs: Runs) -> Floats:
         """From the triangular distribution, to the second, as a file holds them."""
         assert self.arrivals
-        first, mode, last = self.arrivals
-        rank = self._uniform(1 + 2 * self.count, (0.0, last - first), runs)
-        rising = first + np.sqrt(rank * (mode - first))
-        falling = last - np.sqrt((last - first - rank) * (last - mode))
-        return np.rint(60 * np.where(rank < mode - first, rising, falling)) / 60
+        rank = self._uniform(1 + 2 * self.count, (0.0, 1.0), runs)
+        return np.rint(60 * triangle_quantiles(self.arrivals, rank)) / 60
 
     def _uniform(self, skip: int, limits: tuple[float, float], runs: Runs) -> Floats:
         ends, start = runs.first + runs.counts, offsets(runs.counts)
@@ -224,6 +221,14 @@ class SampledUsers(Population):
 
     def taker(self, runs: Runs) -> Callable[[], Users]:
         return partial(self.sampler.take, runs)
+
+
+def triangle_quantiles(corners: tuple[float, float, float], rank: Floats) -> Floats:
+    """The values below which these shares of a triangular distribution lie."""
+    first, mode, last = corners
+    rising = first + np.sqrt(rank * (last - first) * (mode - first))
+    falling = last - np.sqrt((1 - rank) * (last - first) * (last - mode))
+    return np.where(rank * (last - first) < mode - first, rising, falling)
 
 
 def spread_users(volume: Floats, count: int, random: np.random.Generator) -> Ints:

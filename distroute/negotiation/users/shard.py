@@ -9,8 +9,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
+from distroute.negotiation.peak.schedule import Peak
 from distroute.negotiation.users.behaviour import Behaviour, Traits, response_rows
-from distroute.negotiation.users.population import AS_STATED, Loader, Runs, Uptake, cut_runs
+from distroute.negotiation.users.population import AS_STATED, Loader, Runs, Uptake, UserData, cut_runs
 from distroute.negotiation.users.privacy import Privacy, noisy_betas
 from distroute.negotiation.users.responses import Sums, sum_by_pair
 from distroute.negotiation.users.views import LogitUsers
@@ -28,6 +29,7 @@ class UserModel:
     behaviour: type[Behaviour] = Behaviour
     privacy: Privacy | None = None
     uptake: Uptake = AS_STATED
+    peak: Peak | None = None
 
     @property
     def is_logit(self) -> bool:
@@ -44,6 +46,10 @@ class Batch:
     def each(self, by_pair: Floats) -> Floats:
         """The shard's (pairs, ...) values, with a row for each user."""
         return np.repeat(by_pair[self.rows], np.diff(self.start), axis=0)
+
+    def experienced(self, time: Floats) -> Floats:
+        """What the shard's (pairs, routes) times come to for each user."""
+        return self.each(time)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +84,7 @@ class Shard:
         return self.membership.sum(axis=0) > 0
 
     @cached_property
-    def data(self) -> tuple[Floats, Flags]:
+    def data(self) -> UserData:
         return self.load()
 
     @cached_property
@@ -90,6 +96,10 @@ class Shard:
     @property
     def participates(self) -> Flags:
         return self.data[1]
+
+    @property
+    def sums_width(self) -> int:
+        return Sums(self.fixed_utility.shape[1]).width
 
     def declared(self) -> Self:
         """The users who answer messages: with their noisy betas, and by their behaviour's `answer`."""
@@ -136,15 +146,19 @@ class Shard:
         )
 
     def batches(self, scale: float) -> Iterator[Batch]:
+        for users, rows, start, traits in self._cut(scale, _BATCH):
+            yield Batch(users, rows, start, self.user_model.behaviour(traits))
+
+    def _cut(self, scale: float, size: int) -> Iterator[tuple[slice, slice, Ints, Traits]]:
         first = 0
-        for rows, runs in cut_runs(self.runs, _BATCH):
+        for rows, runs in cut_runs(self.runs, size):
             start = offsets(runs.counts)
             users = slice(first, first := first + start[-1])
             utility, free_flow = (
                 np.repeat(its[rows], runs.counts, axis=0) for its in (self.fixed_utility, self.free_flow_time)
             )
             traits = Traits(runs.numbers, self.beta[users], scale, utility, free_flow, self.user_model.seed)
-            yield Batch(users, rows, start, self.user_model.behaviour(traits))
+            yield users, rows, start, traits
 
     def _query_under_uptake(self, offer: Floats, time: Floats) -> tuple[Floats, Floats]:
         """A mixture of the users as stated and of all of them unpaid, or else of all of them paid."""

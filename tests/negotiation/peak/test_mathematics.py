@@ -91,12 +91,12 @@ def test_the_incidence_and_its_derivatives(random):
     at = walk(time)
     assert at.along(time) == pytest.approx(at.time)
     assert at.matrix @ price == pytest.approx(at.along(price))
-    assert at.matrix.T @ flow == pytest.approx(at.onto(flow))
+    assert at.matrix.T @ flow == pytest.approx(at.onto_links(flow))
     assert at.matrix.toarray().T ** 2 @ flow == pytest.approx(at.onto_squared(flow))
     assert at.time_change(rise) == pytest.approx(derivative(lambda y: walk(y).time, time, rise), abs=1e-5)
-    moved = derivative(lambda y: walk(y).onto(flow), time, rise) + at.onto(change)
+    moved = derivative(lambda y: walk(y).onto_links(flow), time, rise) + at.onto_links(change)
     assert at.flow_change(rise, flow, change) == pytest.approx(moved, abs=1e-5)
-    expected = derivative(lambda y: weight @ walk(y).time + price @ walk(y).onto(flow), time, rise)
+    expected = derivative(lambda y: weight @ walk(y).time + price @ walk(y).onto_links(flow), time, rise)
     assert at.gradient(weight, flow, price) @ rise == pytest.approx(expected, abs=1e-4)
 
 
@@ -128,7 +128,7 @@ def test_the_users_sums_and_gradients(routes, slots, random):
     shares, spent, _, whole = by_formula(users, offer[0], time[0], fixed[0])
     assert sums.flow[0] == pytest.approx(shares.sum(axis=0), abs=1e-6)
     assert sums.paid_flow[0] == pytest.approx(shares[1:].sum(axis=0), abs=1e-6)
-    assert np.r_[sums[5:]] == pytest.approx([4, spent.sum(), spent @ spent, whole.sum()], rel=1e-6)
+    assert np.r_[sums[5:9]] == pytest.approx([4, spent.sum(), spent @ spent, whole.sum()], rel=1e-6)
 
     def value(offer, time):
         shares, spent, paid, whole = by_formula(users, offer[0], time[0], fixed[0])

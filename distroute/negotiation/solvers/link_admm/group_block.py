@@ -115,9 +115,9 @@ class GroupBlock:
     block: PairBlock
     programme: Programme
 
-    def route_times(self, link_time: Floats) -> Floats:
-        """(views, pairs, routes), as users are told them."""
-        return by_view(self.block.rows_along_routes(link_time), len(link_time))
+    def opening_question(self, opening: OpeningPoint) -> Floats:
+        """The (views, pairs, routes) times that users are told first."""
+        return by_view(self.block.rows_along_routes(opening.time), len(opening.time))
 
     def offered(self, state: BlockState) -> tuple[Floats, Floats]:
         """The offers and route times that users are to answer."""

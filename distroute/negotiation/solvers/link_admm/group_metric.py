@@ -98,12 +98,18 @@ def choose_metric(
     # A level penalty as steep as the equity term would hold the group still.
     most = _LEVEL_PENALTY * penalty * weight.sum(axis=1)
     level = np.repeat(block.at_site, views) * most * (before.between / (before.between + most) + 1e-3)
-    paid_slope = np.zeros(len(sizes))
-    if budget_per_user:
-        paid = (offer * response.paid_flow).sum(axis=1)
-        paid_slope[::views] = (
-            _PAYMENT_ELASTICITY * (paid + _SPENDING_FLOOR * budget_per_user * sizes) / (money * factor)
-        )[::views]
+    paid = (offer * response.paid_flow).sum(axis=1)
+    paid_slope = paid_slopes(paid, sizes, money * factor, budget_per_user, views)
     return before._replace(
         weight=weight, penalty=penalty, time_penalty=time_penalty, level=level, paid_slope=paid_slope
     )
+
+
+def paid_slopes(paid: Floats, sizes: Floats, money: Floats, budget_per_user: float, views: int) -> Floats:
+    """`Metric.paid_slope`, from values by row. Only the first view's payments count against the budget."""
+    slope = np.zeros(len(sizes))
+    if budget_per_user:
+        slope[::views] = (_PAYMENT_ELASTICITY * (paid + _SPENDING_FLOOR * budget_per_user * sizes) / money)[
+            ::views
+        ]
+    return slope

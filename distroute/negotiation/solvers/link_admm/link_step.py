@@ -10,6 +10,8 @@ from typing import Self
 import numpy as np
 
 from distroute.arrays import Flags, Floats
+from distroute.negotiation.peak.link_step import best_flows, typical_slope
+from distroute.negotiation.peak.queues import QueueLinks
 from distroute.negotiation.solvers.link_admm.group_metric import (
     LEAST_PENALTY,
     PENALTY_PER_CONCAVITY,
@@ -19,6 +21,9 @@ from distroute.negotiation.solvers.link_admm.group_metric import (
 from distroute.negotiation.solvers.link_admm.group_variables import RELAXATION
 from distroute.network.costs import LinkCosts
 
+Links = LinkCosts | QueueLinks
+
+_QUEUE_PENALTY = 10.0
 _NEWTON_STEPS = 3
 _LEAST_SLOPE = 0.02  # times the slope at which a link would start to divert its own traffic
 
@@ -34,7 +39,7 @@ class LinkState:
     last: Floats  # the agreed values before any momentum
 
     @classmethod
-    def at(cls, costs: LinkCosts, flow: Floats, price: Floats, time_gradient: Floats) -> Self:
+    def at(cls, costs: Links, flow: Floats, price: Floats, time_gradient: Floats) -> Self:
         """In agreement with the consensus, with the multipliers of `adjoint.Prices` and no metric yet."""
         own = np.stack([flow, costs.time(flow)])
         return cls(own, own.copy(), np.stack([-price, time_gradient]), np.zeros_like(own), own.copy())
@@ -67,10 +72,10 @@ def link_reach(flow: Floats, potential_users: Floats, sensitivity: Floats) -> Fl
     return sensitivity[:, None] * (flow + 0.05 * potential_users)
 
 
-def choose_metric(
-    state: LinkState, costs: LinkCosts, reach: Floats, curvature: Floats, factor: float
-) -> Floats:
+def choose_metric(state: LinkState, costs: Links, reach: Floats, curvature: Floats, factor: float) -> Floats:
     """`curvature` is that of the groups' terms in each link's time. `factor` multiplies the penalties."""
+    if isinstance(costs, QueueLinks):
+        return _QUEUE_PENALTY * factor * typical_slope(costs, state.own[0]) ** np.array([[1], [-1]])
     flow = np.maximum(state.own[0], 1e-3)
     slope = np.maximum(costs.slope(flow), _LEAST_SLOPE / reach)
     concavity = np.abs((flow + state.multiplier[1]) * costs.curvature(flow)) / slope
@@ -80,14 +85,18 @@ def choose_metric(
     return np.maximum(np.stack([penalty * slope, penalty / slope]), steep)
 
 
-def flow_curvature(costs: LinkCosts, flow: Floats, curvature: Floats) -> Floats:
+def flow_curvature(costs: Links, flow: Floats, curvature: Floats) -> Floats:
     """What a curvature in each link's time comes to in its flow."""
     return curvature * costs.slope(np.maximum(flow, 1e-3)) ** 2
 
 
-def local_step(state: LinkState, costs: LinkCosts, links: Flags) -> None:
+def local_step(state: LinkState, costs: Links, links: Flags) -> None:
     """Newton steps on x c(x) plus the multipliers' terms and the penalties."""
     flow, time = state.own
+    if isinstance(costs, QueueLinks):
+        flow = best_flows(costs, flow, state.agreed, state.multiplier, state.metric, links[:: costs.cells])
+        state.own[:] = flow, costs.time(flow)
+        return
     for _ in range(_NEWTON_STEPS):
         slope = costs.slope(flow)
         on_flow, on_time = state.multiplier + state.metric * (np.stack([flow, time]) - state.agreed)

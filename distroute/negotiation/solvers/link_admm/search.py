@@ -19,11 +19,13 @@ from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_metric import is_refresh
 
 CHECK_ROUNDS = 100  # the most between exact evaluations of J
+_PEAK_CHECK_ROUNDS = 50  # each new incidence stirs a peak's residual, so it is checks that end its rounds
 _PLATEAU_ROUNDS = 10  # over which the estimate of J must have stopped falling
 _MOST_BREAKDOWNS = 3
 # Far from an optimum the parties all move one way, and momentum saves half of the rounds to get near.
 _MOMENTUM, _MOMENTUM_ROUNDS = 0.6, 20
 _FIRST_PENALTIES, _FIRST_ROUNDS = 0.6, 6
+_PEAK_ROUNDS = 45, 40  # in their place: offers must grow larger to move a trip in time
 _ROUGH_PRICES = 1e-3  # on a large problem: they only open the rounds and judge the gain that is left
 _LEAST_GAIN = 1e-6  # of J; a smaller gain is judged as if it were this
 
@@ -108,13 +110,14 @@ class OfferSearch:
         self.state = state
         self._baseline = baseline
         self._steady = settings.steady_round
+        self._check_rounds = _PEAK_CHECK_ROUNDS if problem.peak else CHECK_ROUNDS
         self._plateau = round(_PLATEAU_ROUNDS * rounds_per_exchange(settings.radio))
         self._objective = MeanObjective.of(problem, baseline.view_costs)
         self._baseline_value = self._objective(baseline.view_costs)
 
     def begin(self, offers: Floats) -> None:
-        parties, routes = self._parties, self._problem.routes
-        offers = offers - np.minimum.reduceat(offers, routes.pair_start[:-1])[routes.pair]
+        parties, start = self._parties, self._problem.offer_start
+        offers = offers - np.repeat(np.minimum.reduceat(offers, start[:-1]), np.diff(start))
         point = self._evaluate(offers, self._baseline.time)
         if parties.round < self._steady:
             self.state.first_costs = parties.equilibrium(0 * offers, self._baseline.time, 0).view_costs
@@ -143,7 +146,7 @@ class OfferSearch:
         gain = max(abs(self._baseline_value - estimate.objective), _LEAST_GAIN)
         is_flat = len(state.estimates) == self._plateau and np.ptp(state.estimates) <= 2 * tolerance * gain
         is_flat = is_flat and not _is_speeding_up(state.estimates, tolerance * gain / 10)
-        due = round - state.checked >= CHECK_ROUNDS
+        due = round - state.checked >= self._check_rounds
         if ready and (due or (is_flat and estimate.residual < tolerance)):
             state.has_converged = self._check(estimate)
 
@@ -175,7 +178,7 @@ class OfferSearch:
         if self._settings.radio and value - before > negligible:
             before = self._revalue_incumbent(negligible)
         agreed = estimate.residual < 10 * tolerance
-        due = round - state.checked >= CHECK_ROUNDS
+        due = round - state.checked >= self._check_rounds
         gaining = before - value > negligible
         worsened = value - before > negligible
         last_promised = state.promised
@@ -246,12 +249,15 @@ class OfferSearch:
         if state.first_costs and self._parties.round < self._steady:
             objective = MeanObjective.of(self._problem, state.first_costs)
         since = self._parties.round - state.opened if state.is_accelerated else np.inf
-        factor = state.penalty_factor * (_FIRST_PENALTIES if since < _FIRST_ROUNDS else 1.0)
+        first_rounds, momentum_rounds = (
+            _PEAK_ROUNDS if self._problem.peak else (_FIRST_ROUNDS, _MOMENTUM_ROUNDS)
+        )
+        factor = state.penalty_factor * (_FIRST_PENALTIES if since < first_rounds else 1.0)
         # A party that hears late would carry on in an old direction.
         is_drifting = len(state.estimates) == self._plateau and (np.diff(state.estimates) < 0).all()
         momentum = (
             _MOMENTUM / rounds_per_exchange(self._settings.radio) ** 2
-            if since < _MOMENTUM_ROUNDS or is_drifting
+            if since < momentum_rounds or is_drifting
             else 0.0
         )
         return RoundParameters(objective, factor, state.notable_change, refresh, momentum)

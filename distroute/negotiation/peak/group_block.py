@@ -1,0 +1,343 @@
+"""A block of OD groups in a peak under link-admm: `GroupBlock`, with slots.
+
+A group's flows h, times tau and payments must agree with the consensus. With weights g and a penalty k, a
+gap costs k N(g)^-1 on the flows and k N0(g) on the times; see `nested`. The gateway holds the incidence A
+fixed between refreshes. What A's own change with the times would add enters the projection as a constant
+pull, so the parties still agree only at a stationary point of J.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distroute.arrays import Flags, Floats, Ints
+from distroute.negotiation.peak import nested
+from distroute.negotiation.peak.blocks import SlotBlock, Walks
+from distroute.negotiation.peak.group_step import LocalTerms, local_step
+from distroute.negotiation.peak.responses import SlotSums, Valuation
+from distroute.negotiation.peak.survey import told, valuation_of
+from distroute.negotiation.solvers.link_admm.group_block import (
+    Consensus,
+    OpeningPoint,
+    Programme,
+    Proposal,
+    Rows,
+)
+from distroute.negotiation.solvers.link_admm.group_metric import (
+    LEAST_PENALTY,
+    paid_slopes,
+    smoothed_penalty,
+)
+from distroute.negotiation.solvers.link_admm.group_variables import RELAXATION, Copies, Iterate
+from distroute.negotiation.users.views import as_rows
+
+_FLOW_FLOOR = 0.3  # of an even share of a pair's users, added to each weight so that an empty slot can fill
+_PENALTY_PER_COUPLING = 3.0
+
+
+@dataclass(eq=False)
+class SlotMetric:
+    weight: Floats  # g
+    penalty: Floats  # k, as (rows, 1, 1)
+    paid_slope: Floats  # as in `Metric`
+
+
+@dataclass(eq=False)
+class SlotState:
+    """All that changes from round to round. Values by alternative are (rows, routes, slots)."""
+
+    iterate: Iterate  # its offer is (pairs, alternatives), and its `agreed_mean` the sites' mean time
+    valuation: Valuation  # which the users were last asked with
+    response: SlotSums
+    proposed: Copies
+    agreed: Copies
+    multiplier: Copies
+    last: list[Floats]  # the agreed flows and times before any momentum
+    metric: SlotMetric  # in use
+    wanted: SlotMetric
+    granted: SlotMetric
+    walked_time: Floats  # (views, own cells): where the gateway last walked the alternatives
+    drift: Floats  # (views, own cells): the pull that A's own change adds
+    stepped: Ints
+    answered: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class SlotGroupBlock:
+    block: SlotBlock
+    programme: Programme
+    _walked: list[tuple[Floats, Walks]] = field(default_factory=list)  # the last, with their times
+
+    def opening_question(self, opening: OpeningPoint) -> Floats:
+        walks = self._walks(self._own(opening.time))
+        return told(walks.time, self._opening_valuation(walks, opening), self._views)
+
+    def offered(self, state: SlotState) -> tuple[Floats, Floats]:
+        return state.iterate.offer, told(state.iterate.time, state.valuation, self._views)
+
+    def open(self, round: int, offer: Floats, opening: OpeningPoint, sums: Floats) -> SlotState:
+        """In agreement with the consensus, given the users' `sums` for the `opening_question`."""
+        walked_time = self._own(opening.time)
+        walks, response = self._walks(walked_time), self._sums(sums)
+        valuation, time, rows = self._opening_valuation(walks, opening), walks.time.copy(), len(response.flow)
+        # Until a group has stepped it counts as far from agreement, or silence would look like consent.
+        iterate = Iterate(offer.copy(), time, valuation.target, self._sizes, np.zeros(rows), np.zeros(rows))
+        agreed = Copies(response.flow.copy(), time.copy(), self._paid(offer, response))
+        multiplier = Copies(
+            flow=valuation.price + time,
+            time=response.flow - response.time_gradient,
+            paid=valuation.money - 1 / self.programme.value_of_time,
+        )
+        blank = SlotMetric(0 * time, np.zeros((rows, 1, 1)), np.zeros(rows))
+        state = SlotState(
+            iterate=iterate,
+            valuation=valuation,
+            response=response,
+            proposed=Copies(*map(np.copy, agreed)),
+            agreed=agreed,
+            multiplier=multiplier,
+            last=[agreed.flow.copy(), time.copy()],
+            metric=blank,
+            wanted=blank,
+            granted=blank,
+            walked_time=walked_time,
+            drift=0 * walked_time,
+            stepped=np.full(len(offer), round),
+            answered=np.ones(len(offer)),
+        )
+        state.wanted = state.granted = self._wanted(state, opening.penalty_factor)
+        state.metric = SlotMetric(*map(np.copy, vars(state.wanted).values()))
+        return state
+
+    def for_groups(self, state: SlotState, consensus: Consensus | OpeningPoint) -> Rows:
+        """What the gateway tells each group."""
+        walks = self._walks(state.walked_time)
+        price = walks.along(self._own(consensus.price))
+        budget_price = np.full(len(price), consensus.budget_price)
+        sites = valuation_of(self.block, price, budget_price, consensus.site_weight, consensus.site_mean)
+        return self._by_group(
+            sites._asdict() | vars(state.granted) | {"time": walks.along(self._own(consensus.time))}
+        )
+
+    def step(
+        self, state: SlotState, round: int, consensus: Consensus, received: Rows, stepping: Flags
+    ) -> None:
+        """The `stepping` groups finish the projection from what they have `received`, and take a step."""
+        rows, active = self._by_row(received), np.repeat(stepping, self._views)
+        for name, values in vars(state.metric).items():
+            _copy_rows(values, rows[name], active)
+        self._finish_projection(state, rows, active, consensus.momentum)
+        self._take_step(state, consensus.view_weight, stepping * state.answered)
+        money = 1 / self.programme.value_of_time + state.multiplier.paid
+        state.valuation = Valuation(
+            state.multiplier.flow - state.iterate.time, money, rows["equity"], rows["target"]
+        )
+        state.stepped[stepping] = round
+
+    def take_answers(self, state: SlotState, round: int, consensus: Consensus, sums: Floats) -> None:
+        """Note the users' answers to the new offers, and at a refresh choose new penalties."""
+        state.response = self._sums(sums)
+        if consensus.refresh:
+            state.wanted = self._wanted(state, consensus.penalty_factor)
+
+    def propose(self, state: SlotState, answered: Floats) -> Rows:
+        """What each group tells the gateway. `answered` counts its users whose answers are up to date."""
+        response, iterate = state.response, state.iterate
+        own = Copies(response.flow, iterate.time, self._paid(iterate.offer, response))
+        gaps = [mine - agreed for mine, agreed in zip(own, state.agreed, strict=True)]
+        state.proposed = Copies(
+            *(agreed + RELAXATION * gap for agreed, gap in zip(state.agreed, gaps, strict=True))
+        )
+        state.answered = answered / np.maximum(np.rint(response.users[:: self._views]), 1)
+        # The groups' part of the Lagrangian: C, less the travel time of the RSUs, plus multipliers . gaps
+        terms = state.multiplier.flow * gaps[0] + state.multiplier.time * gaps[1] - own.flow * own.time
+        lagrangian = response.whole_cost + terms.sum(axis=(1, 2)) + state.multiplier.paid * gaps[2]
+        rows = state.proposed._asdict() | vars(state.wanted) | {"moments": response.moments}
+        rows |= {f"{name}_multiplier": values for name, values in state.multiplier._asdict().items()}
+        return self._by_group(
+            rows | {"totals": np.column_stack([own.paid, lagrangian, iterate.gap, iterate.change])}
+        )
+
+    def summed(self, state: SlotState, held: Rows, consensus: Consensus | OpeningPoint) -> Proposal:
+        """The gateway's sum of the last proposals that it `held`. At a refresh it grants their penalties."""
+        rows, nesting = self._by_row(held), self.block.peak.nesting
+        moments = self.block.rows_onto_sites(rows["moments"])
+        diagonals: list[Any] = [np.zeros((2, 0), dtype=np.int32), np.zeros(0)] * 2
+        if isinstance(consensus, OpeningPoint) or consensus.refresh:
+            state.granted = SlotMetric(**{name: rows[name].copy() for name in vars(state.granted)})
+            state.walked_time = self._own(consensus.time)
+            walks, on_time = self._walks(state.walked_time), rows["time_multiplier"]
+            # The derivative in y of price . A(y)'h - multiplier . tau(y), less that with A fixed
+            state.drift = walks.gradient(-on_time, rows["flow"], self._own(consensus.price)) + walks.onto(
+                on_time
+            )
+            diagonals = self._diagonals(state)
+        walks, (weight, penalty, paid_slope) = self._walks(state.walked_time), vars(state.granted).values()
+        flow = walks.onto(rows["flow"] + nested.product(weight, rows["flow_multiplier"], nesting) / penalty)
+        pull = (
+            penalty * nested.product(weight, rows["time"], nesting, conserves=False) + rows["time_multiplier"]
+        )
+        # A site's row of the projection is: its users * their mean time = their time.
+        site_pull = self._site_users * moments[..., 1] / np.maximum(moments[..., 0], 0.5)
+        wanted = (rows["paid"] + paid_slope * rows["paid_multiplier"])[:: self._views].sum()
+        return Proposal(
+            np.hstack([flow, 0 * site_pull]),
+            np.hstack([walks.onto(pull) - state.drift, site_pull]),
+            np.hstack([0 * flow, 0 * site_pull]),
+            np.einsum("wvc->vc", rows["totals"].reshape(-1, self._views, 4)),
+            np.array([wanted, paid_slope.sum()]),
+            moments,
+            *diagonals,
+        )
+
+    def projection_products(self, state: SlotState, links: Floats, sites: Floats) -> tuple[Floats, Floats]:
+        """A' N(g) A / k times the prices, and A' k N0(g) A times the times, on the block's own cells."""
+        walks, nesting = self._walks(state.walked_time), self.block.peak.nesting
+        weight, penalty = state.granted.weight, state.granted.penalty
+        flow = nested.product(weight, walks.along(links[0]), nesting) / penalty
+        pull = nested.product(weight, walks.along(links[1]), nesting, conserves=False) * penalty
+        return np.array([walks.onto(flow), walks.onto(pull)]), self._site_users * sites
+
+    def _diagonals(self, state: SlotState) -> list[Any]:
+        walks, granted = self._walks(state.walked_time), state.granted
+        weight, sites = nested.diagonal(granted.weight, self.block.peak.nesting), self._site_users
+        flow = np.hstack([walks.onto_squared(weight / granted.penalty), 0 * sites]).ravel()
+        time = np.hstack([walks.onto_squared(weight * granted.penalty), sites]).ravel()
+        places = np.tile(np.arange(len(flow), dtype=np.int32), (2, 1))
+        return [places, flow, places, time]
+
+    def _finish_projection(self, state: SlotState, rows: Rows, active: Flags, momentum: float) -> None:
+        proposed, multiplier, iterate = state.proposed, state.multiplier, state.iterate
+        nesting, (weight, penalty, paid_slope) = self.block.peak.nesting, vars(state.metric).values()
+        # H = h + N(g) (multiplier - A price) / k, and the new multiplier is A price
+        flow = proposed.flow + nested.product(weight, multiplier.flow - rows["price"], nesting) / penalty
+        # T = A y, and its multiplier gains k N0(g) (tau - T)
+        pull = penalty * nested.product(weight, proposed.time - rows["time"], nesting, conserves=False)
+        budget_price = rows["money"] * (paid_slope > 0)
+        change = np.abs(flow - state.agreed.flow).sum(axis=(1, 2))
+        updates = [
+            (iterate.gap, np.abs(state.response.flow - flow).sum(axis=(1, 2))),
+            (iterate.change, change),
+            (state.agreed.flow, flow + momentum * (flow - state.last[0])),
+            (state.agreed.time, rows["time"] + momentum * (rows["time"] - state.last[1])),
+            (state.agreed.paid, proposed.paid + paid_slope * (multiplier.paid - budget_price)),
+            (state.last[0], flow),
+            (state.last[1], rows["time"]),
+            (multiplier.flow, rows["price"]),
+            (multiplier.time, multiplier.time + pull),
+            (multiplier.paid, budget_price),
+        ]
+        for values, new in updates:
+            _copy_rows(values, new, active)
+
+    def _take_step(self, state: SlotState, view_weight: Floats, length: Floats) -> None:
+        peak, response, agreed, multiplier = self.block.peak, state.response, state.agreed, state.multiplier
+        time, offer = state.iterate.time, state.iterate.offer.reshape(self.block.shape)
+        weight, penalty, paid_slope = vars(state.metric).values()
+        paid_penalty = np.divide(1, paid_slope, out=np.zeros_like(paid_slope), where=paid_slope > 0)
+        money = 1 / self.programme.value_of_time + multiplier.paid
+        money += paid_penalty * (self._paid(offer, response) - agreed.paid)
+        # The RSUs count the travel time h . tau, so the group takes it off its users' whole cost.
+        price = (
+            multiplier.flow - time + penalty * nested.solve(weight, response.flow - agreed.flow, peak.nesting)
+        )
+        time_pull = penalty * nested.product(weight, time - agreed.time, peak.nesting, conserves=False)
+        terms = LocalTerms(
+            price=price - state.valuation.price,
+            time_price=multiplier.time + time_pull - response.flow,
+            money=(money - state.valuation.money)[:, None, None],
+            flow_weight=weight / penalty,
+            time_weight=weight * penalty,
+            paid_penalty=paid_penalty[:, None, None],
+        )
+        offer_change, time_change = local_step(
+            peak,
+            offer,
+            response,
+            terms,
+            money=np.maximum(money, state.valuation.money)[:, None, None],
+            scales=self.programme.scales,
+            view_weight=view_weight,
+            holds_offers=self.programme.budget_per_user == 0,
+        )
+        offer = offer + length[:, None, None] * offer_change
+        state.iterate.offer[:] = (offer - offer.min(axis=(1, 2), keepdims=True)).reshape(len(offer), -1)
+        time += np.repeat(length, self._views)[:, None, None] * time_change
+
+    def _wanted(self, state: SlotState, factor: float) -> SlotMetric:
+        """A penalty must outweigh the term that couples flows and times, which is greatest among the late."""
+        response, sizes, late = state.response, self._sizes, self.block.peak.late
+        money = state.valuation.money
+        users = np.maximum(response.users, 0.5)
+        sensitivity = np.maximum(response.sensitivity / users, 0.01 / self.block.peak.slot)
+        weight = response.flow + (_FLOW_FLOOR * sizes / response.flow[0].size)[:, None, None]
+        beta = sensitivity / np.tile(self.programme.scales, len(self.block.pairs))
+        _, _, equity, target = state.valuation
+        spread = np.sqrt(
+            np.maximum((response.squares - 2 * target * response.spent) / users + target**2, 0.0)
+        )
+        coupling = late + (1 + late) * (money * beta + equity * (spread + 1 / sensitivity))
+        penalty = factor * np.maximum(_PENALTY_PER_COUPLING * coupling, LEAST_PENALTY)
+        paid = self._paid(state.iterate.offer, response)
+        return SlotMetric(
+            weight=sensitivity[:, None, None] * weight,
+            penalty=smoothed_penalty(penalty[:, None, None], state.metric.penalty),
+            paid_slope=paid_slopes(
+                paid, sizes, money * factor, self.programme.budget_per_user or 0.0, self._views
+            ),
+        )
+
+    def _opening_valuation(self, walks: Walks, opening: OpeningPoint) -> Valuation:
+        money = 1 / self.programme.value_of_time + opening.budget_price * (np.arange(self._views) == 0)
+        price = walks.along(self._own(opening.price - opening.time))
+        by_row = np.tile(money, len(self.block.pairs))
+        return valuation_of(self.block, price, by_row, opening.site_weight, opening.site_mean)
+
+    def _walks(self, own_time: Floats) -> Walks:
+        if not (self._walked and self._walked[0][0] is own_time):
+            self._walked[:] = [(own_time, Walks.at(self.block, own_time))]
+        return self._walked[0][1]
+
+    @property
+    def _views(self) -> int:
+        return len(self.programme.scales)
+
+    @property
+    def _sizes(self) -> Floats:
+        return np.repeat(self.block.sizes, self._views).astype(float)
+
+    @cached_property
+    def _site_users(self) -> Floats:
+        return self.block.rows_onto_sites(self._sizes[:, None])[..., 0]
+
+    def _own(self, cell_values: Floats) -> Floats:
+        return cell_values.take(self.block.links, axis=1)
+
+    def _sums(self, sums: Floats) -> SlotSums:
+        return SlotSums.of(as_rows(sums[:, 0]), self.block.peak.slots)
+
+    def _paid(self, offer: Floats, response: SlotSums) -> Floats:
+        paid_flow = response.paid_flow.reshape(len(offer), self._views, -1)
+        return np.einsum("wva,wa->wv", paid_flow, offer.reshape(len(offer), -1)).ravel()
+
+    def _by_group(self, rows: Rows) -> Rows:
+        return {name: values.reshape(len(self.block.pairs), -1) for name, values in rows.items()}
+
+    def _by_row(self, by_group: Rows) -> Rows:
+        count = len(self.block.pairs) * self._views
+        shapes = dict.fromkeys(("price", "time", "flow", "weight"), self.block.shape[1:])
+        shapes |= {"penalty": (1, 1), "totals": (4,), "moments": (3,)}
+        return {
+            name: values.reshape(count, *shapes.get(name.removesuffix("_multiplier"), ()))
+            for name, values in by_group.items()
+            if name != "ack"
+        }
+
+
+def _copy_rows(values: Floats, new: Floats, rows: Flags) -> None:
+    if rows.all():
+        values[...] = new
+    else:
+        values[rows] = new[rows]
