@@ -1,16 +1,18 @@
 """What can be told of the deployment files and of addresses without a cluster."""
 
 import os
+import re
 import shutil
 import socket
 import subprocess
-from importlib.metadata import version
+import tomllib
 
 import pytest
 import yaml
 
 from coordinator.cluster import readiness
-from coordinator.cluster.joining import joined_cluster
+from coordinator.cluster.joining import _auth_mode, _way_to_ray, joined_cluster
+from coordinator.cluster.ray_internals import NEWEST, OLDEST
 from distroute import ClusterError, InputError
 from tests.coordinator.cluster.hosts import ROOT, why_not
 
@@ -64,7 +66,32 @@ def test_the_script_offers_the_cores_that_it_may_use(script):
 
 @pytest.mark.skipif(not shutil.which("shellcheck"), reason="shellcheck is not installed")
 def test_the_script_passes_shellcheck():
-    subprocess.run(["shellcheck", DEPLOY / "node.sh"], check=True)
+    subprocess.run(["shellcheck", DEPLOY / "node.sh", DEPLOY / "slurm.sbatch"], check=True)
+
+
+def test_the_batch_script_needs_slurm_and_on_one_node_only_runs_the_command(tmp_path):
+    for name, text in {"scontrol": 'echo "$3"', "distroute": 'printf "%s|" "$@"; exit 4'}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tmp_path / name).chmod(0o755)
+
+    def run(*words, **variables):
+        variables["PATH"] = f"{tmp_path}:{os.environ['PATH']}"
+        return subprocess.run(
+            [DEPLOY / "slurm.sbatch", *words], env=variables, capture_output=True, text=True
+        )
+
+    assert "submit it with sbatch" in run("demo").stderr
+    assert "give a command" in run(SLURM_JOB_ID="1").stderr
+    done = run("negotiate", "my city", SLURM_JOB_ID="1", SLURM_JOB_NODELIST="only")
+    assert (done.returncode, done.stdout) == (4, "negotiate|my city|")
+
+
+def test_a_token_is_presented_unless_the_user_turned_that_off(monkeypatch):
+    monkeypatch.setenv("RAY_AUTH_TOKEN", "mine")
+    monkeypatch.delenv("RAY_AUTH_MODE", raising=False)
+    assert _auth_mode() == {"RAY_AUTH_MODE": "token"}
+    monkeypatch.setenv("RAY_AUTH_MODE", "disabled")
+    assert _auth_mode() == {}
 
 
 def test_compose_publishes_nothing_and_needs_a_token():
@@ -78,12 +105,27 @@ def test_compose_publishes_nothing_and_needs_a_token():
 def test_the_ray_job_fits_this_release(run):
     job, *others = yaml.safe_load_all((DEPLOY / "rayjob.yaml").read_text())
     cluster = job["spec"]["rayClusterSpec"]
-    assert cluster["rayVersion"].split(".")[:2] == version("ray").split(".")[:2]
+    assert tuple(map(int, cluster["rayVersion"].split(".")[:2])) == NEWEST
     assert (cluster["authOptions"]["mode"], cluster["headGroupSpec"]["serviceType"]) == ("token", "ClusterIP")
     (policy,) = (other["spec"] for other in others if other["kind"] == "NetworkPolicy")
     operator = policy["ingress"][1]["from"][0]["podSelector"]["matchLabels"]
     assert operator == {"app.kubernetes.io/component": "kuberay-operator"}
     assert run(*job["spec"]["entrypoint"].split()[1:], "--help").exit_code == 0
+
+
+def test_three_releases_of_ray_may_be_installed_and_a_refusal_says_which():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    releases = f">={OLDEST[0]}.{OLDEST[1]},<{NEWEST[0]}.{NEWEST[1] + 1}"
+    assert f"ray{releases}" in project["dependencies"] and NEWEST[1] - OLDEST[1] >= 2
+    assert project["optional-dependencies"]["cluster"] == [f"ray[default]{releases}"]
+    assert "pip install 'ray==2.60.1'" in _way_to_ray("2.60.1")
+    assert "works with Ray" in _way_to_ray("2.9.3") and "works with Ray" in _way_to_ray("3.0.0.dev0")
+
+
+def test_one_module_imports_rays_internals():
+    private = re.compile(r"\bray\.(_[a-z]|experimental)|from ray import _")
+    sources = [path for package in ("actors", "coordinator") for path in (ROOT / package).rglob("*.py")]
+    assert [path.name for path in sources if private.search(path.read_text())] == ["ray_internals.py"]
 
 
 @pytest.mark.parametrize("address", ["ray://localhost:10001", "localhost:port", "localhost:6379/x", ":6379"])
