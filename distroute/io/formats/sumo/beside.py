@@ -131,8 +131,8 @@ def _entries(path: Path) -> dict[str, _Entry]:
 
 def _made_from(sources: dict[str, _Entry], others: dict[str, _Entry]) -> set[str]:
     """The ids of the sources that have become some of the others. Ids alone may agree by chance."""
-    changed = set()
-    unchanged = set()
+    changed: set[str] = set()
+    unchanged: set[str] = set()
     for name, entry in others.items():
         source = sources.get(name)
         if source and source.stage <= entry.stage and _leave_together(source, entry):
