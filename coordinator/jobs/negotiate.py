@@ -20,7 +20,7 @@ from coordinator.rounds.radio.reception import Reception
 from coordinator.rounds.set_offers import with_given_offers, with_stepped_offers
 from coordinator.session import Session, lazy_session, open_executor, open_session
 from distroute.io.scenario import ScenarioLike
-from distroute.io.settings import ConfigPath
+from distroute.io.settings import ConfigPath, load_settings
 from distroute.negotiation.demo_city import generate_city
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.result import NegotiationResult
@@ -72,14 +72,17 @@ def demo(
 ) -> NegotiationResult:
     """`negotiate` on a generated city, a grid that a river cuts in two.
 
+    With `peak` it has more trips, so that they meet the same mean delay.
+
     Returns:
         The result of `negotiate`.
 
     Raises:
         InputError: A setting is wrong. `negotiate` lists the other errors.
     """
+    city = generate_city(is_peak=bool(load_settings(NegotiateSettings, None, config, settings).peak))
     with lazy_session(workers, cluster):
-        return run_programme(generate_city(), config, (workers, cluster), progress, settings, "demo")
+        return run_programme(city, config, (workers, cluster), progress, settings, "demo")
 
 
 def run_programme(

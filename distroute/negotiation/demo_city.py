@@ -9,11 +9,12 @@ _SIDE = 9  # junctions along each edge
 _RIVER = 4  # runs north of this row
 _BRIDGES = (0, 4, 8)
 _TRIPS = 6000
+_PEAK_TRIPS = 7000  # over a whole peak, they meet the mean delay that `_TRIPS` do in an hour
 _SITES = {"jobs": [(4, 3), (5, 6)], "clinics": [(1, 7), (7, 1)]}
 _OTHER_CENTRES = [(2, 2), (7, 7), (4, 5), (6, 4)]
 
 
-def generate_city() -> Scenario:
+def generate_city(*, is_peak: bool = False) -> Scenario:
     random = np.random.default_rng(0)
     cells = [(x, y) for y in range(_SIDE) for x in range(_SIDE)]
     place = {
@@ -47,7 +48,7 @@ def generate_city() -> Scenario:
         ).with_row_index("link_id", offset=1),
         demand=pl.DataFrame(
             [(_name(a), _name(b)) for a, b in pairs], ["origin", "destination"], orient="row"
-        ).with_columns(volume=_TRIPS * pull / pull.sum()),
+        ).with_columns(volume=(_PEAK_TRIPS if is_peak else _TRIPS) * pull / pull.sum()),
         sites=pl.DataFrame(
             [(group, _name(cell), 0.5) for group, some in _SITES.items() for cell in some],
             ["group", "node_id", "weight"],
