@@ -17,6 +17,7 @@ from distroute.arrays import Floats
 from distroute.io.results import plain
 from distroute.negotiation.equilibrium.objective import MeanObjective
 from distroute.negotiation.equilibrium.solve import Baseline, within_budget
+from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.starts import random_offers
 from distroute.negotiation.users.population import Population
 from distroute.progress import Progress
@@ -49,11 +50,18 @@ class LoopState:
 
 
 class RoundLoop:
-    def __init__(self, kind: type[Protocol], deployment: Deployment, state: LoopState, progress: Progress):
+    def __init__(
+        self,
+        kind: type[Protocol],
+        deployment: Deployment,
+        settings: NegotiateSettings,
+        state: LoopState,
+        progress: Progress,
+    ):
         self._deployment = deployment
         self._state = state
         self._progress = progress
-        self._settings = deployment.settings
+        self._settings = settings
         self._accounts = deployment.router.accounts
         problem = deployment.problem
         self._objective = MeanObjective.of(problem, state.baseline.view_costs)

@@ -11,7 +11,7 @@ import numpy as np
 
 from actors.fields import from_plain, to_plain
 from actors.protocol import PersonalOffers, Protocol
-from coordinator.rounds.closing import close_baseline, close_routes
+from coordinator.rounds.closing import close_routes, share_of_users
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.loop import Candidate, LoopState, RoundLoop
 from coordinator.rounds.radio.surveys import surely_within_budget
@@ -31,6 +31,10 @@ from distroute.progress import Progress
 
 _MOST_PASSES = 3  # of negotiating; a second is nearly always the last
 _NOTABLE_SHARE = 0.002  # of users; if more get a new route under the offers, the parties negotiate again
+# In a region the offers always draw many new routes, so the first pass is a draft, with this tolerance. A
+# third pass there adds under a hundredth to the gain unless this share of the users gets a new route.
+_DRAFT_TOLERANCE = 1e-2
+_NOTABLE_SHARE_IN_PARTS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,8 @@ class Negotiation:
         state = self._resume(stored) if stored else LoopState(self._first_baseline())
         while True:
             best = self._negotiate(state, checkpoints, stored and stored["snapshot"])
-            status, stored = state.statuses[best.start], None
+            stored = None
+            status = state.statuses[best.start]
             best = self._without_churn(best)
             may_go_on = status == "converged" and self._pass < _MOST_PASSES
             close = self._close_for_personal_offers if best.personal else self._close_under_offers
@@ -92,6 +97,12 @@ class Negotiation:
                 history=state.history,
             )
 
+    @property
+    def _is_draft(self) -> bool:
+        return (
+            self._began_in_parts and self._closes and self._pass == 1 and not self._protocol.personal_offers
+        )
+
     def _first_baseline(self) -> Baseline:
         """The operator listens once the route sets stand, since an answer is about a user's routes."""
         baseline = self._closed_baseline()
@@ -108,12 +119,22 @@ class Negotiation:
         if self._closes:
             # Only the first baseline is pruned: later sets hold routes that the offers have made quick.
             bound = detour_bound(deployment.settings) if start is None else None
-            point = close_baseline(deployment, point, bound, self._progress)
+            (point,) = close_routes(
+                deployment,
+                deployment.equilibrium,
+                [point],
+                self._progress,
+                bound=bound,
+                nearly=self._is_draft,
+            ).points
         return Baseline.of(point)
 
     def _negotiate(self, state: LoopState, checkpoints: Checkpoints, snapshot: Any) -> Candidate:
         deployment = self._deployment
-        loop = RoundLoop(self._protocol, deployment, state, self._progress)
+        settings = deployment.settings
+        if self._is_draft:
+            settings = settings.model_copy(update={"tolerance": max(settings.tolerance, _DRAFT_TOLERANCE)})
+        loop = RoundLoop(self._protocol, deployment, settings, state, self._progress)
         if snapshot:
             loop.restore(snapshot)
 
@@ -135,7 +156,8 @@ class Negotiation:
         return best
 
     def _resume(self, stored: State) -> LoopState:
-        deployment, self._pass = self._deployment, stored["pass"]
+        deployment = self._deployment
+        self._pass = stored["pass"]
         if self._pass > 1:
             self._drop_leavers()
         if stored["routes"]:
@@ -173,7 +195,8 @@ class Negotiation:
 
     def _drop_leavers(self) -> Flags | None:
         """Go on with the users who stay, if any come and go. Returns which routes are still someone's."""
-        problem, settings = self._deployment.problem, self._deployment.settings
+        problem = self._deployment.problem
+        settings = self._deployment.settings
         churn = Churn.draw(settings.radio, len(problem.users), settings.seed)
         if not (churn and settings.radio):
             return None
@@ -187,14 +210,19 @@ class Negotiation:
         self, baseline: Baseline, best: Candidate, may_go_on: bool
     ) -> tuple[Baseline, Candidate, bool]:
         """The baseline and the offers on the closed sets, and whether to negotiate again."""
-        deployment, solve = self._deployment, self._deployment.equilibrium
-        if not (self._closes and self._share(self._grown_at(best.flow))):
+        deployment = self._deployment
+        solve = deployment.equilibrium
+        # A region's baseline was left nearly closed, so its sets must be closed whatever the offers do.
+        if not (self._closes and (self._began_in_parts or self._grows_at(best.flow))):
             return baseline, best, False
         points = [solve(0 * best.offers, start=baseline.flow), solve(best.offers, start=best.flow)]
-        goes_on = False
+        goes_on = may_go_on and self._is_draft
+        notable = _NOTABLE_SHARE_IN_PARTS if self._began_in_parts else _NOTABLE_SHARE
         for _ in range(_MOST_PASSES):
-            closed = close_routes(deployment, solve, points, self._progress)
-            goes_on |= may_go_on and self._share(closed.grown) > _NOTABLE_SHARE
+            closed = close_routes(
+                deployment, solve, points, self._progress, nearly=goes_on and self._is_draft
+            )
+            goes_on |= may_go_on and share_of_users(deployment.problem, closed.grown) > notable
             before, after = closed.points
             points = [before, after if goes_on else within_budget(after, deployment.problem.budget, solve)]
             if points[1] is after:
@@ -213,7 +241,7 @@ class Negotiation:
         time = audit(deployment.problem, best.personal.offers).link_time
         if self._closes and may_go_on:
             problem, grown = with_quicker_routes(deployment.problem, time)
-            if self._share(grown.grew) > _NOTABLE_SHARE:
+            if share_of_users(problem, grown.grew) > _NOTABLE_SHARE:
                 deployment.use(problem, deployment.settings)
                 return (
                     self._closed_baseline(baseline.flow),
@@ -222,12 +250,7 @@ class Negotiation:
                 )
         return baseline, best, False
 
-    def _grown_at(self, flow: Floats) -> Flags:
+    def _grows_at(self, flow: Floats) -> bool:
         problem = self._deployment.problem
-        return with_quicker_routes(problem, problem.link_model.time(flow[0]), self._deployment.threads)[
-            1
-        ].grew
-
-    def _share(self, pairs: Flags) -> float:
-        users = self._deployment.problem.users
-        return float(users.counts[pairs].sum() / len(users))
+        _, grown = with_quicker_routes(problem, problem.link_model.time(flow[0]), self._deployment.threads)
+        return bool(grown.grew.any())
