@@ -34,7 +34,7 @@ def test_an_absurd_speed_is_named(folder):
 def test_overload_is_told_by_check_and_by_assign():
     scenario = Scenario(links=chain("a", "b"), demand={("a", "b"): 2400})
     assert "24 times the capacity" in distroute.check(scenario).warnings[0]
-    assert "24 times on link '0'" in distroute.assign(scenario, workers=0).warnings[0]
+    assert "24 times on link '0'" in distroute.assign(scenario, workers=0).warnings[1]
     # Winnipeg and Barcelona set every capacity to 1, and scale alpha to suit.
     scaled = Scenario(links=chain("a", "b") | {"capacity": 1, "b": 1e-14}, demand={("a", "b"): 2400})
     assert distroute.assign(scaled, workers=0).warnings == ()
