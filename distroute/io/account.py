@@ -7,12 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from distroute.io.diagnostics import ColumnUse, Reading, listing
+from distroute.io.diagnostics import HARMLESS, UNKNOWN, USED, WARNED, ColumnUse, Reading, listing
 from distroute.io.file_settings import setting
 from distroute.io.formats.access import CLOSED_WAYS
 from distroute.io.tables.column_names import key
-
-USED, HARMLESS, UNKNOWN, WARNED = "used", "harmless", "unknown", "warning"
 
 
 class Entry(NamedTuple):

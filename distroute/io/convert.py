@@ -9,8 +9,9 @@ import polars as pl
 import tomli_w
 
 from distroute.errors import InputError
-from distroute.io.account import HARMLESS, USED, WARNED, account
+from distroute.io.account import account
 from distroute.io.coordinates import kept_file_settings
+from distroute.io.diagnostics import HARMLESS, USED, WARNED
 from distroute.io.formats.wkt import link_shapes
 from distroute.io.network_frames import plain_frame
 from distroute.io.network_reader import read_demand, read_network, read_plain_columns

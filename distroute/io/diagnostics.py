@@ -13,6 +13,12 @@ from distroute.arrays import Ints
 from distroute.errors import InputError
 from distroute.io.file_settings import FileSettings, setting
 
+# What has become of a column, or of an element, attribute or option.
+USED = "used"
+HARMLESS = "harmless"
+UNKNOWN = "unknown"
+WARNED = "warning"
+
 
 class Assumption(str):
     """A note of what is routine for such files, and asks nothing of the user.

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
-from distroute.io.account import HARMLESS, USED, WARNED
-from distroute.io.diagnostics import ColumnUse, Reading
+from distroute.io.diagnostics import HARMLESS, USED, WARNED, ColumnUse, Reading
 from distroute.io.file_settings import setting
 from distroute.io.formats.sumo import vocabulary
 from distroute.io.formats.sumo.options import option_verdict

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from distroute.io import account
+from distroute.io import diagnostics
 from distroute.io.formats.sumo.vehicle_classes import CLASSES
 
 
@@ -23,12 +23,15 @@ class Verdict(NamedTuple):
 
 
 def harmless(reason: str) -> Verdict:
-    return Verdict(account.HARMLESS, reason)
+    return Verdict(diagnostics.HARMLESS, reason)
 
 
 def bears_on(topic: str, unless: str = "", otherwise: Verdict | None = None) -> Verdict:
     return Verdict(
-        account.WARNED, topic, unless, otherwise or (harmless("no effect at this value") if unless else None)
+        diagnostics.WARNED,
+        topic,
+        unless,
+        otherwise or (harmless("no effect at this value") if unless else None),
     )
 
 
@@ -40,7 +43,7 @@ ZERO = r"0*[.:0]*"
 NEVER = r"-.*|" + ZERO
 FALSE = "false|0|no|off|-|f|"
 
-USED = Verdict(account.USED)
+USED = Verdict(diagnostics.USED)
 UNKNOWN = bears_on("anything, as it is not known here")
 MISPLACED = bears_on("nothing here, as SUMO reads it only in an additional file")
 NAME = harmless("a name or a note")

@@ -15,8 +15,8 @@ import pytest
 
 import distroute
 from distroute import InputError
-from distroute.io.account import HARMLESS, WARNED, account, account_warnings
-from distroute.io.diagnostics import Reading
+from distroute.io.account import account, account_warnings
+from distroute.io.diagnostics import HARMLESS, WARNED, Reading
 from distroute.io.formats.sumo.account import Account
 from distroute.io.formats.sumo.files import SumoFiles, find_files
 from distroute.io.formats.sumo.link_costs import link_columns
