@@ -31,10 +31,9 @@ from distroute.progress import Progress
 
 _MOST_PASSES = 3  # of negotiating; a second is nearly always the last
 _NOTABLE_SHARE = 0.002  # of users; if more get a new route under the offers, the parties negotiate again
-# In a region the offers always draw many new routes, so the first pass is a draft, with this tolerance. A
-# third pass there adds under a hundredth to the gain unless this share of the users gets a new route.
+_NOTABLE_SHARE_IN_PARTS = 0.01  # a pass takes minutes there, and for half this share adds 0.1% to the gain
+# In a region the offers always draw many new routes, so the first pass is a draft, with this tolerance.
 _DRAFT_TOLERANCE = 1e-2
-_NOTABLE_SHARE_IN_PARTS = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,14 +104,14 @@ class Negotiation:
 
     def _first_baseline(self) -> Baseline:
         """The operator listens once the route sets stand, since an answer is about a user's routes."""
-        baseline = self._closed_baseline()
+        baseline = self._closed_baseline(nearly=self._is_draft)
         reception, radio = self._deployment.reception, self._deployment.settings.radio
         if not (reception and radio and radio.listen_seconds):
             return baseline
         reception.will_listen = True
         return self._closed_baseline(baseline.flow)
 
-    def _closed_baseline(self, start: Floats | None = None) -> Baseline:
+    def _closed_baseline(self, start: Floats | None = None, *, nearly: bool = False) -> Baseline:
         self._progress("baseline")
         deployment = self._deployment
         point = deployment.equilibrium(deployment.problem.no_offers(), start=start)
@@ -125,7 +124,7 @@ class Negotiation:
                 [point],
                 self._progress,
                 bound=bound,
-                nearly=self._is_draft,
+                nearly=nearly,
             ).points
         return Baseline.of(point)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -156,6 +156,18 @@ def within_budget(
     )
 
 
+class _FirstDiagonal:
+    """The diversion's diagonal costs several products, and the first is preconditioner enough for a solve."""
+
+    def __init__(self) -> None:
+        self._found: Floats | None = None
+
+    def of(self, responses: NetworkResponse) -> Floats:
+        if self._found is None:
+            self._found = responses.diversion_diagonal().ravel()
+        return self._found
+
+
 class _Loader:
     """Treats the views as copies of the network side by side, so that one query serves them all."""
 
@@ -165,6 +177,7 @@ class _Loader:
         self.shape = len(problem.view_scales), problem.network.link_count
         self.costs = problem.costs.take(np.tile(np.arange(self.shape[1]), self.shape[0]))
         self.responses: NetworkResponse  # to the last loading
+        self._diagonal = _FirstDiagonal()
         self._last: tuple[Floats, Loading] | None = None
 
     def load(self, link_time: Floats) -> Loading:
@@ -177,15 +190,10 @@ class _Loader:
             flow=flow.ravel(),
             surplus=float(np.sum(surplus / self._problem.view_scales)),
             diversion=lambda rise: responses.diversion(rise.reshape(shape)).ravel(),
-            diagonal=(lambda: self._diagonal) if self._problem.is_large else None,
+            diagonal=partial(self._diagonal.of, responses) if self._problem.is_large else None,
         )
         self._last = link_time, loading
         return loading
-
-    @cached_property
-    def _diagonal(self) -> Floats:
-        """It costs several products, and the first one is preconditioner enough for the whole solve."""
-        return self.responses.diversion_diagonal().ravel()
 
     def sensitivity(self) -> Floats:
         """Where users hardly weigh time, or never hesitate between routes, the trip time sets the scale."""
