@@ -31,6 +31,13 @@ def calling_line(depth: int) -> str:
     return f"{frame.f_code.co_filename}, line {frame.f_lineno}"
 
 
+def class_line(party: object) -> str:
+    """Where to look when no line of the party's own is at fault."""
+    methods = [vars(type(party)).get(name) for name in ("receive", "start_round", "open")]
+    code = next(filter(None, (getattr(method, "__code__", None) for method in methods)), None)
+    return f"{code.co_filename}, line {code.co_firstlineno}" if code else type(party).__name__
+
+
 def fault(party: str, round: int, origin: str, cause: str) -> ProtocolError:
     return ProtocolError(f"{origin or 'the protocol'}, in {party} at round {round}: {cause}")
 

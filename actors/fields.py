@@ -4,6 +4,7 @@ Messages and the state of parties are both declared as annotated fields, so no a
 or to save them.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import is_dataclass
@@ -76,6 +77,17 @@ def from_plain(plain: Any, kind: Any) -> Any:
     return tuple(items) if origin is tuple else items
 
 
+class provided:
+    """A property that the platform provides, and that an author's field of the same name overrides."""
+
+    def __init__(self, read: Callable[[Any], Any]):
+        self._read = read
+        self.__doc__ = read.__doc__
+
+    def __get__(self, owner: Any, kind: type) -> Any:
+        return self if owner is None else self._read(owner)
+
+
 class Stateful:
     """An object whose annotated fields are all that changes in it.
 
@@ -101,7 +113,8 @@ class Stateful:
 def seal(owner: Stateful) -> None:
     """Give the object its own copy of each default, and refuse undeclared attributes from now on."""
     for name in owner.state_fields:
-        if name not in vars(owner) and hasattr(owner, name):
+        is_provided = isinstance(getattr(type(owner), name, None), provided)
+        if name not in vars(owner) and not is_provided and hasattr(owner, name):
             setattr(owner, name, deepcopy(getattr(owner, name)))
     vars(owner)["_sealed"] = True
 

@@ -16,11 +16,12 @@ import numpy as np
 from actors import monitoring
 from actors.blocks import BLOCKS, BlockCall, BlockSum, HostedBlock
 from actors.directory import Directory
-from actors.faults import calling_line, guarded
+from actors.fault_plan import FaultPlan
+from actors.faults import calling_line, class_line, guarded
 from actors.fields import restore_state, saved_state, seal
 from actors.messages import Envelope, Message, SummedMessage, checked, decode, encode, role_of
 from actors.party import COORDINATOR, USERS, GroupParty, Party
-from actors.radio.batches import BatchRadio
+from actors.radio.batches import BatchRadio, Heading
 from actors.radio.counters import HopCounters, merge_counters
 from actors.radio.hops import Clock
 from actors.slot_answers import SlotAnswer
@@ -30,6 +31,7 @@ from distroute.errors import ProtocolError
 from distroute.executor import Stored
 from distroute.negotiation.equilibrium.blocks import RouteSource
 from distroute.negotiation.peak.blocks import SlotBlock
+from distroute.negotiation.storage.timeline import Span, add_span
 from distroute.wire import pack, unpack
 
 MOST_HOPS = 1000  # of one exchange, and of a group's questions to its users within one hop
@@ -49,6 +51,7 @@ class Rules(NamedTuple):
     tracing: bool
     timeout: float | None  # for one call of an author's code
     batch_radio: bool  # whether the platform emulates the radio for whole messages between parties
+    faults: FaultPlan
 
 
 @dataclass
@@ -66,6 +69,8 @@ class Delivery:
     traced: list[tuple[tuple[int, int], Envelope]] = field(default_factory=list)  # each with its hop and step
     counters: list[HopCounters] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)  # by role
+    spans: list[Span] = field(default_factory=list)  # under `profile`
+    headings: list[Heading] = field(default_factory=list)  # under a radio, of the next hop's messages
     sent_bytes: int = 0  # to other hosts
 
 
@@ -76,7 +81,7 @@ class Host:
         self._users = {block.address: block for block in contents.users}
         self._blocks = {block.address: block for block in contents.blocks}
         self._radios = {
-            address: BatchRadio(party.settings)
+            address: BatchRadio(party, directory, rules.faults)
             for address, party in self._parties.items()
             if rules.batch_radio
         }
@@ -142,9 +147,12 @@ class Host:
         return payload
 
     def visit(self, function: Callable[..., Any], arguments: dict[str, tuple[Any, ...]]) -> dict[str, Any]:
-        """Call `function(block, *its arguments)` on blocks of users. It must change nothing."""
+        """Call `function(block, *its arguments)` on users or parties. It must change nothing."""
         found = {}
         for address, its in arguments.items():
+            if address in self._parties:
+                found[address] = function(self._parties[address], *its)
+                continue
             with self._guarded(self._users[address]):
                 found[address] = function(self._users[address], *its)
         return found
@@ -169,11 +177,11 @@ class Host:
         if address in self._users:
             return self._users[address].state()
         party = self._parties[address]
-        with guarded(address, self._clock.elapsed, None, _class_of(party)):
+        with guarded(address, self._clock.elapsed, None, class_line(party)):
             return {
                 "fields": saved_state(party),
                 "channels": {name: channel.state() for name, channel in party.channels.items()},
-                "radio": self._radios[address].held if self._radios else {},
+                "radio": self._radios[address].state() if self._radios else {},
             }
 
     def _restore(self, address: str, state: dict[str, Any]) -> None:
@@ -185,7 +193,7 @@ class Host:
         for name, channel in party.channels.items():
             channel.restore(state["channels"][name])
         if self._radios:
-            self._radios[address].held = state["radio"]
+            self._radios[address].restore(state["radio"])
 
     def _own_sums(self, summed: PartialSums, forward: bool) -> Any:
         sums = encoded(self._climbed(summed, range(self._index, self._index + 1)))
@@ -249,6 +257,7 @@ class Host:
             return
         receivers = directory.receivers(party.address, to, message)
         message = checked(message, len(party.links))
+        message = self._rules.faults.as_sent(party, message)
         for receiver in receivers:
             self._sent += 1
             if self._sent > MOST_MESSAGES:
@@ -256,7 +265,11 @@ class Host:
             body = directory.outgoing(party.address, receiver, message)
             raw = encode(body, party.address, clock.elapsed, clock.serial)
             envelope = self._traced(Envelope(party.address, receiver, message.kind, raw, origin))
+            if self._radios:
+                envelope = self._radios[party.address].sized(envelope)
             if receiver != COORDINATOR:
+                if self._radios and party.settings.radio:
+                    self._delivery.headings.append((party.address, receiver, message.kind))
                 self._delivery.last_sent = party.address, origin
                 self._route(envelope, self._next_hop, self._delivery.later)
             elif isinstance(message, SummedMessage):
@@ -337,14 +350,15 @@ class Host:
     @contextmanager
     def _running(self, party: Party) -> Iterator[None]:
         clock = self._clock
-        vars(party).update(start=clock.start, round=clock.round, elapsed=clock.elapsed, _dispatch=self._send)
+        vars(party).update(start=clock.start, round=clock.round, elapsed=clock.elapsed)
+        vars(party).update(_clock=clock, _dispatch=self._send)
         for channel in party.channels.values():
             channel.clock = clock
         if isinstance(party, GroupParty):
             party.follow()
         with (
             self._timed(party.role),
-            guarded(party.address, clock.elapsed, self._rules.timeout, _class_of(party)),
+            guarded(party.address, clock.elapsed, self._rules.timeout, class_line(party)),
         ):
             yield
         self._collect([counted for channel in party.channels.values() for counted in channel.take_counters()])
@@ -355,9 +369,13 @@ class Host:
 
     @contextmanager
     def _timed(self, role: str) -> Iterator[None]:
-        begun, seconds = time.perf_counter(), self._delivery.seconds
+        begun = time.perf_counter()
         yield
-        seconds[role] = seconds.get(role, 0.0) + time.perf_counter() - begun
+        spent = time.perf_counter() - begun
+        delivery = self._delivery
+        delivery.seconds[role] = delivery.seconds.get(role, 0.0) + spent
+        if self._rules.faults.settings.profile:
+            add_span(delivery.spans, role, spent)
 
     def _collect(self, counters: list[HopCounters]) -> None:
         for counted in counters:
@@ -366,13 +384,6 @@ class Host:
 
     def _climbed(self, sums: PartialSums, hosts: range) -> PartialSums:
         return climbed(sums, hosts, self._directory, self._clock)
-
-
-def _class_of(party: Party) -> str:
-    """Where to look when no line of the party's own is at fault."""
-    methods = [vars(type(party)).get(name) for name in ("receive", "start_round", "open")]
-    code = next(filter(None, (getattr(method, "__code__", None) for method in methods)), None)
-    return f"{code.co_filename}, line {code.co_firstlineno}" if code else type(party).__name__
 
 
 def _array_bytes(value: Any, seen: set[int]) -> int:

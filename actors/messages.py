@@ -80,6 +80,7 @@ class Envelope(NamedTuple):
     kind: str
     raw: bytes
     origin: str = ""  # the file and line that sent it
+    by_agent: tuple[int, int] | None = None  # the messages and bytes, were each agent to send its own
 
 
 def checked(message: M, links: int) -> M:

@@ -1,4 +1,4 @@
-"""The platform's own messages to a protocol's parties. They are outside the radio and the accounts."""
+"""The platform's own messages to a protocol's parties. Those about progress are outside the accounts."""
 
 import numpy as np
 

@@ -1,15 +1,14 @@
 """Parties: blocks of like agents that share nothing but messages."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from actors.fields import Stateful, seal
+from actors.fields import Stateful, provided, seal
 from actors.messages import Message
 from actors.radio.channel import Channel
-from actors.radio.hops import Hop
+from actors.radio.hops import Clock, Hop
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.peak.blocks import SlotBlock
@@ -34,6 +33,7 @@ class Party(Stateful):
         start: The number of the start, from 1.
         round: The rounds since the last opening. It is 0 during an opening.
         elapsed: The rounds of this start in all, with those before the route sets grew.
+        now: The simulated seconds since the run began. They pass only under a radio.
     """
 
     role: ClassVar[str]
@@ -44,12 +44,17 @@ class Party(Stateful):
         self.address, self.settings, self.work = f"{self.role}/{number}", settings, work
         self.links = np.zeros(0, dtype=np.int64) if links is None else links
         self.start = self.round = self.elapsed = 0
+        self._clock = Clock()
         self.channels: dict[str, Channel] = {}
         self._dispatch: Callable[[Party, str, Message], None]
 
-    @cached_property
+    @provided
     def options(self) -> Any:
         return self.settings.checked_options
+
+    @provided
+    def now(self) -> float:
+        return self._clock.delivered
 
     def open(self, flow: Floats, time: Floats) -> None:
         """Set the fields for a new start, given the flows and times of its links at the opening offers."""

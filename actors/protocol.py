@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 from typing import Protocol as Interface
 
@@ -10,9 +9,10 @@ import numpy as np
 
 from actors import monitoring
 from actors.capabilities import Capabilities
-from actors.fields import Stateful
+from actors.fields import Stateful, provided
 from actors.messages import Message
 from actors.party import GROUPS, Party
+from actors.radio.hops import Clock
 from distroute.arrays import Floats, Ints
 from distroute.errors import ProtocolError
 from distroute.negotiation.equilibrium.blocks import PairBlock
@@ -21,7 +21,7 @@ from distroute.negotiation.equilibrium.solve import Baseline, OfferEquilibrium
 from distroute.negotiation.evaluation.audit import Offers
 from distroute.negotiation.evaluation.personal import response_to_personal
 from distroute.negotiation.problem import Costs, Objective, Problem
-from distroute.negotiation.radio.availability import rounds_per_exchange
+from distroute.negotiation.radio.availability import is_rsu_silent, rounds_per_exchange
 from distroute.negotiation.radio.rsu_links import neighbouring_rsus
 from distroute.negotiation.settings import NegotiateSettings
 
@@ -58,6 +58,10 @@ class PersonalOffers:
 
 
 class Messenger(Interface):
+    @property
+    def now(self) -> float: ...
+    @property
+    def clock(self) -> Clock: ...
     def send(self, to: str, message: Message) -> None: ...
     def exchange(self) -> list[Message]: ...
 
@@ -94,6 +98,7 @@ class Protocol(Capabilities, Stateful):
         baseline: The equilibrium without offers, with its (views, links) `flow` and `time`.
         start: The number of the start, from 1.
         round: The rounds since the route sets last grew. It is 0 in `open`.
+        now: The simulated seconds since the run began. They pass only under a radio.
     """
 
     messages: ClassVar[Sequence[type[Message]]] = ()
@@ -114,9 +119,13 @@ class Protocol(Capabilities, Stateful):
         self.one_agent_a_party = setup.one_agent_a_party
         self.start = self.round = 0
 
-    @cached_property
+    @provided
     def options(self) -> Any:
         return self.settings.checked_options
+
+    @provided
+    def now(self) -> float:
+        return float(self._platform.messenger.now)
 
     def parties(self) -> list[Party]:
         """Make the parties: by default a `group` for each block of pairs, and an `rsu` for each RSU."""
@@ -166,7 +175,10 @@ class Protocol(Capabilities, Stateful):
         """Whether to stop. By default the residual must have been below `tolerance` for ten rounds."""
         settings = self.settings
         needed = _ROUNDS_IN_TOLERANCE * rounds_per_exchange(settings.radio)
-        self._rounds_within = self._rounds_within + 1 if report.residual < settings.tolerance else 0
+        # An RSU that is off the air holds the others still, which is no agreement.
+        is_silent = is_rsu_silent(settings.radio, self._platform.messenger.clock.elapsed)
+        is_within = report.residual < settings.tolerance and not is_silent
+        self._rounds_within = self._rounds_within + 1 if is_within else 0
         return self.round > settings.steady_round and self._rounds_within >= needed
 
     def offers(self) -> Floats | PersonalOffers:
@@ -176,6 +188,13 @@ class Protocol(Capabilities, Stateful):
         for block, answer in zip(self.blocks, self.exchange(), strict=True):
             offers[block.routes] = answer.offer
         return offers
+
+    def round_offers(self) -> Floats | Offers | None:
+        """For `true_objective`: the offers that this round would end with, or None for the groups' `offer`.
+
+        Override it if you override `offers`. It must send nothing and change nothing.
+        """
+        return None
 
     def recover(self, error: ProtocolError) -> bool:
         """A message was not finite. Return True to go on, or False to end the start as `stalled`."""

@@ -69,7 +69,10 @@ def point_key(scenario: str, options: Settings, folder: Path | None, given: Mapp
     values = options.model_dump()
     classes = [find_class(name, given.get(name, values[name])) for name in CODE_SETTINGS if name in values]
     code = [digest for digest in map(code_digest, classes) if digest]
-    return fingerprint(scenario, options.model_dump(mode="json"), [*_named_files(values, folder), *code])
+    # No result records the seed of the privacy noise, but the figures depend on it.
+    noise = [str(seed)] if (seed := getattr(options, "privacy_seed", None)) is not None else []
+    inputs = [*_named_files(values, folder), *code, *noise]
+    return fingerprint(scenario, options.model_dump(mode="json"), inputs)
 
 
 def _named_files(value: Any, folder: Path | None) -> Iterator[str]:

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from actors.messages import encode_record
+from actors.radio.barrier import Barrier, Senders
 from actors.radio.channel_access import UnicastAccess
 from actors.radio.counters import HopCounters
 from actors.radio.hops import Clock, Hop
-from actors.radio.impairments import acknowledged, draw_impairments, happens
+from actors.radio.impairments import acknowledged, draw_impairments, happens, hop_name
 from actors.radio.moving_access import MovingUnicastAccess
-from distroute.arrays import Flags, Ints
+from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.settings import RadioSettings
 
 # Named arrays, each with a row for each agent unless it has owners. A name that starts with _ is not sent:
@@ -42,6 +43,11 @@ class Channel:
         self.agents, self.owners = agents, dict(owners or {})
         # The platform sets this for a hop of users under a technology.
         self.access: UnicastAccess | MovingUnicastAccess | None = None
+        self.speakers = agents  # the pair or the RSU that speaks for each agent
+        # The platform sets these under `faults` and `quorum`.
+        self.slowness: Floats | float = 0.0  # the seconds by which each agent's messages are later
+        self.lies: Floats | None = None  # the factor on each agent's values
+        self.barrier: Barrier | None = None
         self.held: Payload = {}  # the newest that has arrived from, or for, each agent
         self.clock = Clock()  # set by the host
         self._counters: list[HopCounters] = []
@@ -58,6 +64,10 @@ class Channel:
         """The round in which what is held was sent. Kept only under emulation."""
         return self._stamp
 
+    def senders(self) -> Senders:
+        """What the platform's barrier must know of this channel."""
+        return Senders(self.hop, self.agents, self.speakers, self.slowness + np.zeros(len(self.agents)))
+
     def take_counters(self) -> list[HopCounters]:
         """Those since the last call."""
         counters, self._counters = self._counters, []
@@ -69,22 +79,24 @@ class Channel:
         self.reset(round, payload)
 
     def acknowledge(self, round: int, payload: Payload) -> None:
-        """Under emulation, account for messages that are repeated until each has arrived."""
-        if self.radio is None:
-            return
+        """Account for messages that are repeated until each has arrived."""
         sizes = self._sized(round, payload)
-        if self.access:
+        if self.radio is None:
+            size = int(sizes.sum())
+            self._counters.append(HopCounters(self.hop, self.clock.serial, len(sizes), size, is_survey=True))
+        elif self.access:
             access = self.access.at(self.clock)
             self._counters.append(access.carry(self.hop, self.clock, sizes, sizes > 0, surely=True)[1])
         else:
             name = f"{self._name(round)} {self.clock.serial}"
             self._counters.append(
-                acknowledged(self.radio, name, self.agents, sizes, self.hop, self.clock.serial)
+                acknowledged(self.radio, name, self.agents, sizes, self.hop, self.clock.serial, self.slowness)
             )
 
     def reset(self, round: int, payload: Payload) -> None:
         """Hold these values as of `round`, and drop all that is on its way."""
         self._delayed = []
+        payload = self._as_sent(payload)
         self.held = {name: rows.copy() for name, rows in payload.items()} if self.emulated else payload
         self._stamp = np.full(len(self.agents) if self.emulated else 0, round, dtype=np.int64)
 
@@ -98,13 +110,16 @@ class Channel:
     ) -> Flags:
         """Send, update `held`, and return for whom something new came. Agents in `cut` are out of reach."""
         radio = self.radio
+        payload = self._as_sent(payload)
         everyone = np.ones(len(self.agents), dtype=bool)
         if radio is None:
             self.count(round, payload)
             self.held = payload
             return everyone
         sending = everyone if sending is None else sending
-        delay, lateness, lost = draw_impairments(radio, self._name(round), self.agents, self.hop.slots)
+        delay, lateness, lost = draw_impairments(
+            radio, self._name(round), self.agents, self.hop.slots, self.slowness
+        )
         sizes = self._message_sizes(round, payload)[0]
         lost = sending & (lost if cut is None else lost | cut)
         if self.access:
@@ -113,7 +128,12 @@ class Channel:
             lost = sending & ~through
         arrives = sending & ~lost
         twice = arrives & happens(radio.duplication, f"{self._name(round)} duplication", self.agents)
-        prompt, late = arrives & (lateness == 0), arrives & (lateness > 0)
+        length = radio.deadline / self.hop.slots
+        if self.barrier:
+            length = self.barrier.seconds(self.hop, self.clock, round)
+            lateness = np.maximum(lateness, delay > length)
+        prompt = arrives & (lateness == 0)
+        late = arrives & (lateness > 0)
         counted = HopCounters(
             self.hop,
             self.clock.serial,
@@ -121,7 +141,7 @@ class Channel:
             bytes=int(sizes[sending].sum()),
             lost=int(lost.sum()),
             late=int(late.sum()),
-            wait=radio.deadline / self.hop.slots if (lost | late).any() else delay[prompt].max(initial=0.0),
+            wait=length if (lost | late).any() else delay[prompt].max(initial=0.0),
             by_agent={
                 "agent": self.agents,
                 "sent": sending,
@@ -135,10 +155,11 @@ class Channel:
         self._counters.append(counted)
         for rounds in np.unique(lateness[late]).tolist():
             self._delayed.append(self._batch(round, rounds, late & (lateness == rounds), twice, payload))
+            if self.barrier:
+                self._delayed[-1]["arrival"] = self.clock.now + delay
         # Newest first: an older message that comes with a newer one has been overtaken.
         due = [self._batch(round, 0, prompt, twice, payload)]
-        due += [batch for batch in reversed(self._delayed) if batch["due"] <= round]
-        self._delayed = [batch for batch in self._delayed if batch["due"] > round]
+        due += reversed(self._take_due(round, self.clock.now + length))
         before = self._stamp.copy()
         for batch in due:
             self._accept(batch, batch["who"], counted)
@@ -153,10 +174,38 @@ class Channel:
         self.held, self._stamp, self._delayed = state["held"], state["stamp"], state["delayed"]
 
     def _name(self, round: int) -> str:
-        hop, clock = self.hop, self.clock
-        return f"{self.seed} {hop.sender} {hop.receiver} {clock.start} {clock.elapsed} {round}"
+        return hop_name(self.seed, self.hop, self.clock, round)
 
-    def _rows(self, name: str, agents: Flags) -> Flags:
+    def _as_sent(self, payload: Payload) -> Payload:
+        if self.lies is None:
+            return payload
+        return {
+            name: (rows.T * self._rows(name, self.lies)).T if rows.dtype.kind == "f" else rows
+            for name, rows in payload.items()
+        }
+
+    def _take_due(self, round: int, end: float) -> list[dict[str, Any]]:
+        """The delayed messages that are in by now. Under a quorum rounds vary, so seconds decide."""
+        due = []
+        waiting = []
+        for batch in self._delayed:
+            is_in = batch["arrival"] <= end if "arrival" in batch else np.bool_(batch["due"] <= round)
+            for parts, who in ((due, batch["who"] & is_in), (waiting, batch["who"] & ~is_in)):
+                if who.any():
+                    parts.append(self._part(batch, who))
+        self._delayed = waiting
+        return due
+
+    def _part(self, batch: dict[str, Any], who: Flags) -> dict[str, Any]:
+        if np.array_equal(who, batch["who"]):
+            return batch
+        rows = {
+            name: values.compress(self._rows(name, who)[self._rows(name, batch["who"])], axis=0)
+            for name, values in batch["rows"].items()
+        }
+        return batch | {"who": who, "twice": batch["twice"] & who, "rows": rows}
+
+    def _rows(self, name: str, agents: np.ndarray) -> np.ndarray:
         return agents[self.owners[name]] if name in self.owners else agents
 
     def _batch(self, round: int, lateness: int, who: Flags, twice: Flags, payload: Payload) -> dict[str, Any]:

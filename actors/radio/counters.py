@@ -34,6 +34,16 @@ class HopCounters:
     cells: Ints | None = None  # under a technology, in place of the counts: (CELL_ROWS, cells)
 
 
+def waited_seconds(counters: Iterable[HopCounters], *, is_survey: bool) -> float:
+    """Of an exchange's surveys, or of the rest: each slot in turn is as long as its slowest hop."""
+    waits: dict[tuple[Any, ...], float] = {}
+    for counted in counters:
+        if counted.is_survey == is_survey:
+            slot = counted.turn, counted.hop.slot
+            waits[slot] = max(waits.get(slot, 0.0), float(counted.wait))
+    return sum(waits[slot] for slot in sorted(waits))
+
+
 def merge_counters(counters: Iterable[HopCounters]) -> list[HopCounters]:
     """One set of counters a hop, but for those that go into the trace."""
     merged: dict[Any, HopCounters] = {}

@@ -28,5 +28,12 @@ class Clock(NamedTuple):
     residual: float = 0.0  # of the round before
     load: bytes = b""  # under a technology: each RSU's last busy ratio, as 64-bit floats
     now: float = 0.0  # the simulated seconds at the start of the exchange
+    waited: float = 0.0  # the simulated seconds from then until this hop began
+    hop_seconds: float = 0.0  # and this hop's own, where the platform carries whole messages
     crowds: bytes = b""  # where vehicles move: the packed `Crowds`
     repeats_offers: bool = False  # whether a poll broadcasts what the RSUs hold already
+
+    @property
+    def delivered(self) -> float:
+        """The simulated seconds at which the parties handle this hop's messages."""
+        return self.now + self.waited + self.hop_seconds

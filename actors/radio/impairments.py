@@ -3,7 +3,7 @@
 import numpy as np
 
 from actors.radio.counters import HopCounters
-from actors.radio.hops import Hop
+from actors.radio.hops import Clock, Hop
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.settings import RadioSettings
 from distroute.numerics.draws import uniform_by_number
@@ -15,9 +15,16 @@ def happens(chance: float, name: str, agents: Ints) -> Flags:
     return uniform_by_number(name, agents) < chance if chance else np.zeros(len(agents), dtype=bool)
 
 
-def draw_impairments(radio: RadioSettings, name: str, agents: Ints, slots: int) -> tuple[Floats, Ints, Flags]:
+def hop_name(seed: int, hop: Hop, clock: Clock, round: int) -> str:
+    """What the draws of a channel's messages depend on."""
+    return f"{seed} {hop.sender} {hop.receiver} {clock.start} {clock.elapsed} {round}"
+
+
+def draw_impairments(
+    radio: RadioSettings, name: str, agents: Ints, slots: int, slowness: Floats | float = 0.0
+) -> tuple[Floats, Ints, Flags]:
     """Each message's delay, the rounds by which it misses its slot, and whether it is lost."""
-    delay = np.full(len(agents), radio.latency)
+    delay = np.full(len(agents), radio.latency) + slowness
     if radio.jitter:
         delay -= radio.jitter * np.log1p(-uniform_by_number(f"{name} jitter", agents))
     delay += radio.deadline * happens(radio.reordering, f"{name} reordering", agents)
@@ -26,7 +33,13 @@ def draw_impairments(radio: RadioSettings, name: str, agents: Ints, slots: int) 
 
 
 def acknowledged(
-    radio: RadioSettings, name: str, agents: Ints, sizes: Ints, hop: Hop, serial: int
+    radio: RadioSettings,
+    name: str,
+    agents: Ints,
+    sizes: Ints,
+    hop: Hop,
+    serial: int,
+    slowness: Floats | float = 0.0,
 ) -> HopCounters:
     """Of messages that are repeated, once a slot, until each has arrived."""
     repeats = np.zeros(len(agents), dtype=np.int64)
@@ -34,7 +47,9 @@ def acknowledged(
         repeats += (
             np.log1p(-uniform_by_number(f"{name} repeats", agents)) / np.log(radio.blind_loss)
         ).astype(int)
-    wait = draw_impairments(radio, name, agents, hop.slots)[0] + repeats * radio.deadline / hop.slots
+    wait = (
+        draw_impairments(radio, name, agents, hop.slots, slowness)[0] + repeats * radio.deadline / hop.slots
+    )
     lost, size = int(repeats.sum()), int((1 + repeats) @ sizes)
     return HopCounters(
         hop, serial, len(agents) + lost, size, lost, wait=float(wait.max(initial=0)), is_survey=True

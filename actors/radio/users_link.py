@@ -1,11 +1,13 @@
 """The way from a group to a block of its users and back, without a radio or over the abstract one."""
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from actors.messages import encode_record
+from actors.radio.barrier import Barrier
 from actors.radio.channel import Channel
 from actors.radio.counters import HopCounters
 from actors.radio.hops import Clock, Hop
@@ -21,6 +23,16 @@ _DOWN, _UP = Hop("groups", "users", 1, 4), Hop("users", "groups", 2, 4)
 _TRIES = 8  # to reach a user in a survey or an opening
 
 
+@lru_cache(maxsize=256)
+def _survey_sizes(routes: int, times: tuple[int, int], width: int, round: int, asker: str) -> dict[Hop, int]:
+    """The bytes of the question to one user, and of its answer. `times` is the shape of its times."""
+    bodies = {
+        _DOWN._replace(sender=asker): {"offer": np.zeros(routes), "time": np.zeros(times)},
+        _UP._replace(receiver=asker): {"sums": np.zeros((times[0], width))},
+    }
+    return {hop: len(encode_record(hop.sender, 2**31, round, round, body)) for hop, body in bodies.items()}
+
+
 class DirectLink:
     """No radio: everyone hears and is heard, and the messages are only counted."""
 
@@ -29,24 +41,31 @@ class DirectLink:
         # Without a radio only their number matters, and it should take no memory.
         agents = users.runs.numbers if settings.radio else np.broadcast_to(0, users.start[-1])
         self._down, self._up = (Channel(settings.radio, settings.seed, hop, agents) for hop in (_DOWN, _UP))
+        self._surveys: list[HopCounters] = []
 
     def query(
         self, offer: Floats, time: Floats, round: int, clock: Clock, is_first: bool, lean: int
     ) -> tuple[Floats, Floats]:
         """The sums and the surplus of the users who are present in `round`."""
-        return self._users.query(offer, time, self._churn.present(round) if self._churn else None)
+        sums, surplus = self._users.query(offer, time, self._churn.present(round) if self._churn else None)
+        self._count_survey(offer, time, sums.shape[-1], clock, "coordinator")
+        return sums, surplus
 
     def ask(self, offer: Floats, time: Floats, opening: bool, clock: Clock) -> tuple[Floats, Floats]:
         """The sums as the group gets them, and how many of each pair's users are up to date."""
         sums = self._users.respond(offer, time)
-        if not opening:
+        if opening:
+            self._count_survey(offer, time, sums.shape[-1], clock, "groups")
+        else:
             self._count(clock)
             self._down.count(self._asked, {"offer": offer, "time": time.swapaxes(0, 1)})
             self._up.count(self._asked, {"sums": sums[:, 0].swapaxes(0, 1)})
         return sums, self._users.runs.counts.astype(float)
 
     def take_counters(self) -> list[HopCounters]:
-        return self._down.take_counters() + self._up.take_counters()
+        surveys = self._surveys
+        self._surveys = []
+        return self._down.take_counters() + self._up.take_counters() + surveys
 
     def state(self) -> dict[str, Any]:
         return {"asked": self._asked, "down": self._down.state(), "up": self._up.state()}
@@ -60,6 +79,13 @@ class DirectLink:
         self._asked += 1
         self._down.clock = self._up.clock = clock
 
+    def _count_survey(self, offer: Floats, time: Floats, width: int, clock: Clock, asker: str) -> None:
+        users = len(self._down.agents)
+        for hop, size in _survey_sizes(
+            offer.shape[1], (len(time), time.shape[-1]), width, clock.elapsed, asker
+        ).items():
+            self._surveys.append(HopCounters(hop, clock.serial, users, users * size, is_survey=True))
+
 
 class AbstractLink(DirectLink):
     """Each user answers the last offer that it heard, and the last answers that arrived are summed.
@@ -70,7 +96,10 @@ class AbstractLink(DirectLink):
     def __init__(self, users: Shard, settings: NegotiateSettings, churn: Churn | None, heard: Flags | None):
         super().__init__(users, settings, churn)
         assert settings.radio
-        self._radio, self._seed, self._surveys = settings.radio, settings.seed, list[HopCounters]()
+        self._radio = settings.radio
+        self._seed = settings.seed
+        if settings.quorum < 1:
+            self._down.barrier = self._up.barrier = Barrier(settings.radio, settings.seed, settings.quorum)
         self.predictor = predictor_for(users, settings.beta_range, heard, float)
 
     def query(
@@ -116,10 +145,6 @@ class AbstractLink(DirectLink):
         rows = self._brought_up_to_date(offers, np.flatnonzero(age))
         return sum_rows(users, rows.swapaxes(0, 1), present), answered
 
-    def take_counters(self) -> list[HopCounters]:
-        surveys, self._surveys = self._surveys, []
-        return super().take_counters() + surveys
-
     def state(self) -> dict[str, Any]:
         return super().state() | {"predictor": self.predictor.state()}
 
@@ -130,22 +155,20 @@ class AbstractLink(DirectLink):
     def _survey(self, offer: Floats, time: Floats, present: Flags | None, clock: Clock, asker: str) -> Flags:
         """Put a question to the users, and learn from their answers. Returns who is missing in the end."""
         radio, known, numbers = self._radio, self.predictor, self._down.agents
-        answer = {"sums": np.zeros((len(time), Sums(offer.shape[1]).width))}
-        ways = {
-            _DOWN._replace(sender=asker): {"offer": offer[0], "time": time[:, 0]},
-            _UP._replace(receiver=asker): answer,
-        }
+        routes = offer.shape[1]
+        sizes = _survey_sizes(routes, (len(time), routes), Sums(routes).width, clock.elapsed, asker)
         asked = np.ones(len(numbers), dtype=bool) if present is None else present
         missing = asked.copy()
         for attempt in range(_TRIES):
             if not len(who := np.flatnonzero(missing)):
                 break
-            for hop, body in ways.items():
+            for hop, size in sizes.items():
                 name = f"{self._seed} survey {clock.serial} {clock.hop} {attempt} {hop.slot}"
                 delay, _, lost = draw_impairments(radio, name, numbers[who], hop.slots)
-                size = len(who) * len(encode_record(hop.sender, 2**31, clock.elapsed, clock.elapsed, body))
                 wait = max(delay[~lost].max(initial=0.0), lost.any() * radio.deadline / hop.slots)
-                counted = HopCounters(hop, clock.serial, len(who), size, int(lost.sum()), wait=float(wait))
+                counted = HopCounters(
+                    hop, clock.serial, len(who), len(who) * size, int(lost.sum()), wait=float(wait)
+                )
                 self._surveys.append(replace(counted, turn=(clock.hop, attempt), is_survey=True))
                 who = who[~lost]
             missing[who] = False

@@ -27,9 +27,9 @@ _GRID = [
         ("workers", "1,2", "Numbers of Ray workers; 0 stays in one process."),
     )
 ]
-_NOT_HERE = ("users", "checkpoint", "checkpoint_seconds", "resume", "trace")
+_NOT_HERE = ("users", "checkpoint", "checkpoint_seconds", "resume", "trace", "profile")
 _FLAGS = [flag for flag in setting_flags(NegotiateSettings) if flag.name not in _NOT_HERE]
-_SHOWN = ("users", "workers", "rounds", "round_seconds", "seconds", "peak_bytes")
+_SHOWN = ("users", "workers", "rounds", "round_seconds", "seconds", "cpu_seconds", "peak_bytes")
 
 
 @click.command(

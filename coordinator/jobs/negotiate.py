@@ -25,6 +25,7 @@ from distroute.negotiation.demo_city import generate_city
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import NegotiateSettings
+from distroute.negotiation.storage.timeline import Timeline
 from distroute.negotiation.users.privacy import spendable_share
 from distroute.progress import Progress, silent
 
@@ -95,12 +96,14 @@ def run_programme(
     offers: Any = None,
 ) -> NegotiationResult:
     """Negotiate offers, or take those that are given, and evaluate them."""
+    timeline = Timeline()
+    progress = timeline.following(progress)
     inputs = read_inputs(scenario, config, where, progress, given, command, offers)
     protocol = inputs.protocol
     given_offers = inputs.appraisal.offers
     with open_session(*where, worthwhile=True) as session, open_hosts(session) as hosts:
         begun = time.perf_counter()
-        deployment = _deployed(inputs, session, hosts)
+        deployment = _deployed(inputs, session, hosts, timeline)
         negotiation = Negotiation(protocol, deployment, inputs.closes, progress)
         if given_offers:
             agreement = with_given_offers(deployment, negotiation, given_offers, inputs.closes, progress)
@@ -113,6 +116,7 @@ def run_programme(
         reception = deployment.end_radio(has_polled=not agreement.personal)
         evaluation = evaluate_agreement(deployment, agreement, progress, inputs.appraisal.groups)
         seconds = time.perf_counter() - begun
+    timeline.begin_stage(None)
 
     problem = evaluation.outcome.problem
     is_large = len(problem.users) >= _WORTH_TASKS or problem.routes.entries >= _ENTRIES_WORTH_TASKS
@@ -128,14 +132,14 @@ def run_programme(
     )
 
 
-def _deployed(inputs: NegotiationInputs, session: Session, hosts: Hosts) -> Deployment:
+def _deployed(inputs: NegotiationInputs, session: Session, hosts: Hosts, timeline: Timeline) -> Deployment:
     settings = inputs.settings
     require_memory(inputs.problem, settings, session)
     own_code = [kind for kind in (inputs.protocol, inputs.behaviour) if not is_built_in(kind)]
     if session.workers and own_code:
         ship_code(*own_code)
     cells = CellAccounts(inputs.coverage.cells, settings.seed) if inputs.coverage else None
-    router = Router(hosts, Accounts(settings.trace, cells))
+    router = Router(hosts, Accounts(settings.trace, cells, timeline if settings.profile else None))
     timeout = settings.party_timeout if own_code else None
     deployment = Deployment(
         router, session.workers, inputs.behaviour, inputs.link_rsu, timeout, inputs.privacy

@@ -1,17 +1,21 @@
 """The result of `negotiate`, `demo` and `evaluate`, put together from the agreement and its evaluation."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import polars as pl
 
+from actors.protocol import Protocol
 from actors.radio.counters import COUNTS
 from coordinator.jobs.negotiation_inputs import NegotiationInputs
 from coordinator.rounds.evaluation import Evaluation
+from coordinator.rounds.fault_figures import fault_figures, fault_warnings
 from coordinator.rounds.messaging.accounts import Accounts
 from coordinator.rounds.negotiation import Agreement
 from coordinator.rounds.radio.figures import radio_figures, radio_warnings
 from coordinator.rounds.radio.reception import Reception
+from coordinator.rounds.true_objective import shows_round_offers
 from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
 from distroute.negotiation.evaluation.figures import (
@@ -20,12 +24,13 @@ from distroute.negotiation.evaluation.figures import (
     outcome_tables,
     outcome_warnings,
 )
+from distroute.negotiation.evaluation.labels import label_table
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import NegotiateSettings
 
 # The columns of the two logs where they have no row.
 _HISTORY = dict.fromkeys(("start", "round"), int) | dict.fromkeys(
-    ("objective", "residual", "simulated_seconds"), float
+    ("objective", "residual", "simulated_seconds", "clock_seconds"), float
 )
 _TRAFFIC = {"start": int, "round": int, "party": str} | dict.fromkeys(COUNTS, int) | {"stage": str}
 
@@ -68,8 +73,8 @@ def negotiation_result(
     if not problem.peak:
         warnings += overload_warnings(problem.network, problem.costs, outcome.before.link_flow)
     warnings += radio_warnings(accounts, reception) if reception else ()
-    if accounts.trace and accounts.trace.truncated:
-        warnings.append("The trace reached its size limit, and lacks the later messages.")
+    warnings += fault_warnings(accounts.faults, options, len(kept))
+    warnings += _log_warnings(accounts, options, protocol)
     status = "stalled" if outcome.failures else agreement.status
     return NegotiationResult(
         status=status,
@@ -88,6 +93,9 @@ def negotiation_result(
         route_set_gap=evaluation.route_set_gap,
         **accounts.figures(agreement.best_start, len(problem.users)),
         **radio_figures(accounts, agreement.history, reception) if reception else {},
+        **fault_figures(accounts.faults),
+        label_gains=label_table(outcome.label_sums) if outcome.label_sums else None,
+        timeline=accounts.timings.timeline,
         party_bytes=agreement.party_bytes,
         **tables,
         **appraised,
@@ -121,6 +129,15 @@ def _without_a_broken_budget(
     outcome = replace(outcome, problem=replace(outcome.problem, budget=None))
     evaluation = replace(evaluation, outcome=outcome, warnings=(*evaluation.warnings, warning))
     return options.model_copy(update={"budget": None}), evaluation
+
+
+def _log_warnings(accounts: Accounts, options: NegotiateSettings, protocol: type[Protocol]) -> Iterator[str]:
+    if accounts.trace and accounts.trace.truncated:
+        yield "The trace reached its size limit, and lacks the later messages."
+    if (timeline := accounts.timings.timeline) and timeline.is_truncated:
+        yield "The profile reached its size limit, and lacks the later rounds."
+    if options.true_objective and not shows_round_offers(protocol):
+        yield "true_objective is empty, since the protocol overrides offers() but not round_offers()."
 
 
 def _render(result: NegotiationResult) -> str:

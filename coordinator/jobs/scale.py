@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from coordinator.jobs.negotiate import negotiate
-from coordinator.memory import peak_memory
+from coordinator.memory import measured_usage
 from coordinator.session import session
 from distroute.errors import InputError
 from distroute.io.scenario import ScenarioLike, open_scenario
@@ -39,7 +39,8 @@ def scale(
         **settings: Those of `negotiate`, which hold in every run.
 
     Returns:
-        A result whose `points` has a row for each run, with its rounds, seconds, bytes and peak memory.
+        A result whose `points` has a row for each run, with its rounds, wall and CPU seconds, bytes and
+        peak memory.
 
     Raises:
         InputError: A file or setting is wrong, or the scenario lists its own users.
@@ -70,11 +71,11 @@ def scale(
         for count in counts:
             for worker_count in teams:
                 progress("measuring", users=count, workers=worker_count)
-                with peak_memory() as peak:
+                with measured_usage() as usage:
                     begun = time.perf_counter()
                     result = run(count, worker_count)
                     seconds = time.perf_counter() - begun
-                points.append(measured_point(result, worker_count, seconds, peak.own_bytes, peak.all_bytes))
+                points.append(measured_point(result, worker_count, seconds, **vars(usage)))
                 del result
     status = next((point["status"] for point in points if point["status"] != "converged"), "converged")
     return ScaleResult(

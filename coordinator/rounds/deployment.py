@@ -7,6 +7,7 @@ from typing import Any
 
 from actors import monitoring
 from actors.blocks import BlockCall, BlockSum, HostedBlock
+from actors.fault_plan import FaultPlan
 from actors.faults import untimed
 from actors.host import Rules
 from actors.party import Party
@@ -119,10 +120,15 @@ class Deployment:
             users = self._reception.user_blocks(placement.shards, placement.blocks, parties)
         else:
             users = [placed.users.fresh() for placed in placement.shards]
+        faults = FaultPlan.draw(parties, self.settings)
+        faults.equip(parties)
         messages = BlockSum, *monitoring.MESSAGES, *protocol.messages
         contents, directory = placement.on_hosts(parties, users, messages, self._workers)
         rules = Rules(
-            tracing=self.settings.trace, timeout=self.timeout, batch_radio=not protocol.emulates_radio
+            tracing=self.settings.trace,
+            timeout=self.timeout,
+            batch_radio=not protocol.emulates_radio,
+            faults=faults,
         )
         self.router.load(contents, directory, rules)
         self._is_loaded = True

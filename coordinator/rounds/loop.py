@@ -13,10 +13,12 @@ from actors.fields import restore_state, saved_state, seal, to_plain
 from actors.party import COORDINATOR, forget
 from actors.protocol import PersonalOffers, Protocol, RoundReport, Setup
 from coordinator.rounds.deployment import Deployment
+from coordinator.rounds.true_objective import TrueObjective, shows_round_offers
 from distroute.arrays import Floats
 from distroute.io.results import plain
 from distroute.negotiation.equilibrium.objective import MeanObjective
 from distroute.negotiation.equilibrium.solve import Baseline, within_budget
+from distroute.negotiation.radio.availability import is_rsu_silent
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.starts import random_offers
 from distroute.negotiation.users.population import Population
@@ -65,6 +67,7 @@ class RoundLoop:
         self._accounts = deployment.router.accounts
         problem = deployment.problem
         self._objective = MeanObjective.of(problem, state.baseline.view_costs)
+        self._truth = TrueObjective(deployment, state.baseline)
         setup = Setup(
             problem=problem
             if kind.personal_offers
@@ -119,7 +122,9 @@ class RoundLoop:
                 report = self._advance()
                 with self._protocols_turn():
                     protocol.end_round(report)
-                    if protocol.has_converged(report):
+                    if protocol.has_converged(report) and not is_rsu_silent(
+                        self._settings.radio, self._elapsed
+                    ):
                         return "converged"
             except DivergenceError as error:
                 self._accounts.malformed += 1
@@ -163,13 +168,23 @@ class RoundLoop:
                 "residual": float(report.residual),
             }
         simulated = self._accounts.close_round()
-        state.history.append(
-            {"start": state.start, **figures, "simulated_seconds": simulated, **report.columns}
-        )
+        row = {"start": state.start, **figures, "simulated_seconds": simulated}
+        row["clock_seconds"] = self._accounts.now
+        if self._settings.true_objective:
+            row["true_objective"] = self._true_objective()
+        state.history.append({**row, **report.columns})
         self._progress(
             "negotiating", **({"start": state.start} if self._settings.starts > 1 else {}), **figures
         )
         return report
+
+    def _true_objective(self) -> float | None:
+        if not shows_round_offers(type(self._protocol)):
+            return None
+        with self._protocols_turn():
+            offers = self._protocol.round_offers()
+        with self._deployment.messenger.unobserved():
+            return self._truth.of_groups() if offers is None else self._truth.of(offers)
 
     def _candidate(self) -> Candidate:
         state, deployment = self._state, self._deployment
@@ -207,6 +222,8 @@ class RoundLoop:
     def _set_clock(self, *, is_opening: bool = False) -> None:
         self._protocol.start, self._protocol.round = self._state.start, self._state.round
         state = self._state
+        if timeline := self._accounts.timings.timeline:
+            timeline.set_round(state.start, self._elapsed, is_opening=not state.round)
         residual = state.history[-1]["residual"] if state.round > 1 else 0.0
         self._deployment.messenger.begin_round(
             state.start, state.round, self._elapsed, residual, is_opening=is_opening

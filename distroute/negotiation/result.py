@@ -21,6 +21,7 @@ from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.storage.scenario import write_scenario
+from distroute.negotiation.storage.timeline import Timeline
 from distroute.negotiation.storage.trace import Trace
 
 _OFFER_TYPES = {"user_id": "String", "route_id": "String", "preference": "Float64", "incentive": "Float64"}
@@ -92,10 +93,11 @@ class NegotiationResult(ResultWithFit):
     traffic_by_party: dict[str, dict[str, float]]
     bytes_per_user: float
     wire_bytes: int  # of all batches that went into or out of a host
-    coordinator_bytes_per_round: float  # of those that the coordinator encoded or decoded
+    coordinator_bytes_per_round: float  # all that it sent or received, in surveys too
     refused_messages: dict[str, int]
     seconds: float  # from the parties' placement to the end of the evaluation
-    seconds_per_round: dict[str, float]
+    seconds_per_round: dict[str, float]  # the total, and the parts that add up to it
+    work_seconds_per_round: dict[str, float]  # of each role, summed over all actors
     party_bytes: dict[str, int]
     hedged_objective: float | None = None  # the mean of J over the views of `hedge`
     offer_step_share_kept: float | None = None  # of the net saving, if `offer_step` changed the offers
@@ -113,6 +115,10 @@ class NegotiationResult(ResultWithFit):
     # Under a radio only:
     simulated_seconds: float | None = None  # to agreement, from the first survey to the last
     survey_seconds: float | None = None  # the part of that which is not the rounds' own
+    # Under faults only:
+    slow_groups: int | None = None
+    slow_rsus: list[int] | None = None
+    lying_rsus: list[int] | None = None
     # Under a technology only:
     airtime_seconds: float | None = None  # of all frames in the RSUs' cells
     fallback_airtime_seconds: float | None = None
@@ -136,6 +142,7 @@ class NegotiationResult(ResultWithFit):
     link_flows: pl.DataFrame
     site_groups: pl.DataFrame
     groups: pl.DataFrame | None = None  # under `by`
+    label_gains: pl.DataFrame | None = None  # where the behaviour labels its users
     history: pl.DataFrame = field(repr=False)  # saved as rounds.csv, since `rounds` is the count
     traffic: pl.DataFrame
 
@@ -145,6 +152,7 @@ class NegotiationResult(ResultWithFit):
     outcome: Outcome = field(repr=False)
     provenance: Provenance = field(repr=False)
     trace: Trace | None = field(default=None, repr=False)
+    timeline: Timeline | None = field(default=None, repr=False)
     open_executor: Callable[[], AbstractContextManager[Executor]] = field(repr=False)  # for writing
 
     def __getattr__(self, name: str) -> Any:
@@ -230,6 +238,8 @@ class NegotiationResult(ResultWithFit):
         )
         if self.trace:
             self.trace.write(folder)
+        if self.timeline:
+            self.timeline.write(folder)
 
     def _absent(self) -> list[str]:
         return super()._absent() + ["pair_offers"] * bool(self.outcome.personal)

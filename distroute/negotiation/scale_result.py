@@ -22,9 +22,16 @@ class ScaleResult(Result):
 
 
 def measured_point(
-    result: NegotiationResult, workers: int, seconds: float, own_bytes: int, all_bytes: int
+    result: NegotiationResult,
+    workers: int,
+    seconds: float,
+    *,
+    own_bytes: int,
+    all_bytes: int,
+    own_cpu_seconds: float,
+    all_cpu_seconds: float,
 ) -> dict[str, Any]:
-    """`own_bytes` is the coordinator's peak memory, and `all_bytes` that of all its local processes."""
+    """`own` is the coordinator's process, and `all` includes the others on its machine."""
     memory = {party: result.party_bytes.get(party, 0) for party in PARTIES}
     held = sum(memory.values())
     memory["coordinator"] = max(own_bytes - (0 if workers else held), 0)
@@ -39,9 +46,12 @@ def measured_point(
         "rounds": result.rounds,
         "objective": result.objective,
         "seconds": seconds,
+        "cpu_seconds": all_cpu_seconds,
+        "cpu_seconds_coordinator": own_cpu_seconds,
         "negotiation_seconds": result.seconds,
         "round_seconds": result.seconds_per_round["total"],
         **{f"round_seconds_{part}": result.seconds_per_round[part] for part in PARTS},
+        **{f"round_work_seconds_{party}": result.work_seconds_per_round[party] for party in PARTIES},
         **{f"round_bytes_{part}": sent[part] for part in PARTS},
         "peak_bytes": all_bytes,
         **{f"peak_bytes_{part}": memory[part] for part in PARTS},

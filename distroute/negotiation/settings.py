@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, field_validator, model_
 from distroute import limits
 from distroute.assignment.settings import CapacityFactor, DemandFactor
 from distroute.io.settings import ResumableSettings, Section
+from distroute.negotiation.fault_settings import FaultSettings, with_simulated_time
 from distroute.negotiation.peak.settings import PeakSettings
 
 MINUTES_IN = {"seconds": 1 / 60, "minutes": 1.0, "hours": 60.0}
@@ -246,7 +247,15 @@ class NegotiateSettings(ResumableSettings):
     memory_limit: float | None = Field(
         None, gt=0, exclude=True, description="consensus-admm: gigabytes for all local copies; 4 by default."
     )
+    true_objective: bool = Field(
+        False, description="Add to rounds.csv the J that each round's offers really reach; it takes longer."
+    )
+    profile: bool = Field(False, description="Keep a timeline of the run for Perfetto, in profile.json.")
+    quorum: float = Field(
+        1.0, gt=0, le=1, description="A hop ends once this share of its messages is in; the rest come late."
+    )
     radio: RadioSettings | None = None
+    faults: FaultSettings | None = None
     peak: PeakSettings | None = Field(
         None,
         description="Offers on departure times as well as routes, on links that queue.",
@@ -341,6 +350,17 @@ class NegotiateSettings(ResumableSettings):
     @classmethod
     def _no_bound(cls, given: Any) -> Any:
         return None if str(given).lower() in ("none", "off", "inf") else given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _slow_parties_need_a_clock(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return with_simulated_time(given, RadioSettings)
+
+    @model_validator(mode="after")
+    def _a_quorum_takes_time(self) -> Self:
+        if self.quorum < 1 and self.radio and not (self.radio.latency or self.radio.jitter):
+            raise ValueError("with a quorum and no radio.latency no time would pass; give a latency")
+        return self
 
     @field_validator("hedge", mode="before")
     @classmethod

@@ -32,6 +32,7 @@ def render(result: ScaleResult) -> str:
         "rounds",
         (1e3 * pl.col("round_seconds")).alias("ms a round"),
         pl.col("seconds").alias("seconds in all"),
+        pl.col("cpu_seconds").alias("CPU seconds"),
         (pl.col("peak_bytes") / 1e9).alias("peak GB"),
     )
     wholes = [
@@ -40,7 +41,9 @@ def render(result: ScaleResult) -> str:
         _by_workers(points, "peak_bytes", "peak memory in bytes", log=True),
     ]
     splits = [
-        _by_part(runs, "round_seconds", "seconds a round", f"Time, {on}. Parties are summed over actors."),
+        _by_part(
+            runs, "round_seconds", "seconds a round", f"Time, {on}. Parties are those of the busiest actor."
+        ),
         _by_part(
             runs, "round_bytes", "bytes a round", "Bytes that agents send; transport is between processes."
         ),

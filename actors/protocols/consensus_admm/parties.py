@@ -125,6 +125,8 @@ class SiteCopyHolder(CopyHolder):
     def __init__(self, number: int, settings: NegotiateSettings, agents: Agents, numbers: Ints, units: Ints):
         super().__init__(number, settings, agents, numbers)
         self._units = units
+        for channel in self.channels.values():
+            channel.speakers = units
 
     def _on_air(self, round: int) -> Flags:
         return ~silenced(self.settings.radio, self._units, self.elapsed)

@@ -19,8 +19,8 @@ from distroute.negotiation.radio.availability import Churn, rounds_per_exchange
 from distroute.negotiation.radio.rsu_links import site_rsus
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.consensus_admm.admission import admit
-from distroute.negotiation.solvers.consensus_admm.envy import remove_envy
-from distroute.negotiation.solvers.consensus_admm.objective import preference_costs
+from distroute.negotiation.solvers.consensus_admm.envy import EnvyFreeOffers, remove_envy
+from distroute.negotiation.solvers.consensus_admm.objective import PreferenceCosts, preference_costs
 from distroute.negotiation.solvers.consensus_admm.preferences import PreferenceLayout, project_rows
 from distroute.negotiation.solvers.consensus_admm.present_users import PresentUsers
 
@@ -154,14 +154,15 @@ class ConsensusAdmm(Protocol):
         self._adapt(report.residual)
         return bool(ready and is_flat and sharpness[0] == _SHARPEST and report.residual < tolerance)
 
+    def round_offers(self) -> Offers:
+        """Until all users have come, the preferences are not those of the users who stay."""
+        is_steady = self.round >= self.settings.steady_round
+        return self._settled(self.preference if is_steady else self.best)[1].offers
+
     def offers(self) -> PersonalOffers:
-        remaining, spread = self._at_end, self.options.spread_remainder
-        agreed = preference_costs(self.problem, self._layout, self.best)
-        cheapest = Offers(self.best[remaining.has_preference], agreed.incentive[remaining.has_preference])
-        route_time = remaining.problem.routes.incidence @ agreed.link_time
-        envy_free = remove_envy(
-            remaining.problem, cheapest, route_time, agreed.bound[remaining.present] if spread else None
-        )
+        remaining = self._at_end
+        spread = self.options.spread_remainder
+        agreed, envy_free = self._settled(self.best)
         figures = {
             "published_objective": agreed.published_objective(remaining.objective),
             "baseline_published_objective": remaining.baseline_costs.published_objective(remaining.objective),
@@ -175,6 +176,18 @@ class ConsensusAdmm(Protocol):
 
     def recover(self, error: ProtocolError) -> bool:
         return False
+
+    def _settled(self, preference: Floats) -> tuple[PreferenceCosts, EnvyFreeOffers]:
+        """What the preferences cost, and the offers that lead to them and that no one envies."""
+        remaining = self._at_end
+        spread = self.options.spread_remainder
+        agreed = preference_costs(self.problem, self._layout, preference)
+        cheapest = Offers(preference[remaining.has_preference], agreed.incentive[remaining.has_preference])
+        route_time = remaining.problem.routes.incidence @ agreed.link_time
+        envy_free = remove_envy(
+            remaining.problem, cheapest, route_time, agreed.bound[remaining.present] if spread else None
+        )
+        return agreed, envy_free
 
     def _projected(self, answers: list[CopySums], before: Floats) -> Floats:
         """The copies' weighted mean, on each user's floored simplex."""

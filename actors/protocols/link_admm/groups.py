@@ -50,6 +50,7 @@ class Groups(GroupParty):
             case kinds.GroupConsensus():
                 self.consensus = _fields(Consensus, message)
                 self._step(self.consensus)
+                self.offer = self.state.iterate.offer
                 self.send(USERS, Offer(*self._groups.offered(self.state)))
             case Response():
                 proposal = self._propose(self.consensus, message) if self.consensus else self._open(message)

@@ -144,6 +144,9 @@ class LinkAdmm(Protocol):
         self.link_time = best.time
         return best.offers
 
+    def round_offers(self) -> None:
+        """The groups hold them; `offers` gives the best that were checked."""
+
     def recover(self, error: ProtocolError) -> bool:
         return self._search.note_breakdown()
 

@@ -37,6 +37,7 @@ class Rsus(Party):
         self._down = self.add_channel("down", Hop(COORDINATOR, RSUS, 0, 4), self._units, owners)
         self._up = self.add_channel("up", Hop(RSUS, COORDINATOR, 3, 4), self._units, owners)
 
+    @np.errstate(over="ignore", invalid="ignore")  # a value that is not finite is caught when it is sent
     def receive(self, message: Message) -> None:
         up = self._up
         if isinstance(message, RsuOpening):

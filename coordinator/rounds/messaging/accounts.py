@@ -1,23 +1,23 @@
 """The accounts of a negotiation: messages, bytes, simulated and real time, and the trace."""
 
-import time
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from actors.fault_plan import FaultPlan
 from actors.host import Delivery
 from actors.messages import Envelope
-from actors.radio.counters import COUNTS, HopCounters, merge_counters
+from actors.radio.counters import COUNTS, HopCounters, merge_counters, waited_seconds
 from actors.radio.hops import Clock, Hop
 from coordinator.rounds.messaging.airtime import CellAccounts
+from coordinator.rounds.messaging.timings import Timings
+from distroute.negotiation.storage.timeline import Timeline
 from distroute.negotiation.storage.trace import Trace
 
-_PARTS = ("total", "users", "groups", "rsus", "coordinator", "transport")
 _KEYS = ("start", "round", "stage", "party")
 
 
 class Accounts:
-    def __init__(self, tracing: bool, cells: CellAccounts | None = None):
+    def __init__(self, tracing: bool, cells: CellAccounts | None = None, timeline: Timeline | None = None):
         self.trace = Trace() if tracing else None
         self.cells = cells  # under a technology
         self.survey_seconds = 0.0  # simulated, of all that is not a round's own
@@ -25,10 +25,11 @@ class Accounts:
         self.closed_round_seconds = 0.0  # simulated, of the rounds that have ended
         self._round_seconds = 0.0
         self.malformed = 0  # messages that were not finite
-        self.coordinator_bytes = 0  # of the messages that the coordinator encoded or decoded
+        self.coordinator_bytes = 0  # of all that the coordinator sent or received, in rounds and in surveys
         self.host_bytes = 0  # of those that went from host to host
-        self._timings: list[Counter[str]] = []  # of each round, in real seconds, and the coordinator's bytes
-        self.open_round()
+        self.rounds = 0
+        self.timings = Timings(timeline)
+        self.faults: FaultPlan | None = None  # of the last parties
 
     @property
     def traffic(self) -> list[dict[str, Any]]:
@@ -41,34 +42,21 @@ class Accounts:
         return self.survey_seconds + self.closed_round_seconds + self._round_seconds
 
     def open_round(self) -> None:
-        self._spent: Any = Counter(bytes=-self.coordinator_bytes)
-        self._opened = time.perf_counter()
+        self.timings.open_round()
 
-    def record(
-        self,
-        clock: Clock,
-        envelopes: Sequence[Envelope],
-        deliveries: Sequence[Delivery],
-        waited: float,
-        transport: float,
-    ) -> None:
+    def record(self, clock: Clock, envelopes: Sequence[Envelope], deliveries: Sequence[Delivery]) -> None:
         """Book an exchange: what the coordinator sent, and what the hosts made of it."""
-        self._spent.update(waiting=waited, transport=transport)
         answers = [envelope for delivery in deliveries for envelope in delivery.answers]
         self.coordinator_bytes += sum(len(envelope.raw) for envelope in (*envelopes, *answers))
-        for delivery in deliveries:
-            self._spent.update(delivery.seconds)
-            self.host_bytes += delivery.sent_bytes
+        self.host_bytes += sum(delivery.sent_bytes for delivery in deliveries)
         self._book(clock, [counted for delivery in deliveries for counted in delivery.counters])
 
     def close_round(self) -> float:
         """Book the round's real time, and return its simulated seconds."""
-        total = time.perf_counter() - self._opened
-        self._spent.update(
-            total=total, coordinator=total - self._spent["waiting"], bytes=self.coordinator_bytes
-        )
-        self._timings.append(self._spent)
-        seconds, self._round_seconds = self._round_seconds, 0.0
+        self.timings.close_round()
+        self.rounds += 1
+        seconds = self._round_seconds
+        self._round_seconds = 0.0
         self.closed_round_seconds += seconds
         return seconds
 
@@ -87,16 +75,13 @@ class Accounts:
                 },
             }
         ignored = {name: sum(row[name] for row in traffic) for name in ("stale", "duplicate")}
-        # Parties are summed over their hosts. The first round loads code, and is left out of the times.
-        rounds = self._timings[1:] or self._timings or [Counter()]
         return {
             "traffic_by_party": by_party,
             "bytes_per_user": sum(party["bytes"] for party in by_party.values()) / users,
             "wire_bytes": self.coordinator_bytes + self.host_bytes,
-            "coordinator_bytes_per_round": sum(one["bytes"] for one in self._timings)
-            / max(len(self._timings), 1),
+            "coordinator_bytes_per_round": self.coordinator_bytes / max(self.rounds, 1),
             "refused_messages": {"malformed": self.malformed, **ignored},
-            "seconds_per_round": {part: sum(one[part] for one in rounds) / len(rounds) for part in _PARTS},
+            **self.timings.figures(),
         }
 
     def state(self) -> dict[str, Any]:
@@ -107,6 +92,7 @@ class Accounts:
             "host_bytes",
             "survey_seconds",
             "closed_round_seconds",
+            "rounds",
         )
         return {name: getattr(self, name) for name in names} | {"cells": self.cells and self.cells.state()}
 
@@ -114,6 +100,7 @@ class Accounts:
         """A checkpoint of format 1 has only rounds, and only some of the fields."""
         vars(self).update({name: value for name, value in state.items() if name not in ("traffic", "cells")})
         rows = [row | {"stage": row.get("stage", "round")} for row in state["traffic"]]
+        self.rounds = state.get("rounds", len({(row["start"], row["round"]) for row in rows if row["round"]}))
         self._traffic = {tuple(row[name] for name in _KEYS): row for row in rows}
         if self.cells:
             self.cells.restore(state["cells"])
@@ -135,7 +122,6 @@ class Accounts:
         for hops in questions.values():
             assert self.cells
             self.cells.book(hops)
-        waits: dict[tuple[Any, ...], float] = {}
         for counted in counters:
             stage = "survey" if counted.is_survey else "round"
             empty = {"start": start, "round": clock.elapsed, "party": counted.hop.sender} | dict.fromkeys(
@@ -146,7 +132,5 @@ class Accounts:
             )
             for name in COUNTS:
                 row[name] += getattr(counted, name)
-            slot = counted.is_survey, counted.turn, counted.hop.slot
-            waits[slot] = max(waits.get(slot, 0.0), float(counted.wait))
-        self.survey_seconds += sum(waits[slot] for slot in sorted(waits) if slot[0])
-        self._round_seconds += sum(waits[slot] for slot in sorted(waits) if not slot[0])
+        self.survey_seconds += waited_seconds(counters, is_survey=True)
+        self._round_seconds += waited_seconds(counters, is_survey=False)

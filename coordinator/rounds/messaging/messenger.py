@@ -1,6 +1,7 @@
 """The coordinator's end of the messages: its clock, and what it has sent since the last exchange."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from actors.faults import calling_line, untimed
@@ -23,6 +24,21 @@ class Messenger:
     @property
     def clock(self) -> Clock:
         return self._clock
+
+    @property
+    def now(self) -> float:
+        """In simulated seconds."""
+        return self.router.accounts.now
+
+    @contextmanager
+    def unobserved(self) -> Iterator[None]:
+        """For the experimenter's work between rounds, which leaves no mark on the clock or the bytes."""
+        clock = self._clock
+        accounts = self.router.accounts
+        counted = accounts.coordinator_bytes
+        yield
+        self._clock = clock
+        accounts.coordinator_bytes = counted
 
     def resume(self, serial: int) -> None:
         """Count the exchanges on from those of a checkpoint."""

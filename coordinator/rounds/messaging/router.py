@@ -16,6 +16,8 @@ from actors.faults import fault
 from actors.host import MOST_HOPS, Delivery, HostContents, Rules
 from actors.messages import Envelope, Message, decode
 from actors.party import COORDINATOR
+from actors.radio.batches import Heading, hop_seconds
+from actors.radio.counters import waited_seconds
 from actors.radio.hops import Clock
 from actors.tree_sum import PartialSums, climbed, decoded
 from actors.users import USER_MESSAGES
@@ -44,6 +46,9 @@ class Router:
     def load(self, contents: Sequence[HostContents], directory: Directory, rules: Rules) -> None:
         """Replace all parties."""
         self.directory, self._every = directory, range(len(contents))
+        self._rules = rules
+        if any(its.parties for its in contents):
+            self.accounts.faults = rules.faults
         self._hosts.grow(len(contents))
         share = self._hosts.share
         common = share(directory), rules
@@ -60,13 +65,13 @@ class Router:
         """Deliver the envelopes and all that they set off, and return what was sent to the coordinator."""
         self._snapshot_if_due()
         try:
-            answers, deliveries, seconds = self._recovering(lambda: self._exchange(clock, envelopes))
+            answers, deliveries = self._recovering(lambda: self._exchange(clock, envelopes))
         except ProtocolError:
             self._record(clock, envelopes)
             raise
         if changes_state:
             self._record(clock, envelopes)
-        self.accounts.record(clock, envelopes, deliveries, *seconds)
+        self.accounts.record(clock, envelopes, deliveries)
         if self.accounts.trace:
             self.accounts.trace.add_messages(self._in_order(envelopes, deliveries))
         return answers
@@ -98,15 +103,15 @@ class Router:
 
     def ask_blocks(self, call: BlockCall, clock: Clock | None = None) -> Any:
         """The sum of the hosted blocks' values, or each one's. `clock` dates what their users are asked."""
-        answer, deliveries, seconds = self._recovering(lambda: self._operate(call))
+        answer, deliveries = self._recovering(lambda: self._operate(call))
         self.accounts.coordinator_bytes += _array_bytes(
             [call.common, call.own, None if call.is_summed else answer]
         )
-        self.accounts.record(clock or Clock(), [], deliveries, *seconds)
+        self.accounts.record(clock or Clock(), [], deliveries)
         return answer
 
     def visit(self, function: Callable[..., T], arguments: dict[str, tuple[Any, ...]]) -> list[T]:
-        """`function(block, *its arguments)` for some blocks of users, made where they live.
+        """`function(block, *its arguments)` for some blocks of users or parties, made where they live.
 
         This is the experimenter's view: it is outside the radio, the accounts and the trace.
         """
@@ -137,42 +142,46 @@ class Router:
         parts = self._recovering(lambda: self._hosts.call("footprint", dict.fromkeys(self._every, ())))
         return sum(parts.values(), Counter())
 
-    def _exchange(
-        self, clock: Clock, envelopes: list[Envelope]
-    ) -> tuple[list[Message], list[Delivery], list[float]]:
-        """The answers, every host's deliveries, and the seconds of waiting and of transport."""
+    def _exchange(self, clock: Clock, envelopes: list[Envelope]) -> tuple[list[Message], list[Delivery]]:
+        """The answers, and every host's deliveries."""
         answers: list[Message] = []
         deliveries: list[Delivery] = []
-        seconds, batches = [0.0, 0.0], self._batches(envelopes)
+        batches = self._batches(envelopes)
+        headings = [
+            (COORDINATOR, address, envelope.kind)
+            for envelope in envelopes
+            for address in self.directory.roles.get(envelope.receiver, [envelope.receiver])
+            if address in self.directory.links
+        ]
         for hop in range(MOST_HOPS):
             now = clock._replace(hop=hop, starts_round=clock.starts_round and not hop)
-            calls = self._hop(now, batches, seconds)
+            now = self._at_the_barrier(now, headings, deliveries)
+            calls = self._hop(now, batches)
             made = [delivery for call in calls for delivery in call.values()]
             deliveries += made
-            answers += self._answers(now, calls, seconds)
+            answers += self._answers(now, calls)
             senders = [delivery.last_sent for delivery in made if delivery.last_sent]
             if not senders:
-                return answers, deliveries, seconds
+                return answers, deliveries
             batches = {host: [d.later[host] for d in made if host in d.later] for host in self._every}
+            headings = [heading for delivery in made for heading in delivery.headings]
         cause = f"the round never ends: messages are still being sent after {MOST_HOPS:,} hops"
         party, origin = max(senders, key=lambda sender: self.directory.rank[sender[0]])
         raise fault(party, clock.elapsed, origin, cause)
 
-    def _operate(self, call: BlockCall) -> tuple[Any, list[Delivery], list[float]]:
+    def _operate(self, call: BlockCall) -> tuple[Any, list[Delivery]]:
         by_reference = len(self._every) > _MOST_DIRECT
         shared = self._hosts.share(call) if by_reference and call.own is None else None
         calls = {host: (shared or self._share_of(call, host), by_reference) for host in self._every}
-        seconds = [0.0, 0.0]
-        made = self._timed_call("operate", calls, seconds)
+        made = self._timed_call("operate", calls)
         deliveries = list(made.values())
         if call.is_summed:
-            (total,) = self._answers(Clock(), [made], seconds)
-            return vars(total)["values"], deliveries, seconds
+            (total,) = self._answers(Clock(), [made])
+            return vars(total)["values"], deliveries
         values = {address: value for delivery in deliveries for address, value in delivery.values.items()}
         return (
             [values[address] for address in sorted(values, key=self.directory.rank.__getitem__)],
             deliveries,
-            seconds,
         )
 
     def _share_of(self, call: BlockCall, host: int) -> BlockCall:
@@ -180,16 +189,21 @@ class Router:
             return call
         return call._replace(own={a: its for a, its in call.own.items() if self.directory.host[a] == host})
 
-    def _timed_call(
-        self, method: str, arguments: dict[int, tuple[Any, ...]], seconds: list[float]
-    ) -> dict[int, Delivery]:
+    def _timed_call(self, method: str, arguments: dict[int, tuple[Any, ...]]) -> dict[int, Delivery]:
         begun = time.perf_counter()
         made: dict[int, Delivery] = self._hosts.call(method, arguments)
-        waited = time.perf_counter() - begun
-        busiest = max(sum(delivery.seconds.values()) for delivery in made.values())
-        seconds[0] += waited
-        seconds[1] += max(waited - busiest, 0.0)
+        self.accounts.timings.book_call(method, begun, made)
         return made
+
+    def _at_the_barrier(self, clock: Clock, headings: list[Heading], earlier: list[Delivery]) -> Clock:
+        """With the simulated seconds of the exchange's earlier hops, and of these messages' own."""
+        if not (self._rules.batch_radio and self._rules.faults.settings.radio):
+            return clock
+        counters = [counted for delivery in earlier for counted in delivery.counters]
+        return clock._replace(
+            waited=waited_seconds(counters, is_survey=False) + waited_seconds(counters, is_survey=True),
+            hop_seconds=hop_seconds(self._rules.faults, clock, headings),
+        )
 
     def _in_order(self, envelopes: list[Envelope], deliveries: list[Delivery]) -> list[tuple[str, bytes]]:
         """An exchange's messages with their receivers, in an order that does not depend on the hosts."""
@@ -207,15 +221,13 @@ class Router:
             return {index: [batch] for index in self._every}
         return {i: [[p for p in envelopes if host.get(p.receiver, i) == i]] for i in self._every}
 
-    def _hop(
-        self, clock: Clock, batches: dict[int, list[Any]], seconds: list[float]
-    ) -> list[dict[int, Delivery]]:
+    def _hop(self, clock: Clock, batches: dict[int, list[Any]]) -> list[dict[int, Delivery]]:
         """One call to every host, and more while groups wait for users who live elsewhere."""
         calls: list[dict[int, Delivery]] = []
         by_reference = len(self._every) > _MOST_DIRECT
         while batches:
             arguments = {index: (clock, by_reference, *batch) for index, batch in batches.items()}
-            call = self._timed_call("deliver", arguments, seconds)
+            call = self._timed_call("deliver", arguments)
             if errors := [delivery.fault for delivery in call.values() if delivery.fault]:
                 raise errors[0]
             calls.append(call)
@@ -225,7 +237,7 @@ class Router:
             }
         return calls
 
-    def _answers(self, clock: Clock, calls: list[dict[int, Delivery]], seconds: list[float]) -> list[Message]:
+    def _answers(self, clock: Clock, calls: list[dict[int, Delivery]]) -> list[Message]:
         """The plain messages in the order of their senders, then the sums."""
         directory = self.directory
         envelopes = [
@@ -239,7 +251,8 @@ class Router:
         ]
         begun = time.perf_counter()
         parts = self._merged({i: d.sums for call in calls for i, d in call.items() if d.sums is not None})
-        seconds[:] = (spent + time.perf_counter() - begun for spent in seconds)
+        if parts and len(self._every) > _MOST_DIRECT:
+            self.accounts.timings.book_call("merge", begun, {})
         self.accounts.coordinator_bytes += sum(
             len(raw) for sums in parts for its in sums.values() for raw, _ in its.values()
         )

@@ -11,6 +11,7 @@ from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.audit import Offers, audit, failed_guarantees, user_cells
 from distroute.negotiation.evaluation.distribution import Histogram, bin_count
 from distroute.negotiation.evaluation.groups import UserGroups
+from distroute.negotiation.evaluation.labels import LabelSums
 from distroute.negotiation.evaluation.shard_sums import (
     Conditions,
     ShardSums,
@@ -56,6 +57,7 @@ class Outcome:
     max_envy: float
     groups: UserGroups | None
     group_sums: Floats
+    label_sums: LabelSums  # empty unless the behaviour labels its users
 
     @property
     def states(self) -> tuple[TrafficState, TrafficState]:
@@ -139,6 +141,7 @@ def evaluate(
         *margins,
         groups,
         sums.by_group,
+        sums.by_label,
     )
 
 
@@ -182,6 +185,7 @@ def _added(
         total.windfall += part.windfall
         total.worse_off += part.worse_off
         total.by_group = total.by_group + part.by_group
+        total.by_label += part.by_label
         total.clipped += part.clipped
         total.least_incentive = min(total.least_incentive, part.least_incentive)
         total.logit_error = max(total.logit_error, part.logit_error)

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.evaluation.distribution import Histogram
 from distroute.negotiation.evaluation.groups import Members
+from distroute.negotiation.evaluation.labels import LabelSums, has_labels, label_sums
 from distroute.negotiation.peak.users import SlotShard
 from distroute.negotiation.users.behaviour import probabilities
 from distroute.negotiation.users.responses import sum_by_pair
@@ -41,6 +42,7 @@ class ShardSums:
     flow: Floats  # (2, pairs, routes)
     paid: Floats  # (pairs, routes)
     site_times: dict[tuple[int, int], Histogram]  # by 0 or 1 as above, and site group
+    by_label: LabelSums = field(default_factory=list)
     windfall: float = 0.0
     worse_off: int = 0
     least_incentive: float = np.inf
@@ -97,8 +99,11 @@ def shard_sums(
         again = again if shard.user_model.is_logit else behaviour.choose(incentive.copy(), time)
         old_logsum = behaviour.logit_and_logsum(-behaviour.beta * old_time)[1]
         is_worse_off[batch.users] = logsum < old_logsum - behaviour.scale * least_loss
-        if members:
+        if members or has_labels(behaviour):
             paid[batch.users] = np.einsum("up,up->u", chosen, incentive)
+        if has_labels(behaviour):
+            gain = (logsum - old_logsum) / behaviour.scale
+            sums.by_label += label_sums(behaviour, [gain, paid[batch.users], *trip_time[::-1, batch.users]])
         if shard.user_model.peak:
             # C = (payments - L / logit_scale) / beta
             money = np.array([-old_logsum, -logsum]) / behaviour.scale

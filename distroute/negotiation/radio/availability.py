@@ -55,6 +55,10 @@ class Churn:
 
 def silenced(radio: RadioSettings | None, units: Ints, round: int) -> Flags:
     """Which of these RSUs, numbered from 0, are off the air."""
-    if radio and radio.silent_rsu and 0 <= round - radio.silent_from < radio.silent_rounds:
+    if radio and radio.silent_rsu and is_rsu_silent(radio, round):
         return units == radio.silent_rsu - 1
     return np.zeros(len(units), dtype=bool)
+
+
+def is_rsu_silent(radio: RadioSettings | None, round: int) -> bool:
+    return bool(radio and radio.silent_rsu and 0 <= round - radio.silent_from < radio.silent_rounds)

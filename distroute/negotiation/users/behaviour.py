@@ -1,6 +1,7 @@
 """How users answer offers and times. Logit is the default, and a subclass may do otherwise."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ class Behaviour:
 
     Attributes:
         beta: Each user's money per unit of time, as a (users, 1) column.
+        number: Each user's place among all users, from 0, as a column.
         scale: The logit scale, in utility per unit of money.
         utility: The (users, routes) utility that depends on neither offers nor times.
         free_flow_time: The (users, routes) times on an empty network.
@@ -42,6 +44,10 @@ class Behaviour:
         self._traits, self.beta, self.scale = traits, traits.beta[:, None], traits.scale
         self.utility, self.free_flow_time = traits.utility, traits.free_flow_time
 
+    @cached_property
+    def number(self) -> Ints:
+        return self._traits.number[:, None]
+
     def choose(self, offer: Floats, time: Floats) -> Floats:
         """What the users do on the road."""
         return self.logit(offer - self.beta * time)
@@ -49,6 +55,10 @@ class Behaviour:
     def answer(self, offer: Floats, time: Floats) -> Floats:
         """What the users tell their group that they would do. By default it is the truth."""
         return self.choose(offer, time)
+
+    def labels(self) -> np.ndarray:
+        """A name for each user's kind, such as "liar". If it is overridden, the result has `label_gains`."""
+        return np.full(len(self.beta), "all")
 
     def logit(self, worth: Floats) -> Floats:
         """The logit probabilities when each route is worth this much money, beside its `utility`."""

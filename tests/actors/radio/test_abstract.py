@@ -27,7 +27,7 @@ def gain(result):
 def test_a_perfect_radio_changes_nothing():
     plain, emulated = negotiate(), negotiate({})
     assert plain.offers.equals(emulated.offers)
-    assert plain.traffic.equals(emulated.traffic.filter(stage="round"))
+    assert plain.traffic.equals(emulated.traffic)
     assert plain.simulated_seconds is None
     assert emulated.simulated_seconds - emulated.survey_seconds == pytest.approx(emulated.rounds * 4 * 0.005)
 
