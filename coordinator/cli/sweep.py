@@ -21,7 +21,7 @@ _OPTIONS = [
         multiple=True,
         required=True,
         metavar="KEY=V1,V2",
-        help="A setting and its values; repeat for a grid. Write a list as [1,2].",
+        help="A setting and its values; repeat for a grid. Write a list as [1,2]. Vary seed for means.",
     ),
     click.Option(["--plot"], multiple=True, metavar="FIGURE", help="Draw this in place of the main figures."),
     click.Option(["--resume/--no-resume"], default=True, help="Keep the points that are done (the default)."),
@@ -86,7 +86,11 @@ def _sweep_of(job: Command) -> click.Command:
                 progress("writing")
                 result.save(out, table_format=table_format, report=report)
                 discard_journal(given["checkpoint"])
-        if not as_json:
+        if not as_json and result.means is not None:
+            from distroute.sweeps.means import shown_means
+
+            show_table(shown_means(result.means, result.keys, result.plotted[:_SHOWN_FIGURES]))
+        elif not as_json:
             show_table(result.points.select(*result.keys, "status", *result.plotted[:_SHOWN_FIGURES]))
         finish(result, out, as_json=as_json)
 

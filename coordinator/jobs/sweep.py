@@ -15,9 +15,10 @@ from coordinator.sweep_journal import FinishedPoints, point_key, scenario_key
 from distroute.errors import DistrouteError, InputError, NoSolutionError
 from distroute.io.results import plain
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
-from distroute.io.settings import ConfigPath, ResumableSettings, load_settings
+from distroute.io.settings import ConfigPath, ResumableSettings, load_settings, stored_settings
 from distroute.progress import Progress, silent
 from distroute.sweeps.grid import Grid, check_names, make_grid, with_point
+from distroute.sweeps.means import SEED, mean_table
 from distroute.sweeps.result import (
     FAILED,
     PointOutcome,
@@ -27,6 +28,7 @@ from distroute.sweeps.result import (
     outcome_of,
     point_table,
 )
+from distroute.sweeps.rounds import TRUE_OBJECTIVE, round_table
 
 
 def sweep(
@@ -48,6 +50,7 @@ def sweep(
 
     A point that fails is recorded and the rest go on. A finished point is not run again unless its inputs
     have changed. Varying the `budget` of `negotiate` also draws the saving against the spending.
+    Varying its `protocol` or its `seed` draws the true J against rounds, bytes and simulated time.
 
     Args:
         command: A command that takes settings, such as `"negotiate"` or `"capacity solve"`.
@@ -60,7 +63,8 @@ def sweep(
 
     Returns:
         The table `points`, with each point's settings, status and figures, and the counts `solved`,
-        `unsolvable`, `failed` and `reused`.
+        `unsolvable`, `failed` and `reused`. If `seed` is varied, `means` has the figures' means with 95%
+        intervals. For negotiations, `rounds` has the rounds of every point.
 
     Raises:
         InputError: The command cannot be swept, or a setting is unknown. If every point fails, the first
@@ -70,6 +74,7 @@ def sweep(
     grid = make_grid(job.schema, vary, settings)
     check_names(job.schema, settings)
     source = None if scenario is None else open_scenario(scenario, config)
+    settings = _with_true_objective(job, grid, source, config, settings)
     finished = FinishedPoints(
         Path(checkpoint) if checkpoint else None, Path(reuse) if reuse else None, resume
     )
@@ -92,6 +97,17 @@ def _command(name: str, scenario: ScenarioLike | None) -> Command:
     if job.takes_scenario != (scenario is not None):
         raise InputError(f"{job.name} takes {'a' if job.takes_scenario else 'no'} scenario")
     return job
+
+
+def _with_true_objective(
+    job: Command, grid: Grid, source: Scenario | None, config: ConfigPath, settings: dict[str, Any]
+) -> dict[str, Any]:
+    """It costs an equilibrium a round, so it is on by default only where protocols or seeds are compared."""
+    if TRUE_OBJECTIVE not in job.schema.model_fields or not grid.axes.keys() & {"protocol", SEED}:
+        return settings
+    stored = stored_settings(source.folder if source else None, config)[1].get(job.schema.table)
+    is_set = TRUE_OBJECTIVE in (*settings, *grid.axes, *(stored if isinstance(stored, dict) else ()))
+    return settings if is_set else settings | {TRUE_OBJECTIVE: True}
 
 
 def _within(progress: Progress, number: int, count: int) -> Progress:
@@ -170,6 +186,9 @@ def _result(
         warnings.append(f"{stopped} of {len(outcomes)} points stopped before their tolerance")
     main = [name for name in headline if name in numeric]
     changing = [name for name in main if table[name].drop_nulls().n_unique() > 1]
+    # A setting that results do not record may be a secret, as `privacy_seed` is.
+    fields = runner.job.schema.model_fields
+    fixed = {name: value for name, value in fixed.items() if not (name in fields and fields[name].exclude)}
     return SweepResult(
         status="complete" if not stopped and not failed else "partial",
         converged=not stopped,
@@ -182,8 +201,11 @@ def _result(
         failed=failed,
         reused=runner.reused,
         points=table,
+        means=mean_table(table, keys) if SEED in keys else None,
+        rounds=round_table(table.select(keys), [outcome.rounds for outcome in outcomes]),
         records=runner.records,
         warnings=tuple(warnings),
+        assumptions=tuple(text for outcome in outcomes for text in outcome.assumptions),
         settings=SweepSettings(command=runner.job.name, vary=plain(grid.axes), fixed=plain(fixed)),
         sources=(runner.folder,),
         report=_render,

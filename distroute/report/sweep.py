@@ -1,4 +1,4 @@
-"""A sweep's page and pictures: lines over one setting, surfaces over two."""
+"""A sweep's page and pictures: lines over one setting, surfaces over two, and means over seeds."""
 
 import re
 import warnings
@@ -13,9 +13,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from distroute.arrays import Floats
+from distroute.report.convergence import convergence_figures
 from distroute.report.page import Part, Picture, Tile, number, render_page
-from distroute.report.pictures import BLUE, literal, new_axes
+from distroute.report.pictures import literal, new_axes
+from distroute.report.svg import PALETTE
+from distroute.sweeps.means import SEED, shown_means
 from distroute.sweeps.result import SweepResult
+from distroute.sweeps.rounds import TRUE_OBJECTIVE
 
 _MOST_PICTURES, _MOST_LABELLED_LINES, _MOST_TICKS = 12, 12, 8
 _SPENDING = "saving_against_spending"
@@ -35,6 +39,15 @@ def render(result: SweepResult) -> str:
             "more spending would not pay for itself."
         )
         parts.append(Part("Saving against spending", text, pictures=[spending]))
+    if result.means is not None:
+        text = "Each figure is the mean over the seeds, plus or minus half of Student's 95% interval."
+        parts.append(Part("Means", text, [shown_means(result.means, keys, result.plotted[:_MOST_PICTURES])]))
+    if curves := _convergence(result):
+        text = (
+            "The true J is what a round's offers would give among the real users, whatever the protocol "
+            "estimates. A run that has ended keeps its last value, and a dot marks the end of the longest."
+        )
+        parts.append(Part("Convergence", text, pictures=list(curves.values())))
     if pictures:
         parts.append(
             Part("Figures", "Points without an answer are left out.", pictures=list(pictures.values()))
@@ -49,7 +62,7 @@ def render(result: SweepResult) -> str:
 
 def write_pictures(result: SweepResult, folder: Path) -> None:
     (folder / "pictures").mkdir()
-    for name, picture in _pictures(result).items():
+    for name, picture in (_pictures(result) | _convergence(result)).items():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # labels may be in any script
             picture.figure.savefig(folder / "pictures" / (re.sub(r"[^\w.-]", "_", name) + ".png"), dpi=200)
@@ -62,10 +75,30 @@ def _pictures(result: SweepResult) -> dict[str, Picture]:
     return pictures
 
 
+def _drawn_rows(result: SweepResult) -> tuple[pl.DataFrame, list[str]]:
+    """The rows to draw and their settings: the means over the seeds, if anything else is varied too."""
+    others = [key for key in result.keys if key != SEED]
+    return (result.means, others) if result.means is not None and others else (result.points, [*result.keys])
+
+
+def _convergence(result: SweepResult) -> dict[str, Picture]:
+    """A line for each combination of the settings other than the seed."""
+    rounds = result.rounds
+    if rounds is None or TRUE_OBJECTIVE not in rounds.columns:
+        return {}
+    baselines = result.points["baseline_objective"].drop_nulls().round(9).unique()
+    series = list(_groups(rounds, [key for key in result.keys if key != SEED]))
+    pictures = dict(convergence_figures(series, baselines[0] if len(baselines) == 1 else None))
+    for picture in pictures.values():
+        _add_legend(picture.figure.axes[0])
+    return pictures
+
+
 def _saving_against_spending(result: SweepResult) -> Picture:
     """A pair of lines for each combination of the other varied settings."""
-    points = result.points.drop_nulls("incentive_cost").sort("incentive_cost", maintain_order=True)
-    others = [key for key in result.keys if key != "budget"]
+    points, keys = _drawn_rows(result)
+    points = points.drop_nulls("incentive_cost").sort("incentive_cost", maintain_order=True)
+    others = [key for key in keys if key != "budget"]
     currency = result.summary["settings"]["fixed"].get("currency")
     figure, axes = new_axes(
         literal(f"payments, {currency}" if currency else "payments"), "time saved: all (dashed), net (solid)"
@@ -84,9 +117,18 @@ def _saving_against_spending(result: SweepResult) -> Picture:
 def _groups(points: pl.DataFrame, keys: list[str]) -> Iterator[tuple[pl.DataFrame, Any, str]]:
     """The points of each combination of these settings, with a colour and a label."""
     groups = points.partition_by(keys, maintain_order=True) if keys else [points]
-    colours: Any = colormaps["viridis"](np.linspace(0, 0.85, len(groups))) if keys else [BLUE]
+    colours: Any = colormaps["viridis"](np.linspace(0, 0.85, len(groups)))
+    if len(groups) <= len(PALETTE) and not any(_is_scale(points[key]) for key in keys):
+        colours = PALETTE[: len(groups)]
     for group, colour in zip(groups, colours, strict=True):
-        yield group, colour, literal(", ".join(f"{key} = {number(group[key][0])}" for key in keys))
+        yield group, colour, literal(", ".join(f"{key} = {_label(group[key][0])}" for key in keys))
+
+
+def _label(value: Any) -> str:
+    """A protocol or a behaviour goes by the name of its class."""
+    return (
+        re.sub(r".*\.py:|^<class (?:.*\.)?(.*)>$", r"\1", value) if isinstance(value, str) else number(value)
+    )
 
 
 def _add_legend(axes: Any) -> None:
@@ -95,11 +137,14 @@ def _add_legend(axes: Any) -> None:
 
 
 def _picture(result: SweepResult, name: str) -> Picture:
-    points = result.points.drop_nulls(name)
-    keys = [key for key in result.keys if points[key].n_unique() > 1] or [result.keys[0]]
+    points, varied = _drawn_rows(result)
+    has_means = points is result.means
+    points = points.drop_nulls(name)
+    keys = [key for key in varied if points[key].n_unique() > 1] or varied[:1]
     keys.sort(key=lambda key: not _is_scale(points[key]))
     draw = _surface if len(keys) == 2 and all(_is_scale(points[key]) for key in keys) else _lines
-    return Picture(draw(points, keys, name), f"{name} by {' and '.join(keys)}.")
+    means = ": means over the seeds" + ", with 95% intervals" * (draw is _lines)
+    return Picture(draw(points, keys, name), f"{name} by {' and '.join(keys)}{means * has_means}.")
 
 
 def _is_scale(values: pl.Series) -> bool:
@@ -118,10 +163,19 @@ def _lines(points: pl.DataFrame, keys: list[str], name: str) -> Figure:
     along, others = keys[0], keys[1:]
     figure, axes = new_axes(literal(along), literal(name))
     scale = _is_scale(points[along])
-    for group, colour, label in _groups(points, others):
+    categories = points[along].unique(maintain_order=True).to_list()
+    groups = list(_groups(points, others))
+    for place, (group, colour, label) in enumerate(groups):
         group = group.sort(along) if scale else group
-        x = group[along].to_numpy() if scale else [literal(str(value)) for value in group[along]]
+        # Side by side, so that no interval hides another.
+        shift = 0.5 * ((place + 0.5) / len(groups) - 0.5)
+        x = group[along].to_numpy() if scale else [categories.index(value) + shift for value in group[along]]
         axes.plot(x, group[name].cast(float).to_numpy(), "o-" if scale else "o", color=colour, label=label)
+        if f"{name}_low" in group.columns:
+            axes.vlines(x, group[f"{name}_low"].to_numpy(), group[f"{name}_high"].to_numpy(), color=colour)
+    if not scale:
+        axes.set_xticks(range(len(categories)), [literal(_label(str(value))) for value in categories])
+        axes.set_xlim(-0.5, len(categories) - 0.5)
     if scale and _is_logarithmic(np.unique(points[along].to_numpy())):
         axes.set_xscale("log")
     _add_legend(axes)

@@ -11,11 +11,12 @@ from pydantic import Field
 
 from distroute.io.results import Result
 from distroute.io.settings import Settings
+from distroute.sweeps.rounds import rounds_of
 
-RECORDS_FILE, RECORDS_VERSION = "points.json", 1
+RECORDS_FILE, RECORDS_VERSION = "points.json", 2  # version 1 has no rounds or assumptions
 FAILED = "failed"
 
-_NOT_FIGURES = {"format_version", "package_version", "command", "settings", "status", "converged", "warnings"}
+_NOT_FIGURES = {"format_version", "package_version", "command", "settings", "status", "converged"}
 _OWN_COLUMNS = ("status", "converged", "wall_seconds", "message")
 
 
@@ -41,6 +42,8 @@ class PointOutcome:
     figures: dict[str, Any] = field(default_factory=dict)
     headline: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    assumptions: Sequence[str] = ()
+    rounds: dict[str, list[Any]] = field(default_factory=dict)  # of a negotiation, by column
 
 
 def outcome_of(result: Result, seconds: float) -> PointOutcome:
@@ -48,7 +51,14 @@ def outcome_of(result: Result, seconds: float) -> PointOutcome:
     headline = dict(_flat({name: summary[name] for name in result.headline if name in summary}))
     figures = headline | dict(_flat(summary))
     return PointOutcome(
-        result.status, bool(result.converged), seconds, None, figures, list(headline), list(result.warnings)
+        status=result.status,
+        converged=bool(result.converged),
+        wall_seconds=seconds,
+        figures=figures,
+        headline=list(headline),
+        warnings=list(result.warnings),
+        assumptions=list(result.assumptions),
+        rounds=rounds_of(result),
     )
 
 
@@ -102,6 +112,8 @@ class SweepResult(Result):
     failed: int
     reused: int
     points: pl.DataFrame
+    means: pl.DataFrame | None  # over the seeds, if the seed is varied
+    rounds: pl.DataFrame | None  # of every point, if they are negotiations
     records: Mapping[str, PointOutcome] = field(repr=False)  # by the fingerprint of a point's inputs
     write_pictures: Callable[["SweepResult", Path], None] = field(repr=False)
 
@@ -123,7 +135,7 @@ def read_records(folder: Path) -> dict[str, PointOutcome]:
     """The points of a stored sweep. They only save time, so what cannot be read is computed again."""
     try:
         stored = json.loads((folder / RECORDS_FILE).read_text(encoding="utf-8"))
-        if stored["format_version"] == RECORDS_VERSION:
+        if stored["format_version"] in (1, RECORDS_VERSION):
             return {key: PointOutcome(**record) for key, record in stored["points"].items()}
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         pass

@@ -1,6 +1,7 @@
 import json
 import shutil
 
+import numpy as np
 import polars as pl
 import pytest
 
@@ -10,6 +11,7 @@ from distroute import InputError, NoSolutionError
 from distroute.choice.settings import ChoiceSettings
 from distroute.io.settings import Section, Settings
 from distroute.sweeps.grid import make_grid, with_point
+from distroute.sweeps.means import mean_curve
 from tests.coordinator.cluster.hosts import ROOT
 
 EXAMPLES = ROOT / "examples"
@@ -161,3 +163,43 @@ def test_keys_reach_into_tables_and_mappings():
         make_grid(Nested, {"radio.los": [1]}, {})
     with pytest.raises(InputError, match="limit"):
         make_grid(Nested, {"seed": range(200), "radio.loss": range(200)}, {})
+
+
+def test_over_seeds_it_gives_means_with_intervals_and_keeps_every_round(run, tmp_path):
+    words = ["sweep", "demo", "--users", 200, "--max-rounds", 4, "--workers", 0, "--radio-loss", 0.1]
+    words += ["--vary", "seed=1,2,3", "--vary", "equity_weight=0,0.1", "--plot", "share_saved_net"]
+    done = run(*words, "--out", tmp_path)
+    result = distroute.load(tmp_path)
+    assert "±" in done.stdout and "0 of 3" in done.stdout
+    for row in result.means.to_dicts():
+        values = result.points.filter(equity_weight=row["equity_weight"])["share_saved_net"]
+        half = 4.302653 * values.std() / 3**0.5  # Student's t for two degrees of freedom, from a table
+        wanted = [values.mean(), values.mean() - half, values.mean() + half]
+        assert [row[f"share_saved_net{end}"] for end in ("", "_low", "_high")] == pytest.approx(wanted)
+
+    alone = distroute.demo(
+        workers=0, users=200, max_rounds=4, radio={"loss": 0.1}, seed=2, equity_weight=0, true_objective=True
+    )
+    rounds = result.rounds.filter(seed=2, equity_weight=0)
+    assert rounds.select(alone.history.columns).equals(alone.history)
+    assert rounds["bytes_so_far"][-1] == alone.traffic["bytes"].sum()
+    assert rounds["simulated_seconds"].sum() < rounds["seconds_so_far"][-1] <= alone.simulated_seconds
+    curves = {f"true_objective_by_{spent}.png" for spent in ("rounds", "bytes", "seconds")}
+    assert {path.name for path in (tmp_path / "pictures").iterdir()} == curves | {"share_saved_net.png"}
+
+    run(*words, "--no-report", "--out", tmp_path)
+    again = distroute.load(tmp_path)
+    assert again.reused == 6 and again.rounds.equals(result.tables["rounds"])
+
+
+def test_a_mean_curve_holds_the_last_value_of_a_run_that_has_ended():
+    short, long = (np.array([1, 3]), np.array([5.0, 3])), (np.array([2, 4, 6]), np.array([7.0, 5, 1]))
+    places, mean, low, _ = mean_curve([short, long])
+    assert places.tolist() == [2, 3, 4, 6] and mean.tolist() == [6, 5, 4, 2]
+    assert mean - low == pytest.approx(12.7062 * np.array([1, 2, 1, 1]), rel=1e-5)
+
+
+def test_a_sweep_does_not_record_the_secret_of_its_privacy(tmp_path):
+    fixed = {"users": 50, "max_rounds": 1, "privacy_epsilon": 1, "privacy_seed": 987654321, "workers": 0}
+    folder = distroute.sweep("demo", vary={"budget": [1]}, **fixed).save(tmp_path, report=False)
+    assert not any(b"987654321" in path.read_bytes() for path in folder.iterdir())
