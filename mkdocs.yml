@@ -66,6 +66,7 @@ nav:
       - Comparing with tolls: compare.md
       - Testing in SUMO: simulation.md
       - The radio: radio.md
+      - Vehicles that move: mobility.md
       - Slow and lying parties: faults.md
       - What users reveal: privacy.md
       - Personal offers: consensus.md

@@ -56,6 +56,7 @@ def negotiation_result(
     kept = [row for row in agreement.history if row["start"] == agreement.best_start]
     figures: dict[str, Any] = outcome_figures(outcome, options) | {
         "share_saved_net_open": evaluation.share_saved_net_open,
+        "share_saved_net_unasked": evaluation.share_saved_net_unasked,
         "share_with_a_quicker_route": evaluation.share_with_a_quicker_route,
         "hedged_objective": evaluation.hedged_objective,
     }

@@ -17,6 +17,7 @@ from actors.users import UserBlock
 from coordinator.cores import usable_cores
 from coordinator.rounds.hosting.hosts import Hosts, LocalHosts
 from coordinator.rounds.hosting.placement import Placement
+from coordinator.rounds.messaging.accounts import Accounts
 from coordinator.rounds.messaging.messenger import Messenger
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.radio.reception import Reception
@@ -141,6 +142,17 @@ class Deployment:
             for block, links in zip(self.placement.blocks, by_block, strict=True):
                 block.know_links(links)
         return self.placement.blocks
+
+    @contextmanager
+    def lent(self) -> Iterator["Deployment"]:
+        """Another deployment on the same hosts, with logit users and outside this one's accounts."""
+        accounts = self.router.accounts
+        self.router.accounts = Accounts(False)
+        try:
+            yield Deployment(self.router, self._workers, Behaviour, self.link_rsu, None)
+        finally:
+            self.router.accounts = accounts
+            self._is_loaded = False
 
     def begin_radio(self, reception: Reception) -> None:
         self._reception = reception

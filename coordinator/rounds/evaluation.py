@@ -8,6 +8,7 @@ from coordinator.rounds.hosting.hosts import LocalHosts
 from coordinator.rounds.messaging.accounts import Accounts
 from coordinator.rounds.messaging.router import Router
 from coordinator.rounds.negotiation import Agreement
+from coordinator.rounds.unasked import share_saved_net_unasked, wants_unasked
 from distroute.arrays import Floats
 from distroute.assignment.route_sets import route_set_gap
 from distroute.negotiation.equilibrium.objective import MeanObjective, spread_warnings
@@ -26,6 +27,7 @@ class Evaluation:
     outcome: Outcome
     hedged_objective: float | None
     share_saved_net_open: float
+    share_saved_net_unasked: float | None
     share_with_a_quicker_route: float
     route_set_gap: float
     warnings: tuple[str, ...]
@@ -62,6 +64,10 @@ def evaluate_agreement(
         volume = problem.users.counts.astype(float)
         time = outcome.after.link_time
         gap = route_set_gap(problem.network, problem.routes, volume, time, deployment.threads).gap
+    unasked = None
+    if wants_unasked(deployment.settings):
+        progress("trying offers made without asking")
+        unasked = share_saved_net_unasked(deployment, before)
     if personal:
         deployment, (before, after) = _one_user_a_pair(deployment, personal.incentive, outcome)
 
@@ -80,6 +86,7 @@ def evaluate_agreement(
         outcome=outcome,
         hedged_objective=hedged,
         share_saved_net_open=share_saved_net(costs[0], costs[1], problem.value_of_time),
+        share_saved_net_unasked=unasked,
         share_with_a_quicker_route=quicker_in_slot if problem.peak else float(quicker),
         route_set_gap=gap,
         warnings=warnings,

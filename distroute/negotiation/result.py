@@ -36,6 +36,7 @@ class NegotiationResult(ResultWithFit):
     command: ClassVar[str] = "negotiate"
     headline: ClassVar[tuple[str, ...]] = (
         "share_saved_net",
+        "share_saved_net_unasked",
         "share_saved",
         "share_saved_by_relief",
         "baseline_excess_time",
@@ -112,6 +113,7 @@ class NegotiationResult(ResultWithFit):
     share_in_first_slot: float | None = None  # with or without the offers, whichever is more
     share_in_last_slot: float | None = None
     link_slots: pl.DataFrame | None = None
+    share_saved_net_unasked: float | None = None  # of offers made from the operator's prior alone
     # Under a radio only:
     simulated_seconds: float | None = None  # to agreement, from the first survey to the last
     survey_seconds: float | None = None  # the part of that which is not the rounds' own

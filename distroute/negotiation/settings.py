@@ -225,6 +225,10 @@ class NegotiateSettings(ResumableSettings):
         repr=False,
         description="Fixes the privacy noise, to repeat a run. Whoever knows it can subtract the noise.",
     )
+    unasked: bool | None = Field(
+        None,
+        description="Also try offers made without asking anyone; by default under a technology or privacy.",
+    )
     user_tables: Literal["csv", "parquet", "none"] | None = Field(
         None,
         description="Format of the tables with a row for each user; csv up to 100 million users, else none.",

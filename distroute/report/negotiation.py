@@ -233,6 +233,11 @@ def _traffic(result: NegotiationResult) -> Part | None:
     text = f"The negotiation takes {number(result.bytes_per_user)} bytes for each traveller."
     if result.simulated_seconds is not None:
         text += f" Over the emulated radio it lasts {number(result.simulated_seconds)} seconds."
+    if result.share_saved_net_unasked is not None:
+        text += (
+            f" Offers made without asking anyone would save {percent(result.share_saved_net_unasked)} net, "
+            f"against {percent(result.share_saved_net)}; only the difference is due to the answers."
+        )
     if any(result.refused_messages.values()):
         counts = ", ".join(f"{count:,} {reason}" for reason, count in result.refused_messages.items())
         text += f" Messages that were ignored: {counts}."

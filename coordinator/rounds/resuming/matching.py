@@ -24,6 +24,7 @@ from distroute.negotiation.settings import NegotiateSettings
 
 # A resumed run may be given more rounds or starts, and may write other files.
 _FREE_SETTINGS = {"max_rounds", "starts", "trace", "profile", "user_tables", "currency", "offer_step", "by"}
+_FREE_SETTINGS |= {"unasked"}
 
 
 def negotiation_checkpoints(
