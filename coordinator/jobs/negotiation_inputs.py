@@ -78,8 +78,6 @@ def read_inputs(
         raise InputError("rounding personal offers could make one user envy another; drop offer_step")
     if options.peak and protocol.personal_offers:
         raise InputError(f"{options.protocol} makes personal offers, which a peak does not have; drop peak")
-    if options.peak and offers is not None:
-        raise InputError("evaluate takes no offers on departure times; drop peak")
     stored = checkpoint_to_resume(options)
     if former := former_defaults(stored, todays_defaults(options), command):
         options, choice_model = settings_and_choice_model(source, config, given, former)

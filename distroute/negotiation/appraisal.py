@@ -16,6 +16,7 @@ from distroute.io.tables import Table
 from distroute.negotiation.evaluation.groups import UserGroups, read_groups
 from distroute.negotiation.evaluation.outcome import Outcome
 from distroute.negotiation.offers.given import GivenOffers, read_offers
+from distroute.negotiation.peak.figures import over_the_peak
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.graph import Network
@@ -30,11 +31,14 @@ class Appraisal:
 
     def describe(self, outcome: Outcome, link_flows: pl.DataFrame) -> tuple[dict[str, Any], list[str]]:
         """Fields of the result, and warnings."""
+        flow, time = outcome.before.route_flow, outcome.before.route_time
+        if peak := outcome.problem.peak:
+            flow, time = over_the_peak(flow, time, peak.slots)
         fields, warnings = measure_fit(
             self.observations,
             link_flows["baseline_total_flow"].to_numpy() / self.share,
             link_flows["baseline_time"].to_numpy(),
-            RouteTimes(outcome.problem.routes, outcome.before.route_flow, outcome.before.route_time),
+            RouteTimes(outcome.problem.routes, flow, time),
         )
         if outcome.groups:
             fields["groups"] = outcome.groups.table(outcome.group_sums, self.observations.minute)

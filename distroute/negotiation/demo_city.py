@@ -9,7 +9,7 @@ _SIDE = 9  # junctions along each edge
 _RIVER = 4  # runs north of this row
 _BRIDGES = (0, 4, 8)
 _TRIPS = 6000
-_PEAK_TRIPS = 7000  # over a whole peak, they meet the mean delay that `_TRIPS` do in an hour
+_PEAK_TRIPS = 7050  # over a whole peak, they meet the mean delay that `_TRIPS` do in an hour
 _SITES = {"jobs": [(4, 3), (5, 6)], "clinics": [(1, 7), (7, 1)]}
 _OTHER_CENTRES = [(2, 2), (7, 7), (4, 5), (6, 4)]
 

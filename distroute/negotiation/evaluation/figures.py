@@ -9,7 +9,7 @@ from distroute.arrays import Ints
 from distroute.io.network_frames import link_frame
 from distroute.negotiation.baseline import baseline_warnings
 from distroute.negotiation.evaluation.outcome import Outcome, share_saved_net
-from distroute.negotiation.peak.figures import link_slots, peak_figures, peak_warnings, whole_links
+from distroute.negotiation.peak.figures import link_slots, over_the_peak, peak_figures, peak_warnings
 from distroute.negotiation.problem import Objective
 from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
 
@@ -74,7 +74,7 @@ def _link_table(outcome: Outcome, link_rsu: Ints) -> pl.DataFrame:
     by_link = [(state.link_flow, state.link_time) for state in outcome.states]
     background = problem.costs.background
     if peak := problem.peak:
-        by_link = [whole_links(peak, flow, time) for flow, time in by_link]
+        by_link = [over_the_peak(flow, time, peak.cells) for flow, time in by_link]
         background = background * peak.slots * peak.slot_minutes / 60
     (baseline_flow, baseline_time), (flow, time) = by_link
     return link_frame(

@@ -11,6 +11,7 @@ import polars as pl
 from distroute.arrays import Floats, Ints, members, owners
 from distroute.assignment.route_sets import route_set_gap
 from distroute.errors import InputError
+from distroute.io.clock import clock_text, read_clock
 from distroute.io.network_frames import route_labels
 from distroute.io.network_reader import read_link_sequences
 from distroute.io.scenario import Scenario
@@ -24,19 +25,21 @@ _MOST_DRAWN = 0.02  # of the travellers
 @dataclass(frozen=True, eq=False)
 class GivenOffers:
     name: str  # of the table
-    amounts: Floats  # by link or by route
+    amounts: Floats  # (links or routes, slots); there is one slot, except in a peak
     is_by_link: bool
 
     def on(self, problem: Problem) -> Floats:
         """The offer on each route. Amounts by route fit only the routes that they were read for."""
-        return problem.routes.along(self.amounts) if self.is_by_link else self.amounts
+        if not self.is_by_link:
+            return self.amounts.ravel()
+        return np.column_stack([problem.routes.along(amounts) for amounts in self.amounts.T.copy()]).ravel()
 
     def warnings(self, problem: Problem, link_time: Floats) -> list[str]:
         """If rewards on links would draw travellers onto routes that their sets lack."""
         if not (self.is_by_link and self.amounts.any() and (beta := problem.users.mean_beta())):
             return []
         users = problem.users.counts.astype(float)
-        cost = np.maximum(link_time - self.amounts / beta, 0.0)
+        cost = np.maximum(link_time - self.amounts.max(axis=1) / beta, 0.0)
         drawn = route_set_gap(problem.network, problem.routes, users, cost).missed_share
         if (drawn := drawn * problem.users.participation) <= _MOST_DRAWN:
             return []
@@ -94,11 +97,39 @@ def read_offers(table: Table, scenario: Scenario, problem: Problem) -> GivenOffe
     else:
         place = _routes(table, scenario, problem)
     column = "link_id" if is_by_link else "route_id"
-    is_repeated = ~pl.Series(place).is_first_distinct().to_numpy() & (place >= 0)
+    slot = _slots(table, problem)
+    is_repeated = ~pl.Series(place * problem.slots + slot.min(axis=1)).is_first_distinct().to_numpy() & (
+        place >= 0
+    )
     table.reject(is_repeated, column, "has more than one row; give it one amount")
-    amounts = np.zeros(problem.network.link_count if is_by_link else problem.routes.route_count)
-    amounts[place[place >= 0]] = amount[place >= 0]
-    return GivenOffers(table.name, amounts, is_by_link)
+    amounts = np.zeros(
+        (problem.network.link_count if is_by_link else problem.routes.route_count, problem.slots)
+    )
+    amounts[place[place >= 0, None], slot[place >= 0]] = amount[place >= 0, None]
+    given = GivenOffers(table.name, amounts, is_by_link)
+    if problem.peak and not np.array_equal(problem.allowed(given.on(problem)), given.on(problem)):
+        raise InputError(
+            f"{table.name}: the offers depend on more than peak.offers = {problem.peak.offers!r} allows; "
+            "give --peak-offers both"
+        )
+    return given
+
+
+def _slots(table: Table, problem: Problem) -> Ints:
+    """For each row, the slot of its `departure`, or without that column all slots."""
+    if not table.has("departure"):
+        return np.broadcast_to(np.arange(problem.slots), (len(table), problem.slots))
+    if not (peak := problem.peak):
+        raise InputError(f"{table.name}: has offers by departure, which only a peak has; give --peak")
+    place = peak.since_first_slot(read_clock(table, "departure")) / peak.slot
+    slot = np.rint(place).astype(np.int64)
+    first, last = (clock_text(peak.cell_starts[end]) for end in (0, peak.slots - 1))
+    table.reject(
+        (np.abs(place - slot) > 1e-6) | (slot < 0) | (slot >= peak.slots),
+        "departure",
+        f"is not the start of a slot; they start every {peak.slot_minutes:g} minutes from {first} to {last}",
+    )
+    return slot[:, None]
 
 
 def _routes(table: Table, scenario: Scenario, problem: Problem) -> Ints:

@@ -57,10 +57,10 @@ def in_slots(routes: pl.DataFrame, peak: Peak) -> pl.DataFrame:
     return routes[route].insert_column(3, clock_column(peak.cell_starts).gather(slot).alias("departure"))
 
 
-def whole_links(peak: Peak, flow: Floats, time: Floats) -> tuple[Floats, Floats]:
-    """Each link's flow over the whole peak, and the mean time of that flow."""
-    flow = flow.reshape(-1, peak.cells)
-    time = time.reshape(-1, peak.cells)
+def over_the_peak(flow: Floats, time: Floats, slots: int) -> tuple[Floats, Floats]:
+    """The flow of each link or route in all its `slots`, and the mean time of that flow."""
+    flow = flow.reshape(-1, slots)
+    time = time.reshape(-1, slots)
     total = flow.sum(axis=1)
     return total, np.divide((flow * time).sum(axis=1), total, out=time[:, 0].copy(), where=total > 0)
 

@@ -1,5 +1,8 @@
 """Each kernel of the peak against its formula, finite differences, or a general solver."""
 
+from itertools import pairwise
+
+import networkx as nx
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -9,7 +12,10 @@ from distroute.negotiation.peak import nested
 from distroute.negotiation.peak.incidence import Incidence
 from distroute.negotiation.peak.link_step import best_flows, typical_slope
 from distroute.negotiation.peak.queues import QueueLinks
+from distroute.negotiation.peak.quickest import SlotTimes
 from distroute.negotiation.peak.responses import SlotSums, Tastes, Travellers, Valuation, sum_choices
+from distroute.network.graph import Network
+from distroute.network.routes import RouteSet
 
 LINKS = QueueLinks(
     np.array([4.0, 9.0, 2.0]), np.array([0.1, 0.2, 0.05]), np.array([0, 5.0, 0]), 10.0, 1 / 60, 9
@@ -166,3 +172,20 @@ def test_solving_with_the_nested_matrix(random):
     found = nested.minimise_above(weight, gradient, -lower, 0.3)
     assert (found >= -lower).all()
     assert value(found.ravel()) == pytest.approx(best.fun, abs=1e-6)
+
+
+def test_the_quickest_routes_in_time_are_those_of_an_enumeration(random):
+    graph = nx.gnp_random_graph(7, 0.5, seed=1, directed=True)
+    tail, head = np.array(graph.edges).T
+    link = {edge: number for number, edge in enumerate(graph.edges)}
+    paths = [[link[edge] for edge in path] for path in nx.all_simple_edge_paths(graph, 0, 6)]
+    banned = next(path[:2] for path in paths if len(path) > 1)
+    labels = tuple(map(str, range(len(link))))
+    network = Network(labels[:7], labels, tail, head, np.ones(7, dtype=bool), banned_turns=np.array([banned]))
+    legal = [path for path in paths if banned not in map(list, pairwise(path))]
+    every = RouteSet.from_lists(np.array([0]), np.array([6]), [legal], len(link))
+    times = SlotTimes(random.uniform(1, 11, (len(link), 12)), 4, 10.0)
+    best = times.least(every)
+    assert times.quickest(network, every) == pytest.approx(best)
+    found, _ = times.quicker_routes(network, every, best + np.array([0, 0, 1, 0]))
+    assert times.of_routes(found)[0, 2] == pytest.approx(best[0, 2])
