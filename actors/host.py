@@ -30,7 +30,7 @@ from actors.users import USER_MESSAGES, Offer, Response, UserBlock
 from distroute.errors import ProtocolError
 from distroute.executor import Stored
 from distroute.negotiation.equilibrium.blocks import RouteSource
-from distroute.negotiation.peak.blocks import SlotBlock
+from distroute.negotiation.equilibrium.slot_blocks import SlotBlock
 from distroute.negotiation.storage.timeline import Span, add_span
 from distroute.wire import pack, unpack
 

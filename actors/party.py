@@ -11,7 +11,7 @@ from actors.radio.channel import Channel
 from actors.radio.hops import Clock, Hop
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.equilibrium.blocks import PairBlock
-from distroute.negotiation.peak.blocks import SlotBlock
+from distroute.negotiation.equilibrium.slot_blocks import SlotBlock
 from distroute.negotiation.peak.queues import QueueLinks
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.costs import LinkCosts

@@ -16,7 +16,7 @@ from actors.radio.predictors import FittedPredictor, predictor_for, sum_rows
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.users.responses import Sums, carried_forward
+from distroute.negotiation.users.responses import carried_forward
 from distroute.negotiation.users.shard import Shard
 
 _DOWN, _UP = Hop("groups", "users", 1, 4), Hop("users", "groups", 2, 4)
@@ -142,7 +142,13 @@ class AbstractLink(DirectLink):
         age = self._asked - up.held["_round"]
         # A user signs off with an acknowledged message, so its last answer goes at once.
         answered: np.ndarray = np.bincount(pair, present / (1 + age / 2), len(offer))
-        rows = self._brought_up_to_date(offers, np.flatnonzero(age))
+        if users.user_model.peak:
+            # A peak's sums cannot be moved to a later offer, but an answer shows all that a predictor needs.
+            rows = up.held["sums"].copy()
+            if age.any():
+                rows[age > 0] = self.predictor.rows(offer, time).swapaxes(0, 1)[age > 0]
+        else:
+            rows = self._brought_up_to_date(offers, np.flatnonzero(age))
         return sum_rows(users, rows.swapaxes(0, 1), present), answered
 
     def state(self) -> dict[str, Any]:
@@ -155,8 +161,8 @@ class AbstractLink(DirectLink):
     def _survey(self, offer: Floats, time: Floats, present: Flags | None, clock: Clock, asker: str) -> Flags:
         """Put a question to the users, and learn from their answers. Returns who is missing in the end."""
         radio, known, numbers = self._radio, self.predictor, self._down.agents
-        routes = offer.shape[1]
-        sizes = _survey_sizes(routes, (len(time), routes), Sums(routes).width, clock.elapsed, asker)
+        times = len(time), time.shape[-1]
+        sizes = _survey_sizes(offer.shape[1], times, self._users.sums_width, clock.elapsed, asker)
         asked = np.ones(len(numbers), dtype=bool) if present is None else present
         missing = asked.copy()
         for attempt in range(_TRIES):

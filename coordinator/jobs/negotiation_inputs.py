@@ -23,7 +23,6 @@ from distroute.negotiation.appraisal import Appraisal, read_appraisal
 from distroute.negotiation.baseline import with_scale_in_use
 from distroute.negotiation.offers.given import offers_table
 from distroute.negotiation.offers.settings import without_rounds
-from distroute.negotiation.peak.reading import with_slots_in_use
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import Coverage
 from distroute.negotiation.radio.reading import read_radio
@@ -99,7 +98,8 @@ def read_inputs(
     options = with_scale_in_use(
         options, problem.logit_scale, is_sampled=isinstance(problem.users, SampledUsers)
     )
-    options = with_slots_in_use(options, problem.peak)
+    if options.peak and problem.peak:
+        options = options.model_copy(update={"peak": options.peak.with_slots_of(problem.peak)})
     protocol.admit(problem, options, link_rsu)
     return NegotiationInputs(
         source=source,

@@ -15,8 +15,8 @@ from distroute.negotiation.equilibrium.objective import MeanObjective, spread_wa
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.groups import UserGroups
 from distroute.negotiation.evaluation.outcome import Outcome, evaluate, share_saved_net
+from distroute.negotiation.evaluation.peak_figures import gaps_in_time
 from distroute.negotiation.evaluation.personal import one_user_a_pair
-from distroute.negotiation.peak.figures import gaps_in_time
 from distroute.negotiation.users.behaviour import Behaviour
 from distroute.network.stored_routes import StoredRoutes
 from distroute.progress import Progress

@@ -20,9 +20,9 @@ from coordinator.rounds.radio.reception import Reception
 from coordinator.rounds.radio.surveys import MOST_CORRECTIONS, poll_users
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.adjoint import NetworkResponse
+from distroute.negotiation.equilibrium.slot_solve import peak_equilibrium
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium, surveyed_equilibrium
 from distroute.negotiation.equilibrium.survey import Answer, Loaded, LocalSurvey, Question, Survey
-from distroute.negotiation.peak.solve import peak_equilibrium
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,8 +15,8 @@ from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.negotiation.evaluation.groups import UserGroups, read_groups
 from distroute.negotiation.evaluation.outcome import Outcome
+from distroute.negotiation.evaluation.peak_figures import over_the_peak
 from distroute.negotiation.offers.given import GivenOffers, read_offers
-from distroute.negotiation.peak.figures import over_the_peak
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.graph import Network

@@ -11,7 +11,6 @@ from actors.protocols.link_admm import messages as kinds
 from actors.radio.hops import Hop
 from actors.users import Offer, Response
 from distroute.arrays import Floats, Ints
-from distroute.negotiation.peak.group_block import SlotGroupBlock, SlotState
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_block import (
     BlockState,
@@ -20,6 +19,7 @@ from distroute.negotiation.solvers.link_admm.group_block import (
     OpeningPoint,
     Proposal,
 )
+from distroute.negotiation.solvers.link_admm.slot_groups import SlotGroupBlock, SlotState
 
 
 class Groups(GroupParty):

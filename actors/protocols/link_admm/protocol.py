@@ -18,9 +18,8 @@ from distroute.errors import ProtocolError
 from distroute.negotiation.equilibrium.adjoint import Prices
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.equilibrium.objective import inequity_of
+from distroute.negotiation.equilibrium.slot_blocks import SlotBlock
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
-from distroute.negotiation.peak.blocks import SlotBlock
-from distroute.negotiation.peak.group_block import SlotGroupBlock
 from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Programme
@@ -37,6 +36,7 @@ from distroute.negotiation.solvers.link_admm.search import (
     RoundParameters,
     SearchState,
 )
+from distroute.negotiation.solvers.link_admm.slot_groups import SlotGroupBlock
 from distroute.negotiation.solvers.starts import default_starts
 
 

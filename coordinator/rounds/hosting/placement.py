@@ -19,13 +19,13 @@ from actors.users import UserBlock
 from distroute.arrays import Ints
 from distroute.executor import balanced_blocks
 from distroute.negotiation.equilibrium.blocks import PairBlock, pair_blocks
-from distroute.negotiation.peak.blocks import SlotBlock
-from distroute.negotiation.peak.users import shard_class
+from distroute.negotiation.equilibrium.slot_blocks import SlotBlock
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.availability import Churn
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import Runs, cut_runs
 from distroute.negotiation.users.shard import UserModel
+from distroute.negotiation.users.slot_shard import shard_class
 
 SHARD_USERS = 2**19
 _USERS_A_GROUP_IS_WORTH = 200  # in time a round

@@ -13,8 +13,8 @@ import numpy as np
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.adjoint import BlockResponse, NetworkResponse
 from distroute.negotiation.equilibrium.blocks import PairBlock
-from distroute.negotiation.peak.blocks import SlotBlock
-from distroute.negotiation.peak.survey import SlotSurvey
+from distroute.negotiation.equilibrium.slot_blocks import SlotBlock
+from distroute.negotiation.equilibrium.slot_survey import SlotSurvey
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.users.responses import Sums, sum_responses
 from distroute.negotiation.users.views import ResponseSums, as_rows, by_view, utility_terms

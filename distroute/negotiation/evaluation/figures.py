@@ -9,7 +9,12 @@ from distroute.arrays import Ints
 from distroute.io.network_frames import link_frame
 from distroute.negotiation.baseline import baseline_warnings
 from distroute.negotiation.evaluation.outcome import Outcome, share_saved_net
-from distroute.negotiation.peak.figures import link_slots, over_the_peak, peak_figures, peak_warnings
+from distroute.negotiation.evaluation.peak_figures import (
+    link_slots,
+    over_the_peak,
+    peak_figures,
+    peak_warnings,
+)
 from distroute.negotiation.problem import Objective
 from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
 

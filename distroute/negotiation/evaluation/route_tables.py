@@ -14,7 +14,7 @@ from distroute.io.network_frames import NetworkLabels
 from distroute.io.offer_frames import offer_frames
 from distroute.io.tables.in_parts import write_in_parts
 from distroute.negotiation.evaluation.outcome import Outcome
-from distroute.negotiation.peak.figures import in_slots
+from distroute.negotiation.evaluation.peak_figures import in_slots
 from distroute.negotiation.peak.schedule import Peak
 from distroute.network.routes import RouteSet
 from distroute.network.stored_routes import parts_of

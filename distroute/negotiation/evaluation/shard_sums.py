@@ -10,10 +10,10 @@ from distroute.arrays import Flags, Floats, Ints
 from distroute.negotiation.evaluation.distribution import Histogram
 from distroute.negotiation.evaluation.groups import Members
 from distroute.negotiation.evaluation.labels import LabelSums, has_labels, label_sums
-from distroute.negotiation.peak.users import SlotShard
 from distroute.negotiation.users.behaviour import probabilities
 from distroute.negotiation.users.responses import sum_by_pair
 from distroute.negotiation.users.shard import Batch, Shard
+from distroute.negotiation.users.slot_shard import SlotShard
 
 
 class Conditions(NamedTuple):

@@ -20,9 +20,9 @@ from distroute.io.tables.in_parts import write_in_parts
 from distroute.negotiation.evaluation.audit import Offers, user_cells
 from distroute.negotiation.evaluation.outcome import Outcome
 from distroute.negotiation.evaluation.shard_sums import Conditions, choices
-from distroute.negotiation.peak.users import SlotShard, shard_class
 from distroute.negotiation.users.population import Runs, Users, cut_runs
 from distroute.negotiation.users.shard import Shard, UserModel
+from distroute.negotiation.users.slot_shard import SlotShard, shard_class
 
 _PART_USERS = 2**18
 

@@ -9,4 +9,7 @@ routes and links.
 - `responses`: a user's schedule delay, nested logit choice and whole cost.
 - `equilibrium`: the cells' flows under given offers, and their prices.
 - `group_step` and `link_step`: the local steps of link-admm.
+- `quickest`: the closing of route sets in time.
+
+The modules named `slot_...` in `equilibrium`, `users` and `solvers.link_admm` put these in the negotiation.
 """

@@ -12,7 +12,6 @@ from distroute.io.diagnostics import counted
 from distroute.io.tables import Table
 from distroute.negotiation.peak.schedule import Peak
 from distroute.negotiation.peak.settings import MOST_SLOTS, PeakSettings
-from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.costs import LinkCosts
 from distroute.network.routes import RouteSet
 
@@ -103,11 +102,3 @@ def refuse_endless_queues(
             "capacities and background flows are hourly, or give more slots"
         )
     raise links.error(worst, f"capacity {links.shown('capacity', worst)} {cause}")
-
-
-def with_slots_in_use(settings: NegotiateSettings, peak: Peak | None) -> NegotiateSettings:
-    """The settings with the slots as they were chosen, which a result stores."""
-    if not (peak and settings.peak):
-        return settings
-    used = settings.peak.model_copy(update={"first_slot": clock_text(peak.first_slot), "slots": peak.slots})
-    return settings.model_copy(update={"peak": used})

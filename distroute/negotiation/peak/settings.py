@@ -1,12 +1,13 @@
 """The `[negotiate.peak]` table."""
 
 import math
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator
 
 from distroute.io.clock import CLOCK_MEND, DAY, clock_minutes, clock_text
 from distroute.io.settings import Section
+from distroute.negotiation.peak.schedule import Peak
 
 MOST_SLOTS = 1440
 
@@ -56,6 +57,10 @@ class PeakSettings(Section):
     def arrival_minutes(self) -> tuple[float, float, float]:
         """`arrivals` in minutes after midnight. They go on past 24:00 where the peak does."""
         return _rising(self.arrivals)
+
+    def with_slots_of(self, peak: Peak) -> Self:
+        """With the slots as they were chosen, which a result stores."""
+        return self.model_copy(update={"first_slot": clock_text(peak.first_slot), "slots": peak.slots})
 
     @field_validator("arrivals")
     @classmethod

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from distroute.arrays import Flags, Floats, Ints
+from distroute.negotiation.equilibrium.slot_blocks import SlotBlock, Walks
+from distroute.negotiation.equilibrium.slot_survey import told, valuation_of
 from distroute.negotiation.peak import nested
-from distroute.negotiation.peak.blocks import SlotBlock, Walks
 from distroute.negotiation.peak.group_step import LocalTerms, local_step
 from distroute.negotiation.peak.responses import SlotSums, Valuation
-from distroute.negotiation.peak.survey import told, valuation_of
 from distroute.negotiation.solvers.link_admm.group_block import (
     Consensus,
     OpeningPoint,

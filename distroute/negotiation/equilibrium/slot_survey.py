@@ -7,8 +7,8 @@ import numpy as np
 
 from distroute.arrays import Floats
 from distroute.negotiation.equilibrium.adjoint import Weights
+from distroute.negotiation.equilibrium.slot_blocks import SlotBlock, Walks
 from distroute.negotiation.peak import nested
-from distroute.negotiation.peak.blocks import SlotBlock, Walks
 from distroute.negotiation.peak.group_step import offer_step
 from distroute.negotiation.peak.responses import SlotSums, Valuation
 from distroute.negotiation.users.views import as_rows, by_view

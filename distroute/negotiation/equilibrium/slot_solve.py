@@ -9,11 +9,11 @@ from distroute.errors import InputError, NoSolutionError
 from distroute.io.clock import clock_text
 from distroute.negotiation.equilibrium.adjoint import BlockResponses, NetworkResponse, Weights
 from distroute.negotiation.equilibrium.objective import inequity_of
+from distroute.negotiation.equilibrium.slot_survey import PricedTimes, SlotResponse
 from distroute.negotiation.equilibrium.solve import EXACT_UTILITY, OfferEquilibrium
 from distroute.negotiation.equilibrium.survey import Survey
 from distroute.negotiation.peak.equilibrium import find_flows, find_prices, flows_near
 from distroute.negotiation.peak.queues import QueueLinks
-from distroute.negotiation.peak.survey import PricedTimes, SlotResponse
 from distroute.negotiation.problem import Costs, Problem
 from distroute.network.equilibrium import Equilibrium
 
