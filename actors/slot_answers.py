@@ -31,6 +31,10 @@ class SlotAnswer(Response):
         return self._sums.flow.reshape(len(self.answered), -1)
 
     @property
+    def paid_flow(self) -> Floats:
+        return self._sums.paid_flow.reshape(len(self.answered), -1)
+
+    @property
     def shift(self) -> Floats:
         flow, users = self._sums.flow, np.maximum(self._sums.users, 1.0)[:, None, None]
         nesting = vars(self)["_nesting"]

@@ -54,6 +54,7 @@ class Response(Message):
 
     Attributes:
         flow: The (pairs, routes) number of users who would take each route.
+        paid_flow: The part of `flow` that takes part, and so is paid the offers.
         shift: The (pairs, routes) flow that each route would lose if its utility alone fell by 1.
         beta: Each pair's money per unit of time, as its users' answers show it; 0 if they show none.
         offer_jacobian: (pairs, routes, routes): `[w, p, q]` is the derivative of route p's flow in the offer
@@ -77,6 +78,10 @@ class Response(Message):
     @property
     def flow(self) -> Floats:
         return self._part("flow")
+
+    @property
+    def paid_flow(self) -> Floats:
+        return self.sums[0, 0, :, Sums.of_width(self.sums.shape[-1]).flow]
 
     @property
     def shift(self) -> Floats:

@@ -42,22 +42,22 @@ def examples():
 
 
 def quorum():
-    header("case", "slow", "quorum", "converged", "gain kept", "rounds", "simulated seconds")
-    for name, run in {"demo": partial(distroute.demo, workers=0), "Rivertown": town}.items():
-        calm = [run(seed=seed, radio={}) for seed in SEEDS]
-        arms = {("none", 1): calm}
-        for share in (1, 0.85):
-            arms["10%", share] = [run(seed=seed, faults=SLOW, quorum=share) for seed in SEEDS]
-        for (slow, share), results in arms.items():
-            row(
-                name,
-                slow,
-                share,
-                sum(result.converged for result in results),
-                span([gain(one) / gain(other) for one, other in zip(results, calm, strict=True)], ".1%"),
-                span([result.rounds for result in results], "d"),
-                span([result.simulated_seconds for result in results], ".2f"),
-            )
+    header("slow agents", "quorum", "converged", "gain kept", "rounds", "simulated seconds")
+    run = partial(distroute.demo, workers=0)
+    calm = [run(seed=seed, radio={}) for seed in SEEDS]
+    arms = {("none", 1): calm}
+    for share in (1, 0.85):
+        arms["10%", share] = [run(seed=seed, faults=SLOW, quorum=share) for seed in SEEDS]
+    for (slow, share), results in arms.items():
+        seconds = [result.simulated_seconds for result in results]
+        row(
+            slow,
+            share,
+            sum(result.converged for result in results),
+            span([gain(one) / gain(other) for one, other in zip(results, calm, strict=True)], ".2%"),
+            span([result.rounds for result in results], "d"),
+            f"{np.mean(seconds):.2f} ({span(seconds, '.2f')})",
+        )
 
 
 def rsu():
@@ -65,7 +65,7 @@ def rsu():
     header("protocol", "gain lost", "runs that converged", "runs with another warning")
     runs = {name: partial(town, protocol=protocol) for name, protocol in PROTOCOLS.items()}
     # Under consensus-admm an RSU speaks only for sites, and its gain is in the published objective.
-    runs["consensus-admm"] = partial(town, protocol="consensus-admm", users=100, sites={"jobs": ["Market"]})
+    runs["consensus-admm"] = partial(town, protocol="consensus-admm", users=40, sites={"jobs": ["Market"]})
     for name, run in runs.items():
         lost, converged, warned = [], 0, 0
         for seed in SEEDS:

@@ -56,4 +56,6 @@ class AgentSizes:
         block = self._group.block
         route, link = block.incidence.nonzero()
         pair = route // block.routes.shape[1]
-        return csc_array((np.ones(len(link)), (pair, link)), shape=(len(block.pairs), len(block.links)))
+        return csc_array(
+            (np.ones(len(link), dtype=bool), (pair, link)), shape=(len(block.pairs), len(block.links))
+        )

@@ -1,13 +1,13 @@
 """Fits the settings of a negotiation to what its protocol declares."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from pathlib import Path
 from typing import Any
 
 from actors.capabilities import Capabilities
 from coordinator.plugins import find_class
-from distroute.errors import InputError
+from distroute.errors import DistrouteError, InputError
 from distroute.io.settings import ConfigPath, load_settings, merged, settings_from, stored_settings
 from distroute.negotiation.settings import OPTIONS_WITH_FLAGS, NegotiateSettings
 
@@ -34,6 +34,24 @@ def load_for_protocol(
     if protocol.personal_offers and settings.user_tables == "none":
         raise InputError(f"{settings.protocol} makes personal offers, which need user_tables; drop `none`")
     return _with_options(settings, protocol)
+
+
+def without_rivals_options(settings: Mapping[str, Any], rivals: Sequence[Any]) -> dict[str, Any]:
+    """For one of several protocols that share their settings: without the options that only others have."""
+
+    def declared(protocol: Any) -> set[str]:
+        try:
+            return set(find_class("protocol", protocol).Options.model_fields)
+        except DistrouteError:  # its own run will say why
+            return set()
+
+    kept = dict(settings)
+    if not rivals:
+        return kept
+    foreign = set[str]().union(*map(declared, rivals)) - declared(settings["protocol"])
+    if isinstance(options := kept.get("options"), Mapping):
+        kept["options"] = {name: value for name, value in options.items() if name not in foreign}
+    return {name: value for name, value in kept.items() if name not in foreign & set(OPTIONS_WITH_FLAGS)}
 
 
 def _unstated(defaults: Mapping[str, Any], stated: Mapping[str, Any]) -> dict[str, Any]:

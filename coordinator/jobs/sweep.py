@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from coordinator.commands import SWEEPABLE, Command
+from coordinator.jobs.protocol_settings import without_rivals_options
 from coordinator.session import lazy_session, session
 from coordinator.sweep_journal import FinishedPoints, point_key, scenario_key
 from distroute.errors import DistrouteError, InputError, NoSolutionError
@@ -84,7 +85,8 @@ def sweep(
     with session(workers, cluster) if cluster else lazy_session(workers, None):
         for number, point in enumerate(points, 1):
             progress("sweeping", point=number, of=len(points))
-            outcomes.append(runner.run(with_point(settings, point), _within(progress, number, len(points))))
+            given = without_rivals_options(with_point(settings, point), grid.axes.get("protocol", ()))
+            outcomes.append(runner.run(given, _within(progress, number, len(points))))
     if len(runner.errors) == len(points):
         raise runner.errors[0]
     return _result(runner, grid, outcomes, settings, [plot] if isinstance(plot, str) else plot)

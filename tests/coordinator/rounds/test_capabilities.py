@@ -95,6 +95,14 @@ def test_an_option_can_be_swept():
     assert swept.points["doubled"].to_list() == [0.2, 0.4]
 
 
+def test_a_sweep_over_protocols_gives_an_option_to_those_that_declare_it():
+    vary = {"protocol": ["link-admm", FlatBonus]}
+    swept = distroute.sweep("negotiate", **TOWN, vary=vary, options={"bonus": 0.1}, max_rounds=2)
+    assert swept.points["doubled"].to_list() == [None, 0.2] and not swept.failed
+    with pytest.raises(InputError, match="no use for bonuss"):
+        distroute.sweep("negotiate", **TOWN, vary=vary, options={"bonuss": 0.1})
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -17,7 +17,7 @@ def same(one, other):
 def test_a_perfect_radio_changes_nothing():
     none, perfect = (negotiate(SCENARIO, max_rounds=25, radio=radio) for radio in (None, {}))
     assert perfect.offers.equals(none.offers)
-    assert perfect.traffic.filter(stage="round").equals(none.traffic)
+    assert perfect.traffic.equals(none.traffic)
     assert perfect.simulated_seconds - perfect.survey_seconds == pytest.approx(25 * 2 * 0.005)
 
 
