@@ -17,7 +17,7 @@ from distroute.progress import Progress
 
 # The error in utility of an equilibrium that only shows where routes are missing, and the same in a region.
 _ROUGH = 1e-3
-_ROUGH_IN_PARTS = 3e-2
+ROUGH_IN_PARTS = 3e-2
 _NEARLY_CLOSED = 0.01  # the share of the users whose sets a step may still change
 
 
@@ -46,8 +46,8 @@ def close_routes(
     """
     points = list(points)
     pruning = Pruning(bound) if bound else None
-    rough_precision = _ROUGH_IN_PARTS if isinstance(deployment.problem.routes, StoredRoutes) else _ROUGH
-    is_exact = True
+    rough_precision = ROUGH_IN_PARTS if isinstance(deployment.problem.routes, StoredRoutes) else _ROUGH
+    is_exact = not nearly  # nearly closed sets may begin from rough points, and end with exact ones
     grown_by_step = [np.zeros(deployment.problem.routes.pair_count, dtype=bool)]
     for number in range(1, MAX_PASSES + 1):
         progress("closing the route sets", step=number)

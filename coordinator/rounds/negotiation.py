@@ -11,7 +11,7 @@ import numpy as np
 
 from actors.fields import from_plain, to_plain
 from actors.protocol import PersonalOffers, Protocol
-from coordinator.rounds.closing import close_routes, share_of_users
+from coordinator.rounds.closing import ROUGH_IN_PARTS, close_routes, share_of_users
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.loop import Candidate, LoopState, RoundLoop
 from coordinator.rounds.radio.surveys import surely_within_budget
@@ -114,7 +114,8 @@ class Negotiation:
     def _closed_baseline(self, start: Floats | None = None, *, nearly: bool = False) -> Baseline:
         self._progress("baseline")
         deployment = self._deployment
-        point = deployment.equilibrium(deployment.problem.no_offers(), start=start)
+        rough: dict[str, Any] = {"precision": ROUGH_IN_PARTS} if nearly else {}
+        point = deployment.equilibrium(deployment.problem.no_offers(), start=start, **rough)
         if self._closes:
             # Only the first baseline is pruned: later sets hold routes that the offers have made quick.
             bound = detour_bound(deployment.settings) if start is None else None

@@ -11,7 +11,7 @@ The model:
     f_v and its derivatives, summed over a pair        `users.responses:_respond`
     logit scale, participation and route utility       `users.views:utility_terms`
     path size                                          `distroute.network.routes:path_sizes`
-    equilibrium of preferences and times               `equilibrium.solve:solve_equilibrium`
+    equilibrium of preferences and times               `equilibrium.solve:surveyed_equilibrium`
     travel time M and payments I                       `evaluation.outcome:evaluate`
     inequity, E = sum xi 2 n sum (T_i - mean T)^2      `equilibrium.objective:inequity_of`
     J = (M + I / lambda) / M0 + kappa E / E0           `problem:Objective`
@@ -30,11 +30,12 @@ link-admm, which negotiates one offer for each pair:
     a group's Gauss-Newton step in (theta, tau)        `solvers.link_admm.group_step:local_step`
     an RSU's Newton step on x c(x)                     `solvers.link_admm.link_step:local_step`
     route weights g and penalties k                    `solvers.link_admm.group_metric:choose_metric`
-    projection onto x = A'h and tau = A y              `solvers.link_admm.projection:Projection`
+    projection onto x = A'h and tau = A y              `actors.protocols.link_admm.protocol:LinkAdmm._project`
+    the groups' part in its two systems                `solvers.link_admm.group_matrices:products`
     a group's agreed values and multipliers            `solvers.link_admm.group_projection:finish_projection`
-    the residual, and the budget's multiplier          `actors.protocols.link_admm.protocol:LinkAdmm._project`
+    the residual, and the budget's multiplier          `actors.protocols.link_admm.protocol:LinkAdmm._agree`
     the gradient of J, by link prices                  `equilibrium.adjoint:exact_prices`
-    the stopping rule                                  `solvers.link_admm.search:OfferSearch.has_converged`
+    the stopping rule                                  `solvers.link_admm.search:OfferSearch.end_round`
 
 consensus-admm, which negotiates each user's preferences:
     cheapest offers, s - min s, s = ln f + beta t      `solvers.consensus_admm.objective:preference_costs`

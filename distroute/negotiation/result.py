@@ -93,6 +93,7 @@ class NegotiationResult(ResultWithFit):
     route_set_gap: float  # the share of the best routes' time that routes outside the sets would save
     traffic_by_party: dict[str, dict[str, float]]
     bytes_per_user: float
+    exchanges: int  # between the coordinator and the hosts, in rounds and in surveys
     wire_bytes: int  # of all batches that went into or out of a host
     coordinator_bytes_per_round: float  # all that it sent or received, in surveys too
     refused_messages: dict[str, int]

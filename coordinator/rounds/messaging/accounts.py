@@ -28,6 +28,7 @@ class Accounts:
         self.coordinator_bytes = 0  # of all that the coordinator sent or received, in rounds and in surveys
         self.host_bytes = 0  # of those that went from host to host
         self.rounds = 0
+        self.exchanges = 0
         self.timings = Timings(timeline)
         self.faults: FaultPlan | None = None  # of the last parties
 
@@ -46,6 +47,7 @@ class Accounts:
 
     def record(self, clock: Clock, envelopes: Sequence[Envelope], deliveries: Sequence[Delivery]) -> None:
         """Book an exchange: what the coordinator sent, and what the hosts made of it."""
+        self.exchanges += 1
         answers = [envelope for delivery in deliveries for envelope in delivery.answers]
         self.coordinator_bytes += sum(len(envelope.raw) for envelope in (*envelopes, *answers))
         self.host_bytes += sum(delivery.sent_bytes for delivery in deliveries)
@@ -78,6 +80,7 @@ class Accounts:
         return {
             "traffic_by_party": by_party,
             "bytes_per_user": sum(party["bytes"] for party in by_party.values()) / users,
+            "exchanges": self.exchanges,
             "wire_bytes": self.coordinator_bytes + self.host_bytes,
             "coordinator_bytes_per_round": self.coordinator_bytes / max(self.rounds, 1),
             "refused_messages": {"malformed": self.malformed, **ignored},
@@ -93,6 +96,7 @@ class Accounts:
             "survey_seconds",
             "closed_round_seconds",
             "rounds",
+            "exchanges",
         )
         return {name: getattr(self, name) for name in names} | {"cells": self.cells and self.cells.state()}
 
