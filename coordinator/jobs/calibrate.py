@@ -9,7 +9,7 @@ import polars as pl
 
 from coordinator.jobs.choice_model import settings_and_choice_model
 from coordinator.jobs.evaluate import evaluate
-from coordinator.plugins import find_class, is_built_in, ship_code
+from coordinator.plugins import find_class, ship_code
 from coordinator.session import open_session
 from distroute.arrays import Floats
 from distroute.assignment.fit import NOT_OBSERVED, fit_figures, fit_table, mismatches, poor_fit
@@ -25,9 +25,9 @@ from distroute.negotiation.calibration.result import CalibrationResult
 from distroute.negotiation.calibration.search import Estimate, Values, estimate
 from distroute.negotiation.calibration.settings import calibrated_toml, starting_values
 from distroute.negotiation.offers.settings import OF_THE_ROUNDS
+from distroute.negotiation.problem import Problem
 from distroute.negotiation.reading import read_problem
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.network.graph import Network
 from distroute.progress import Progress, silent
 
 _TABLES = ("links", "nodes", "demand", "users", "routes", "turns")
@@ -66,18 +66,16 @@ def calibrate(
     progress("reading")
     source = open_scenario(scenario, config)
     options, choice_model = settings_and_choice_model(source, config, settings)
-    if options.peak:
-        raise InputError("calibrate fits the model without departure times; give --no-peak")
     # The trials get the tables without their files, so their faults must come to light here.
     quick = options.model_copy(update={"routes": 1, "route_method": "shortest"})
     problem, tally = read_problem(source, quick, choice_model=choice_model)
-    observations = _observations(source, problem.network, options)
+    observations = _observations(source, problem, options)
     warnings = [*source.notes, *tally.notes]
     start = starting_values(options, problem.logit_scale, observations)
     trial_settings = _trial_settings(options, settings)
 
     with open_session(workers, cluster, worthwhile=True) as session:
-        if session.workers and not is_built_in(trial_settings["behaviour"]):
+        if session.workers and options.behaviour != "logit":
             ship_code(trial_settings["behaviour"])
         tables = session.executor.share(_trial_tables(source, observations))
         trials = _Trials(session.executor, tables, trial_settings, progress)
@@ -101,15 +99,16 @@ def calibrate(
     warnings += poor_fit(observations, fit, "check the links and the trips where fit.csv is worst")
     if unsolved := sum(not trial.converged for trial in trials.done.values()):
         warnings.append(f"The equilibrium of {unsolved} trials was not found, so the values are rough.")
-    unfitted = {"time_sensitivity": None, "capacity_factor": options.capacity_factor}
+    fields: dict[str, Any] = {"time_sensitivity": None, "capacity_factor": options.capacity_factor}
+    fields |= found.values
+    for name, (low, high) in found.intervals.items():
+        fields |= {f"{name}_low": low, f"{name}_high": high}
     settled = {name: found.values[name] for name in found.intervals}
     return CalibrationResult(
         status="stalled" if unsolved else "converged",
         converged=not unsolved,
         warnings=tuple(warnings),
-        **unfitted | found.values,
-        **{f"{name}_low": low for name, (low, _) in found.intervals.items()},
-        **{f"{name}_high": high for name, (_, high) in found.intervals.items()},
+        **fields,
         unsettled=tuple(found.unsettled),
         **fit,
         trial_count=len(trials.done),
@@ -162,9 +161,9 @@ class _Trials:
         return pl.DataFrame(rows)
 
 
-def _observations(source: Scenario, network: Network, options: NegotiateSettings) -> Observations:
+def _observations(source: Scenario, problem: Problem, options: NegotiateSettings) -> Observations:
     """A SUMO scenario's own routes serve only where nothing was observed."""
-    observations = observations_of(source, network, options)
+    observations = observations_of(source, problem, options)
     if len(observed := observations.without_own_routes()):
         return observed
     if len(observations):
@@ -192,7 +191,10 @@ def _trial_settings(options: NegotiateSettings, given: Mapping[str, Any]) -> dic
     if any(options.beta_range):
         unused |= set(options.alternatives)
     settings = options.model_dump(exclude=unused, exclude_unset=True) | {"user_tables": "none"}
-    settings["behaviour"] = find_class("behaviour", given.get("behaviour", options.behaviour))
+    if options.peak:
+        settings["peak"] = options.peak.model_dump(exclude={"demand_hedge"})
+    behaviour = find_class("behaviour", given.get("behaviour", options.behaviour))
+    settings["behaviour"] = "logit" if options.behaviour == "logit" else behaviour
     return settings | {name: given[name] for name in given.keys() & {"choice_model"}}
 
 

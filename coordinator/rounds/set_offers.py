@@ -7,8 +7,6 @@ route sets no longer grow.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from coordinator.rounds.closing import close_routes
 from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.negotiation import Agreement, Negotiation
@@ -32,7 +30,7 @@ def with_given_offers(
     """The offers stay as they are given, also where they lose money or exceed the budget."""
     baseline = negotiation._closed_baseline()
     progress("evaluating")
-    nothing = np.zeros_like(given.on(deployment.problem))
+    nothing = deployment.problem.no_offers()
     agreement = Agreement(
         offers=nothing,
         personal=None,
@@ -68,10 +66,11 @@ def with_stepped_offers(
 
     def rule(points: Sequence[OfferEquilibrium]) -> Floats:
         before, unrounded = points
+        allowed = deployment.problem.allowed  # in a peak, one offer may have to serve all slots or routes
         objective = MeanObjective.of(deployment.problem, before.view_costs)
 
         def judge(offers: Floats) -> Verdict:
-            point = solve(offers, start=unrounded.flow)
+            point = solve(allowed(offers), start=unrounded.flow)
             return Verdict(objective(point.view_costs), _is_affordable(point, deployment))
 
         offers = stepped_offers(unrounded.offers, step, judge, may_improve=may_improve)
@@ -79,7 +78,7 @@ def with_stepped_offers(
         has_lost_its_gain = (
             may_improve and objective(unrounded.view_costs) < unpaid <= judge(offers).objective
         )
-        return 0 * offers if has_lost_its_gain else offers
+        return 0 * offers if has_lost_its_gain else allowed(offers)
 
     points = [
         solve(0 * agreement.offers, start=agreement.baseline_flow),

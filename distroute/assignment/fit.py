@@ -38,7 +38,7 @@ class ResultWithFit(Result):
 
 
 class RouteTimes(NamedTuple):
-    """The flow and the time of each route, or of each of its times of departure in turn."""
+    """The flow and the time of each route."""
 
     routes: RouteSet
     flow: Floats
@@ -48,9 +48,9 @@ class RouteTimes(NamedTuple):
         """The sorted keys of the pairs that have trips, and the mean time of those."""
         routes = self.routes
         keys, pair = np.unique(pair_keys(routes.origin, routes.destination), return_inverse=True)
-        owner = np.repeat(pair[routes.pair], self.flow.size // routes.route_count)
-        trips = np.bincount(owner, self.flow.ravel(), len(keys))
-        spent = np.bincount(owner, (self.flow * self.time).ravel(), len(keys))
+        owner = pair[routes.pair]
+        trips = np.bincount(owner, self.flow, len(keys))
+        spent = np.bincount(owner, self.flow * self.time, len(keys))
         return keys[trips > 0], spent[trips > 0] / trips[trips > 0]
 
 

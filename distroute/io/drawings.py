@@ -18,7 +18,7 @@ _NAME_COLUMNS = ("name", "street_name", "street", "road_name", "link_name")
 def link_drawings(scenario: Scenario) -> pl.DataFrame:
     """`name` and `geometry`, a row for each link. A column that is blank throughout is left out."""
     links = scenario.table("links").unwatched
-    names = next((links.text(column) for column in _NAME_COLUMNS if links.has(column)), [])
+    names = next((links.text(column) for column in _NAME_COLUMNS if links.has(column)), None)
     shapes = link_shapes(links, scenario.optional("geometry"))
     columns = [pl.Series("name", names, dtype=pl.String), pl.Series("geometry", shapes, dtype=pl.String)]
     return pl.DataFrame([column for column in columns if column.null_count() < len(column)])

@@ -139,7 +139,7 @@ def _find_counts(
         return _read_counts(table, network), period
     if path and suffix(path) == "xml":
         return _edge_counts(path, scenario, network, period)
-    if path := scenario.files and edge_data_file(scenario.files):
+    if scenario.files and (path := edge_data_file(scenario.files)):
         try:
             return _edge_counts(path, scenario, network, period)
         except InputError as error:  # no one asked for this file, so it must not stop a run

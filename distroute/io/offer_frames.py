@@ -9,6 +9,7 @@ import polars as pl
 
 from distroute.arrays import Floats
 from distroute.errors import InputError
+from distroute.io.clock import clock_column, read_clock
 from distroute.io.manifest import is_as_written
 from distroute.io.tables import Table, read_result_table
 
@@ -56,6 +57,11 @@ def paid_routes(offers: Table, settings: Mapping[str, Any], notes: list[str]) ->
             f"{tiny:,} of the {len(paid):,} offers are below {_SMALLEST_COIN:g}; for amounts that can be "
             "paid, negotiate or evaluate with --offer-step"
         )
+    if peak := settings.get("peak"):
+        start = read_clock(paid, "departure")
+        paid = paid.with_columns(
+            departure=clock_column(start), departure_end=clock_column(start + peak["slot"])
+        )
     if currency := settings.get("currency"):
         paid = paid.with_columns(currency=pl.repeat(currency, len(paid), eager=True))
     return paid
@@ -88,16 +94,12 @@ def _first_change(folder: Path) -> str | None:
     else:
         return "it is not the file that the run wrote"
 
-    def keyed(table_key: list[pl.Series], name: str, values: Floats) -> pl.DataFrame:
-        # A spreadsheet writes 07:10 again as 7:10 or 07:10:00.
-        labels = [
-            cells.str.replace(r"^0?(\d+:\d\d)(:00)?$", "$1") if cells.name == "departure" else cells
-            for cells in table_key
-        ]
-        return pl.DataFrame([*labels, pl.Series(name, values)])
+    def keyed(table: Table, **values: Floats) -> pl.DataFrame:
+        slots = {"departure": read_clock(table, "departure")} if "departure" in key else {}
+        return pl.DataFrame({"route_id": table.labels("route_id"), **slots, **values})
 
-    before = keyed([routes.labels(name).alias(name) for name in key], "own", own)
-    after = keyed([stated.labels(name).alias(name) for name in key], "now", stated.numbers("incentive"))
+    before = keyed(routes, own=own)
+    after = keyed(stated, now=stated.numbers("incentive"))
     both = before.join(after, on=key, how="full", coalesce=True, maintain_order="left_right")
     is_same = (pl.col("now") - pl.col("own")).abs() <= _RESAVED * pl.col("own").abs().clip(1.0)
     changed = both.filter(~is_same.fill_null(False))

@@ -19,7 +19,6 @@ from distroute.negotiation.evaluation.peak_figures import over_the_peak
 from distroute.negotiation.offers.given import GivenOffers, read_offers
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.network.graph import Network
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +56,17 @@ def read_appraisal(
     """`trips` is the demand that the problem's users stand for."""
     _note_factors_applied_twice(scenario, settings)
     return Appraisal(
-        observations=observations_of(scenario, problem.network, settings),
+        observations=observations_of(scenario, problem, settings),
         share=len(problem.users) / trips,
         groups=read_groups(scenario, problem, settings.by, settings.seed) if settings.by else None,
         offers=None if offers is None else read_offers(offers, scenario, problem),
     )
 
 
-def observations_of(scenario: Scenario, network: Network, settings: NegotiateSettings) -> Observations:
-    first, _, last = settings.peak.arrival_minutes if settings.peak else (0.0, 0.0, 0.0)
-    return read_observations(scenario, network, settings.minute, period_minutes=max(last - first, 60.0))
+def observations_of(scenario: Scenario, problem: Problem, settings: NegotiateSettings) -> Observations:
+    """A peak's total flows have the background flow of its departure slots, so those are its period."""
+    period = problem.peak.slots * problem.peak.slot_minutes if problem.peak else 60.0
+    return read_observations(scenario, problem.network, settings.minute, period)
 
 
 def _note_factors_applied_twice(scenario: Scenario, settings: NegotiateSettings) -> None:

@@ -113,7 +113,7 @@ class _Lattice:
     def search(self, sample: Sample, centre: Floats, free: Flags) -> tuple[Surface, Floats, Flags]:
         """The last surface, its best point, and the parameters whose best value still lies beyond it."""
         edge = np.floor(self.logarithms("reach") / self.steps)
-        visited = set()
+        visited: set[Point] = set()
         while True:
             point = tuple(np.clip(centre, -edge, edge).astype(int).tolist())
             is_last = point in visited or len(visited) == _MOST_MOVES

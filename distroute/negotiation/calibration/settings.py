@@ -31,7 +31,8 @@ def calibrated_toml(
     own = dict(stored.get("negotiate", {}))
     if any(name in flags for name in settings.alternatives):
         own = {name: value for name, value in own.items() if name not in settings.alternatives}
-    negotiate = merged(own, flags) | values
+    own = {name: value for name, value in own.items() if name not in given or name in flags}  # as --no-peak
+    negotiate: dict[str, Any] = merged(own, flags) | values
     if "time_sensitivity" in values:
         negotiate.pop("logit_scale", None)
     if settings.choice_model:  # a settings file names it relative to itself
