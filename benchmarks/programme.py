@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import distroute
@@ -17,10 +16,9 @@ NETWORKS["Eastern-Massachusetts"] = "hours"
 
 def savings(scratch: Path) -> None:
     names = "net saving", "on the open network", "with a quicker route", "worst stress case", "valid"
-    header("network, 10,000 users", *names, "baseline over that of three equilibrium routes")
+    header("network, 10,000 users", *names)
     for name, unit in NETWORKS.items():
-        negotiate = partial(distroute.negotiate, TNTP / name, users=10_000, time_unit=unit, workers=0)
-        result, three = negotiate(), negotiate(route_method="equilibrium", max_rounds=1)
+        result = distroute.negotiate(TNTP / name, users=10_000, time_unit=unit, workers=0)
         folder = result.save(scratch / name, report=False)
         command = [sys.executable, DATA / "tools" / "check_open_network.py", folder]
         outside = json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
@@ -32,7 +30,6 @@ def savings(scratch: Path) -> None:
             f"{outside['own']['share_with_a_quicker_route']:.2%}",
             f"{stressed.worst_share_saved_net:.3%}, {stressed.worst_case}",
             distroute.verify(folder).valid,
-            f"{result.baseline_travel_time / three.baseline_travel_time:.4f}",
         )
 
 
