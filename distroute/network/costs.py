@@ -11,6 +11,18 @@ from distroute.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
+class Slopes:
+    """The Jacobian of links whose times depend on their own flows alone. A peak's queues have their own."""
+
+    slope: Floats
+
+    def product(self, change: Floats) -> Floats:
+        return self.slope * change
+
+    transposed = product
+
+
+@dataclass(frozen=True, eq=False)
 class LinkCosts:
     """At total flow v = flow + background, a link takes
 
@@ -45,6 +57,9 @@ class LinkCosts:
 
     def slope(self, flow: Floats | float) -> Floats:
         return self._derivative(flow, 1, self.beta)
+
+    def jacobian(self, flow: Floats) -> "Slopes":
+        return Slopes(self.slope(flow))
 
     def curvature(self, flow: Floats | float) -> Floats:
         return self._derivative(flow, 2, self.beta * (self.beta - 1))

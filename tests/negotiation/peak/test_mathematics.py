@@ -14,6 +14,7 @@ from distroute.negotiation.peak.link_step import best_flows, typical_slope
 from distroute.negotiation.peak.queues import QueueLinks
 from distroute.negotiation.peak.quickest import SlotTimes
 from distroute.negotiation.peak.responses import SlotSums, Tastes, Travellers, Valuation, sum_choices
+from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet
 
@@ -53,6 +54,12 @@ def test_the_links_jacobian(random):
     system = np.eye(LINKS.size) + diversion[:, None] * matrix
     assert system @ jacobian.relieved(right, diversion) == pytest.approx(right, abs=1e-6)
     assert system.T @ jacobian.relieved_transposed(right, diversion) == pytest.approx(right, abs=1e-6)
+
+
+def test_static_links_have_the_same_interface():
+    links, flow = LinkCosts.bpr([4, 9], [30, 50]), np.array([40.0, 20])
+    marginal = dense(lambda unit: derivative(lambda x: x @ links.time(x), flow, unit), links.size)[0]
+    assert links.time(flow) + links.jacobian(flow).transposed(flow) == pytest.approx(marginal)
 
 
 def test_more_demand_in_a_view_is_more_flow():
