@@ -62,6 +62,7 @@ nav:
       - The baseline's travellers: baseline.md
       - Counts and calibration: counts.md
       - Planning a programme: programme.md
+      - Departure times: peak.md
       - Offers that can be handed over: offers.md
       - Comparing with tolls: compare.md
       - Testing in SUMO: simulation.md

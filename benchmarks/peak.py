@@ -59,7 +59,7 @@ def vickrey(scratch: Path) -> None:
     scenario = distroute.Scenario(links=link | {"capacity": [users / hours]}, users=table)
     each = early * late / (early + late) * 60 * hours
     header("utility a minute", "slot", "cost, of Vickrey's", "queueing, of his", "longest queue, of his")
-    for sensitivity, slot in ((0.1, 10), (0.25, 5), (0.5, 2), (1, 1)):
+    for sensitivity, slot in ((0.1, 10), (0.25, 5), (0.5, 2)):
         peak = {"slot": slot, "nesting": 1, "first_slot": "05:30", "slots": 270 // slot}
         nothing = {"link_id": [1], "incentive": [0]}
         found = distroute.evaluate(

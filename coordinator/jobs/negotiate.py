@@ -21,7 +21,7 @@ from coordinator.rounds.set_offers import with_given_offers, with_stepped_offers
 from coordinator.session import Session, lazy_session, open_executor, open_session
 from distroute.io.scenario import ScenarioLike
 from distroute.io.settings import ConfigPath, load_settings
-from distroute.negotiation.demo_city import generate_city
+from distroute.negotiation.demo_city import PEAK_EQUITY_WEIGHT, generate_city
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.result import NegotiationResult
 from distroute.negotiation.settings import NegotiateSettings
@@ -73,7 +73,7 @@ def demo(
 ) -> NegotiationResult:
     """`negotiate` on a generated city, a grid that a river cuts in two.
 
-    With `peak` it has more trips, so that they meet the same mean delay.
+    With `peak` it has more trips, so that they meet the same mean delay, and an `equity_weight` of 0.01.
 
     Returns:
         The result of `negotiate`.
@@ -81,7 +81,10 @@ def demo(
     Raises:
         InputError: A setting is wrong. `negotiate` lists the other errors.
     """
-    city = generate_city(is_peak=bool(load_settings(NegotiateSettings, None, config, settings).peak))
+    stated = load_settings(NegotiateSettings, None, config, settings)
+    if stated.peak and "equity_weight" not in stated.model_fields_set:
+        settings["equity_weight"] = PEAK_EQUITY_WEIGHT
+    city = generate_city(is_peak=bool(stated.peak))
     with lazy_session(workers, cluster):
         return run_programme(city, config, (workers, cluster), progress, settings, "demo")
 

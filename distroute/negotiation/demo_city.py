@@ -10,6 +10,8 @@ _RIVER = 4  # runs north of this row
 _BRIDGES = (0, 4, 8)
 _TRIPS = 6000
 _PEAK_TRIPS = 7050  # over a whole peak, they meet the mean delay that `_TRIPS` do in an hour
+# Moving trips in time can halve the inequity, so the usual weight would spend the whole saving on that.
+PEAK_EQUITY_WEIGHT = 0.01
 _SITES = {"jobs": [(4, 3), (5, 6)], "clinics": [(1, 7), (7, 1)]}
 _OTHER_CENTRES = [(2, 2), (7, 7), (4, 5), (6, 4)]
 
