@@ -27,6 +27,7 @@ from distroute.wire import pack, unpack
 FORMAT = "distroute checkpoint"
 _FILE = re.compile(r"checkpoint-(\d+)\.msgpack")
 _DRAFT = "checkpoint.partial"
+_WRITING_SHARE = 0.02  # by default; a region's checkpoint takes seconds to write
 _CHECKSUM_BYTES = len(pack(bytes(32)))
 
 log = logging.getLogger("distroute")
@@ -97,7 +98,8 @@ def open_checkpoints(
     if found and found.version < version:
         found = replace(found, state=migrate(found.state, found.version))
     header = {"format": FORMAT, "format_version": version, "kind": kind, "problem": problem}
-    return FolderCheckpoints(folder, header, options.checkpoint_seconds, found)
+    share = 1.0 if "checkpoint_seconds" in options.model_fields_set else _WRITING_SHARE
+    return FolderCheckpoints(folder, header, options.checkpoint_seconds, found, share)
 
 
 def _folder(options: ResumableSettings) -> Path | None:
@@ -124,8 +126,20 @@ def discard_checkpoints(folder: Path) -> None:
 
 
 class FolderCheckpoints:
-    def __init__(self, folder: Path, header: State, seconds: float, resumed: StoredCheckpoint | None):
-        self._folder, self._header, self._seconds = folder, header, seconds
+    """One is due `seconds` after the last, or later if writing would take over this `share` of the time."""
+
+    def __init__(
+        self,
+        folder: Path,
+        header: State,
+        seconds: float,
+        resumed: StoredCheckpoint | None,
+        share: float = 1.0,
+    ):
+        self._folder = folder
+        self._header = header
+        self._seconds = seconds
+        self._share = share
         self._due = time.monotonic() + seconds
         self._warned = False
         self._last_good = resumed.path if resumed else None
@@ -135,7 +149,8 @@ class FolderCheckpoints:
         return self._resumed
 
     def offer(self, state: Callable[[], State], *, is_last: bool = False) -> None:
-        if time.monotonic() < self._due and not is_last:
+        begun = time.monotonic()
+        if begun < self._due and not is_last:
             return
         try:
             self._write(chain(_pieces(self._header), _pieces(state())))
@@ -147,7 +162,8 @@ class FolderCheckpoints:
                     error.strerror,
                 )
             self._warned = True
-        self._due = time.monotonic() + self._seconds
+        ended = time.monotonic()
+        self._due = max(ended + self._seconds, begun + (ended - begun) / self._share)
 
     def _write(self, body: Iterable[bytes]) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)

@@ -3,15 +3,17 @@
 Ray is imported inside the functions, since a node starts in the background before the coordinator needs it.
 """
 
+import ctypes
 import json
 import logging
+import mmap
 import os
 import re
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -24,6 +26,7 @@ NEWEST = (2, 61)
 # A task that Ray kills for want of memory does not use up its `max_retries`, and by default never gives up.
 # The process that submits the task reads this setting.
 _MEMORY_RETRIES = 3
+_MOST_SHARED_BYTES = 300e6  # of a coordinator; half of them are its libraries
 
 OWN_NODE_CONFIG = {
     "task_oom_retries": _MEMORY_RETRIES,
@@ -234,3 +237,19 @@ def _lean(command: list[str]) -> list[str]:
     )
     kept = [word for word in command if word.partition("=")[0] not in changes]
     return kept + [f"{flag}={value}" for flag, value in changes.items()]
+
+
+def unmap_store_pages() -> None:
+    """Let go of the pages of Ray's store that this process has touched, if they are many.
+
+    They stay mapped after their objects are freed, and count toward its resident size, by which Linux chooses
+    what to kill. The mapping is shared, so nothing in it is lost, and a page that is needed comes back.
+    """
+    with suppress(OSError):  # only Linux has these files
+        if int(Path("/proc/self/statm").read_text().split()[2]) * mmap.PAGESIZE < _MOST_SHARED_BYTES:
+            return
+        for mapping in re.finditer(r"^(\w+)-(\w+) rw-s .*/plasma", Path("/proc/self/maps").read_text(), re.M):
+            first, end = (int(address, 16) for address in mapping.groups())
+            ctypes.CDLL(None).madvise(
+                ctypes.c_void_p(first), ctypes.c_size_t(end - first), mmap.MADV_DONTNEED
+            )

@@ -12,6 +12,7 @@ import numpy as np
 import ray
 from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 
+from coordinator.cluster.ray_internals import unmap_store_pages
 from coordinator.cluster.readiness import patience
 from distroute.errors import ClusterError, DistrouteError
 
@@ -130,6 +131,7 @@ def _is_large(value: Any) -> bool:
 
 
 def _get(task: Any) -> _Batch:
+    unmap_store_pages()
     try:
         try:
             return ray.get(task, timeout=_POLL_SECONDS)

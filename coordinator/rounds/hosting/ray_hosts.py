@@ -10,6 +10,7 @@ from ray.exceptions import GetTimeoutError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from actors.host import Host
+from coordinator.cluster.ray_internals import unmap_store_pages
 from coordinator.cluster.tasks import RayStored
 from coordinator.rounds.hosting.hosts import HostLostError
 from distroute.errors import ClusterError, DistrouteError
@@ -97,6 +98,7 @@ class RayHosts:
                 ray.kill(actor)
 
     def _values(self, replies: list[Any]) -> list[Any]:
+        unmap_store_pages()
         try:
             self._await_start()
             values: list[Any] = ray.get(replies)

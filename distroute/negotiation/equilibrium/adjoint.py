@@ -7,6 +7,7 @@ prices solve (I + D S) price = time + D (flow + the direct effect of link times 
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -57,7 +58,7 @@ class BlockResponse:
         """S v = A' B A v: the flow that leaves each link when link times, (views, links), rise by v."""
         block = self.block
         change = block.differences_along_routes(rise.take(block.links, axis=1))
-        return block.on_network(block.differences_onto_links(shifted(self.response.time_shift, change)))
+        return block.on_network(block.differences_onto_links(shifted(self._time_shift, change)))
 
     def diversion_diagonal(self) -> Floats:
         return self.block.on_network(self.block.diagonal(self.response.time_shift))
@@ -129,6 +130,11 @@ class BlockResponse:
             curvature[:, ends] += 2 * shift[:, [couple]]
         step = np.maximum(-gradient / curvature, -self.offer)
         return np.array([-np.vdot(gradient + curvature * step / 2, step), np.vdot(gradient, self.offer)])
+
+    @cached_property
+    def _time_shift(self) -> Floats:
+        """By itself, since a solve reads it a hundred times and the rest of each row not at all."""
+        return np.ascontiguousarray(self.response.time_shift)
 
     def _terms(self, weights: Weights) -> tuple[Floats, ...]:
         """The equity term's derivative in a user's time T is `level + equity * (T - quickest)`."""
