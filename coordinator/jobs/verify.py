@@ -17,6 +17,7 @@ from distroute.negotiation.radio.rsu_links import LINKS_PER_RSU, cover_links, ne
 from distroute.negotiation.radio.tables import read_rsus
 from distroute.negotiation.verification import checks
 from distroute.negotiation.verification.figures import Bounds, recompute
+from distroute.negotiation.verification.peak.figures import recompute_peak
 from distroute.negotiation.verification.result import Verification
 from distroute.negotiation.verification.stored import StoredNegotiation, read_negotiation
 
@@ -42,7 +43,7 @@ def verify(result: str | PathLike[str]) -> Verification:
             f"{folder}: of a comparison, only {folder / 'negotiation'} can be verified; give that"
         )
     stored = read_negotiation(folder, stored_choice_model(folder))
-    found = recompute(stored)
+    found = recompute_peak(stored) if stored.settings.peak else recompute(stored)
     found.tables["link_flows"] = found.tables["link_flows"].with_columns(rsu=_link_rsu(stored) + 1)
     failures = (
         *checks.broken_guarantees(stored, found),

@@ -9,6 +9,7 @@ import polars as pl
 
 from distroute.arrays import Flags, Ints, take_runs
 from distroute.errors import InputError
+from distroute.io.clock import clock_column, read_clock
 from distroute.io.link_sequences import parsed_chunks
 from distroute.io.manifest import is_as_written, read_manifest
 from distroute.io.tables import Table, locate, read_result_table
@@ -44,6 +45,7 @@ def broken_guarantees(stored: StoredNegotiation, found: Recomputed) -> Iterator[
         yield f"a user who does not take part is offered {found.offered_to_others:.3g}"
     if budget is not None and not figures["incentive_cost"] <= budget * (1 + GUARANTEE):
         yield f"the payments of {figures['incentive_cost']:.8g} are above the budget of {budget:.8g}"
+    yield from found.failures
     for name in found.unsolved:
         yield f"the equilibrium of {name} was not found, so what rests on it is unconfirmed"
 
@@ -73,6 +75,8 @@ def misstated_figures(stored: StoredNegotiation, found: Recomputed) -> Iterator[
     for name in (*_SETTINGS, *["logit_scale"] * is_stated):
         if stated.get(name, used[name]) != used[name]:
             yield f"the summary gives the setting {name} as {stated[name]}, but scenario.toml as {used[name]}"
+    if stated.get("peak") != (peak := used.get("peak")):
+        yield f"the summary gives the setting peak as {stated.get('peak')}, but scenario.toml as {peak}"
 
 
 def unchecked_figures(stored: StoredNegotiation, found: Recomputed) -> tuple[str, ...]:
@@ -114,12 +118,19 @@ def altered_logs(stored: StoredNegotiation) -> Iterator[str]:
 
 
 def _differences(table: Table, expected: pl.DataFrame, model: Model, round_off: float) -> Iterator[str]:
-    """The first wrong cell of each column. Rows are matched by the first column, so their order is free."""
+    """The first wrong cell of each column. Rows are matched by their id and slot, so their order is free."""
     key = expected.columns[0]
-    row = _rows(table.labels(key, unique=True), expected[key]) if len(table) else np.zeros(0, int)
+    known = expected[key]
+    if slot := next((name for name in ("departure", "slot") if name in expected.columns), None):
+        known = known + " at " + expected[slot]
+        expected = expected.drop(slot)
+        labels = _labels_with_slots(table, key, slot)
+    else:
+        labels = table.labels(key, unique=True)
+    row = _rows(labels, known) if len(table) else np.zeros(0, int)
     if len(table) != len(expected) or (row < 0).any():
-        odd = min(set(expected[key]) ^ set(table.labels(key)))
-        cause = "has no row" if odd in expected[key] else "does not belong there"
+        odd = min(set(known) ^ set(labels))
+        cause = "has no row" if odd in known else "does not belong there"
         yield f"{table.name}: {key} {odd!r} {cause}"
         return
     for column in expected[row].iter_columns():
@@ -129,7 +140,7 @@ def _differences(table: Table, expected: pl.DataFrame, model: Model, round_off: 
             wrong = (table.labels(column.name) != column).to_numpy()
         else:
             values = column.to_numpy()
-            is_sum = "flow" in column.name or column.name == "payments"
+            is_sum = "flow" in column.name or column.name.endswith(("payments", "queue"))
             slack = _ABSOLUTE * max(1.0, np.abs(values).max(initial=0.0) * is_sum)
             slack += 2e-6 * ("gini" in column.name)  # that of a large group comes from a histogram
             wrong = ~np.isclose(
@@ -142,6 +153,13 @@ def _differences(table: Table, expected: pl.DataFrame, model: Model, round_off: 
                 value = " ".join(model.network.link_ids[link] for link in model.routes.links_of(value))
             cause = f"{column.name} is {table.shown(column.name, at)}, but the other files give {value}"
             yield str(table.error(at, cause))
+
+
+def _labels_with_slots(table: Table, key: str, slot: str) -> pl.Series:
+    """A spreadsheet may have written the clock times in its own way."""
+    labels = table.labels(key) + " at " + clock_column(read_clock(table, slot))
+    table.reject(~labels.is_first_distinct().to_numpy(), slot, f"has more than one row for this {key}")
+    return labels
 
 
 def _rows(labels: pl.Series, known: pl.Series) -> Ints:

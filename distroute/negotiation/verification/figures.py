@@ -21,6 +21,7 @@ from distroute.negotiation.verification.equilibrium import (
     shares_saved,
 )
 from distroute.negotiation.verification.model import Model, Totals
+from distroute.negotiation.verification.sites import inequity_of, site_frame
 from distroute.negotiation.verification.stored import StatedOffers, StoredNegotiation, read_route_column
 from distroute.network.paths import pair_costs
 
@@ -41,6 +42,7 @@ class Recomputed:
     offered_to_others: float  # the largest incentive of a user who does not take part
     round_off: float  # in a utility
     unsolved: list[str]  # the equilibria that were not found
+    failures: tuple[str, ...] = ()  # that no figure or table shows
 
 
 def recompute(stored: StoredNegotiation) -> Recomputed:
@@ -53,7 +55,7 @@ def recompute(stored: StoredNegotiation) -> Recomputed:
     )
     users = _compare_users(stored, before, after, cells)
     grown = quicker_routes(model, before.time, after.time)
-    figures, programme = _figures(stored, before, after, users, _inequity(stored, users.before), grown.grew)
+    figures, programme = _figures(stored, before, after, users, inequity_of(stored.sites, users.before), grown.grew)
 
     opened = open_network(model, before, after, grown)
     net_open = shares_saved(*opened, settings.value_of_time)[1]
@@ -128,7 +130,7 @@ def _figures(
     has_quicker_route: Flags,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """What needs no further equilibrium: the figures of every release, then those of the programme."""
-    model, settings, inequity = stored.model, stored.settings, _inequity(stored, users.after)
+    model, settings, inequity = stored.model, stored.settings, inequity_of(stored.sites, users.after)
     figures = {
         "objective": _objective(stored, before, after, baseline_inequity, inequity),
         "baseline_objective": 1 + settings.equity_weight * bool(baseline_inequity),
@@ -223,15 +225,6 @@ def _compare_users(
     return users
 
 
-def _inequity(stored: StoredNegotiation, site_times: list[list[Floats]]) -> float:
-    total = 0.0
-    for site, times in zip(stored.sites, map(np.concatenate, site_times), strict=True):
-        spread = float(((times - times.mean()) ** 2).sum()) if len(times) else 0.0
-        if spread > 1e-12 * (times @ times):  # less is the round-off of equal times
-            total += site.weight * 2 * len(times) * spread
-    return total
-
-
 def _objective(
     stored: StoredNegotiation,
     before: TrafficPoint,
@@ -252,7 +245,7 @@ def _hedge_views(
         then = equilibrium(view.model, before.flow, with_offers=False)
         now = equilibrium(view.model, after.flow, with_offers=True)
         users = _compare_users(view, then, now, None)
-        inequities = _inequity(view, users.before), _inequity(view, users.after)
+        inequities = inequity_of(view.sites, users.before), inequity_of(view.sites, users.after)
         yield _objective(view, then, now, *inequities), then.converged and now.converged
 
 
@@ -278,13 +271,7 @@ def _route_set_gap(model: Model, state: TrafficPoint, users: Ints) -> float:
     return float(users @ np.maximum(within - least, 0.0) / (users @ within or 1.0))
 
 
-def _gini(times: Floats) -> float:
-    """One less twice the area under the Lorenz curve."""
-    reached = np.cumsum(np.sort(times))
-    return float(1 - (2 * reached.sum() - reached[-1]) / (len(times) * reached[-1])) if reached[-1] else 0.0
-
-
-def _route_frame(model: Model, **columns: Floats) -> pl.DataFrame:
+def route_frame(model: Model, **columns: Floats) -> pl.DataFrame:
     """In `link_ids` stands the route's number, since the text of a region's routes takes gigabytes."""
     routes = model.routes
     return pl.DataFrame(
@@ -303,7 +290,7 @@ def _tables(
 ) -> dict[str, pl.DataFrame]:
     network = stored.model.network
     totals = after.totals
-    by_route = _route_frame(
+    by_route = route_frame(
         stored.model,
         flow=totals.flow,
         time=after.route_time,
@@ -311,15 +298,6 @@ def _tables(
         baseline_flow=before.totals.flow,
         baseline_time=before.route_time,
     )
-    groups = zip(
-        stored.sites, map(np.concatenate, users.before), map(np.concatenate, users.after), strict=True
-    )
-    sites = [
-        (site.name, site.weight, len(now), now.mean(), then.mean(), _gini(now), _gini(then))
-        for site, then, now in groups
-        if len(now)
-    ]
-    figures = ("weight", "users", "mean_time", "baseline_mean_time", "gini", "baseline_gini")
     return {
         "link_flows": link_frame(
             network,
@@ -333,7 +311,5 @@ def _tables(
         **offer_frames(
             by_route, totals.paid, stored.model.offers if stored.shared and not stored.personal else None
         ),
-        "site_groups": pl.DataFrame(
-            sites, {"group": pl.String} | dict.fromkeys(figures, pl.Float64), orient="row"
-        ),
+        "site_groups": site_frame(stored.sites, users.before, users.after),
     }

@@ -41,6 +41,7 @@ class UserSlice(NamedTuple):
     beta: Floats
     participates: Flags
     first_offer: Ints  # where each user's offers start in `Model.offers`
+    arrival: Floats | None = None  # in a peak: the preferred one, in minutes after midnight
 
 
 class Choices(NamedTuple):

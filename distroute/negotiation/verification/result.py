@@ -41,6 +41,7 @@ class Verification(Result):
     objective: float | None = None
     inequity: float | None = None
     share_saved_net_open: float | None = None
+    schedule_delay: float | None = None  # in a peak
 
     @property
     def exit_code(self) -> int:

@@ -12,12 +12,14 @@ import polars as pl
 
 from distroute.arrays import Floats, Ints, members, offsets, sum_by
 from distroute.errors import InputError
+from distroute.io.clock import clock_minutes, clock_text, read_clock
 from distroute.io.network_frames import route_labels
 from distroute.io.network_reader import read_network, read_pairs, read_polynomials, read_routes
 from distroute.io.results import read_summary
 from distroute.io.scenario import Scenario
 from distroute.io.settings import load_settings
 from distroute.io.tables import Table, locate, read_result_table
+from distroute.negotiation.peak.settings import PeakSettings
 from distroute.negotiation.problem import ChoiceModel, Site
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.population import draw_participants
@@ -45,6 +47,7 @@ class StoredNegotiation:
     user_count: int
     sites: tuple[Site, ...]
     flows: dict[str, Floats]  # the stated link flows, `flow` and `baseline_flow`: only ever a first guess
+    # In a peak the flows are (links, slots), and the offers run route after route, and slot after slot.
     shared: bool  # whether all of a pair's participants have one offer; `model.offers` is then by route
     cells: StatedOffers | None  # None if the result has no table of users
     logit: bool  # whether the users chose by logit, and not by a behaviour of the researcher's own
@@ -75,10 +78,23 @@ def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNe
     users = scenario.table("demand" if sampled else "users")
     origin, destination, pair = distinct_pairs(*read_pairs(users, network))
     routes = read_routes(listed, network, origin, destination)
+    peak = settings.peak
+    if peak and not (peak.first_slot and peak.slots):
+        raise InputError(f"{folder / 'scenario' / 'scenario.toml'}: peak lacks its first_slot or slots")
+    shared = True
     if sampled:
         start = offsets(np.bincount(pair, users.numbers("volume", minimum=0)).round().astype(np.int64))
         blocks, count = partial(_sampled_blocks, settings, start, routes.pair_start), int(start[-1])
-        offers, shared, cells = read_route_column(folder, "pair_offers", "incentive", routes), True, None
+        cells = None
+        offers = (
+            _read_slot_offers(folder, routes, peak)
+            if peak
+            else read_route_column(folder, "pair_offers", "incentive", routes)
+        )
+    elif peak:
+        cells, count = _read_cells(read_result_table(folder, "offers"), users, pair, routes), len(pair)
+        offers = _read_slot_offers(folder, routes, peak)
+        blocks = partial(iter, [_peak_block(users, pair, routes)])
     else:
         cells, count = _read_cells(read_result_table(folder, "offers"), users, pair, routes), len(pair)
         offers = np.zeros(routes.route_count)
@@ -102,7 +118,7 @@ def read_negotiation(folder: Path, choice_model: ChoiceModel | None) -> StoredNe
         choice_model,
     )
     sites = _read_sites(scenario.optional("sites"), network)
-    flows = _read_flows(read_result_table(folder, "link_flows"), network)
+    flows = _read_flows(read_result_table(folder, "link_slots" if peak else "link_flows"), network, peak)
     stated = summary.get("settings")
     logit = not isinstance(stated, dict) or stated.get("behaviour", "logit") == "logit"
     return StoredNegotiation(folder, summary, settings, model, count, sites, flows, shared, cells, logit)
@@ -114,6 +130,38 @@ def read_route_column(folder: Path, name: str, column: str, routes: RouteSet) ->
     if (row < 0).any():
         raise InputError(f"{table.name}: route {labels[int(row.argmin())]!r} has no row")
     return table.numbers(column)[row]
+
+
+def _read_slot_offers(folder: Path, routes: RouteSet, peak: PeakSettings) -> Floats:
+    assert peak.first_slot and peak.slots
+    table = read_result_table(folder, "pair_offers")
+    labels = route_labels(routes)
+    route = _places(labels, table.labels("route_id"))
+    slot = _slot_numbers(table, "departure", peak)
+    table.reject(route < 0, "route_id", "is not in the result's scenario")
+    table.reject((slot < 0) | (slot >= peak.slots), "departure", "is not the start of one of the slots")
+    place = route * peak.slots + slot
+    rows = np.bincount(place, minlength=routes.route_count * peak.slots)
+    table.reject(rows[place] > 1, "departure", "has more than one row for this route")
+    if not rows.all():
+        short, missed = divmod(int(rows.argmin()), peak.slots)
+        clock = clock_text(clock_minutes(peak.first_slot) + missed * peak.slot)
+        raise InputError(f"{table.name}: route {labels[short]!r} has no row for {clock}")
+    return sum_by(place, table.numbers("incentive"), len(rows))
+
+
+def _slot_numbers(table: Table, column: str, peak: PeakSettings) -> Ints:
+    """Of the slots that start at the column's clock times, or -1 where none does."""
+    assert peak.first_slot
+    place = (read_clock(table, column) - clock_minutes(peak.first_slot)) / peak.slot
+    return np.where((np.abs(place - place.round()) < 1e-6) & (place > -0.5), place.round(), -1).astype(int)
+
+
+def _peak_block(users: Table, pair: Ints, routes: RouteSet) -> UserSlice:
+    beta = users.numbers("beta", minimum=0)
+    users.reject(beta == 0, "beta", "must be above 0 in a peak")
+    participates = users.flags("participates", default=True)
+    return UserSlice(pair, beta, participates, routes.pair_start[pair], read_clock(users, "arrival_time"))
 
 
 def _listed_block(
@@ -131,24 +179,34 @@ def _listed_block(
 
 
 def _sampled_blocks(settings: NegotiateSettings, start: Ints, pair_start: Ints) -> Iterator[UserSlice]:
-    """The users drawn again. The seed's stream holds one draw, then every alpha, then every beta."""
+    """The users drawn again. The seed's stream holds one draw, then every alpha, beta and arrival."""
     count, stream = int(start[-1]), np.random.PCG64(settings.seed)
     random = np.random.Generator(stream.advance(1 + count))
+    ranks = np.random.Generator(np.random.PCG64(settings.seed).advance(1 + 2 * count))
     for first in range(0, count, _BLOCK_USERS):
         numbers = np.arange(first, min(first + _BLOCK_USERS, count))
         pair = np.searchsorted(start, numbers, side="right") - 1
         participates = draw_participants(numbers, settings.participation, settings.seed)
-        yield UserSlice(
-            pair, random.uniform(*settings.beta_range, len(numbers)), participates, pair_start[pair]
-        )
+        beta = random.uniform(*settings.beta_range, len(numbers))
+        arrival = None
+        if settings.peak:
+            earliest, mode, latest = settings.peak.arrival_minutes
+            arrival = np.full(len(numbers), mode)
+            if earliest < latest:
+                arrival = np.rint(60 * ranks.triangular(earliest, mode, latest, len(numbers))) / 60
+        yield UserSlice(pair, beta, participates, pair_start[pair], arrival)
 
 
-def _read_flows(table: Table, network: Network) -> dict[str, Floats]:
+def _read_flows(table: Table, network: Network, peak: PeakSettings | None) -> dict[str, Floats]:
     """Zero where the table is damaged, which its check will report."""
     link, flows = locate(table.labels("link_id"), network.link_ids), {}
+    slot = _slot_numbers(table, "slot", peak) if peak else np.zeros(len(link), int)
+    slots = int(slot.max(initial=0)) + 1
+    known = (link >= 0) & (slot >= 0)
     for column in ("flow", "baseline_flow"):
         values = np.nan_to_num(table.floats(column), posinf=0) if table.has(column) else np.zeros(len(link))
-        flows[column] = sum_by(link[link >= 0], np.maximum(values, 0.0)[link >= 0], network.link_count)
+        flow = sum_by((link * slots + slot)[known], np.maximum(values, 0.0)[known], network.link_count * slots)
+        flows[column] = flow.reshape(-1, slots) if peak else flow
     return flows
 
 
