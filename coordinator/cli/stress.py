@@ -12,7 +12,8 @@ _CASE = click.Option(
     multiple=True,
     metavar="CASE",
     help="In place of the default cases; repeat for more. scale, demand, participation, beta or capacity and "
-    "a factor, as 'demand x1.2'; 'incident', or 'incident LINK x0.3'; or several joined by ' + '.",
+    "a factor, as 'demand x1.2'; 'incident', or 'incident LINK x0.3'; or several joined by ' + '. A peak "
+    "also has nesting, early or late and a factor, and 'shift -10', in minutes.",
 )
 _PARAMETERS = [
     click.Argument(["result"], type=Path),

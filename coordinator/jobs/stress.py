@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from os import PathLike
 from pathlib import Path
 from pkgutil import resolve_name
@@ -16,21 +16,22 @@ from coordinator.rounds.what_if import deployed
 from coordinator.session import open_session
 from distroute.arrays import Floats
 from distroute.errors import InputError
+from distroute.io.clock import DAY
 from distroute.io.offer_frames import refuse_edited_offers
 from distroute.io.results import Result, notes_of, read_summary
 from distroute.io.settings import ConfigPath, load_settings
 from distroute.negotiation.equilibrium.solve import EXACT_UTILITY
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.stress.cases import CaseOutcome, World, most_delayed_link, require_known_links
+from distroute.negotiation.stress.cases import CaseOutcome, World, most_delayed_link, require_possible
 from distroute.negotiation.stress.reading import problem_and_offers
 from distroute.negotiation.stress.result import LOSS, StressResult
-from distroute.negotiation.stress.settings import StressSettings, changes_of
+from distroute.negotiation.stress.settings import PEAK_CASES, StressSettings, changes_of
 from distroute.negotiation.verification.checks import GUARANTEE
 from distroute.negotiation.verification.stored import StoredNegotiation, read_negotiation
 from distroute.progress import Progress, silent
 
 _USUAL_HEDGE = (0.5, 2.0, 4.0)
-_WORTH_RAY = 2_000_000  # cases times users: about ten seconds
+_WORTH_RAY = 2_000_000  # cases times users times slots: about ten seconds
 _LARGE_PRECISION = 1e-6  # in utility
 
 
@@ -52,6 +53,8 @@ def stress(
         cases: What to change. `scale`, `demand`, `participation`, `beta` and `capacity` take a factor, as in
             `"demand x1.2"`. `"incident"` halves the capacity of the link with most delay, and
             `"incident LINK x0.3"` names the link and the factor. `" + "` joins changes into one case.
+            A peak also has `nesting`, `early` and `late`, with a factor, and `"shift -10"`, which moves all
+            preferred arrivals by so many minutes.
 
     Returns:
         The table `stress`, with a row for each case; the `losing_cases`; and, if there are any, a
@@ -62,28 +65,31 @@ def stress(
     """
     options = load_settings(StressSettings, None, config, {} if cases is None else {"cases": cases})
     progress("reading")
-    changes = {case: changes_of(case) for case in options.cases}
     stored, problem, offers = _read(result)
+    if problem.peak and "cases" not in options.model_fields_set:
+        options = options.model_copy(update={"cases": PEAK_CASES})
+    changes = {case: changes_of(case) for case in options.cases}
     for case, its in changes.items():
-        require_known_links(problem.network, case, its)
+        require_possible(problem, case, its)
     settings = stored.settings
     is_logit = stored.logit
     notes = notes_of(stored.summary)
     flows = stored.flows["baseline_flow"], stored.flows["flow"]
-    link = most_delayed_link(problem, flows[0])
-    worthwhile = problem.is_large or len(changes) * len(problem.users) > _WORTH_RAY
+    link = most_delayed_link(problem, World(problem).first_guess(flows[0]))
+    worthwhile = problem.is_large or len(changes) * len(problem.users) * problem.slots > _WORTH_RAY
     outcomes: list[CaseOutcome] = []
     with (
         open_session(workers, cluster, worthwhile=worthwhile) as session,
         deployed(problem, settings, session) as deployment,
     ):
         del stored, problem  # the workers now have the routes
-        unchanged = World(deployment.problem)
-        for its in [[], *changes.values()]:
+        worlds = [
+            reduce(lambda world, change: world.changed(change, link), its, World(deployment.problem))
+            for its in [[], *changes.values()]
+        ]
+        while worlds:
             progress("stressing", case=len(outcomes), of=len(changes))
-            world = unchanged
-            for change in its:
-                world = world.changed(change, link)
+            world = worlds.pop(0)
             outcomes.append(_run_case(deployment, world, offers, flows))
 
     table = pl.DataFrame(
@@ -112,6 +118,10 @@ def stress(
         incident_link=link if incident else None,
         stress=table.drop("converged"),
         currency=settings.currency,
+        in_peak=settings.peak is not None,
+        suggested_demand_hedge=_demand_hedge_for(losing, settings.peak.demand_hedge)
+        if settings.peak
+        else None,
         settings=options,
         sources=() if isinstance(result, Result) else (Path(result),),
         report=_render,
@@ -125,8 +135,17 @@ def _run_case(
     deployment.use(world.problem, deployment.settings)
     is_large = world.problem.is_large
     solve = partial(deployment.true_equilibrium, precision=_LARGE_PRECISION if is_large else EXACT_UTILITY)
-    points = [solve(0 * offers, start=flows[0]), solve(offers / world.money_a_unit, start=flows[1])]
-    return world.outcome(*close_routes(deployment, solve, points, silent, rough=is_large).points)
+    points = [
+        solve(world.problem.no_offers(), start=world.first_guess(flows[0])),
+        solve(world.held(offers), start=world.first_guess(flows[1])),
+    ]
+    points = close_routes(deployment, solve, points, silent, rough=is_large).points
+    outcome = world.outcome(*points)
+    if not ((peak := world.problem.peak) and any(world.outlasts_cells(point.flow) for point in points)):
+        return outcome
+    if peak.cells * peak.slot_minutes > DAY or not outcome.converged:
+        return outcome._replace(converged=False)
+    return _run_case(deployment, world.with_peak(cells=2 * peak.cells), offers, flows)
 
 
 def _read(result: str | PathLike[str] | Result) -> tuple[StoredNegotiation, Problem, Floats]:
@@ -150,6 +169,13 @@ def _hedge_for(losing: list[str]) -> set[float]:
     """
     scales = {c.factor for case in losing for c in changes_of(case) if c.kind == "scale" and c.factor != 1}
     return scales if scales and max(scales) < 1 else {*scales, *_USUAL_HEDGE}
+
+
+def _demand_hedge_for(losing: list[str], hedged: tuple[float, ...]) -> tuple[float, ...] | None:
+    """The factors on the demand that were hedged against, with those that lose; None if none is new."""
+    factors = {c.factor for case in losing for c in changes_of(case) if c.kind == "demand" and c.factor != 1}
+    new = {factor for factor in factors if 0.1 <= factor <= 10} - set(hedged)
+    return tuple(sorted({*hedged, *new})) if new else None
 
 
 def _render(result: StressResult) -> str:

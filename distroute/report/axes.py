@@ -9,6 +9,7 @@ import numpy as np
 from distroute.arrays import Floats
 
 _LONGEST_NAME = 32
+_CLOCK_STEPS = (1, 2, 5, 10, 15, 30, 60, 120, 180, 360)  # minutes
 _MARGIN = 0.04  # of the data's range, on each side
 
 
@@ -22,6 +23,7 @@ class Axis:
     integer: bool = False
     limits: tuple[float | None, float | None] = (None, None)  # None fits that end to the data
     categories: Sequence[str] = ()
+    clock: bool = False  # the values are minutes after midnight
 
 
 class Scale:
@@ -57,6 +59,10 @@ class Scale:
         if len(axis.categories):
             values = np.arange(len(axis.categories), dtype=float)
             labels = [shortened(str(name)) for name in axis.categories]
+        elif axis.clock:
+            step = next((step for step in _CLOCK_STEPS if step * most >= self.high - self.low), 720)
+            values = step * np.arange(math.floor(self.low / step), self.high / step + 1)
+            labels = [f"{value // 60 % 24:02.0f}:{value % 60:02.0f}" for value in values]
         elif axis.log and self.high - self.low > 1:
             stride = math.ceil((self.high - self.low) / most)
             powers = np.arange(math.floor(self.low / stride) * stride, self.high, stride)

@@ -10,9 +10,10 @@ from distroute.report.charts import Axis, Chart
 from distroute.report.fit import fit_part
 from distroute.report.offers import groups_part, largest_offers_part
 from distroute.report.page import Part, Picture, Tile, number, render_page
+from distroute.report.peak import PEAK_MEANINGS, peak_parts, schedule_delay_tile
 from distroute.report.pictures import BLUE, GREY, ORANGE, link_map
 from distroute.report.radio import coverage_part
-from distroute.report.sentences import about_negotiation, amount, percent
+from distroute.report.sentences import about_negotiation, amount, percent, time_name
 
 _MOST_LORENZ_CURVES = 8
 _PROGRAMME = {
@@ -40,6 +41,7 @@ _PARTIES = {"users": "users", "groups": "OD groups", "rsus": "roadside units", "
 
 def render(result: NegotiationResult) -> str:
     parts = [
+        *(peak_parts(result) if result.settings.peak else ()),
         _programme(result),
         largest_offers_part(result),
         groups_part(result),
@@ -50,7 +52,8 @@ def render(result: NegotiationResult) -> str:
         _convergence(result),
     ]
     parts += [_personal_offers(result), _traffic(result), coverage_part(result)]
-    title = f"Route incentives for {result.users:,} travellers"
+    kind = "Incentives on routes and times" if result.settings.peak else "Route incentives"
+    title = f"{kind} for {result.users:,} travellers"
     return render_page(
         result, title, " ".join(about_negotiation(result)), _tiles(result), [part for part in parts if part]
     )
@@ -68,9 +71,12 @@ def _tiles(result: NegotiationResult) -> list[Tile]:
     trips = f"the mean trip goes from {number(before / users)} to {number(after / users)} {unit}"
     tiles = [
         Tile("Time saved" if after <= before else "Time added", _share(after, before), trips),
+        *([schedule_delay_tile(result)] if result.settings.peak else []),
         Tile("Money paid", f"{amount(paid)} {currency}".strip(), f"{amount(paid / users)} a traveller"),
         Tile(
-            "Net saving" if net >= 0 else "Net loss", percent(abs(net)), "of travel time, after the payments"
+            "Net saving" if net >= 0 else "Net loss",
+            percent(abs(net)),
+            f"of {time_name(result.settings.peak is not None)}, after the payments",
         ),
     ]
     if result.baseline_inequity:
@@ -86,7 +92,7 @@ def _programme(result: NegotiationResult) -> Part:
     summary["budget"] = settings.budget
     rows = [
         (name, percent(summary[name]) if "share" in name else number(summary[name]), meaning)
-        for name, meaning in _PROGRAMME.items()
+        for name, meaning in (_PROGRAMME | PEAK_MEANINGS if settings.peak else _PROGRAMME).items()
         if summary.get(name) is not None
     ]
     text = (
@@ -96,6 +102,9 @@ def _programme(result: NegotiationResult) -> Part:
     if settings.hedge:
         factors = ", ".join(f"{factor:g}" for factor in settings.hedge)
         text += f" The offers were hedged against a logit scale of {factors} times the stated one."
+    if settings.peak and settings.peak.demand_hedge:
+        factors = ", ".join(f"{factor:g}" for factor in settings.peak.demand_hedge)
+        text += f" They were hedged against a demand of {factors} times the stated one."
     tables = [pl.DataFrame(rows, ["figure", "value", "meaning"], orient="row")] if rows else []
     return Part("How far the saving can be trusted", text, tables)
 
@@ -148,6 +157,8 @@ def _fairness(result: NegotiationResult) -> Part:
         "gini": "Gini after",
     }
     text = "The nearer a curve is to the diagonal, and its Gini to 0, the more alike the trip times are."
+    if result.settings.peak:
+        text += " A trip's time here includes its schedule delay."
     if not result.site_groups.height:
         text += " No traveller heads for a site group, so equity played no part in the negotiation."
     tables = [result.site_groups.select(*names).rename(names)] if result.site_groups.height else []

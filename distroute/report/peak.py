@@ -109,7 +109,8 @@ def _offers_by_time(result: NegotiationResult, peak: Peak) -> Part | None:
             result.problem.network, np.array([routes.origin[pair], routes.destination[pair]])
         )
         chart = Chart(
-            Axis("departure", clock=True), Axis(f"offer, {currency}" if currency else "offer", limits=_FROM_ZERO)
+            Axis("departure", clock=True),
+            Axis(f"offer, {currency}" if currency else "offer", limits=_FROM_ZERO),
         )
         for route in np.sort(own[np.argsort(-paid[own], kind="stable")[:_MOST_ROUTES]]).tolist():
             chart.line(_middles(peak), offers[route], label=f"route {labels[route]}", step=True)
@@ -154,7 +155,7 @@ def _account(result: NegotiationResult, peak: Peak) -> Part:
     )
     text = (
         "Schedule delay is the cost of arriving early or late, counted in time of travel. The other tastes "
-        "are what makes like travellers choose differently. They gain when shorter queues let more travellers "
+        "are what makes like travellers choose differently. They gain when shorter queues let more of them "
         "go as they please, and lose when an offer overrides them. Only their change has a meaning."
     )
     return Part("What the net saving is made of", text, [table])

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from distroute.io.clock import DAY, clock_text
 from distroute.negotiation.settings import MINUTES_IN
 
 if TYPE_CHECKING:
@@ -33,9 +34,15 @@ def money(value: float, currency: str | None) -> str:
     return f"{amount(value)} {currency}" if currency else amount(value)
 
 
+def time_name(in_peak: bool) -> str:
+    """What savings are shares of."""
+    return "travel time and schedule delay" if in_peak else "travel time"
+
+
 def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
     if result.incentive_cost:
-        yield from _costs_and_benefits(result)
+        yield from _peak_savings(result) if result.settings.peak else _savings(result)
+        yield from _doubts_and_equity(result)
         yield from _who_gains(result)
         if not result.converged:
             yield "The negotiation stopped before the parties agreed, so better offers may exist."
@@ -50,7 +57,7 @@ def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
     else:
         yield "No incentive was found that pays for itself, so nothing is offered and travel stays as it is."
     yield from _steps(result)
-    yield from _detours(result)
+    yield from _peak_assumptions(result) if result.settings.peak else _detours(result)
     yield from about_fit(result)
     yield from _sample(result)
 
@@ -65,10 +72,13 @@ def _steps(result: "NegotiationResult") -> Iterator[str]:
 
 
 def _hours_saved(result: "NegotiationResult") -> float:
-    return (result.baseline_travel_time - result.travel_time) * MINUTES_IN[result.settings.time_unit] / 60
+    """In a peak, with those of schedule delay."""
+    delay = (result.baseline_schedule_delay or 0.0) - (result.schedule_delay or 0.0)
+    saved = result.baseline_travel_time - result.travel_time + delay
+    return saved * MINUTES_IN[result.settings.time_unit] / 60
 
 
-def _costs_and_benefits(result: "NegotiationResult") -> Iterator[str]:
+def _savings(result: "NegotiationResult") -> Iterator[str]:
     settings, paid, hours = result.settings, result.incentive_cost, _hours_saved(result)
     currency, saved, net = settings.currency, result.share_saved, result.share_saved_net
     hour_worth = settings.value_of_time * 60 / MINUTES_IN[settings.time_unit]
@@ -90,6 +100,51 @@ def _costs_and_benefits(result: "NegotiationResult") -> Iterator[str]:
             else f"Of the saving, {percent(max(relief, 0.0))} is relief of congestion; the rest is "
             "travellers moving to routes that were already quicker."
         )
+
+
+def _peak_savings(result: "NegotiationResult") -> Iterator[str]:
+    before, after = (state.costs for state in result.outcome.states)
+    currency = result.settings.currency
+    hour = 60 * result.settings.minute
+    net = result.share_saved_net
+    travel = before.travel_time - after.travel_time
+    delay = before.schedule_delay - after.schedule_delay
+    tastes = before.tastes - after.tastes
+    yield (
+        f"The offers {'save' if travel >= 0 else 'add'} {amount(abs(travel) / hour)} hours of travel, "
+        f"{percent(abs(travel) / before.travel_time)} of the total, and pay "
+        f"{money(result.incentive_cost, currency)} in incentives."
+    )
+    yield (
+        f"Schedule delay, the cost of arriving early or late, {'falls' if delay >= 0 else 'rises'} by the "
+        f"worth of {amount(abs(delay) / hour)} hours, and travellers {'gain' if tastes >= 0 else 'lose'} "
+        f"{amount(abs(tastes) / hour)} hours' worth in their other tastes for routes and times."
+    )
+    yield (
+        f"With an hour worth {money(result.settings.value_of_time * hour, currency)}, the net "
+        f"{'benefit' if net >= 0 else 'loss'} is "
+        f"{money(abs(net) * before.spent * result.settings.value_of_time, currency)}, or "
+        f"{percent(abs(net))} of travel time and schedule delay."
+    )
+    if net > 0 > (bare := net - tastes / before.spent):
+        yield f"Without those tastes, which cannot be measured on the road, it is a loss of {percent(-bare)}."
+
+
+def _peak_assumptions(result: "NegotiationResult") -> Iterator[str]:
+    peak = result.problem.peak
+    assert peak
+    first, _, last = (clock_text(round(minutes) % DAY) for minutes in peak.arrivals)
+    yield (
+        f"{'The saving' if result.incentive_cost else 'That'} assumes that travellers would like to arrive "
+        f"{f'at {first}' if first == last else f'between {first} and {last}'}, that a minute early costs "
+        f"them {peak.early:g} minutes of travel and a minute late {peak.late:g}, and that they choose a slot "
+        f"{peak.nesting:g} times as sharply as a route."
+    )
+    yield "It also takes nearly all delay to be queueing, which is the kind that retiming removes best."
+
+
+def _doubts_and_equity(result: "NegotiationResult") -> Iterator[str]:
+    net = result.share_saved_net
     if 0 <= net < TINY_SAVING:
         yield "That net saving is tiny: an error in the demand or in how travellers choose could undo it."
     if (opened := result.share_saved_net_open) < net - max(0.05 * abs(net), 2e-4):
@@ -107,7 +162,8 @@ def _who_gains(result: "NegotiationResult") -> Iterator[str]:
     if worse and result.least_incentive < 0:
         yield f"Some are charged, and {percent(worse)} of the travellers are worse off."
     elif worse:
-        yield f"No one is charged, but slower routes leave {percent(worse)} of the travellers worse off."
+        slower = "slower trips" if result.settings.peak else "slower routes"
+        yield f"No one is charged, but {slower} leave {percent(worse)} of the travellers worse off."
     else:
         yield "No traveller is worse off."
 
@@ -156,8 +212,8 @@ def about_stress(result: "StressResult") -> Iterator[str]:
     if not result.stress["incentive_cost"].max() and abs(net) < 1e-9:
         yield "The negotiation offers nothing, so there is no saving to stress."
         return
-    yield f"With nothing changed and any quicker route allowed, the offers {_net(net)}."
-    worst = f"the worst, {result.worst_case}, they {_net(result.worst_share_saved_net)}."
+    yield f"With nothing changed and any quicker route allowed, the offers {_net(net, result.in_peak)}."
+    worst = f"the worst, {result.worst_case}, they {_net(result.worst_share_saved_net, result.in_peak)}."
     if not losing:
         yield f"No case of the {count} loses money. In {worst}"
     else:
@@ -167,6 +223,9 @@ def about_stress(result: "StressResult") -> Iterator[str]:
             yield f"For offers that also suit sharper or vaguer choosers, negotiate with --hedge {hedge}."
         else:
             yield "The offers are already hedged, which helps at other logit scales but rules out no loss."
+        if result.suggested_demand_hedge:
+            hedge = ",".join(f"{factor:g}" for factor in result.suggested_demand_hedge)
+            yield f"For offers that also suit another demand, negotiate with --peak-demand-hedge {hedge}."
         if net < 0:
             yield (
                 "Hedging will not mend the loss with nothing changed, which comes from route sets that were "
@@ -174,14 +233,16 @@ def about_stress(result: "StressResult") -> Iterator[str]:
             )
         elif not result.suggested_hedge:
             yield "A lower --budget limits what they can lose."
-        elif not all("scale" in case for case in losing):
+        elif not all("scale" in case or (result.in_peak and "demand" in case) for case in losing):
             yield "Hedging covers only that; a lower --budget limits what the other cases can lose."
     if result.over_budget_cases:
         yield f"The payments exceed the budget in {', '.join(result.over_budget_cases)}."
 
 
-def _net(share: float) -> str:
-    return f"{'save' if share >= 0 else 'lose'} {percent(abs(share))} of travel time, net of payments"
+def _net(share: float, in_peak: bool = False) -> str:
+    return (
+        f"{'save' if share >= 0 else 'lose'} {percent(abs(share))} of {time_name(in_peak)}, net of payments"
+    )
 
 
 def about_comparison(result: "ComparisonResult") -> Iterator[str]:

@@ -7,7 +7,7 @@ from distroute.negotiation.stress.result import LOSS, StressResult
 from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, render_page
 from distroute.report.pictures import BLUE, GREY, ORANGE
-from distroute.report.sentences import about_stress, percent
+from distroute.report.sentences import about_stress, percent, time_name
 
 _MEANINGS = {
     "scale": "Travellers choose this many times as sharply: the logit scale is multiplied.",
@@ -16,13 +16,18 @@ _MEANINGS = {
     "beta": "Every traveller values time this many times as much.",
     "capacity": "Every link has this many times its capacity.",
     "incident": "One link keeps half its capacity, or the share given. Unless named, it has the most delay.",
+    "nesting": "Travellers choose their slot this many times as sharply, but never more so than their route.",
+    "early": "A minute early costs this many times as much.",
+    "late": "A minute late costs this many times as much.",
+    "shift": "Everyone would like to arrive this many minutes later. The offers keep their clock times.",
 }
 
 
 def render(result: StressResult) -> str:
     cases, net = result.stress["case"].to_list(), result.stress["share_saved_net"].to_numpy()
     names, values = ["nothing changed", *cases], [result.share_saved_net_open, *net]
-    chart = Chart(Axis("travel time saved, net of payments", percent=True), Axis(categories=names))
+    time = time_name(result.in_peak)
+    chart = Chart(Axis(f"{time} saved, net of payments", percent=True), Axis(categories=names))
     colours = [GREY, *(ORANGE if value < LOSS else BLUE for value in net)]
     chart.bars(np.arange(len(names)), values, colour=colours, texts=[percent(value) for value in values])
     table = result.stress.select(
@@ -32,7 +37,7 @@ def render(result: StressResult) -> str:
         (100 * pl.col("share_saved_net")).alias("net of payments, %"),
     )
     tiles = [
-        Tile("With nothing changed", percent(result.share_saved_net_open), "of travel time saved, net"),
+        Tile("With nothing changed", percent(result.share_saved_net_open), f"of {time} saved, net"),
         Tile("Worst case", percent(result.worst_share_saved_net), result.worst_case),
         Tile("Cases that lose money", f"{len(result.losing_cases)} of {len(cases)}"),
     ]

@@ -33,3 +33,5 @@ class StressResult(Result):
     stress: pl.DataFrame  # case, share_saved, incentive_cost, share_saved_net
 
     currency: str | None = field(repr=False)
+    in_peak: bool = field(default=False, repr=False)  # shares are then of travel time and schedule delay
+    suggested_demand_hedge: tuple[float, ...] | None = None  # in a peak, if another demand loses money

@@ -55,7 +55,9 @@ def recompute(stored: StoredNegotiation) -> Recomputed:
     )
     users = _compare_users(stored, before, after, cells)
     grown = quicker_routes(model, before.time, after.time)
-    figures, programme = _figures(stored, before, after, users, inequity_of(stored.sites, users.before), grown.grew)
+    figures, programme = _figures(
+        stored, before, after, users, inequity_of(stored.sites, users.before), grown.grew
+    )
 
     opened = open_network(model, before, after, grown)
     net_open = shares_saved(*opened, settings.value_of_time)[1]

@@ -205,7 +205,9 @@ def _read_flows(table: Table, network: Network, peak: PeakSettings | None) -> di
     known = (link >= 0) & (slot >= 0)
     for column in ("flow", "baseline_flow"):
         values = np.nan_to_num(table.floats(column), posinf=0) if table.has(column) else np.zeros(len(link))
-        flow = sum_by((link * slots + slot)[known], np.maximum(values, 0.0)[known], network.link_count * slots)
+        flow = sum_by(
+            (link * slots + slot)[known], np.maximum(values, 0.0)[known], network.link_count * slots
+        )
         flows[column] = flow.reshape(-1, slots) if peak else flow
     return flows
 
