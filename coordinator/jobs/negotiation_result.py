@@ -60,6 +60,8 @@ def negotiation_result(
         "share_with_a_quicker_route": evaluation.share_with_a_quicker_route,
         "hedged_objective": evaluation.hedged_objective,
     }
+    if problem.peak and tally.departures:
+        figures |= tally.departures.fit(problem.peak, outcome.before.route_flow)
     warnings = [
         *source.notes,
         *tally.notes,

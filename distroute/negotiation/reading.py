@@ -23,6 +23,7 @@ from distroute.io.tables import Table
 from distroute.io.tables.column_names import key
 from distroute.negotiation.baseline import logit_scale_of, replaced_by_choice_model
 from distroute.negotiation.first_routes import anchor, for_pairs_of
+from distroute.negotiation.own_cars import ARRIVALS, OwnDepartures, with_own_arrivals
 from distroute.negotiation.peak.reading import queue_costs, read_peak, refuse_endless_queues
 from distroute.negotiation.problem import ChoiceModel, Problem, Site
 from distroute.negotiation.route_sets import with_choice_model
@@ -56,6 +57,7 @@ class DemandTally:
     used: float
     intrazonal: float
     notes: tuple[str, ...]
+    departures: OwnDepartures | None = None  # where a SUMO scenario's cars gave a peak its arrivals
 
 
 class ListedUsers(NamedTuple):
@@ -195,8 +197,18 @@ def read_problem(
         mean_beta = float(np.mean(settings.beta_range)) if is_hidden else users.mean_beta()
         problem, changes = with_choice_model(problem, choice_model, mean_beta)
         notes += changes + replaced_by_choice_model(settings, problem.logit_scale)
+    departures = None
     if settings.peak:
-        peak = read_peak(settings.peak, settings.minute, costs, problem.routes, listed and listed.arrivals)
+        arrivals = listed.arrivals if listed else None
+        if own := scenario.layout.own_traffic:
+            if own.departures is not None and not listed and "arrivals" not in settings.peak.model_fields_set:
+                problem, departures = with_own_arrivals(problem, own.departures, settings)
+                assert problem.users.arrival is not None
+                arrivals = shortest_span(problem.users.arrival)
+                notes.append(Assumption(ARRIVALS))
+            costs = costs.scaled(3600 / own.period)  # they were read for the period in which the cars leave
+            problem = replace(problem, costs=costs)
+        peak = read_peak(settings.peak, settings.minute, costs, problem.routes, arrivals)
         refuse_endless_queues(scenario.table("links"), costs, problem.routes, users.counts, peak)
         problem = replace(problem, peak=peak)
     if not users.participation:
@@ -206,7 +218,7 @@ def read_problem(
     unvisited = np.flatnonzero(problem.membership.sum(axis=1) == 0)
     notes += [f"No user heads for the site group {sites[index].name!r}." for index in unvisited]
     return problem, DemandTally(
-        demand.total + demand.intrazonal + lost, demand.total, demand.intrazonal, tuple(notes)
+        demand.total + demand.intrazonal + lost, demand.total, demand.intrazonal, tuple(notes), departures
     )
 
 

@@ -113,6 +113,8 @@ class NegotiationResult(ResultWithFit):
     baseline_mean_delay: float | None = None
     share_in_first_slot: float | None = None  # with or without the offers, whichever is more
     share_in_last_slot: float | None = None
+    departure_fit: float | None = None  # the overlap of the baseline's departures with a SUMO scenario's own
+    departure_shift_minutes: float | None = None  # by which the baseline's are later, in the mean
     link_slots: pl.DataFrame | None = None
     share_saved_net_unasked: float | None = None  # of offers made from the operator's prior alone
     # Under a radio only:

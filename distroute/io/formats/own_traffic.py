@@ -1,7 +1,9 @@
-"""What a scenario's own vehicles say about its counts."""
+"""What a scenario's own vehicles say about its counts and its peak."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+
+import polars as pl
 
 
 @dataclass(frozen=True)
@@ -12,3 +14,5 @@ class OwnTraffic:
     end: float
     period: float  # for which the capacities hold
     route_counts: Mapping[str, float]  # by link id; empty unless all cars have routes of their own
+    # By car or flow, and pair: origin, destination, begin, number, headway, and `cars`, which they come to.
+    departures: pl.DataFrame | None = None

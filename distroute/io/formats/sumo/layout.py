@@ -90,4 +90,28 @@ def _own_traffic(city: City) -> OwnTraffic:
         # The links begin with the edges, and may have other ids.
         links = zip(city.zoned.network.link_ids, city.roads.edges, strict=False)
         counts = {link: vehicles[edge] for link, edge in links}
-    return OwnTraffic(city.period.begin, city.period.end, city.period.seconds, counts)
+    return OwnTraffic(city.period.begin, city.period.end, city.period.seconds, counts, _departures(city))
+
+
+def _departures(city: City) -> pl.DataFrame | None:
+    labels = city.zoned.network.node_ids
+    zoned = city.zoned
+    shares = [
+        (
+            index,
+            labels[zoned.origins[pair[0]]],
+            labels[zoned.destinations[pair[1]]],
+            share * city.parts[index].factor,
+        )
+        for index, plan in enumerate(city.plans[: len(city.traffic.itineraries)])
+        for pair, share in plan.pairs
+        if pair in city.demand
+    ]
+    schema = {"itinerary": pl.Float64, "origin": pl.String, "destination": pl.String, "cars": pl.Float64}
+    cars = (
+        pl.DataFrame(dict(zip(("itinerary", "begin", "number", "headway"), city.departures, strict=True)))
+        .join(pl.DataFrame(shares, schema, orient="row"), on="itinerary", maintain_order="left_right")
+        .with_columns(pl.col("cars") * pl.col("number"))
+        .filter(pl.col("cars") > 0, pl.col("begin").is_not_nan())
+    )
+    return cars.drop("itinerary") if len(cars) else None

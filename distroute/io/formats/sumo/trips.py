@@ -116,7 +116,7 @@ class City:
         return flow
 
     @cached_property
-    def _departures(self) -> Floats:
+    def departures(self) -> Floats:
         """Rows of itinerary, begin, number and headway, with a column for each vehicle, trip or flow."""
         return (
             np.array([(own.itinerary, *own.departures[:3]) for own in self.traffic.vehicles]).reshape(-1, 4).T
@@ -124,7 +124,7 @@ class City:
 
     def volume_within(self, begin: float, end: float) -> Floats:
         """By part, the vehicles that leave from `begin` to `end`."""
-        itinerary, first, number, headway = self._departures
+        itinerary, first, number, headway = self.departures
         last = first + number * headway
         # A flow's last headway reaches beyond its last vehicle. A time that is not known is never outside.
         overlap = np.where(last - headway < end, last, end) - np.maximum(first, begin)
