@@ -21,7 +21,7 @@ from distroute.io.settings import ConfigPath, load_settings
 from distroute.progress import Progress, silent
 from distroute.simulation.city import city_experiment
 from distroute.simulation.generated import generated_experiment
-from distroute.simulation.problem import FIXED_ROUTES, OWN_ROUTES, REROUTED, Cars, Experiment
+from distroute.simulation.problem import FIXED_ROUTES, FIXED_TRIPS, OWN_ROUTES, REROUTED, Cars, Experiment
 from distroute.simulation.reading import read_flows
 from distroute.simulation.result import SimulationResult
 from distroute.simulation.route_files import case_files
@@ -47,7 +47,8 @@ def simulate(
     """Run SUMO with and without a result's offers, and see whether the saving holds.
 
     A result of a SUMO scenario runs on that scenario's own files. Any other runs in SUMO's mesoscopic model,
-    on a network with the same times and capacities.
+    on a network with the same times and capacities. Vehicles of a peak also leave in the slots that their
+    users choose, and their schedule delay counts.
 
     Args:
         result: A result of `negotiate`, `compare` or `assign`, or its folder.
@@ -102,7 +103,7 @@ def simulate(
 def _assumptions(experiment: Experiment, runs: list[Run]) -> tuple[str, ...]:
     assumptions = experiment.assumptions
     if any(run.rerouted for run in runs):
-        assumptions = tuple(REROUTED if text == FIXED_ROUTES else text for text in assumptions)
+        assumptions = tuple(REROUTED if text in (FIXED_ROUTES, FIXED_TRIPS) else text for text in assumptions)
     if (leaving := 1 - experiment.flows.staying) > 0:
         assumptions += (f"The {leaving:.0%} of the users who left during the negotiation do not travel.",)
     return assumptions
@@ -129,7 +130,15 @@ def _experiment(folder: Path, scenario: ScenarioLike | None, options: SimulateSe
         mend = "name its input with --scenario" if summary["command"] == "assign" else "give the whole result"
         raise InputError(f"{folder}: has no folder {own.name}; {mend}")
     source = Scenario(own) if scenario is None else open_scenario(scenario)
-    flows = read_flows(folder, summary, source, options.time_unit)
+    travellers = None
+    if summary.get("settings", {}).get("peak"):
+        for name in sorted({"period", "time_unit"} & options.model_fields_set):
+            if getattr(options, name) not in (None, 3600, summary["settings"]["time_unit"]):
+                raise InputError(f"{folder}: a peak has its own clock and hourly capacities; drop {name}")
+        travellers = resolve_name("coordinator.jobs.peak_travellers:stored_travellers")(
+            folder
+        )  # slow to load
+    flows = read_flows(folder, summary, source, options.time_unit, travellers)
     path = sumo_source(source)
     if path is None:
         experiment = generated_experiment(flows, options)

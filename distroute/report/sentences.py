@@ -59,7 +59,17 @@ def about_negotiation(result: "NegotiationResult") -> Iterator[str]:
     yield from _steps(result)
     yield from _peak_assumptions(result) if result.settings.peak else _detours(result)
     yield from about_fit(result)
+    yield from _own_departures(result)
     yield from _sample(result)
+
+
+def _own_departures(result: "NegotiationResult") -> Iterator[str]:
+    if result.departure_fit is not None and (later := result.departure_shift_minutes) is not None:
+        yield (
+            f"Slot by slot, the baseline's departures overlap the scenario's own by "
+            f"{result.departure_fit:.0%}, and in the mean they are {abs(later):.1f} minutes "
+            f"{'later' if later > 0 else 'earlier'}."
+        )
 
 
 def _steps(result: "NegotiationResult") -> Iterator[str]:
@@ -283,21 +293,43 @@ def about_simulation(result: "SimulationResult") -> Iterator[str]:
         )
         return
     spread = _interval(result, result.share_saved_low, result.share_saved_high)
+    is_peak = result.departures is not None
     gross = (
-        f"total travel time in SUMO {_moved(result.share_saved)} ({spread}), where in the static model it "
-        f"{_moved(result.static_share_saved)}."
+        f"total {time_name(is_peak)} in SUMO {_moved(result.share_saved)} ({spread}), where in the "
+        f"{'' if is_peak else 'static '}model it {_moved(result.static_share_saved)}."
     )
     if result.payments:
         spread = _interval(result, result.share_saved_net_low, result.share_saved_net_high)
-        yield f"{_verdict(result)}: in SUMO the offers {_net(result.share_saved_net)} ({spread})."
+        yield f"{_verdict(result)}: in SUMO the offers {_net(result.share_saved_net, is_peak)} ({spread})."
         yield f"Before payments, {gross}"
     else:
         yield f"{_verdict(result)}: with {result.measure}, {gross}"
+    yield from _simulated_peak(result)
     if result.has_slow_baseline and (own := result.own_routes_travel_time):
         yield (
             f"The baseline takes {result.baseline_travel_time / own:.2f} times as long as the scenario with "
             f"its own routes, and with {result.measure} traffic takes {result.travel_time / own:.2f} times "
             "as long, so the runs cannot show a real saving."
+        )
+
+
+def _simulated_peak(result: "SimulationResult") -> Iterator[str]:
+    if result.schedule_delay is None or not (result.baseline_schedule_delay and result.baseline_travel_time):
+        return
+    yield (
+        f"Travel time alone {_moved(1 - result.travel_time / result.baseline_travel_time)}, and schedule "
+        f"delay {_moved(1 - result.schedule_delay / result.baseline_schedule_delay)}."
+    )
+    if abs(tastes := result.static_share_saved_by_tastes or 0.0) >= 5e-5:
+        yield (
+            f"The negotiation's net saving also counts a {'gain' if tastes > 0 else 'loss'} of "
+            f"{abs(tastes):.2%} in the travellers' tastes, which SUMO cannot measure."
+        )
+    fits = result.baseline_trip_time_correlation, result.trip_time_correlation
+    if all(fit is not None and abs(fit) <= 1 for fit in fits):
+        yield (
+            f"The vehicles' trip times correlate with the model's at {fits[0]:.2f} without the offers and at "
+            f"{fits[1]:.2f} with them."
         )
 
 

@@ -1,13 +1,15 @@
-"""The user's own SUMO scenario, with nothing changed but the cars' routes."""
+"""The user's own SUMO scenario, with nothing changed but the cars' routes, and in a peak their departures."""
 
 import copy
 import math
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from distroute.errors import InputError
+from distroute.io.clock import clock_text
 from distroute.io.diagnostics import counted
 from distroute.io.formats.sumo.departures import RATES, flow_end, read_departures, start_time
 from distroute.io.formats.sumo.files import CONFIGURATION, SumoFiles, copy_of, find_files, write_files
@@ -19,10 +21,20 @@ from distroute.io.formats.sumo.vehicles import (
     Vehicles,
     loaded_elements,
 )
-from distroute.io.formats.xml_elements import Element, attribute_text, document
-from distroute.simulation.problem import FIXED_ROUTES, UNROUTED, Cars, Experiment, StaticFlows, Verbatim
+from distroute.io.formats.xml_elements import Element, attribute_text, document, elements
+from distroute.simulation.later import move_later
+from distroute.simulation.problem import (
+    FIXED_ROUTES,
+    FIXED_TRIPS,
+    UNROUTED,
+    Cars,
+    Experiment,
+    StaticFlows,
+    Verbatim,
+)
 from distroute.simulation.settings import SimulateSettings
 
+_DAY = 86400.0
 _WAY = {"route", *END_ATTRIBUTES}
 _REPLACED = {"id", "depart", "begin", "end", "number", "reroute", *RATES, *_WAY}
 # Without this the mesoscopic model ignores signals and rights of way.
@@ -47,16 +59,25 @@ def _experiment(
     flows: StaticFlows, files: SumoFiles, contents: dict[str, bytes], settings: SimulateSettings
 ) -> Experiment:
     city = read_city(files)
-    collector = _Collector(city, flows)
+    shift = 0.0
+    if peak := flows.peak:
+        # The slots lie on the day on which the cars leave.
+        middle = (city.period.begin + city.period.end - peak.seconds) / 2
+        begin = peak.begin + _DAY * round((middle - peak.begin) / _DAY)
+        shift = _DAY * (begin < 0)
+        flows = replace(flows, peak=replace(peak, begin=begin + shift))
+    collector = _Collector(city, flows, shift)
     definitions: list[str] = []
     for option, path in files.loaded():
         before = collector.seen
-        others = [element.xml() for element in loaded_elements(path) if not collector.take(element)]
+        others = [collector.text(element) for element in loaded_elements(path) if not collector.take(element)]
         if option == "route-files":
             definitions += others
             contents.pop(path.name, None)
         elif collector.seen > before:
             contents[path.name] = document("additional", others)
+        elif shift:
+            contents[path.name] = document("additional", list(map(collector.text, elements(path))))
     del contents[CONFIGURATION]
     if not any(isinstance(item, Cars) for item in collector.traffic):
         raise InputError(
@@ -74,8 +95,22 @@ def _experiment(
         f"drop {_DROPPING[name]}"
         for name in set_aside
     ]
-    if files.end == math.inf or "overtime" in settings.model_fields_set:
-        options["end"] = f"{math.ceil(collector.last_departure + settings.overtime + 1)}"
+    last = collector.last_departure + shift
+    if peak := flows.peak:
+        if "load-state" in options and peak.begin < files.begin + shift:
+            raise InputError(
+                "the slots begin before the scenario's saved state, which no car can precede; negotiate with "
+                f"--peak-first-slot {clock_text(files.begin % _DAY / 60)}"
+            )
+        options["begin"] = f"{min(peak.begin, files.begin + shift):.3f}"
+        last = max(last, peak.begin + peak.seconds)
+        if peak.begin > city.period.end + shift or peak.begin + peak.seconds < city.period.begin + shift:
+            notes.append(
+                "the slots miss the time in which the scenario's own cars leave, so the cars meet other "
+                "traffic and signal programs than they do there"
+            )
+    if peak or files.end == math.inf or "overtime" in settings.model_fields_set:
+        options["end"] = f"{math.ceil(last + settings.overtime + 1)}"
     sumo_ids = {edge.given.get("id", name): name for name, edge in city.net.edges.items()}
     return Experiment(
         flows=flows,
@@ -87,13 +122,25 @@ def _experiment(
         stand_ins=0,
         generated=False,
         demand_share=1.0,
-        assumptions=(
+        assumptions=_assumptions(flows, shift),
+        notes=(*notes, *collector.notes()),
+        staying=collector.staying(),
+    )
+
+
+def _assumptions(flows: StaticFlows, shift: float) -> tuple[str, ...]:
+    if not flows.peak:
+        return (
             FIXED_ROUTES,
             "The network, signals, vehicle types and departures are the scenario's own. At the baseline too, "
             "the cars take the static model's routes, not those of the scenario's files.",
-        ),
-        notes=(*notes, *collector.notes()),
-        staying=collector.staying(),
+        )
+    return (
+        FIXED_TRIPS,
+        "The network, signals, vehicle types and other traffic are the scenario's own. At the baseline too, "
+        "the cars take the model's slots and routes, not those of the scenario's files."
+        + " The scenario runs a day later, since the first slot is before its time 0."
+        * bool(shift),
     )
 
 
@@ -124,9 +171,10 @@ def _end_with_the_scenario(flow: Element, begin: float, window: tuple[float, flo
 
 
 class _Collector:
-    """Sorts the elements that have a time into cars and the rest."""
+    """Sorts the elements that have a time into cars and the rest, and moves all `shift` seconds later."""
 
-    def __init__(self, city: City, flows: StaticFlows):
+    def __init__(self, city: City, flows: StaticFlows, shift: float):
+        self._shift = shift
         self.traffic: list[Cars | Verbatim] = []
         self.seen, self.last_departure = 0, city.files.begin
         self._city, self._vehicles, self._time = city, iter(city.traffic.vehicles), city.files.begin
@@ -162,10 +210,18 @@ class _Collector:
             _end_with_the_scenario(element, time, self._window)
             end = end if vehicles else element.number("end", time)
         self.last_departure = max(self.last_departure, self._time, end)
+        if self._flows.peak and not math.isnan(time):  # the run may begin earlier than the scenario does
+            element.attributes["begin" if element.tag.lower().endswith("flow") else "depart"] = f"{time:.3f}"
         self.traffic.append(
-            (vehicles and self._cars(element, vehicles)) or Verbatim(self._time, element.xml())
+            (vehicles and self._cars(element, vehicles))
+            or Verbatim(self._time + self._shift, self.text(element))
         )
         return True
+
+    def text(self, element: Element) -> str:
+        if self._shift:
+            move_later(element, self._shift)
+        return element.xml()
 
     def staying(self) -> dict[int, float]:
         """The share of each pair's cars that are still in the result, if some users have left."""
@@ -211,7 +267,7 @@ class _Collector:
         return Cars(
             name=element["id"],
             numbered=element.tag == "flow",
-            departures=vehicles.departures,
+            departures=vehicles.departures._replace(begin=vehicles.departures.begin + self._shift),
             pairs=pairs,
             attributes=attribute_text(attributes),
             children="".join(kept),

@@ -7,7 +7,7 @@ its output, which is then not always XML. So the files are read line by line, an
 import os
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +49,9 @@ class Tally:
     teleports: int = 0
     seconds: float = 0.0  # from the wish to leave until the arrival, or else until the end of the run
     waiting_seconds: float = 0.0  # the part of it before they could enter
+    car_seconds: dict[str, float] = field(
+        default_factory=dict
+    )  # in a peak: of each car that was given a route
 
 
 def require_whole(folder: Path) -> None:
@@ -89,6 +92,8 @@ def read_tally(folder: Path, experiment: Experiment, steered: Mapping[str, float
         tally.waiting_seconds += float(trip["delay"])
         if unlisted.pop(trip["id"], None) is not None:
             tally.rerouted += trip["reroutes"] != "0"
+            if experiment.flows.peak:
+                tally.car_seconds[trip["id"]] = float(trip["delay"]) + driving
 
     # A saved state brings along the count of vehicles that had arrived before it.
     inserted = int(totals["vehicles.inserted"])
@@ -113,6 +118,7 @@ def _add_unlisted(tally: Tally, loaded: int, unlisted: Mapping[str, float], end:
             "run it again"
         )
     waited = sum(end - depart for depart in refused)
+    tally.car_seconds |= {name: end - depart for name, depart in unlisted.items() if depart < end}
     tally.vehicles = max(tally.vehicles, loaded)
     tally.seconds += waited
     tally.waiting_seconds += waited

@@ -13,6 +13,7 @@ from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.route_loading import link_totals
 from distroute.network.routes import RouteSet
+from distroute.simulation.peak import PeakFlows
 
 CASES = ("baseline", "offers", "own_routes")  # every axis of two has the first two
 OWN_ROUTES = 2  # a SUMO scenario as it came, to judge the baseline by
@@ -20,6 +21,10 @@ UNROUTED = -2  # in place of the pair of a car for which the result has no route
 FIXED_ROUTES = (
     "Travellers keep the routes that were drawn for them from the static flows, so this tests those flows, "
     "not a dynamic equilibrium."
+)
+FIXED_TRIPS = (
+    "Travellers keep the slots and routes that were drawn for them from the model's choices, so this tests "
+    "those choices, and nobody learns from SUMO's queues."
 )
 REROUTED = (
     "Travellers set out on the routes that were drawn for them, but the scenario reroutes some on the way."
@@ -40,6 +45,7 @@ class StaticFlows:
     measure: str | None  # what the second case has and the first lacks, such as "the offers"
     staying: float = 1.0  # the share of the users who did not leave during the negotiation
     is_sample: bool = False
+    peak: PeakFlows | None = None  # then flows, capacities and background flows are those of all its slots
 
     @cached_property
     def volume(self) -> Floats:
@@ -51,11 +57,13 @@ class StaticFlows:
 
     @cached_property
     def link_time(self) -> Floats:
+        if self.peak:
+            return self.peak.link_time
         return np.array([self.costs.time(flow) for flow in self.link_flow])
 
     @property
     def share_saved(self) -> float:
-        before, after = (self.link_flow * self.link_time).sum(axis=1)
+        before, after = self.peak.spent if self.peak else (self.link_flow * self.link_time).sum(axis=1)
         return float(1 - after / before) if before else 0.0
 
 

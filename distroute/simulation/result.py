@@ -30,6 +30,8 @@ class SimulationResult(Result):
             "baseline_teleports",
             "unfinished",
             "baseline_unfinished",
+            "baseline_trip_time_correlation",
+            "trip_time_correlation",
             "link_time_correlation",
             "link_time_ratio",
         ),
@@ -62,6 +64,19 @@ class SimulationResult(Result):
     link_time_correlation: float
     link_time_ratio: float
     link_time_error: float
+    # In a peak only, where the shares are of travel time and schedule delay together:
+    schedule_delay: float | None = None
+    baseline_schedule_delay: float | None = None
+    static_travel_time: float | None = None  # as ever, `static` marks the negotiation's own figures
+    static_baseline_travel_time: float | None = None
+    static_schedule_delay: float | None = None
+    static_baseline_schedule_delay: float | None = None
+    static_share_saved_by_tastes: float | None = None  # in the negotiation's net saving, but not in SUMO's
+    trip_time_correlation: float | None = None
+    baseline_trip_time_correlation: float | None = None
+    delay_correlation: float | None = None
+    baseline_delay_correlation: float | None = None
+    departures: pl.DataFrame | None = None
 
     runs: pl.DataFrame
     link_flows: pl.DataFrame

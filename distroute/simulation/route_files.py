@@ -9,6 +9,7 @@ from distroute.arrays import Floats, Ints, offsets, owners
 from distroute.io.formats.sumo.files import configuration
 from distroute.io.formats.xml_elements import document, escaped, tag_text
 from distroute.network.routes import RouteSet
+from distroute.simulation.peak import Trips, draw_trips
 from distroute.simulation.problem import CASES, OWN_ROUTES, Cars, Experiment, Verbatim
 
 _NO_REROUTING = tag_text("param", {"key": "has.rerouting.device", "value": "false"})
@@ -18,6 +19,8 @@ class CaseFiles(NamedTuple):
     files: dict[str, bytes]  # CASE.sumocfg and CASE.rou.xml
     payments: float
     steered: dict[str, float]  # the id and the time of departure of each car that is given a route
+    copies: Floats  # that SUMO makes of each of those
+    trips: Trips | None  # theirs, in a peak
 
 
 class _Vehicle(NamedTuple):
@@ -40,17 +43,27 @@ def case_files(experiment: Experiment, seed: int, case: int) -> CaseFiles:
         drawn = _without_leavers(drawn, experiment.staying, random)
     cars = [vehicle for vehicles in drawn for vehicle in vehicles if vehicle.pair >= 0]
     pair = np.array([car.pair for car in cars], dtype=np.int64)
-    route = systematic_routes(flows.routes, flows.flow[min(case, 1)], pair, random)
+    depart = np.array([car.time for car in cars], dtype=float)
+    trips = None
+    if flows.peak and case != OWN_ROUTES:
+        trips = draw_trips(flows.peak, flows.routes, case, pair, depart, random)
+        route = trips.route
+        depart = trips.depart
+        paid = trips.paid
+    else:
+        route = systematic_routes(flows.routes, flows.flow[min(case, 1)], pair, random)
+        paid = flows.incentive[route]
     copies = np.array([car.cars.copies for car in cars])
 
     texts = {r: _route_text(experiment, r) for r in np.unique(route).tolist()}
-    timed, routes = [], iter(route.tolist())
+    timed = []
+    plans = zip(depart.tolist(), route.tolist(), strict=True)
     for item, vehicles in zip(experiment.traffic, drawn, strict=True):
         if isinstance(item, Verbatim):
             timed.append((item.time, item.xml))
         for vehicle in vehicles:
-            steered = vehicle.pair >= 0 and case != OWN_ROUTES
-            timed.append((vehicle.time, _vehicle_text(vehicle, texts[next(routes)] if steered else None)))
+            time, own = next(plans) if vehicle.pair >= 0 and case != OWN_ROUTES else (vehicle.time, None)
+            timed.append((time, _vehicle_text(vehicle, time, texts.get(own))))
     timed.sort(key=lambda entry: entry[0])  # SUMO drops what comes out of order
 
     options = {**experiment.options, "route-files": f"{name}.rou.xml", "seed": seed}
@@ -60,8 +73,12 @@ def case_files(experiment: Experiment, seed: int, case: int) -> CaseFiles:
     }
     return CaseFiles(
         files=files,
-        payments=float(copies @ flows.incentive[route]) if case == 1 else 0.0,
-        steered={} if case == OWN_ROUTES else {car.id: car.time for car in cars},
+        payments=float(copies @ paid) if case == 1 else 0.0,
+        steered={}
+        if case == OWN_ROUTES
+        else {car.id: time for car, time in zip(cars, depart.tolist(), strict=True)},
+        copies=copies,
+        trips=trips,
     )
 
 
@@ -113,11 +130,11 @@ def _draw(options: Sequence[Any], count: int, random: np.random.Generator) -> li
     return [options[k] for k in random.choice(len(options), count, p=[option[1] for option in options])]
 
 
-def _vehicle_text(vehicle: _Vehicle, route: str | None) -> str:
+def _vehicle_text(vehicle: _Vehicle, time: float, route: str | None) -> str:
     cars = vehicle.cars
     ends, way = cars.way if route is None else ("", route)
     tag = "vehicle" if way or ' route="' in ends else "trip"
-    head = f'id="{escaped(vehicle.id)}" depart="{vehicle.time:.3f}"{vehicle.type}{cars.attributes}{ends}'
+    head = f'id="{escaped(vehicle.id)}" depart="{time:.3f}"{vehicle.type}{cars.attributes}{ends}'
     return f"<{tag} {head}>{way}{cars.children}</{tag}>"
 
 

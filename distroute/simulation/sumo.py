@@ -12,12 +12,15 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from distroute.arrays import Floats
 from distroute.errors import DistrouteError, InputError
 from distroute.io.formats.sumo.files import write_files
-from distroute.simulation.outputs import OUTPUTS, FolderError, read_links, read_tally, require_whole
+from distroute.simulation.outputs import OUTPUTS, FolderError, Tally, read_links, read_tally, require_whole
+from distroute.simulation.peak import TripTally, tally_trips
 from distroute.simulation.problem import CASES, OWN_ROUTES, Experiment
-from distroute.simulation.route_files import case_files
+from distroute.simulation.route_files import CaseFiles, case_files
 
 _OLDEST = (1, 22)  # the first with the option insertion-checks
 _SWITCHES = (
@@ -50,6 +53,11 @@ class Run(NamedTuple):
     link_seconds: Floats  # the mean; NaN on a link without vehicles
     sumo_version: str
     host: str
+    trips: TripTally | None = None  # in a peak
+
+    @property
+    def schedule_delay(self) -> float:
+        return self.trips.schedule_delay if self.trips else 0.0
 
 
 def find_sumo() -> Sumo:
@@ -125,6 +133,25 @@ def run_case(task: tuple[int, int], experiment: Experiment) -> Run:
         link_seconds=link_seconds,
         sumo_version=sumo.version,
         host=socket.gethostname(),
+        trips=_trips(experiment, case, own, tally),
+    )
+
+
+def _trips(experiment: Experiment, case: int, own: CaseFiles, tally: Tally) -> TripTally | None:
+    flows = experiment.flows
+    if flows.peak is None or own.trips is None:
+        return None
+    seconds = np.array([tally.car_seconds.get(name, np.nan) for name in own.steered], dtype=float)
+    # A scaled scenario leaves some cars out, or adds copies that leave with them.
+    weight = np.where(np.isnan(seconds), 0.0, np.maximum(own.copies, 1.0))
+    return tally_trips(
+        flows.peak,
+        case,
+        own.trips,
+        np.nan_to_num(seconds),
+        weight,
+        free_flow=flows.routes.along(flows.costs.free_flow_time),
+        unit=flows.unit_seconds,
     )
 
 

@@ -61,6 +61,7 @@ class MesoscopicNetwork:
     costs: LinkCosts
     unit_seconds: float  # in the costs' unit of time
     period: float  # the seconds to which flows and capacities refer
+    begin: float = 0.0  # of the period
 
     @cached_property
     def edge_ids(self) -> list[str]:
@@ -95,7 +96,7 @@ class MesoscopicNetwork:
 
     def flow(self, count: int, place: int, attributes: dict[str, str], inside: str = "") -> tuple[float, str]:
         """When a flow of `count` vehicles over the period begins, and its XML. `place` staggers the flows."""
-        begin = float(np.floor(self.period / count * (place * _GOLDEN_RATIO % 1)))
+        begin = self.begin + float(np.floor(self.period / count * (place * _GOLDEN_RATIO % 1)))
         times = {"begin": f"{begin:.0f}", "end": f"{begin + self.period:.3f}", "number": count}
         return begin, tag_text("flow", attributes | times, inside)
 
