@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from actors import monitoring
+from actors.batch_radio import BatchRadio, Heading
 from actors.blocks import BLOCKS, BlockCall, BlockSum, HostedBlock
 from actors.directory import Directory
 from actors.fault_plan import FaultPlan
@@ -21,7 +22,6 @@ from actors.faults import calling_line, class_line, guarded
 from actors.fields import restore_state, saved_state, seal
 from actors.messages import Envelope, Message, SummedMessage, checked, decode, encode, role_of
 from actors.party import COORDINATOR, USERS, GroupParty, Party
-from actors.radio.batches import BatchRadio, Heading
 from actors.radio.counters import HopCounters, merge_counters
 from actors.radio.hops import Clock
 from actors.slot_answers import SlotAnswer

@@ -10,13 +10,13 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
+from actors.batch_radio import Heading, hop_seconds
 from actors.blocks import BlockCall
 from actors.directory import Directory
 from actors.faults import fault
 from actors.host import MOST_HOPS, Delivery, HostContents, Rules
 from actors.messages import Envelope, Message, decode
 from actors.party import COORDINATOR
-from actors.radio.batches import Heading, hop_seconds
 from actors.radio.counters import waited_seconds
 from actors.radio.hops import Clock
 from actors.tree_sum import PartialSums, climbed, decoded

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from actors import monitoring
+from actors.agent_sizes import AgentSizes
 from actors.directory import Directory
 from actors.fault_plan import FaultPlan
 from actors.messages import Envelope, role_of
 from actors.party import COORDINATOR, RSUS, GroupParty, Party
-from actors.radio.agent_sizes import AgentSizes
 from actors.radio.barrier import quorum_seconds
 from actors.radio.counters import HopCounters
 from actors.radio.hops import Clock, Hop
