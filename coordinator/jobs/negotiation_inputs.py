@@ -93,7 +93,8 @@ def read_inputs(
     if "starts" not in options.model_fields_set:
         options = options.model_copy(update={"starts": protocol.default_starts(problem, options)})
     problem, link_rsu, coverage, notes = read_radio(source, problem, options)
-    tally = replace(tally, notes=(*tally.notes, *notes))
+    if offers is None:  # else they would ask for a radio, which given offers have no use for
+        tally = replace(tally, notes=(*tally.notes, *notes))
     checkpoints = negotiation_checkpoints(problem, options, link_rsu, code, stored, coverage, former)
     options = with_scale_in_use(
         options, problem.logit_scale, is_sampled=isinstance(problem.users, SampledUsers)

@@ -153,7 +153,7 @@ def _refuse_own_file(result: ResultLike, path: Path) -> None:
 def _paid_routes(result: ResultLike, notes: list[str]) -> Table:
     folder = _folder_of(result)
     summary = result.summary if isinstance(result, Result) else read_summary(Path(result))
-    if "pooled_users" in summary:
+    if summary.get("personal_offers") or "pooled_users" in summary:  # earlier releases have only the second
         raise InputError("the result's offers are personal, so no route has one amount; they are in `offers`")
     if folder:
         refuse_edited_offers(folder)

@@ -5,8 +5,12 @@ import polars as pl
 import pytest
 
 import distroute
+from distroute.io.network_frames import plain_frame, route_frame
 from distroute.negotiation.calibration.regression import Sample
 from distroute.negotiation.calibration.search import estimate
+from distroute.negotiation.demo_city import generate_city
+from distroute.negotiation.reading import read_problem
+from distroute.negotiation.settings import NegotiateSettings
 from tests.agency.conftest import RIVERTOWN
 
 HIDDEN = {"time_sensitivity": 0.9, "demand_factor": 1.15, "capacity_factor": 0.87}
@@ -22,7 +26,7 @@ def truth():
     )
 
 
-def test_hidden_settings_are_found_and_the_file_gives_the_reported_fit(truth, tmp_path, run):
+def test_hidden_settings_are_found_and_the_file_gives_the_reported_fit(truth, tmp_path):
     noisy = truth.with_columns(pl.col("count", "time") * np.random.default_rng(0).normal(1, 0.02, len(truth)))
     scenario = distroute.Scenario(RIVERTOWN, counts=noisy.drop("time"), observed_times=noisy.drop("count"))
     result = distroute.calibrate(scenario, workers=0, logit_scale=2.5, participation=0.5)
@@ -45,6 +49,26 @@ def test_three_counts_cannot_settle_the_sensitivity_and_trials_run_on_ray(truth,
     assert "time_sensitivity" in result.unsettled
     assert (result.time_sensitivity, result.summary["time_sensitivity_low"]) == (0.5, None)
     assert any("time_sensitivity cannot be settled" in text and "only 3" in text for text in result.warnings)
+
+
+def test_a_factor_leaves_the_first_routes_as_they_are():
+    """Some of these pairs are so small that they have a user at one factor and none at the other."""
+    city = generate_city()
+    demand = plain_frame(city.table("demand")).with_columns(pl.col("volume") / 12)
+    links = plain_frame(city.table("links")).with_columns(pl.col("capacity") / 12)
+
+    def routes_by_pair(factor):
+        settings = NegotiateSettings.model_validate({"demand_factor": factor})
+        problem, _ = read_problem(distroute.Scenario(links=links, demand=demand), settings)
+        routes = (
+            route_frame(problem.network, problem.routes).group_by("origin", "destination").agg("link_ids")
+        )
+        assert len(routes) == len(problem.users.counts)
+        return routes
+
+    both = routes_by_pair(1.0).join(scaled := routes_by_pair(1.1), ["origin", "destination"])
+    assert 300 < len(both) < len(scaled)
+    assert both["link_ids"].equals(both["link_ids_right"])
 
 
 def test_counts_that_no_choice_affects_settle_only_the_demand():

@@ -72,13 +72,8 @@ def test_an_offer_that_was_moved_to_another_slot_is_an_edit(folder, tmp_path):
         distroute.export(folder, tmp_path / "paid.csv", table="pair_offers")
 
 
-def test_calibration_keeps_the_peak():
-    nothing = {"link_id": ["ring"], "incentive": [0]}
-    links = distroute.evaluate(town(), nothing, peak=PEAK, demand_factor=1.1, workers=0).link_flows
-    scenario = town(
-        counts=links.select("link_id", count="baseline_total_flow"),
-        observed_times=links.select("link_id", time="baseline_time"),
-    )
-    result = distroute.calibrate(scenario, peak=PEAK, workers=0)
+def test_calibration_keeps_the_peak(stepped):
+    counts = stepped.link_flows.select("link_id", count="baseline_total_flow")
+    result = distroute.calibrate(town(counts=counts), peak=PEAK, workers=0)
     assert result.toml["negotiate"]["peak"] == PEAK
-    assert result.demand_factor == pytest.approx(1.1, rel=0.02)
+    assert result.count_rmse_share == pytest.approx(0, abs=1e-6)  # a trial is the peak's own baseline
