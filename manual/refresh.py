@@ -21,6 +21,8 @@ PICTURES = {
         "stress.svg": [("stressed", "The net saving by case")],
         "coverage.svg": [("over-radio", "Coverage")],
         "simulation.svg": [("simulated", "The saving of each seed")],
+        "morning.svg": [("morning", "Departures by slot"), ("morning", "Queues on all links")],
+        "morning-offers.svg": [("morning", "Offers by time"), ("morning", "Departures from")],
     },
     "equity.md": {"lorenz.svg": [("fair", "Lorenz curves")]},
 }

@@ -97,7 +97,11 @@ def stress(
     )
     worst = table.sort("share_saved_net", maintain_order=True).row(0, named=True)
     losing = table.filter(pl.col("share_saved_net") < LOSS)["case"].to_list()
-    hedge = {*settings.hedge, *_hedge_for(losing)}
+    # A factor on the logit scale is one on the sharpness of the choice of slots too.
+    hedge = {
+        *settings.hedge,
+        *(_factors(losing, "scale", "nesting") if settings.peak else _hedge_for(losing)),
+    }
     limit = float("inf") if settings.budget is None else settings.budget * (1 + GUARANTEE)
     unsolved = table.filter(~pl.col("converged"))["case"].to_list()
     warnings = [f"{case}: the equilibrium was not found, so its figures are rough" for case in unsolved]
@@ -162,19 +166,22 @@ def _read(result: str | PathLike[str] | Result) -> tuple[StoredNegotiation, Prob
         return _read(result.save(Path(scratch) / "result", table_format="parquet"))
 
 
+def _factors(cases: list[str], *kinds: str) -> set[float]:
+    return {change.factor for case in cases for change in changes_of(case) if change.kind in kinds} - {1.0}
+
+
 def _hedge_for(losing: list[str]) -> set[float]:
     """The logit scales at which the offers lose, and the usual ones, unless all losses are at lower scales.
 
     The usual ones lean to sharper choosers, and would deepen those losses.
     """
-    scales = {c.factor for case in losing for c in changes_of(case) if c.kind == "scale" and c.factor != 1}
+    scales = _factors(losing, "scale")
     return scales if scales and max(scales) < 1 else {*scales, *_USUAL_HEDGE}
 
 
 def _demand_hedge_for(losing: list[str], hedged: tuple[float, ...]) -> tuple[float, ...] | None:
     """The factors on the demand that were hedged against, with those that lose; None if none is new."""
-    factors = {c.factor for case in losing for c in changes_of(case) if c.kind == "demand" and c.factor != 1}
-    new = {factor for factor in factors if 0.1 <= factor <= 10} - set(hedged)
+    new = {factor for factor in _factors(losing, "demand") if 0.1 <= factor <= 10} - set(hedged)
     return tuple(sorted({*hedged, *new})) if new else None
 
 

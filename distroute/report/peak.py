@@ -14,6 +14,7 @@ from distroute.report.charts import Axis, Chart
 from distroute.report.page import Part, Picture, Tile, number
 from distroute.report.pictures import BLUE, ORANGE
 from distroute.report.sentences import amount, money, percent
+from distroute.report.svg import PALETTE
 
 PEAK_MEANINGS = {
     "share_saved": "travel time and schedule delay saved, as a share of those with no incentives",
@@ -27,7 +28,7 @@ PEAK_MEANINGS = {
     "share_in_last_slot": "travellers who leave in the last slot; over 1% means that it ends too early",
 }
 _MOST_PAIRS = 2
-_MOST_ROUTES = 6  # of a pair
+_ROUTE_COLOURS = [colour for colour in PALETTE if colour not in (BLUE, ORANGE)]  # those two are the states'
 _FROM_ZERO = (0.0, None)
 
 
@@ -112,8 +113,11 @@ def _offers_by_time(result: NegotiationResult, peak: Peak) -> Part | None:
             Axis("departure", clock=True),
             Axis(f"offer, {currency}" if currency else "offer", limits=_FROM_ZERO),
         )
-        for route in np.sort(own[np.argsort(-paid[own], kind="stable")[:_MOST_ROUTES]]).tolist():
-            chart.line(_middles(peak), offers[route], label=f"route {labels[route]}", step=True)
+        most_paid = own[np.argsort(-paid[own], kind="stable")].tolist()
+        for route, colour in zip(most_paid, _ROUTE_COLOURS, strict=False):
+            chart.line(
+                _middles(peak), offers[route], colour=colour, label=f"route {labels[route]}", step=True
+            )
         departures = [state.route_flow.reshape(-1, peak.slots)[own].sum(axis=0) for state in outcome.states]
         pictures += [
             Picture(
@@ -155,8 +159,9 @@ def _account(result: NegotiationResult, peak: Peak) -> Part:
     )
     text = (
         "Schedule delay is the cost of arriving early or late, counted in time of travel. The other tastes "
-        "are what makes like travellers choose differently. They gain when shorter queues let more of them "
-        "go as they please, and lose when an offer overrides them. Only their change has a meaning."
+        "are what makes like travellers choose differently. They gain where travellers spread more evenly "
+        "over routes and slots, and lose where the offers draw them onto a few. Only their change has a "
+        "meaning."
     )
     return Part("What the net saving is made of", text, [table])
 

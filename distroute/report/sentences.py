@@ -191,8 +191,9 @@ def _sample(result: "NegotiationResult") -> Iterator[str]:
     yield f"The figures are for a sample of {users:,} travellers, who stand for {amount(demand)} trips."
     if result.incentive_cost:
         hours = demand / users * _hours_saved(result)
+        unit = f"hours of {time_name(True)}" if result.settings.peak else "hours"
         yield (
-            f"For all of those, about {amount(abs(hours))} hours are {'saved' if hours >= 0 else 'added'} "
+            f"For all of those, about {amount(abs(hours))} {unit} are {'saved' if hours >= 0 else 'added'} "
             f"and {money(demand / users * result.incentive_cost, result.settings.currency)} is paid."
         )
         if (budget := result.settings.budget) is not None:
@@ -231,7 +232,7 @@ def about_stress(result: "StressResult") -> Iterator[str]:
         if result.suggested_hedge:
             hedge = ",".join(f"{factor:g}" for factor in result.suggested_hedge)
             yield f"For offers that also suit sharper or vaguer choosers, negotiate with --hedge {hedge}."
-        else:
+        elif not result.in_peak:
             yield "The offers are already hedged, which helps at other logit scales but rules out no loss."
         if result.suggested_demand_hedge:
             hedge = ",".join(f"{factor:g}" for factor in result.suggested_demand_hedge)
@@ -241,9 +242,9 @@ def about_stress(result: "StressResult") -> Iterator[str]:
                 "Hedging will not mend the loss with nothing changed, which comes from route sets that were "
                 "not closed, or is the price of equity."
             )
-        elif not result.suggested_hedge:
+        elif result.in_peak or not result.suggested_hedge:
             yield "A lower --budget limits what they can lose."
-        elif not all("scale" in case or (result.in_peak and "demand" in case) for case in losing):
+        elif not all("scale" in case for case in losing):
             yield "Hedging covers only that; a lower --budget limits what the other cases can lose."
     if result.over_budget_cases:
         yield f"The payments exceed the budget in {', '.join(result.over_budget_cases)}."

@@ -24,7 +24,7 @@ _NOT_FIGURES = (
     *("warnings", "dialect", "personal_offers", "settings"),
 )
 _SETTINGS = ("value_of_time", "equity_weight", "time_unit", "path_size", "budget", "hedge", "currency")
-_LOGS = ("rounds", "traffic", "cells")
+_LOGS = ("rounds", "traffic", "cells", "fit", "groups")
 # A result of the first two releases lacks these.
 _LATER_COLUMNS = {
     "link_flows": ("total_flow", "baseline_total_flow"),
@@ -45,6 +45,10 @@ def broken_guarantees(stored: StoredNegotiation, found: Recomputed) -> Iterator[
         yield f"a user who does not take part is offered {found.offered_to_others:.3g}"
     if budget is not None and not figures["incentive_cost"] <= budget * (1 + GUARANTEE):
         yield f"the payments of {figures['incentive_cost']:.8g} are above the budget of {budget:.8g}"
+    if step := stored.settings.offer_step:
+        steps = stored.model.offers / step
+        if (np.abs(steps - np.rint(steps)) > GUARANTEE).any():
+            yield f"an offer is no multiple of the offer_step of {step:g}"
     yield from found.failures
     for name in found.unsolved:
         yield f"the equilibrium of {name} was not found, so what rests on it is unconfirmed"

@@ -62,7 +62,7 @@ def test_a_case_is_the_changed_scenario(negotiated, case, world, peak, tmp_path)
 
 def test_a_loss_at_another_demand_suggests_a_hedge_for_it(negotiated):
     stressed = distroute.stress(negotiated, ["demand x0.1"], workers=0)
-    assert stressed.suggested_demand_hedge == (0.1,)
+    assert stressed.suggested_demand_hedge == (0.1,) and stressed.suggested_hedge is None
     assert "--peak-demand-hedge 0.1" in " ".join(about_stress(stressed))
 
 

@@ -85,6 +85,8 @@ def test_offers_of_another_kind_than_stated_fail(stored):
     for kind in ("routes", "times"):
         other = text.replace('offers = "both"', f'offers = "{kind}"')
         assert f"peak.offers is {kind}" in failures_with(stored, "scenario/scenario.toml", other)
+    rounded = text.replace("[negotiate]", "[negotiate]\noffer_step = 0.25")
+    assert "no multiple of the offer_step" in failures_with(stored, "scenario/scenario.toml", rounded)
 
 
 def test_rows_may_be_sorted_and_clock_times_saved_again_but_none_may_be_missing(stored):
