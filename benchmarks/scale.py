@@ -25,10 +25,10 @@ NO_TABLES = ("--user-tables", "none")
 
 # The terms of each part's cost.
 MODEL = {
-    "round_seconds_users": ("users", "pairs", "shards"),
-    "round_seconds_groups": ("pairs", "blocks", "links_squared"),
-    "round_seconds_coordinator": ("one", "links_squared"),
-    "round_seconds_transport": ("workers", "links_squared"),
+    "round_work_seconds_users": ("users", "pairs", "shards"),
+    "round_work_seconds_groups": ("pairs", "blocks", "links"),
+    "round_seconds_coordinator": ("one", "links"),
+    "round_seconds_transport": ("workers", "links"),
     "other_seconds": ("one", "users_a_worker", "pairs"),
     "peak_bytes_coordinator": ("one", "pairs"),
 }
@@ -131,7 +131,6 @@ def with_terms(points):
         blocks=blocks,
         shards=blocks + pl.col("users") // SHARD_USERS,
         users_a_worker=pl.col("users") / pl.col("workers"),
-        links_squared=pl.col("links") ** 2,
     )
 
 
@@ -147,9 +146,6 @@ def predict(fit, points):
     parts = {part: points.select(MODEL[part]).to_numpy()[0] @ fit[part] for part in MODEL}
     users, groups, coordinator, transport = list(parts.values())[:4]
     workers, blocks, shards = points.select("workers", "blocks", "shards").row(0)
-    # Where a block's users live on several hosts, a round takes three calls, and the sums one a level.
-    calls = 1 if workers <= 2 else 1 + 2 * (workers > blocks) + 1 / 7
-    parts["round_seconds_transport"] = transport = calls * transport
     shared = users / min(workers, shards) + groups / min(workers, blocks)
     return {"round_seconds": shared + coordinator + transport} | parts
 
@@ -179,11 +175,6 @@ def sizing(scratch):
         for figure in ("round_seconds", "other_seconds", "peak_bytes_coordinator"):
             guess, truth = predict(fit, point)[figure], point[figure][0]
             row(f"{network}, {users}", figure, f"{guess:.3g}", f"{truth:.3g}", f"{guess / truth - 1:+.0%}")
-
-    header("predicted: 1e9 users, Chicago Sketch, 100 nodes of 2 cores", "value")
-    future = with_terms(pl.DataFrame({"users": [10**9], "pairs": 93_135, "links": 2950, "workers": 200}))
-    for figure, value in predict(fit, future).items():
-        row(figure, f"{value:.3g}")
 
 
 if __name__ == "__main__":

@@ -16,10 +16,9 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import DISTROUTE, header, row
+from benchmarks.measure import DISTROUTE, LAST_RELEASE, header, row
 
 ROOT = Path(__file__).parents[1]
-FIRST_RELEASE = "9c9a50a"
 REPEATS = 5
 COMMANDS = (
     "--help",
@@ -63,7 +62,7 @@ def commands(scratch, wrapper):
 
 def demo(scratch, wrapper):
     """The install is timed apart from the run, so that a wrapper may cut the run off from the network."""
-    clones = {FIRST_RELEASE: (scratch / "before", "install"), "HEAD": (scratch / "now", ".venv/minimal")}
+    clones = {LAST_RELEASE: (scratch / "before", ".venv/minimal"), "HEAD": (scratch / "now", ".venv/minimal")}
     first, later, sizes = [], [[], []], []
     for revision, (clone, target) in clones.items():
         commit = subprocess.check_output(["git", "rev-parse", revision], cwd=ROOT, text=True).strip()
@@ -75,7 +74,7 @@ def demo(scratch, wrapper):
     for _ in range(REPEATS):  # in turns, so that a passing load falls on both
         for times, (clone, _) in zip(later, clones.values(), strict=True):
             times.append(timed(*wrapper, "make", "demo", cwd=clone))
-    header("demo", FIRST_RELEASE, "now", "share; the target is 60%")
+    header("demo", LAST_RELEASE, "now", "share")
     for clock, unit in enumerate(("wall s", "processor s without Ray's workers")):
         figures = {
             "install": [install[clock] for install, _ in first],
