@@ -171,6 +171,12 @@ def _warnings(figures: dict[str, Any], flows: StaticFlows, seeds: int) -> Iterat
         if flows.measure == "the offers" and not flows.peak:
             slow += ". If its travellers stray more than yours, give negotiate a higher --time-sensitivity"
         yield slow
+    elif flows.peak and own and before < own / 1.1:
+        yield (
+            f"the baseline takes only {before / own:.2f} times as long as the scenario does with its own "
+            "departures and routes, so it lacks some of the scenario's congestion. If its travellers spread "
+            "out more than yours, give negotiate a higher --peak-nesting"
+        )
     hidden = {
         "teleports": _TELEPORT_SECONDS / flows.unit_seconds,
         "unfinished": before / max(figures["vehicles"], 1),

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("sumo_program")
 RUSH = {"arrivals": ["07:45", "08:00", "08:15"]}
 BEFORE_THE_CLOCK = """
 <vType id="bus" vClass="bus"/>
-<flow id="cars" from="in#0" to="out[1]" begin="0" end="600" number="60"/>
+<flow id="cars" from="in#0" to="out[1]" begin="0" end="20" number="60"/>
 <vehicle id="bus" type="bus" depart="10">
 <route edges="in#0 short out[1]"/><stop edge="short" until="200"/></vehicle>
 """
@@ -155,6 +155,8 @@ def test_a_car_would_like_to_arrive_when_it_does_in_the_static_baseline(town, tm
     assert result.departure_fit == pytest.approx(flows.filter(departure="15:00")["baseline_flow"][0])
     later = (minutes(flows["departure"]) + 5) @ flows["baseline_flow"].to_numpy() - own.mean()
     assert result.departure_shift_minutes == pytest.approx(later, abs=1e-3)
+    sharper = distroute.negotiate(folder, peak={"nesting": 1}, budget=0, workers=0)
+    assert sharper.departure_fit > result.departure_fit
 
 
 def test_a_sample_follows_the_cars_and_given_arrivals_replace_them(town):
@@ -169,7 +171,7 @@ def test_a_sample_follows_the_cars_and_given_arrivals_replace_them(town):
 @pytest.mark.parametrize("begin", [0, 54_000])
 def test_cars_may_leave_before_their_scenario_begins(town, tmp_path, sumo_program, begin):
     routes = BEFORE_THE_CLOCK
-    for name, time in (("begin", 0), ("end", 600), ("depart", 10), ("until", 200)):
+    for name, time in (("begin", 0), ("end", 20), ("depart", 10), ("until", 200)):
         routes = routes.replace(f'{name}="{time}"', f'{name}="{begin + time}"')
     folder = town(routes)
     configuration = folder / "town.sumocfg"
@@ -182,6 +184,8 @@ def test_cars_may_leave_before_their_scenario_begins(town, tmp_path, sumo_progra
         and test.unfinished == test.baseline_unfinished == 0
         and test.own_routes_travel_time
     )
+
+    assert any("lacks some of the scenario's congestion" in text for text in test.warnings)
 
     files = test.save(tmp_path / "test", report=False) / "sumo"
     sumo_program("sumo", files, "-c", "baseline.sumocfg", "--tripinfo-output", "again.xml")
