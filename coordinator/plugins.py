@@ -12,7 +12,8 @@ from typing import Any
 
 from coordinator.own_modules import importing_beside, is_loaded_from, modules_beside
 from distroute.errors import InputError, ProtocolError
-from distroute.negotiation.settings import is_registered_name
+from distroute.io.settings import section_of
+from distroute.negotiation.settings import NegotiateSettings, is_registered_name
 
 BUILT_IN = {
     "protocol": {
@@ -37,6 +38,7 @@ def find_class(what: str, given: Any) -> Any:
         raise InputError(f"{what} = {given!r}: not a subclass of distroute.{what.title()}; give such a class")
     if what == "protocol":
         _check_messages(found)
+        _check_declarations(found)
     return found
 
 
@@ -153,3 +155,25 @@ def _check_messages(protocol: Any) -> None:
     kinds = [message.kind for message in messages]
     if twice := sorted({kind for kind in kinds if kinds.count(kind) > 1}):
         raise ProtocolError(f"{protocol.__name__}.messages has two of the kind {twice[0]!r}; rename one")
+
+
+def _check_declarations(protocol: Any) -> None:
+    """So that a misspelt name does not come to light only when the run has ended."""
+    name = protocol.__name__
+    options = protocol.Options
+    if not (
+        inspect.isclass(options) and issubclass(options, resolve_name("actors.capabilities:ProtocolOptions"))
+    ):
+        raise ProtocolError(f"{name}.Options must be a subclass of distroute.ProtocolOptions")
+    for listed in ("summary_figures", "unsupported"):
+        if isinstance(getattr(protocol, listed), str):
+            raise ProtocolError(f"{name}.{listed} must be a tuple of names; add a comma")
+    for figure in protocol.summary_figures:
+        if figure not in protocol.state_fields and not hasattr(protocol, figure):
+            raise ProtocolError(f"{name}.summary_figures has {figure!r}, which is no field or property of it")
+    for key in (*protocol.unsupported, *protocol.default_settings):
+        table, _, setting = key.rpartition(".")
+        fields = NegotiateSettings.model_fields
+        section = (table in fields and section_of(fields[table].annotation)) if table else NegotiateSettings
+        if not section or setting not in section.model_fields:
+            raise ProtocolError(f"{name} names the setting {key!r}, which negotiate does not have")

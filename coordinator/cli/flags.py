@@ -104,7 +104,7 @@ def _mapping(flag: str, texts: tuple[str, ...], kinds: list[Any]) -> Any:
             continue
         if "=" not in text and len(kinds) > 1:
             return _value(flag, text, kinds)
-        for entry in [text] if _item(inner) or "{" in text else text.split(","):
+        for entry in [text] if _item(inner) or "{" in text or "[" in text else text.split(","):
             key, equals, value = entry.partition("=")
             if not equals:
                 raise InputError(f"{flag} {text}: write it as NAME=VALUE")

@@ -110,6 +110,8 @@ class RoundLoop:
                 state.best = candidate
             state.start, state.round, state.is_open, state.opening_offers = state.start + 1, 0, False, None
         assert state.best
+        if state.best.personal:  # an older checkpoint has its figures only there
+            state.figures.setdefault(state.best.start, state.best.personal.figures)
         return state.best
 
     def _negotiate(self, offer_checkpoint: Callable[[bool], None]) -> str:

@@ -162,3 +162,17 @@ def test_a_response_has_the_derivatives_that_finite_differences_give():
             assert (response.flow - base.flow) / 1e-6 == pytest.approx(jacobian[..., -1], abs=1e-4)
             change = (later.squares - sums.squares) / 1e-6
             assert change[at_site] == pytest.approx(gradient[at_site, -1], rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("declared", "message"),
+    [
+        ({"summary_figures": ("dubbled",)}, "'dubbled', which is no field"),
+        ({"unsupported": "hedge"}, "add a comma"),
+        ({"unsupported": ("radio.los",)}, "'radio.los', which negotiate does not have"),
+        ({"Options": dict}, "subclass of distroute.ProtocolOptions"),
+    ],
+)
+def test_a_wrong_declaration_is_named_before_the_run(declared, message):
+    with pytest.raises(distroute.ProtocolError, match=message):
+        distroute.negotiate(**TOWN, protocol=type("Wrong", (FlatBonus,), declared))
