@@ -62,7 +62,7 @@ def test_gossip_sends_the_coordinator_nothing(examples, tmp_path):
         if r["kind"] in ("Prices", "Flows")
     }
     assert ends == {("rsus", "groups"), ("groups", "rsus")}
-    assert "coordinator" not in result.traffic_by_party
+    assert set(result.traffic.filter(stage="round")["party"]) == {"users", "groups", "rsus"}
 
 
 @pytest.mark.parametrize("file", sorted(EXAMPLES.glob("*/*.py")), ids=lambda file: file.stem)
