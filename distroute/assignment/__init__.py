@@ -16,7 +16,7 @@ Where each formula is:
     link time, BPR or polynomial, and its integral     `distroute.network.costs:LinkCosts`
     generalised cost, and marginal cost                `solvers.deterministic:choice_costs`
     Beckmann's objective                               `solvers.deterministic:solve_deterministic`
-    relative gap                                       `solvers.deterministic:_measure`
+    relative gap                                       `solvers.pair_parts:PairPart.searched`
     gradient projection step (Jayakrishnan et al.)     `solvers.gradient_projection:_shift`
     logit shares                                       `distroute.numerics.logit:logit_shares`
     Fisk's objective                                   `solvers.stochastic:solve_stochastic`
@@ -24,6 +24,7 @@ Where each formula is:
     path size (Ben-Akiva and Bierlaire)                `distroute.network.routes:path_sizes`
     marginal toll, flow times the slope of time        `outputs:_link_table`
     the 1% rule that closes a route set                `closing:add_quicker_routes`
+    contraction hierarchy (Dibbelt, Strasser, Wagner)  `distroute.network.hierarchy:customised`
 
 `reading.read_study` turns a scenario and its `settings` into a `problem`; `solve.solve` picks the solver.
 """
