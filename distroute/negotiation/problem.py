@@ -14,7 +14,7 @@ from distroute.negotiation.users.population import AS_STATED, Population, Uptake
 from distroute.network.costs import LinkCosts
 from distroute.network.graph import Network
 from distroute.network.routes import RouteSet, path_sizes
-from distroute.network.stored_routes import map_parts
+from distroute.network.stored_routes import map_parts, of_pairs
 
 if TYPE_CHECKING:
     from distroute.negotiation.peak.incidence import Incidence
@@ -175,7 +175,7 @@ class Problem:
         own = (values[kept] for values in (users.alpha, *users.in_memory.data))
         rest = Users(users.ids.filter(kept), start, *own)
         utility = self.route_utility[members(self.routes.pair_start, pairs)]
-        return replace(self, routes=self.routes.take(pairs), users=rest, route_utility=utility)
+        return replace(self, routes=of_pairs(self.routes, pairs), users=rest, route_utility=utility)
 
 
 def fixed_utility(routes: RouteSet, given: Floats, path_size: float, link_length: Floats) -> Floats:

@@ -4,6 +4,7 @@ The functions here treat a plain `RouteSet` as one part in this process, so each
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -100,7 +101,10 @@ class StoredRoutes(RouteSet):
 
     def in_process(self) -> "StoredRoutes":
         """The same parts, copied here so that they outlive the workers."""
-        fetched = map_parts(self, _copied)
+        if self.executor is IN_PROCESS:
+            return self
+        # A fetched array is a view of the store's memory, which a cluster reuses once the job has left.
+        fetched = map(deepcopy, map_parts(self, RouteSet.bare))
         parts = [Part(part.pairs, Held(routes)) for part, routes in zip(self.parts, fetched, strict=True)]
         return StoredRoutes(self, parts, [PartOutline.of(part.routes.get()) for part in parts], IN_PROCESS)
 
@@ -160,14 +164,18 @@ def parts_of(routes: RouteSet) -> Sequence[Part]:
 
 def routes_of_pairs(parts: Sequence[Part], pairs: Ints) -> RouteSet:
     """The routes of some pairs, given in rising order. It fetches only the parts that hold them."""
-    cuts = np.searchsorted(pairs, [*(part.pairs.start for part in parts), parts[-1].pairs.stop])
-    return joined(
-        [
-            part.routes.get().take(pairs[first:end] - part.pairs.start)
-            for part, (first, end) in zip(parts, pairwise(cuts), strict=True)
-            if end > first
-        ]
-    )
+    return joined([routes.get().take(own) for routes, own in _pairs_by_part(parts, pairs)])
+
+
+def of_pairs(routes: RouteSet, pairs: Ints) -> RouteSet:
+    """The set of some of the pairs, given in rising order, stored where `routes` are."""
+    if not isinstance(routes, StoredRoutes):
+        return routes.take(pairs)
+    left = list(_pairs_by_part(routes.parts, pairs))
+    cuts = [slice(*ends) for ends in pairwise(offsets([len(own) for _, own in left]).tolist())]
+    like = RouteSet.none(routes.origin[pairs], routes.destination[pairs], routes.link_count)
+    like = replace(like, route_ids=() if routes.has_ids else None)
+    return assembled(like, cuts, routes.executor.store(_taken, left), routes.executor)
 
 
 def map_parts(
@@ -205,6 +213,14 @@ def _executor_of(routes: RouteSet) -> Executor:
     return routes.executor if isinstance(routes, StoredRoutes) else IN_PROCESS
 
 
+def _pairs_by_part(parts: Sequence[Part], pairs: Ints) -> Iterator[tuple[Stored[RouteSet], Ints]]:
+    """Each part that holds some of these rising pairs, with their places in it."""
+    cuts = np.searchsorted(pairs, [*(part.pairs.start for part in parts), parts[-1].pairs.stop])
+    for part, (first, end) in zip(parts, pairwise(cuts), strict=True):
+        if end > first:
+            yield part.routes, pairs[first:end] - part.pairs.start
+
+
 def _calls(
     routes: RouteSet, by_part: Sequence[Sequence[Any]], by_route: Sequence[Any]
 ) -> list[tuple[Any, ...]]:
@@ -232,5 +248,5 @@ def _outlined(routes: RouteSet) -> tuple[RouteSet, PartOutline]:
     return routes.bare(), PartOutline.of(routes)
 
 
-def _copied(routes: RouteSet) -> RouteSet:
-    return routes.bare()
+def _taken(call: tuple[Stored[RouteSet], Ints]) -> tuple[RouteSet, PartOutline]:
+    return _outlined(call[0].get().take(call[1]))
