@@ -155,6 +155,7 @@ def test_a_car_would_like_to_arrive_when_it_does_in_the_static_baseline(town, tm
     assert result.departure_fit == pytest.approx(flows.filter(departure="15:00")["baseline_flow"][0])
     later = (minutes(flows["departure"]) + 5) @ flows["baseline_flow"].to_numpy() - own.mean()
     assert result.departure_shift_minutes == pytest.approx(later, abs=1e-3)
+    assert distroute.verify(tmp_path / "deal").valid
     sharper = distroute.negotiate(folder, peak={"nesting": 1}, budget=0, workers=0)
     assert sharper.departure_fit > result.departure_fit
 
