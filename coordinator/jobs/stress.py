@@ -15,11 +15,12 @@ from coordinator.rounds.deployment import Deployment
 from coordinator.rounds.what_if import deployed
 from coordinator.session import open_session
 from distroute.arrays import Floats
-from distroute.errors import InputError
+from distroute.errors import InputError, NoSolutionError
 from distroute.io.clock import DAY
 from distroute.io.offer_frames import refuse_edited_offers
 from distroute.io.results import Result, notes_of, read_summary
 from distroute.io.settings import ConfigPath, load_settings
+from distroute.negotiation.equilibrium.slot_solve import QueueOverrunError
 from distroute.negotiation.equilibrium.solve import EXACT_UTILITY
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.stress.cases import CaseOutcome, World, most_delayed_link, require_possible
@@ -62,6 +63,7 @@ def stress(
 
     Raises:
         InputError: The folder is no result of a negotiation, or a case is not understood.
+        NoSolutionError: A peak has an equilibrium in none of the cases.
     """
     options = load_settings(StressSettings, None, config, {} if cases is None else {"cases": cases})
     progress("reading")
@@ -77,24 +79,30 @@ def stress(
     flows = stored.flows["baseline_flow"], stored.flows["flow"]
     link = most_delayed_link(problem, World(problem).first_guess(flows[0]))
     worthwhile = problem.is_large or len(changes) * len(problem.users) * problem.slots > _WORTH_RAY
-    outcomes: list[CaseOutcome] = []
+    outcomes: dict[str, CaseOutcome] = {}
+    left_out: list[str] = []
     with (
         open_session(workers, cluster, worthwhile=worthwhile) as session,
         deployed(problem, settings, session) as deployment,
     ):
         del stored, problem  # the workers now have the routes
+        unchanged = World(deployment.problem)
         worlds = [
-            reduce(lambda world, change: world.changed(change, link), its, World(deployment.problem))
-            for its in [[], *changes.values()]
+            reduce(lambda world, change: world.changed(change, link), its, unchanged)
+            for its in changes.values()
         ]
-        while worlds:
-            progress("stressing", case=len(outcomes), of=len(changes))
-            world = worlds.pop(0)
-            outcomes.append(_run_case(deployment, world, offers, flows))
+        progress("stressing", case=0, of=len(changes))
+        as_stated = _run_case(deployment, unchanged, offers, flows)
+        for number, case in enumerate(changes, 1):
+            progress("stressing", case=number, of=len(changes))
+            try:
+                outcomes[case] = _run_case(deployment, worlds.pop(0), offers, flows)
+            except NoSolutionError as error:
+                left_out.append(f"{case} is left out: {error}")
+    if not outcomes:
+        raise NoSolutionError(left_out[0], status="no_equilibrium")
 
-    table = pl.DataFrame(
-        [{"case": case} | row._asdict() for case, row in zip(changes, outcomes[1:], strict=True)]
-    )
+    table = pl.DataFrame([{"case": case} | outcome._asdict() for case, outcome in outcomes.items()])
     worst = table.sort("share_saved_net", maintain_order=True).row(0, named=True)
     losing = table.filter(pl.col("share_saved_net") < LOSS)["case"].to_list()
     # A factor on the logit scale is one on the sharpness of the choice of slots too.
@@ -107,13 +115,13 @@ def stress(
     warnings = [f"{case}: the equilibrium was not found, so its figures are rough" for case in unsolved]
     if not is_logit:
         warnings.append("the negotiation's users had another behaviour, but here they choose by logit")
-    converged = all(outcome.converged for outcome in outcomes)
+    converged = as_stated.converged and not (unsolved or left_out)
     incident = any(c.kind == "incident" and c.link is None for its in changes.values() for c in its)
     return StressResult(
         status="converged" if converged else "stalled",
         converged=converged,
-        warnings=(*notes, *warnings),
-        share_saved_net_open=outcomes[0].share_saved_net,
+        warnings=(*notes, *left_out, *warnings),
+        share_saved_net_open=as_stated.share_saved_net,
         worst_case=worst["case"],
         worst_share_saved_net=worst["share_saved_net"],
         losing_cases=tuple(losing),
@@ -139,17 +147,18 @@ def _run_case(
     deployment.use(world.problem, deployment.settings)
     is_large = world.problem.is_large
     solve = partial(deployment.true_equilibrium, precision=_LARGE_PRECISION if is_large else EXACT_UTILITY)
-    points = [
-        solve(world.problem.no_offers(), start=world.first_guess(flows[0])),
-        solve(world.held(offers), start=world.first_guess(flows[1])),
-    ]
-    points = close_routes(deployment, solve, points, silent, rough=is_large).points
-    outcome = world.outcome(*points)
-    if not ((peak := world.problem.peak) and any(world.outlasts_cells(point.flow) for point in points)):
-        return outcome
-    if peak.cells * peak.slot_minutes > DAY or not outcome.converged:
-        return outcome._replace(converged=False)
-    return _run_case(deployment, world.with_peak(cells=2 * peak.cells), offers, flows)
+    try:
+        points = [
+            solve(world.problem.no_offers(), start=world.first_guess(flows[0])),
+            solve(world.held(offers), start=world.first_guess(flows[1])),
+        ]
+        return world.outcome(*close_routes(deployment, solve, points, silent, rough=is_large).points)
+    except QueueOverrunError:
+        peak = world.problem.peak
+        assert peak
+        if peak.cells * peak.slot_minutes > DAY:
+            raise NoSolutionError("the queues last for over a day", status="no_equilibrium") from None
+        return _run_case(deployment, world.with_peak(cells=2 * peak.cells), offers, flows)
 
 
 def _read(result: str | PathLike[str] | Result) -> tuple[StoredNegotiation, Problem, Floats]:

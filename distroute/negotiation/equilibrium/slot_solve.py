@@ -168,6 +168,10 @@ def peak_equilibrium(
     )
 
 
+class QueueOverrunError(InputError):
+    """Some trips have not ended by the last cell."""
+
+
 def _refuse_overrun(problem: Problem, flow: Floats) -> None:
     """The last cell stands for all later times, so it must stay empty."""
     peak, links = problem.peak, problem.view_links
@@ -176,7 +180,7 @@ def _refuse_overrun(problem: Problem, flow: Floats) -> None:
         return
     wait = links.state(flow.ravel()).wait[:, peak.slots - 1] * (flow.reshape(-1, peak.cells).sum(axis=1) > 0)
     link = problem.network.link_ids[int(wait.argmax()) % problem.network.link_count]
-    raise InputError(
+    raise QueueOverrunError(
         f"peak: the queue on link {link!r} outlasts the slots: it is {wait.max() / peak.minute:,.0f} "
         f"minutes long when they end at {clock_text(peak.cell_starts[peak.slots])}, and some trips have not "
         f"ended by {clock_text(peak.cell_starts[-1])}. Check that the demand is that of one peak and that "

@@ -82,11 +82,6 @@ class World:
             return flow
         return np.pad(flow, ((0, 0), (self.slots_before, peak.cells)))[:, : peak.cells].ravel()
 
-    def outlasts_cells(self, flow: Floats) -> bool:
-        """Whether a peak's queues go on beyond the time that its cells cover."""
-        peak = self.problem.peak
-        return peak is not None and flow.reshape(-1, peak.cells)[:, -1].sum() > 1e-6 * len(self.problem.users)
-
     def outcome(self, before: OfferEquilibrium, after: OfferEquilibrium) -> CaseOutcome:
         whole = before.costs.spent or 1.0
         saved = before.costs.spent - after.costs.spent

@@ -72,6 +72,12 @@ def test_sampled_users_are_drawn_again_with_their_arrivals():
     assert result.incentive_cost > 0 and net == pytest.approx(result.share_saved_net_open)
 
 
+def test_long_queues_get_more_time_and_endless_ones_are_left_out(negotiated):
+    stressed = distroute.stress(negotiated, ["capacity x0.2", "capacity x0.001"], workers=0)
+    assert stressed.stress["case"].to_list() == ["capacity x0.2"] and not stressed.converged
+    assert any(warning.startswith("capacity x0.001 is left out") for warning in stressed.warnings)
+
+
 def test_impossible_cases_are_refused(negotiated):
     with pytest.raises(distroute.InputError, match="rather queue"):
         distroute.stress(negotiated, "early x2", workers=0)
