@@ -82,15 +82,15 @@ class StoredRoutes(RouteSet):
         return joined([part.routes.get() for part in self.parts])
 
     @property
-    def route_start(self) -> Ints:  # type: ignore[override]
+    def route_start(self) -> Ints:
         return self.whole.route_start
 
     @property
-    def links(self) -> Ints:  # type: ignore[override]
+    def links(self) -> Ints:
         return self.whole.links
 
     @property
-    def route_ids(self) -> tuple[str, ...] | None:  # type: ignore[override]
+    def route_ids(self) -> tuple[str, ...] | None:
         return self.whole.route_ids if self._has_ids else None
 
     def along(self, link_values: Floats) -> Floats:
