@@ -24,7 +24,12 @@ class _Shares:
     fixed_utility: Floats
 
     def __call__(self, pair: int, users: Ints, offer: Floats, time: Floats) -> Floats:
-        singly = responses.Travellers(np.arange(len(users) + 1), *(its[users] for its in self.users[1:]))
+        singly = responses.Travellers(
+            start=np.arange(len(users) + 1),
+            beta=self.users.beta[users],
+            arrival=self.users.arrival[users],
+            participates=self.users.participates[users],
+        )
         utility = self.fixed_utility[self.pair_start[pair] : self.pair_start[pair + 1]]
         given = (np.broadcast_to(its, (len(users), *its.shape)) for its in (offer, time, utility))
         sums = responses.sum_choices(singly, self.tastes, *given)

@@ -36,7 +36,7 @@ def trip_times_part(result: SimulationResult, slots: pl.DataFrame) -> Part:
         for name in ("travel_time", "schedule_delay")
     )
     text = "Totals are in the network's time unit. SUMO's travel time includes buses and other traffic."
-    if np.isfinite([result.baseline_delay_correlation, result.delay_correlation]).all():
+    if np.isfinite(np.array([result.baseline_delay_correlation, result.delay_correlation], float)).all():
         text += (
             " Of the time above each route's free-flow time, the correlation with the model's is "
             f"{result.baseline_delay_correlation:.2f} at the baseline and {result.delay_correlation:.2f} "
