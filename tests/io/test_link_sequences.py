@@ -9,6 +9,7 @@ import pytest
 from distroute import InputError, Scenario, arrays
 from distroute.io import link_sequences
 from distroute.io.network_reader import read_network
+from distroute.io.tables import delimited, read_table
 
 CHAIN = {"link_id": [f"l {n}" for n in range(9)], "from_node_id": range(9), "to_node_id": range(1, 10)}
 
@@ -46,3 +47,14 @@ def test_routes_come_back_whatever_their_spacing(read, monkeypatch):
 def test_an_error_in_a_later_chunk_names_its_row_and_its_first_fault(read, cell, cause):
     with pytest.raises(InputError, match=f"row 2[12]: {cause}"):
         read(["l%200 l%201 l%202"] * 20 + [cell, "l%208"])
+
+
+@pytest.mark.parametrize("size", [1, 5, 17])
+def test_a_file_that_is_parsed_in_pieces_has_the_same_cells_and_row_numbers(size, tmp_path, monkeypatch):
+    rows = ["1,a,x", "", '2,"b\n""c""\n",y', "3", "", "", '4,"d,e",z', "5,f,w"]
+    (tmp_path / "own.csv").write_text("\n".join(["p,q,r", *rows * 3]))
+    whole = read_table(tmp_path / "own.csv")
+    monkeypatch.setattr(delimited, "_PARSED_BYTES", size)
+    cut = read_table(tmp_path / "own.csv")
+    assert len(whole) == 15 and cut.frame.equals(whole.frame)
+    assert cut.row_numbers.tolist() == whole.row_numbers.tolist()

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from statistics import median_high
@@ -19,6 +20,7 @@ from distroute.io.tables.header import SEARCHED_ROWS, find_header, report_skippe
 # The comma comes last: in a tie it is more likely to be the decimal mark.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas"}
 _SEARCHED_BYTES = 2**17
+_PARSED_BYTES = 2**25
 
 
 class _Layout(NamedTuple):
@@ -95,11 +97,29 @@ def _parse(body: bytes, separator: str, width: int, name: str, first_row: int) -
         body = _requoted(body, separator, name, first_row)
     names = separator.join(map(str, range(width))).encode()
     try:
-        return pl.read_csv(
-            names + b"\n" + body, separator=separator, infer_schema=False, truncate_ragged_lines=True
-        )
+        parts = [
+            pl.read_csv(
+                names + b"\n" + lines, separator=separator, infer_schema=False, truncate_ragged_lines=True
+            )
+            for lines in _whole_rows(body)
+        ]
+        return pl.concat(parts, rechunk=False)
     except pl.exceptions.PolarsError as error:
         raise InputError(f"{name}: cannot be read as a table: {str(error).splitlines()[0][:200]}") from None
+
+
+def _whole_rows(body: bytes) -> Iterator[bytes]:
+    """A large body in pieces, since the parser copies what it is given. Its quotes must be regular."""
+    first = 0
+    end = body.find(b"\n", _PARSED_BYTES) + 1
+    while 0 < end < len(body):
+        if body.count(b'"', first, end) % 2:  # within a cell
+            end = body.find(b"\n", body.find(b'"', end)) + 1
+            continue
+        yield body[first:end]
+        first = end
+        end = body.find(b"\n", first + _PARSED_BYTES) + 1
+    yield body[first:]
 
 
 def _quotes_are_regular(body: bytes, separator: str) -> bool:

@@ -48,7 +48,8 @@ def test_populations_with_the_same_noisy_betas_give_the_same_transcript_and_offe
     for number, own in enumerate(beta):
         table.with_columns(beta=own).write_csv(users)
         settings = {"value_of_time": 2, "max_rounds": 60, "starts": 2, "trace": True, "privacy_epsilon": 1}
-        results.append(distroute.negotiate(users.parent, workers=0, privacy_seed=0, **settings))
+        settings |= {"privacy_seed": 0, "max_detour": None}
+        results.append(distroute.negotiate(users.parent, workers=0, **settings))
         assert distroute.verify(results[-1].save(tmp_path / str(number))).valid
     assert (tmp_path / "0/trace.msgpack").read_bytes() == (tmp_path / "1/trace.msgpack").read_bytes()
     assert results[0].pair_offers["incentive"].equals(results[1].pair_offers["incentive"])
