@@ -17,7 +17,9 @@ HOP = Hop("users", "groups", 0, 4)
 
 def negotiate(radio=None, **settings):
     scenario = random_scenario(1, users=200)
-    return distroute.negotiate(scenario, workers=0, value_of_time=2, rsus=4, radio=radio, **settings)
+    # The bound on detours would leave these pairs almost no choice.
+    settings |= {"value_of_time": 2, "rsus": 4, "max_detour": None}
+    return distroute.negotiate(scenario, workers=0, radio=radio, **settings)
 
 
 def gain(result):

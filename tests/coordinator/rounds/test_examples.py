@@ -75,7 +75,11 @@ def test_an_example_is_short_and_uses_only_public_names(file):
 
 def test_users_with_inertia_choose_by_their_own_rule_at_the_times_that_they_cause(examples, tmp_path):
     result = distroute.negotiate(
-        write_tiny(tmp_path / "in"), workers=0, value_of_time=2, behaviour=examples["Inertia"]
+        write_tiny(tmp_path / "in"),
+        workers=0,
+        value_of_time=2,
+        max_detour=None,
+        behaviour=examples["Inertia"],
     )
     assert result.converged and result.incentive_cost > 0
     rows = result.offers.join(
