@@ -67,7 +67,7 @@ class FaultPlan:
         channels = [channel for party in parties for channel in party.channels.values()]
         for channel in channels:
             if len(slow := self.slow.get(channel.hop.sender, ())):
-                channel.slowness = self.slow_seconds * np.isin(channel.speakers, slow)
+                channel.slowness = np.where(np.isin(channel.speakers, slow), self.slow_seconds, 0.0)
             if channel.hop.sender == RSUS and len(self.lying):
                 channel.lies = np.where(np.isin(channel.speakers, self.lying), self.lying_factor, 1.0)
         if self.settings.radio and self.settings.quorum < 1:

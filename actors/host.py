@@ -318,9 +318,11 @@ class Host:
                 if isinstance(group.block, SlotBlock):
                     response = SlotAnswer.of(response, group.block.peak)
                     group._slot_totals = response.totals
-                response.logit_scale = group.settings.logit_scale
+                response.logit_scale = group.settings.logit_scale or 1.0
                 with self._running(group):
                     group.flow = response.flow
+                    if response.sums.shape[1] > 1:
+                        group._paid_flow = response.paid_flow.copy()
                     group.receive(response)
 
     def _ask(self, envelope: Envelope) -> None:

@@ -79,7 +79,7 @@ def _progress(group: GroupParty, request: Message) -> ProgressReport:
         beyond_travel = float(group._slot_totals[:, 3].sum() - time.sum())
     return ProgressReport(
         flow=group.onto_links(flow),
-        paid=float(np.vdot(flow, offer)),
+        paid=float(np.vdot(vars(group).get("_paid_flow", flow), offer)),
         change=float(max(moved)),
         site_moments=group.block.membership @ by_pair,
         beyond_travel=beyond_travel,

@@ -98,6 +98,7 @@ class GroupParty(Party):
     role = GROUPS
     offer: Floats
     flow: Floats
+    _paid_flow: Floats  # the participants' part of `flow`, where some users do not take part
     _reported: tuple[Floats, Floats]  # the offers and flows at the end of the last round
     _cell_time: Floats  # in a peak: the times by which its alternatives meet the cells
     _slot_totals: Floats  # and `SlotAnswer.totals`

@@ -186,8 +186,8 @@ class Channel:
 
     def _take_due(self, round: int, end: float) -> list[dict[str, Any]]:
         """The delayed messages that are in by now. Under a quorum rounds vary, so seconds decide."""
-        due = []
-        waiting = []
+        due: list[dict[str, Any]] = []
+        waiting: list[dict[str, Any]] = []
         for batch in self._delayed:
             is_in = batch["arrival"] <= end if "arrival" in batch else np.bool_(batch["due"] <= round)
             for parts, who in ((due, batch["who"] & is_in), (waiting, batch["who"] & ~is_in)):

@@ -26,7 +26,7 @@ _TRIES = 8  # to reach a user in a survey or an opening
 @lru_cache(maxsize=256)
 def _survey_sizes(routes: int, times: tuple[int, int], width: int, round: int, asker: str) -> dict[Hop, int]:
     """The bytes of the question to one user, and of its answer. `times` is the shape of its times."""
-    bodies = {
+    bodies: dict[Hop, dict[str, Any]] = {
         _DOWN._replace(sender=asker): {"offer": np.zeros(routes), "time": np.zeros(times)},
         _UP._replace(receiver=asker): {"sums": np.zeros((times[0], width))},
     }

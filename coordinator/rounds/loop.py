@@ -170,7 +170,7 @@ class RoundLoop:
                 "residual": float(report.residual),
             }
         simulated = self._accounts.close_round()
-        row = {"start": state.start, **figures, "simulated_seconds": simulated}
+        row: dict[str, Any] = {"start": state.start, **figures, "simulated_seconds": simulated}
         row["clock_seconds"] = self._accounts.now
         if self._settings.true_objective:
             row["true_objective"] = self._true_objective()

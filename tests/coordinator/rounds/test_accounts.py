@@ -92,3 +92,9 @@ def test_the_true_objective_of_personal_offers_includes_what_envy_costs(tmp_path
     )
     best = result.history["published_objective"].arg_min()
     assert result.history["true_objective"][best] == pytest.approx(result.objective, abs=1e-7)
+
+
+def test_the_platforms_estimate_pays_only_those_who_take_part(examples):
+    result = town(protocol=examples["Gossip"], participation=0.5, tolerance=1e-3)
+    error = result.history["objective"][-1] - result.objective
+    assert abs(error) < 0.05 * (result.baseline_objective - result.objective)
