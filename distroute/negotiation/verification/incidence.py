@@ -22,7 +22,7 @@ class Incidence(NamedTuple):
     @classmethod
     def _read_only(cls, pair_start: Ints, route_start: Ints, links: Ints, link_count: int) -> Self:
         """As a worker gets the arrays, so that each kernel is compiled once."""
-        views = [np.asarray(start, np.int64).view() for start in (pair_start, route_start)]
+        views: list[Ints] = [np.asarray(start, np.int64).view() for start in (pair_start, route_start)]
         views.append(np.asarray(links, np.int32).view())
         for view in views:
             view.flags.writeable = False

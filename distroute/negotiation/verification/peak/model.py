@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Floats, Ints
+from distroute.arrays import Flags, Floats, Ints
 from distroute.io.clock import DAY, clock_minutes
 from distroute.negotiation.verification.model import Model, UserSlice
 from distroute.negotiation.verification.stored import StoredNegotiation
@@ -207,7 +207,7 @@ def _nested_logit(
 
 @njit(cache=True)
 def _choose(
-    users: tuple[Ints, Floats, Floats, Ints],
+    users: tuple[Ints, Floats, Floats, Flags],
     routes: tuple[Ints, Floats, Floats],
     times: tuple[Floats, Floats],
     tastes: Floats,

@@ -98,8 +98,8 @@ def _tree(
         if elapsed > reached[node] or (node != origin and not arcs.crossable[node]):
             continue
         for arc in range(arcs.start[node], arcs.start[node + 1]):
-            link = np.int32(arcs.link[arc])
-            end = np.int64(arcs.end[arc])
+            link = int(arcs.link[arc])
+            end = int(np.int64(arcs.end[arc]))
             arrival = elapsed
             if link < len(cell_time):
                 arrival += time_on_entry(cell_time, link, departure + elapsed / slot)[0]
