@@ -1,12 +1,17 @@
 """Clock times, in the forms that people and spreadsheets write. They are held as minutes after midnight."""
 
 import re
+from typing import TYPE_CHECKING
 
 import numpy as np
-import polars as pl
 
 from distroute.arrays import Floats
-from distroute.io.tables import Table
+
+# Settings use this module, and `--help` must not wait for Polars.
+if TYPE_CHECKING:
+    import polars as pl
+
+    from distroute.io.tables import Table
 
 DAY = 24 * 60  # minutes
 CLOCK_MEND = "write it as HH:MM or HH:MM:SS, such as 07:30"
@@ -34,7 +39,9 @@ def clock_minutes(text: str) -> float:
     return round(3600 * hours + 60 * minutes + seconds) / 60 if hours < 48 else np.nan
 
 
-def read_clock(table: Table, column: str) -> Floats:
+def read_clock(table: "Table", column: str) -> Floats:
+    import polars as pl
+
     if column in table.columns and table.frame[column].dtype == pl.Duration:
         table.mark_used(column)
         minutes = (table.frame[column].dt.total_milliseconds() / 1000).round().to_numpy() / 60
@@ -52,8 +59,10 @@ def clock_text(minutes: float) -> str:
     return str(clock_column(np.array([minutes]))[0])
 
 
-def clock_column(minutes: Floats, *, with_seconds: bool = False) -> pl.Series:
+def clock_column(minutes: Floats, *, with_seconds: bool = False) -> "pl.Series":
     """HH:MM, or HH:MM:SS if any has seconds."""
+    import polars as pl
+
     seconds = pl.Series(np.rint(60 * minutes).astype(np.int64))
     parts = [seconds // 3600, seconds // 60 % 60]
     if with_seconds or (seconds % 60 != 0).any():
