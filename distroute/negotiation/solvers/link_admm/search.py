@@ -19,7 +19,7 @@ from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.solvers.link_admm.group_metric import is_refresh
 
 CHECK_ROUNDS = 100  # the most between exact evaluations of J
-_PEAK_CHECK_ROUNDS = 50  # each new incidence stirs a peak's residual, so it is checks that end its rounds
+_PEAK_CHECK_ROUNDS = 50  # each check also gives a peak a new incidence
 _PLATEAU_ROUNDS = 10  # over which the estimate of J must have stopped falling
 _MOST_BREAKDOWNS = 3
 # Far from an optimum the parties all move one way, and momentum saves half of the rounds to get near.
@@ -82,6 +82,7 @@ class SearchState:
     first_costs: tuple[Costs, ...] | None = None  # where users come and go, the baseline's of the first ones
     opened: int = 0  # the round of the last opening
     checked: int = 0  # and of the last check
+    gained: int = 0  # in a peak: and of the last that found notably better offers
     promised: float = np.inf  # the gain that the gradient promised then
     residual: float = np.inf  # and the residual then
     estimates: list[float] = field(default_factory=list)  # of J, in the last few rounds
@@ -131,7 +132,9 @@ class OfferSearch:
             state.broken = False
             self._open_at_incumbent()
         ends_churn = round == self._steady + self._plateau // 2 > self._plateau // 2
-        return self._parameters(is_refresh(round - state.opened) or ends_churn)
+        # A peak's refresh moves the incidence, which near an optimum keeps long queues from settling.
+        refresh = is_refresh(round - state.opened) and (state.is_accelerated or not self._problem.peak)
+        return self._parameters(refresh or ends_churn)
 
     def end_round(self, estimate: RoundEstimate) -> None:
         """Check the offers if it is time to. The start has then converged, goes on, or opens anew."""
@@ -189,6 +192,15 @@ class OfferSearch:
         state.estimates = []
         if agreed and promised <= negligible / 2 and not worsened and not (due and gaining):
             return True
+        if self._problem.peak:
+            # Payments a little off the budget hide the last of the gradient, so a long standstill also counts.
+            state.gained = round if gaining else state.gained
+            if agreed and round - state.gained >= CHECK_ROUNDS and promised <= 5 * negligible:
+                return True
+            # The incidence and a budget's price are both best set anew at an exact equilibrium.
+            if not worsened and (gaining or agreed):
+                self._open(point, prices)
+                return False
         if worsened or (not agreed and not gaining and estimate.residual > last_residual / 2):
             state.penalty_factor *= 2
             self._open_at_incumbent()
