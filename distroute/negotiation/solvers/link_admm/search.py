@@ -193,7 +193,7 @@ class OfferSearch:
         if agreed and promised <= negligible / 2 and not worsened and not (due and gaining):
             return True
         if self._problem.peak:
-            # Payments a little off the budget hide the last of the gradient, so a long standstill also counts.
+            # Payments a little off the budget leave some gradient, so a long standstill also counts.
             state.gained = round if gaining else state.gained
             if agreed and round - state.gained >= CHECK_ROUNDS and promised <= 5 * negligible:
                 return True

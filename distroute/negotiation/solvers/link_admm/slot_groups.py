@@ -34,6 +34,9 @@ from distroute.negotiation.solvers.link_admm.group_variables import RELAXATION, 
 from distroute.negotiation.users.views import as_rows
 
 _FLOW_FLOOR = 0.3  # of an even share of a pair's users, added to each weight so that an empty slot can fill
+# The step's curvature falls short where a slot's routes differ in lateness or in who takes part. That error
+# grows with the penalties, so higher ones come with shorter steps.
+_STEP_LENGTH = 0.6
 _PENALTY_PER_COUPLING = 3.0
 
 
@@ -129,7 +132,8 @@ class SlotGroupBlock:
         for name, values in vars(state.metric).items():
             _copy_rows(values, rows[name], active)
         self._finish_projection(state, rows, active, consensus.momentum)
-        self._take_step(state, consensus.view_weight, stepping * state.answered)
+        length = min(1.0, _STEP_LENGTH / consensus.penalty_factor)
+        self._take_step(state, consensus.view_weight, length * stepping * state.answered)
         money = 1 / self.programme.value_of_time + state.multiplier.paid
         state.valuation = Valuation(
             state.multiplier.flow - state.iterate.time, money, rows["equity"], rows["target"]
