@@ -12,6 +12,7 @@ from actors.radio.cell_link import CellLink
 from actors.radio.channel_access import BroadcastAccess
 from actors.radio.counters import HopCounters
 from actors.radio.hops import Clock
+from actors.radio.moving_access import MovingBroadcastAccess
 from actors.radio.users_link import AbstractLink, DirectLink
 from distroute.arrays import Flags, Floats
 from distroute.negotiation.radio.availability import Churn
@@ -170,7 +171,7 @@ class UserBlock:
 
     def __init__(self, address: str, shard: Shard, settings: NegotiateSettings, churn: Churn | None):
         self.address, self.shard, self._settings, self._churn = address, shard, settings, churn
-        self._access: BroadcastAccess | None = None
+        self._access: BroadcastAccess | MovingBroadcastAccess | None = None
         self._heard: Flags | None = None
 
     @cached_property
@@ -180,7 +181,9 @@ class UserBlock:
             return CellLink(*given, self._access, self._heard)
         return AbstractLink(*given, self._heard) if self._settings.radio else DirectLink(*given)
 
-    def fresh(self, access: BroadcastAccess | None = None, heard: Flags | None = None) -> "UserBlock":
+    def fresh(
+        self, access: BroadcastAccess | MovingBroadcastAccess | None = None, heard: Flags | None = None
+    ) -> "UserBlock":
         """A copy that has loaded nothing and has no state, but for who has been `heard` before."""
         block = UserBlock(self.address, replace(self.shard), self._settings, self._churn)
         block._access, block._heard = access, heard

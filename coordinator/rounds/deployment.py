@@ -10,6 +10,7 @@ from actors.blocks import BlockCall, BlockSum, HostedBlock
 from actors.fault_plan import FaultPlan
 from actors.faults import untimed
 from actors.host import Rules
+from actors.messages import Message
 from actors.party import Party
 from actors.protocol import Protocol
 from actors.radio.hops import Clock
@@ -123,7 +124,7 @@ class Deployment:
             users = [placed.users.fresh() for placed in placement.shards]
         faults = FaultPlan.draw(parties, self.settings)
         faults.equip(parties)
-        messages = BlockSum, *monitoring.MESSAGES, *protocol.messages
+        messages: list[type[Message]] = [BlockSum, *monitoring.MESSAGES, *protocol.messages]
         contents, directory = placement.on_hosts(parties, users, messages, self._workers)
         rules = Rules(
             tracing=self.settings.trace,

@@ -49,7 +49,8 @@ def equilibrium_by_survey(
     for _ in range(MOST_CORRECTIONS if survey.has_cells else 0):
         if not survey.poll(everyone=True):
             break
-        point = solve(placement.problem, survey, **options | {"start": point.flow, "near": None})
+        options.update(start=point.flow, near=None)
+        point = solve(placement.problem, survey, **options)
     return point
 
 

@@ -21,7 +21,7 @@ from distroute.network.stored_routes import parts_of, stored
 @contextmanager
 def deployed(problem: Problem, settings: NegotiateSettings, session: Session) -> Iterator[Deployment]:
     """Its users choose by logit, with no radio between. Large route sets go into the workers' store."""
-    plain = NegotiateSettings(seed=settings.seed)
+    plain = NegotiateSettings.model_validate({"seed": settings.seed})
     require_memory(problem, plain, session)
     whole = joined([part.routes.get() for part in parts_of(problem.routes)])
     routes = stored(replace(whole, route_ids=None), session.executor)

@@ -25,7 +25,7 @@ class DetourBound(NamedTuple):
         """By route, in all of its times if it has several. A pair's quickest is never beyond the bound."""
         quickest = np.minimum.reduceat(route_time, pair_start[:-1])
         limit = np.repeat(self.factor * quickest + self.allowance, np.diff(pair_start), axis=0)
-        return (route_time > limit).reshape(len(limit), -1).all(axis=1)
+        return np.asarray((route_time > limit).reshape(len(limit), -1).all(axis=1))
 
 
 class Pruning:

@@ -209,7 +209,9 @@ def read_problem(
             costs = costs.scaled(3600 / own.period)  # they were read for the period in which the cars leave
             problem = replace(problem, costs=costs)
         peak = read_peak(settings.peak, settings.minute, costs, problem.routes, arrivals)
-        refuse_endless_queues(scenario.table("links"), costs, problem.routes, 1.0 * users.counts, peak)
+        refuse_endless_queues(
+            scenario.table("links"), costs, problem.routes, users.counts.astype(float), peak
+        )
         problem = replace(problem, peak=peak)
     if not users.participation:
         notes.append("No user takes part, so all offers are zero.")

@@ -60,7 +60,7 @@ class Sweeps:
 
     def __init__(self, network: Network, hierarchy: Hierarchy):
         # Numba would compile each kernel a second time for the read-only arrays of Ray's store.
-        self._hierarchy = Hierarchy(*(np.require(array, requirements="W") for array in hierarchy))
+        self._hierarchy = Hierarchy._make(np.require(array, requirements="W") for array in hierarchy)
         self._leaving = arcs_of(network.expanded)
         self._entering = arcs_of(network.expanded, reverse=True)
         self._first_turn = network.link_count
@@ -207,7 +207,7 @@ def _best_way_in(
     hierarchy: Hierarchy, entering: Arcs, origin: _Origin, node: int, after: int
 ) -> tuple[int, float]:
     """The last arc of a shortest path to a node that does not come from the node `after`, and its cost."""
-    best = Index(0)
+    best = 0
     least = np.inf
     for arc in range(entering.start[node], entering.start[node + 1]):
         before = entering.end[arc]
@@ -219,6 +219,6 @@ def _best_way_in(
             distance = -origin.closeness[hierarchy.rank[before]]
         distance += hierarchy.cost[entering.link[arc]]
         if distance < least:
-            best = Index(arc)
+            best = arc
             least = distance
     return best, least

@@ -114,7 +114,8 @@ class ChannelAllocation:
         """Each shard's grants for its entries, and for its users' answers."""
         cells, routes = self.coverage.cells, self._routes.tolist()
         speaks = (self._routes > 1)[:, None]
-        users, entries = speaks * users.astype(np.int64), speaks * entries.astype(np.int64)
+        users = np.where(speaks, users.astype(np.int64), 0)
+        entries = np.where(speaks, entries.astype(np.int64), 0)
         entry_bytes = np.array([offer_record(self._views, count).itemsize for count in routes])
         answer_bytes = np.array([answer_record(self._views, count).itemsize for count in routes])
         room = cells.room(_SLOTS)

@@ -22,7 +22,9 @@ def saved_routes(routes: RouteSet) -> Streamed:
 
 def restored_routes(like: RouteSet, parts: Sequence[State]) -> RouteSet:
     """The saved routes of the pairs of `like`, stored where its routes are."""
-    saved = (part | {"route_ids": part["route_ids"] and tuple(part["route_ids"])} for part in parts)
+    saved: list[State] = [
+        part | {"route_ids": part["route_ids"] and tuple(part["route_ids"])} for part in parts
+    ]
     return with_parts(like, [RouteSet(**fields, link_count=like.link_count) for fields in saved])
 
 

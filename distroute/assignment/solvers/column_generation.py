@@ -49,7 +49,7 @@ class SearchCosts(NamedTuple):
     @classmethod
     def of(cls, network: Network, cost: Floats, origin: Ints, *, in_parts: bool) -> "SearchCosts":
         """Routes in one piece keep to Dijkstra's method, whose ties are settled by the order of the links."""
-        origins = np.count_nonzero(np.diff(origin)) + 1
+        origins = int(np.count_nonzero(np.diff(origin))) + 1
         return cls(cost, customised(network, cost, origins) if in_parts else None)
 
 

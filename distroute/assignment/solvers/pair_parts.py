@@ -112,5 +112,5 @@ class PairPart:
 
 def _opened(stored: StoredPart) -> tuple[PairPart, Columns]:
     """Numba would compile each kernel a second time for the read-only arrays of Ray's store."""
-    columns = Columns(*(np.require(array, requirements="W") for array in stored[1].get()))
+    columns = Columns._make(np.require(array, requirements="W") for array in stored[1].get())
     return stored[0].get(), columns

@@ -58,7 +58,7 @@ def marginal_tolls(problem: Problem, tolling: Tolling, progress: Progress = sile
     def tried(toll: Floats, precision: float) -> tuple[MarginalTolls, Floats]:
         offers = tolling.respond(toll, precision)
         flow, valued = (
-            problem.routes.onto_links(np.bincount(route, weight * offers.preference))
+            problem.routes.onto_links(np.bincount(route, weight * offers.preference).astype(float))
             for weight in (1.0, beta)
         )
         # external = c'(x) sum_v beta_v f_va

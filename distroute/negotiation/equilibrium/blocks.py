@@ -182,7 +182,7 @@ def pair_blocks(problem: Problem, cuts: Iterable[Ints] | None = None) -> list[Pa
 def _cuts(routes: RouteSet, users: Ints) -> list[Ints]:
     route_counts = np.diff(routes.pair_start)
     work = users + _USERS_A_PAIR_IS_WORTH
-    cuts = []
+    cuts: list[Ints] = []
     for count in np.flatnonzero(np.bincount(route_counts)):
         pairs = np.flatnonzero(route_counts == count)
         parts = block_count(int(users[pairs].sum()), len(pairs))

@@ -29,7 +29,8 @@ class SlotBlock(PairBlock):
     def of(cls, block: PairBlock, peak: Peak) -> Self:
         given = {field.name: getattr(block, field.name) for field in fields(block)}
         places = block.routes[:, :, None] * peak.slots + np.arange(peak.slots)
-        return cls(**given | {"routes": places.reshape(len(block.pairs), -1)}, peak=peak)
+        given["routes"] = places.reshape(len(block.pairs), -1)
+        return cls(**given, peak=peak)
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -71,7 +72,7 @@ class SlotBlock(PairBlock):
         return self.walk(self.source.free_flow_time[self.links])
 
     @property
-    def incidence(self) -> csr_array:  # type: ignore[override]
+    def incidence(self) -> csr_array:
         return self._present.matrix
 
     def route_terms(self, pairs: slice) -> tuple[Floats, Floats]:

@@ -65,7 +65,7 @@ class PeakResponse(NetworkResponse):
         vars(self).update(_demand=demand, _links=links, _time=time, _asked=[])
 
     @property
-    def blocks(self) -> BlockResponses:  # type: ignore[override]
+    def blocks(self) -> BlockResponses:
         return self._demand.blocks
 
     def potential_users(self) -> Floats:

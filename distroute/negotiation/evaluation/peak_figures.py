@@ -70,7 +70,7 @@ def link_slots(outcome: Outcome) -> pl.DataFrame:
     problem = outcome.problem
     peak, links = problem.peak, problem.link_model
     assert peak and isinstance(links, QueueLinks)
-    entering = sum(state.link_flow for state in outcome.states).reshape(-1, peak.cells).sum(axis=0)
+    entering = (outcome.before.link_flow + outcome.after.link_flow).reshape(-1, peak.cells).sum(axis=0)
     cells = max(peak.slots, 1 + int(np.flatnonzero(entering > _NO_FLOW * len(problem.users)).max(initial=0)))
     link, slot = np.divmod(np.arange(problem.network.link_count * cells), cells)
     columns = {

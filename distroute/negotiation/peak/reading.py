@@ -23,7 +23,7 @@ _UNLIMITED = 1e9  # vehicles an hour
 def queue_costs(links: Table, costs: LinkCosts) -> LinkCosts:
     """The costs with a capacity for every link. One that was given none never queues."""
     links.reject(
-        costs.polynomial.any(axis=1),
+        np.asarray(costs.polynomial.any(axis=1)),
         "polynomial",
         "has no place in the peak, whose links queue; give the link a free_flow_time and an hourly capacity",
     )

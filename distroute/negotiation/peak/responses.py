@@ -126,7 +126,7 @@ def sum_choices(
     """
     given = offer, time, fixed_utility, np.zeros((0, 0)) if valuation is None else valuation
     # Numba compiles a kernel anew for each layout, and for read-only arrays.
-    plain = Travellers(*(np.require(array, requirements=["C", "W"]) for array in users))
+    plain = Travellers._make(np.require(array, requirements=["C", "W"]) for array in users)
     arrays = (np.require(array, float, ["C", "W"]) for array in given)
     return _sum_choices(plain, Tastes(*map(float, tastes)), *arrays)
 

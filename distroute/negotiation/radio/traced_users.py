@@ -70,8 +70,8 @@ def traced_tracks(
     else:
         user_of = dict(zip(problem.users.ids, range(len(problem.users)), strict=True))
 
-    user = samples["vehicle"].replace_strict(user_of, default=None, return_dtype=pl.Int64)
-    samples = samples.with_columns(user=user).drop_nulls("user").sort("user", maintain_order=True)
+    numbers = samples["vehicle"].replace_strict(user_of, default=None, return_dtype=pl.Int64)
+    samples = samples.with_columns(user=numbers).drop_nulls("user").sort("user", maintain_order=True)
     if samples.is_empty():
         raise InputError(
             f"{fcd.name}: none of its vehicles from {begin:g} s on is a user; give another trace"

@@ -76,7 +76,9 @@ class SlotShard(Shard):
     def respond(self, offer: Floats, time: Floats, present: Flags | None = None) -> Floats:
         users = Travellers(self.start, self.beta, self.arrival, self.participates)
         if present is not None:
-            users = Travellers(offsets(present)[self.start], *(values[present] for values in users[1:]))
+            users = Travellers._make(
+                [offsets(present)[self.start], *(values[present] for values in users[1:])]
+            )
         return self._sums(users, offer, time, self.fixed_utility)[:, None]
 
     def query(self, offer: Floats, time: Floats, present: Flags | None = None) -> tuple[Floats, Floats]:

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from distroute.arrays import Floats
+from distroute.arrays import Floats, Ints
 from distroute.negotiation.equilibrium.blocks import PairBlock
 from distroute.negotiation.solvers.link_admm.group_step import LocalProblem
 from distroute.negotiation.solvers.link_admm.group_variables import Iterate, Metric
@@ -105,7 +105,9 @@ def choose_metric(
     )
 
 
-def paid_slopes(paid: Floats, sizes: Floats, money: Floats, budget_per_user: float, views: int) -> Floats:
+def paid_slopes(
+    paid: Floats, sizes: Floats | Ints, money: Floats, budget_per_user: float, views: int
+) -> Floats:
     """`Metric.paid_slope`, from values by row. Only the first view's payments count against the budget."""
     slope = np.zeros(len(sizes))
     if budget_per_user:

@@ -331,7 +331,9 @@ class SlotGroupBlock:
 
     def _by_row(self, by_group: Rows) -> Rows:
         count = len(self.block.pairs) * self._views
-        shapes = dict.fromkeys(("price", "time", "flow", "weight"), self.block.shape[1:])
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
+            ("price", "time", "flow", "weight"), self.block.shape[1:]
+        )
         shapes |= {"penalty": (1, 1), "totals": (4,), "moments": (3,)}
         return {
             name: values.reshape(count, *shapes.get(name.removesuffix("_multiplier"), ()))
