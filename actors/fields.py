@@ -52,7 +52,8 @@ def to_plain(value: Any) -> Any:
 
 def from_plain(plain: Any, kind: Any) -> Any:
     """The reverse of `to_plain`, for a field whose annotation is `kind`."""
-    origin, parts = get_origin(kind) or kind, get_args(kind)
+    origin = get_origin(kind) or kind
+    parts = get_args(kind)
     if not isinstance(plain, list | dict):
         return plain
     if origin in (Union, UnionType):

@@ -76,7 +76,9 @@ class Delivery:
 
 class Host:
     def load(self, contents: HostContents, directory: Directory, rules: Rules) -> None:
-        self._index, self._directory, self._rules = contents.host, directory, rules
+        self._index = contents.host
+        self._directory = directory
+        self._rules = rules
         self._parties = {party.address: party for party in contents.parties}
         self._users = {block.address: block for block in contents.users}
         self._blocks = {block.address: block for block in contents.blocks}
@@ -100,7 +102,8 @@ class Host:
             self._user_queue: deque[Envelope] = deque()
             self._questions: dict[str, deque[dict[str, Response]]] = {}
             self._summed: PartialSums = {}
-        begins, self._clock = clock != self._clock, clock
+        begins = clock != self._clock
+        self._clock = clock
         try:
             if begins:
                 self._begin_hop(envelopes)
@@ -200,14 +203,17 @@ class Host:
         return self.forwarded(sums) if forward else sums
 
     def _begin_hop(self, envelopes: list[Envelope]) -> None:
-        directory, clock = self._directory, self._clock
+        directory = self._directory
+        clock = self._clock
         inboxes: dict[str, list[Envelope]] = {}
         for envelope in sorted(
             self._next_hop + envelopes, key=lambda envelope: directory.rank[envelope.sender]
         ):
             for address in directory.roles.get(envelope.receiver, [envelope.receiver]):
                 inboxes.setdefault(address, []).append(envelope)
-        self._next_hop, self._sent, self._asked = [], 0, Counter[str]()
+        self._next_hop = []
+        self._sent = 0
+        self._asked = Counter[str]()
         for address in self._users:
             for envelope in inboxes.get(address, ()):
                 self._ask(envelope)
@@ -251,7 +257,9 @@ class Host:
         return envelope
 
     def _send(self, party: Party, to: str, message: Message) -> None:
-        directory, clock, origin = self._directory, self._clock, calling_line(2)
+        directory = self._directory
+        clock = self._clock
+        origin = calling_line(2)
         if to == USERS and USERS not in directory.roles:
             self._put_to_users(party, message)
             return
@@ -306,8 +314,10 @@ class Host:
             if envelope.receiver in self._users:
                 self._ask(envelope)
                 continue
-            group, questions = self._parties[envelope.receiver], self._questions[envelope.receiver]
-            blocks, response = self._directory.users[group.address], decode(envelope.raw, USER_MESSAGES)
+            group = self._parties[envelope.receiver]
+            questions = self._questions[envelope.receiver]
+            blocks = self._directory.users[group.address]
+            response = decode(envelope.raw, USER_MESSAGES)
             assert isinstance(group, GroupParty) and isinstance(response, Response)
             next(answers for answers in questions if envelope.sender not in answers)[envelope.sender] = (
                 response

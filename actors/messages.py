@@ -87,7 +87,8 @@ def checked(message: M, links: int) -> M:
     """The message with each value in its declared type. Raises ValueError or TypeError with the cause."""
     values = {}
     for name, hint in message.fields.items():
-        value, label = getattr(message, name), f"{type(message).__name__}.{name}"
+        value = getattr(message, name)
+        label = f"{type(message).__name__}.{name}"
         if hint in (float, int, bool, Largest):
             if np.ndim(value) or not isinstance(value, int | float | np.number | np.bool_ | np.ndarray):
                 raise TypeError(f"{label} must be one number, but is {_described(value)}")
@@ -121,7 +122,8 @@ def with_links(message: M, change: Callable[[Floats], Floats]) -> M:
 def added(first: M, second: M) -> M:
     values = {}
     for name, hint in first.fields.items():
-        one, other = getattr(first, name), getattr(second, name)
+        one = getattr(first, name)
+        other = getattr(second, name)
         if np.shape(one) != np.shape(other):
             raise ValueError(
                 f"{type(first).__name__}.{name} is summed, but comes in the shapes {np.shape(one)} and "

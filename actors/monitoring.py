@@ -51,7 +51,8 @@ def answer(party: Party, message: Message) -> None:
     if isinstance(message, Opening):
         forget(party)
         if isinstance(party, GroupParty):
-            party.offer, party.flow = message.offer, message.route_flow
+            party.offer = message.offer
+            party.flow = message.route_flow
             party._reported = message.offer.copy(), message.route_flow.copy()
             _follow(party, message.time)
         party.open(message.flow, message.time)
@@ -64,14 +65,17 @@ def answer(party: Party, message: Message) -> None:
 
 def _progress(group: GroupParty, request: Message) -> ProgressReport:
     assert isinstance(request, ProgressRequest)
-    (last_offer, last_flow), offer, flow = group._reported, np.array(group.offer, dtype=float), group.flow
+    last_offer, last_flow = group._reported
+    offer = np.array(group.offer, dtype=float)
+    flow = group.flow
     group._reported = offer, flow.copy()
     moved = (
         np.abs(flow - last_flow).sum(),
         (group.settings.logit_scale or 1.0) * np.vdot(flow, abs(offer - last_offer)),
     )
     _follow(group, request.time)
-    users, time = flow.sum(axis=1), (flow * group.along_routes(request.time)).sum(axis=1)
+    users = flow.sum(axis=1)
+    time = (flow * group.along_routes(request.time)).sum(axis=1)
     by_pair = np.column_stack([users, time, time**2 / np.maximum(users, 1e-9)])
     beyond_travel = 0.0
     if "_slot_totals" in vars(group):

@@ -16,7 +16,10 @@ from distroute.negotiation.peak.queues import QueueLinks
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.network.costs import LinkCosts
 
-COORDINATOR, GROUPS, RSUS, USERS = "coordinator", "groups", "rsus", "users"
+COORDINATOR = "coordinator"
+GROUPS = "groups"
+RSUS = "rsus"
+USERS = "users"
 
 
 class Party(Stateful):
@@ -41,7 +44,9 @@ class Party(Stateful):
 
     def __init__(self, number: int, settings: NegotiateSettings, links: Ints | None = None, work: float = 1):
         """`work` is its load beside that of others of its role, by which actors share them out."""
-        self.address, self.settings, self.work = f"{self.role}/{number}", settings, work
+        self.address = f"{self.role}/{number}"
+        self.settings = settings
+        self.work = work
         self.links = np.zeros(0, dtype=np.int64) if links is None else links
         self.start = self.round = self.elapsed = 0
         self._clock = Clock()
@@ -105,7 +110,8 @@ class GroupParty(Party):
 
     def __init__(self, number: int, settings: NegotiateSettings, block: PairBlock):
         super().__init__(number, settings, block.links)
-        self.block, self.users = block, block.sizes
+        self.block = block
+        self.users = block.sizes
 
     def follow(self) -> None:
         """In a peak, put the alternatives on the cells that they meet at the last measured times."""
@@ -140,7 +146,8 @@ class RsuParty(Party):
         neighbours: list[str],
     ):
         super().__init__(number, settings, links, work=len(links))
-        self.costs, self.neighbours = costs, neighbours
+        self.costs = costs
+        self.neighbours = neighbours
 
 
 def forget(owner: Stateful) -> None:

@@ -133,7 +133,8 @@ class Protocol(Capabilities, Stateful):
             raise TypeError(f"{type(self).__name__} names no `group` class, and so cannot make offers")
         parties: list[Party] = [self.group(n, self.settings, block) for n, block in enumerate(self.blocks, 1)]
         if self.rsu:
-            links, costs = self.links_by_rsu(), self.problem.link_model
+            links = self.links_by_rsu()
+            costs = self.problem.link_model
             cells = costs.size // self.problem.network.link_count
             beside = neighbouring_rsus(
                 self.problem.network, {unit: own[::cells] // cells for unit, own in links.items()}
@@ -235,7 +236,8 @@ class Protocol(Capabilities, Stateful):
         """The round's report, from the groups' last offers and the flows that their users answered."""
         self.send(GROUPS, monitoring.ProgressRequest(self.link_time))
         (report,) = self.exchange()
-        problem, self.link_time = self.problem, self.problem.link_model.time(report.flow)
+        problem = self.problem
+        self.link_time = self.problem.link_model.time(report.flow)
         inequity = inequity_of(report.site_moments, problem.site_weights)
         objective = Objective(self.baseline.view_costs[0], problem.value_of_time, problem.equity_weight)
         costs = Costs(float(report.flow @ self.link_time) + report.beyond_travel, report.paid, inequity)

@@ -36,7 +36,8 @@ class SlotAnswer(Response):
 
     @property
     def shift(self) -> Floats:
-        flow, users = self._sums.flow, np.maximum(self._sums.users, 1.0)[:, None, None]
+        flow = self._sums.flow
+        users = np.maximum(self._sums.users, 1.0)[:, None, None]
         nesting = vars(self)["_nesting"]
         return (nested.diagonal(flow, nesting) - nesting * flow**2 / users).reshape(len(flow), -1)
 
@@ -46,7 +47,8 @@ class SlotAnswer(Response):
 
     @property
     def offer_jacobian(self) -> Floats:
-        paid, nesting = self._sums.paid_flow, vars(self)["_nesting"]
+        paid = self._sums.paid_flow
+        nesting = vars(self)["_nesting"]
         return self.logit_scale * self._by_column(
             [nested.product(paid, unit, nesting) for unit in self._units]
         )

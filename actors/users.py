@@ -170,7 +170,10 @@ class UserBlock:
     """A shard of users as a party. `shard` is who they are; what they say goes through their `link`."""
 
     def __init__(self, address: str, shard: Shard, settings: NegotiateSettings, churn: Churn | None):
-        self.address, self.shard, self._settings, self._churn = address, shard, settings, churn
+        self.address = address
+        self.shard = shard
+        self._settings = settings
+        self._churn = churn
         self._access: BroadcastAccess | MovingBroadcastAccess | None = None
         self._heard: Flags | None = None
 
@@ -186,7 +189,8 @@ class UserBlock:
     ) -> "UserBlock":
         """A copy that has loaded nothing and has no state, but for who has been `heard` before."""
         block = UserBlock(self.address, replace(self.shard), self._settings, self._churn)
-        block._access, block._heard = access, heard
+        block._access = access
+        block._heard = heard
         return block
 
     def heard(self) -> Flags:

@@ -38,7 +38,8 @@ def evaluate_agreement(
 ) -> Evaluation:
     """It leaves the deployment on the route sets of the open network."""
     progress("auditing")
-    problem, personal = deployment.problem, agreement.personal.offers if agreement.personal else None
+    problem = deployment.problem
+    personal = agreement.personal.offers if agreement.personal else None
     before = deployment.true_equilibrium(0 * agreement.offers, start=agreement.baseline_flow)
     after = (
         deployment.true_equilibrium(agreement.offers, start=agreement.flow)

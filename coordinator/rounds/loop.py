@@ -108,14 +108,18 @@ class RoundLoop:
             candidate = self._candidate()
             if state.best is None or candidate.score < state.best.score - 1e-12:
                 state.best = candidate
-            state.start, state.round, state.is_open, state.opening_offers = state.start + 1, 0, False, None
+            state.start = state.start + 1
+            state.round = 0
+            state.is_open = False
+            state.opening_offers = None
         assert state.best
         if state.best.personal:  # an older checkpoint has its figures only there
             state.figures.setdefault(state.best.start, state.best.personal.figures)
         return state.best
 
     def _negotiate(self, offer_checkpoint: Callable[[bool], None]) -> str:
-        state, protocol = self._state, self._protocol
+        state = self._state
+        protocol = self._protocol
         while not state.is_open or state.round < self._settings.max_rounds:
             try:
                 if not state.is_open:
@@ -142,7 +146,9 @@ class RoundLoop:
 
     def _open(self) -> None:
         """J is not convex, so later starts are from random offers, some of them the best so far."""
-        state, problem, offers = self._state, self._deployment.problem, self._state.opening_offers
+        state = self._state
+        problem = self._deployment.problem
+        offers = self._state.opening_offers
         state.is_open = True
         if offers is None:
             offers = problem.no_offers()
@@ -189,7 +195,8 @@ class RoundLoop:
             return self._truth.of_groups() if offers is None else self._truth.of(offers)
 
     def _candidate(self) -> Candidate:
-        state, deployment = self._state, self._deployment
+        state = self._state
+        deployment = self._deployment
         self._set_clock(is_opening=True)
         nothing = deployment.problem.no_offers()
         with self._protocols_turn():
@@ -199,7 +206,8 @@ class RoundLoop:
                 if not hasattr(offers.offers, "incentive"):
                     raise TypeError("PersonalOffers takes a distroute.Offers, such as self.response_to gives")
                 return Candidate(state.start, offers.score, nothing, state.baseline.flow, offers)
-            offers, near = np.array(offers, dtype=float), self._protocol.link_time
+            offers = np.array(offers, dtype=float)
+            near = self._protocol.link_time
             if offers.shape != nothing.shape or not np.isfinite(offers).all():
                 raise ValueError(
                     f"offers() must return a finite number for each of the {len(nothing):,} routes"
@@ -222,7 +230,8 @@ class RoundLoop:
         return self._state.earlier_rounds + self._state.round
 
     def _set_clock(self, *, is_opening: bool = False) -> None:
-        self._protocol.start, self._protocol.round = self._state.start, self._state.round
+        self._protocol.start = self._state.start
+        self._protocol.round = self._state.round
         state = self._state
         if timeline := self._accounts.timings.timeline:
             timeline.set_round(state.start, self._elapsed, is_opening=not state.round)

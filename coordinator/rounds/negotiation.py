@@ -105,7 +105,8 @@ class Negotiation:
     def _first_baseline(self) -> Baseline:
         """The operator listens once the route sets stand, since an answer is about a user's routes."""
         baseline = self._closed_baseline(nearly=self._is_draft)
-        reception, radio = self._deployment.reception, self._deployment.settings.radio
+        reception = self._deployment.reception
+        radio = self._deployment.settings.radio
         if not (reception and radio and radio.listen_seconds):
             return baseline
         reception.will_listen = True

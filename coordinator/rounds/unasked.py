@@ -32,7 +32,8 @@ def wants_unasked(settings: NegotiateSettings) -> bool:
 
 def share_saved_net_unasked(deployment: Deployment, baseline: OfferEquilibrium) -> float:
     """On the deployment's route sets, where `baseline` is the real users' equilibrium without offers."""
-    problem, settings = deployment.problem, deployment.settings
+    problem = deployment.problem
+    settings = deployment.settings
     fields = NegotiateSettings.model_fields
     defaults = {name: fields[name].get_default(call_default_factory=True) for name in _OF_THE_NEGOTIATION}
     with deployment.lent() as planner:

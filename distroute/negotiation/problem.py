@@ -159,7 +159,8 @@ class Problem:
     @cached_property
     def user_routes(self) -> tuple[Ints, Ints, Ints]:
         """Personal offers run user after user: where each user's start, and the user and route of each."""
-        pair_start, pair = self.routes.pair_start, owners(self.users.start)
+        pair_start = self.routes.pair_start
+        pair = owners(self.users.start)
         start = offsets(np.diff(pair_start)[pair])
         return start, owners(start), members(pair_start, pair)
 
@@ -171,7 +172,8 @@ class Problem:
         """The problem of some of the users, without the pairs that then have none."""
         users = self.users
         counts = np.bincount(owners(users.start)[kept], minlength=self.routes.pair_count)
-        start, pairs = offsets(counts[counts > 0]), np.flatnonzero(counts)
+        start = offsets(counts[counts > 0])
+        pairs = np.flatnonzero(counts)
         own = (values[kept] for values in (users.alpha, *users.in_memory.data))
         rest = Users(users.ids.filter(kept), start, *own)
         utility = self.route_utility[members(self.routes.pair_start, pairs)]

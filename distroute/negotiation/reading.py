@@ -272,12 +272,14 @@ def _listed_users(table: Table, network: Network, settings: NegotiateSettings) -
     limits.require_within(len(table), limits.USERS, "users", table.name)
     ids = table.labels("user_id", unique=True)
     origin, destination = read_pairs(table, network)
-    alpha, beta = table.numbers("alpha", default=0.0, minimum=0), table.numbers("beta", minimum=0)
+    alpha = table.numbers("alpha", default=0.0, minimum=0)
+    beta = table.numbers("beta", minimum=0)
     rows = np.flatnonzero(origin != destination)
     if not len(rows):
         raise InputError(f"{table.name}: there is no demand, as no user travels between different zones")
     origins, destinations, pair = distinct_pairs(origin[rows], destination[rows])
-    rows, counts = rows[np.argsort(pair, kind="stable")], np.bincount(pair)
+    rows = rows[np.argsort(pair, kind="stable")]
+    counts = np.bincount(pair)
     if table.has("participates"):
         participates = table.flags("participates", default=True)[rows]
     else:
@@ -346,7 +348,8 @@ def _nodes(group: str, ids: list[str], network: Network) -> Ints:
 def _unlikely_minutes(routes: RouteSet, costs: LinkCosts, demand: Demand) -> list[str]:
     """The default values of time are per minute, so another unit makes travellers 60 times off."""
     quickest = np.minimum.reduceat(routes.along(costs.time(0.0)), routes.pair_start[:-1])
-    mean, (least, most) = float(np.average(quickest, weights=demand.volume)), _LIKELY_MINUTES
+    mean = float(np.average(quickest, weights=demand.volume))
+    least, most = _LIKELY_MINUTES
     if not mean or least <= mean <= most:
         return []
     unit = "hours" if mean < least else "seconds"

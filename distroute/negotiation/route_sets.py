@@ -67,7 +67,8 @@ def with_choice_model(problem: Problem, model: ChoiceModel, mean_beta: float) ->
             f"choice_model: its time coefficient of {-model.time_weight:g} over the mean beta of "
             f"{mean_beta:g} gives no usable logit_scale; check the units of both"
         )
-    notes, given = list(model.notes), problem.routes
+    notes = list(model.notes)
+    given = problem.routes
     if problem.route_utility.any():
         notes.append("The routes' column utility is ignored, since choice_model gives their utility.")
     generated = not given.has_ids

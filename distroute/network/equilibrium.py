@@ -64,12 +64,15 @@ def logit_equilibrium(
     It has converged when no link's time is off by more than `tolerance`, or by more than round-off.
     """
     point = _Point.at(load(costs.time(0.0)).flow if start is None else start, 1.0, costs, load)
-    iteration, may_soften, correction = 0, True, None
+    iteration = 0
+    may_soften = True
+    correction = None
     while (point.residual > tolerance or point.weight < 1) and iteration < max_iterations:
         progress("equilibrium", iteration=iteration, residual=point.residual)
         iteration += 1
         if point.weight < 1 and point.is_near:
-            point, may_soften = _next_stage(point, costs, load), False
+            point = _next_stage(point, costs, load)
+            may_soften = False
             continue
         direction = _newton_direction(point, point.excess, enough=tolerance / max(point.residual, tolerance))
         error = np.abs(costs.time(point.moved(direction)) - point.time).max()
@@ -102,9 +105,11 @@ class _Point:
 
     @staticmethod
     def at(flow: Floats, weight: float, costs: LinkCosts, load: Callable[[Floats], Loading]) -> "_Point":
-        time, slope = costs.time(flow), np.maximum(costs.slope(flow), 0.0)
+        time = costs.time(flow)
+        slope = np.maximum(costs.slope(flow), 0.0)
         loading = load(weight * time)
-        spent, surplus = float(flow @ time), loading.surplus / weight
+        spent = float(flow @ time)
+        surplus = loading.surplus / weight
         merit = surplus + spent - float(costs.integral(flow).sum())
         residual = float(np.abs(costs.time(loading.flow) - time).max(initial=0.0))
         return _Point(flow, weight, time, slope, loading, merit, 1e-12 * (abs(surplus) + spent), residual)

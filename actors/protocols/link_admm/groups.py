@@ -66,7 +66,8 @@ class Groups(GroupParty):
                 self.send(COORDINATOR, kinds.GroupOffers(self.state.iterate.offer))
 
     def _open(self, response: Response) -> Proposal:
-        groups, opening = self._groups, self.opening
+        groups = self._groups
+        opening = self.opening
         assert opening
         self.state = state = groups.open(self.round, self.offer, opening, response.sums)
         self._down.open(self.round, groups.for_groups(state, opening) | {"ack": np.array(state.stepped)})
@@ -74,7 +75,9 @@ class Groups(GroupParty):
         return groups.summed(state, self._up.held, opening)
 
     def _step(self, consensus: Consensus) -> None:
-        state, down, up = self.state, self._down, self._up
+        state = self.state
+        down = self._down
+        up = self._up
         acknowledged = up.stamp if up.emulated else state.stepped
         fresh = down.carry(self.round, self._groups.for_groups(state, consensus) | {"ack": acknowledged})
         # A consensus that lacks a group's last proposal would move its multipliers twice for one gap.

@@ -50,7 +50,8 @@ class Rsus(Party):
             )
             if message.refresh:
                 self.granted = up.held["metric"].T.copy()
-        held, shape = up.held, (2, -1, len(self.links))
+        held = up.held
+        shape = (2, -1, len(self.links))
         terms = link_step.projection_terms(held["proposed"].T, held["multiplier"].T, self.granted)
         diagonals = np.reshape([1 / self.granted[0], self.granted[1]], shape)
         lagrangian = held["lagrangian"].reshape(shape[1:]).sum(axis=1)
@@ -63,8 +64,11 @@ class Rsus(Party):
         )
 
     def _open(self, opening: RsuOpening) -> None:
-        flow, price, gradient = opening.flow.ravel(), opening.price.ravel(), opening.time_gradient.ravel()
-        self.state, self.reach = LinkState.at(self._costs, flow, price, gradient), opening.reach.ravel()
+        flow = opening.flow.ravel()
+        price = opening.price.ravel()
+        gradient = opening.time_gradient.ravel()
+        self.state = LinkState.at(self._costs, flow, price, gradient)
+        self.reach = opening.reach.ravel()
         curvature = opening.curvature.ravel()
         metric = link_step.choose_metric(
             self.state, self._costs, self.reach, curvature, opening.penalty_factor
@@ -75,7 +79,9 @@ class Rsus(Party):
         self._down.open(self.round, first | {"ack": self.stepped})
 
     def _step(self, consensus: RsuConsensus) -> None:
-        state, down, up = self.state, self._down, self._up
+        state = self.state
+        down = self._down
+        up = self._up
         payload = {name: getattr(consensus, name).ravel() for name in ("price", "time", "curvature")}
         payload |= {"metric": self.granted.T, "ack": up.stamp if up.emulated else self.stepped}
         fresh = down.carry(self.round, payload, cut=silenced(self.settings.radio, self._units, self.elapsed))

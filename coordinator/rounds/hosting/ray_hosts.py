@@ -67,7 +67,8 @@ class RayHosts:
 
     def keep(self, method: str, calls: Sequence[tuple[int, tuple[Any, ...]]]) -> list[Stored[Any]]:
         here = ray.get_runtime_context().get_node_id()
-        kept, replies = [], []
+        kept = []
+        replies = []
         for index, arguments in calls:
             value, reply = (
                 self.actors[index].attempt_and_keep.options(num_returns=2).remote(method, *arguments)

@@ -24,8 +24,11 @@ class StoredUsers(Population):
     def __init__(
         self, start: Ints, pieces: Sequence[Any], participation: float, mean_beta: float, digest: str
     ):
-        self.start, self._pieces, self._digest = start, pieces, digest
-        self._participation, self._mean_beta = participation, mean_beta
+        self.start = start
+        self._pieces = pieces
+        self._digest = digest
+        self._participation = participation
+        self._mean_beta = mean_beta
 
     @property
     def participation(self) -> float:
@@ -38,7 +41,8 @@ class StoredUsers(Population):
         return self._digest
 
     def loader(self, runs: Runs) -> Loader:
-        first, last = runs.first[0] // _PIECE, (runs.first[-1] + runs.counts[-1] - 1) // _PIECE
+        first = runs.first[0] // _PIECE
+        last = (runs.first[-1] + runs.counts[-1] - 1) // _PIECE
         return partial(
             _fetch, list(self._pieces[first : last + 1]), Runs(runs.first - first * _PIECE, runs.counts)
         )
@@ -71,16 +75,15 @@ def users_on_workers(
 def _read(source: Scenario, settings: NegotiateSettings) -> tuple[Any, Any]:
     try:
         network = read_network(source)
-        known, listed = list(source.notes), read_users(source, network, settings)
+        known = list(source.notes)
+        listed = read_users(source, network, settings)
     except DistrouteError as error:
         return error, None
     assert listed
-    users, notes = (
-        listed.users,
-        (
-            *listed.notes,
-            *(note for note in source.notes if note not in known and note.startswith(listed.name)),
-        ),
+    users = listed.users
+    notes = (
+        *listed.notes,
+        *(note for note in source.notes if note not in known and note.startswith(listed.name)),
     )
     figures = users.participation, users.mean_beta(), users.digest()
     return (listed._replace(users=Population(users.start), notes=notes), figures), users.in_memory.data

@@ -14,7 +14,8 @@ from distroute.numerics.draws import uniform_by_number
 
 class CellAccounts:
     def __init__(self, cells: Cells, seed: int):
-        self.cells, self._seed = cells, seed
+        self.cells = cells
+        self._seed = seed
         self.totals = np.zeros((2, CELL_ROWS, cells.count), dtype=np.int64)  # down, then up
         self.highest_load = cells.background.copy()
         self.load = b""  # see `Clock.load`
@@ -23,7 +24,8 @@ class CellAccounts:
 
     def book(self, hops: Mapping[Hop, HopCounters]) -> None:
         """Fill in the counts and the wait of the hops down and up of one question, each summed over hosts."""
-        cells, airtime = self.cells, np.zeros(self.cells.count)
+        cells = self.cells
+        airtime = np.zeros(self.cells.count)
         for hop, counted in hops.items():
             assert counted.cells is not None
             counts = counted.cells.copy()
@@ -39,7 +41,8 @@ class CellAccounts:
             airtime += counts[AIRTIME] * NANOSECOND
         if airtime.any():
             load = cells.background + airtime / sum(counted.wait for counted in hops.values())
-            self.highest_load, self.load = np.maximum(self.highest_load, load), load[: cells.rsus].tobytes()
+            self.highest_load = np.maximum(self.highest_load, load)
+            self.load = load[: cells.rsus].tobytes()
 
     def state(self) -> dict[str, Any]:
         return {
@@ -52,8 +55,10 @@ class CellAccounts:
 
     def _duration(self, counted: HopCounters, counts: np.ndarray) -> float:
         """The slowest cell's. The `wait` that comes in is the interval between a vehicle's frames."""
-        cells, hop = self.cells, counted.hop
-        least, most = cells.by_cell(lambda its: its.delay[0]), cells.by_cell(lambda its: its.delay[1])
+        cells = self.cells
+        hop = counted.hop
+        least = cells.by_cell(lambda its: its.delay[0])
+        most = cells.by_cell(lambda its: its.delay[1])
         draw = uniform_by_number(
             f"{self._seed} delay {counted.serial} {counted.turn} {hop.slot}", np.arange(cells.count)
         )

@@ -45,7 +45,8 @@ class Router:
 
     def load(self, contents: Sequence[HostContents], directory: Directory, rules: Rules) -> None:
         """Replace all parties."""
-        self.directory, self._every = directory, range(len(contents))
+        self.directory = directory
+        self._every = range(len(contents))
         self._rules = rules
         if any(its.parties for its in contents):
             self.accounts.faults = rules.faults
@@ -261,7 +262,8 @@ class Router:
 
     def _merged(self, parts: dict[int, Any]) -> list[PartialSums]:
         """The hosts' sums, passed up a tree of hosts until one is left."""
-        span, count = 1, len(self._every)
+        span = 1
+        count = len(self._every)
         while parts and count > _MOST_DIRECT and span < count:
             span *= _FAN_IN
             calls = {

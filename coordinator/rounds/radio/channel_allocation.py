@@ -25,16 +25,20 @@ class ChannelAllocation:
     """Of one population, whatever its route sets."""
 
     def __init__(self, coverage: Coverage, problem: Problem, seed: int):
-        self.coverage, self._seed, self._users = coverage, seed, problem.users
+        self.coverage = coverage
+        self._seed = seed
+        self._users = problem.users
         self._has_own_channels = False  # whether some users are parties
 
     def of_shards(
         self, shards: Sequence[PlacedShard], blocks: Sequence[PairBlock], views: int
     ) -> list[BroadcastAccess | MovingBroadcastAccess]:
-        coverage, cells = self.coverage, self.coverage.cells
+        coverage = self.coverage
+        cells = self.coverage.cells
         runs = [placed.users.shard.runs for placed in shards]
         pairs = [blocks[placed.block].pairs[placed.rows] for placed in shards]
-        self._routes, self._views = np.array([placed.routes.shape[1] for placed in shards]), views
+        self._routes = np.array([placed.routes.shape[1] for placed in shards])
+        self._views = views
         if coverage.mobility:
             return [
                 MovingBroadcastAccess(
@@ -75,7 +79,9 @@ class ChannelAllocation:
 
     def give_to(self, parties: Sequence[Party]) -> None:
         """A protocol's own parties of users reach the air through their channels."""
-        coverage, cells, everyone = self.coverage, self.coverage.cells, self._count(slice(None))
+        coverage = self.coverage
+        cells = self.coverage.cells
+        everyone = self._count(slice(None))
         for party in parties:
             channels = [its for its in party.channels.values() if USERS in its.hop[:2]]
             if party.role == USERS and not channels:
@@ -84,7 +90,8 @@ class ChannelAllocation:
                     "channel for its users' messages; ask them with an Offer, or use the abstract radio"
                 )
             for channel in channels:
-                own, self._has_own_channels = channel.agents, True
+                own = channel.agents
+                self._has_own_channels = True
                 if (coverage.cell[own] < 0).any() or (coverage.mobility and cells.radio.fallback == "none"):
                     raise InputError(
                         f"radio.fallback = none: {type(party).__name__} must reach all its users"
@@ -112,7 +119,8 @@ class ChannelAllocation:
 
     def _shared_out(self, users: Ints, entries: Ints) -> tuple[list[Grants], list[Grants]]:
         """Each shard's grants for its entries, and for its users' answers."""
-        cells, routes = self.coverage.cells, self._routes.tolist()
+        cells = self.coverage.cells
+        routes = self._routes.tolist()
         speaks = (self._routes > 1)[:, None]
         users = np.where(speaks, users.astype(np.int64), 0)
         entries = np.where(speaks, entries.astype(np.int64), 0)
@@ -135,7 +143,8 @@ def _grants(senders: Ints, cost: Ints, room: Ints) -> list[Grants]:
     """For each shard, given its (shards, cells) senders and the cost of each. A turn fits the dearest."""
     crowded = np.flatnonzero(((senders * cost).sum(axis=0) > room) & senders.any(axis=0))
     dearest = (cost * (senders > 0))[:, crowded].max(axis=0)
-    grants, end = np.clip(room[crowded] // dearest, 1, UNLIMITED), np.cumsum(senders[:, crowded], axis=0)
+    grants = np.clip(room[crowded] // dearest, 1, UNLIMITED)
+    end = np.cumsum(senders[:, crowded], axis=0)
     return [
         Grants(crowded, its - own, its, end[-1], grants)
         for own, its in zip(senders[:, crowded], end, strict=True)

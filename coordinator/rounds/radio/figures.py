@@ -19,15 +19,18 @@ _WELL_HEARD = 0.9  # of the users
 def radio_figures(
     accounts: Accounts, history: Sequence[dict[str, Any]], reception: Reception
 ) -> dict[str, Any]:
-    coverage, rounds = reception.coverage, sum(row["simulated_seconds"] for row in history)
+    coverage = reception.coverage
+    rounds = sum(row["simulated_seconds"] for row in history)
     figures = {
         "simulated_seconds": rounds + accounts.survey_seconds,
         "survey_seconds": accounts.survey_seconds,
     }
     if not (coverage and accounts.cells):
         return figures
-    rsus, totals = coverage.cells.rsus, accounts.cells.totals
-    (down, up), load = totals[..., :rsus], accounts.cells.highest_load[:rsus]
+    rsus = coverage.cells.rsus
+    totals = accounts.cells.totals
+    down, up = totals[..., :rsus]
+    load = accounts.cells.highest_load[:rsus]
     cells = rsu_frame(coverage).with_columns(
         users=np.bincount(coverage.first_rsu[coverage.in_range], minlength=rsus),
         airtime_seconds=(down + up)[AIRTIME] * NANOSECOND,

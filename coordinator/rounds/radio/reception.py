@@ -27,7 +27,8 @@ from distroute.negotiation.radio.tracks import listening_times, step_time
 
 class Reception:
     def __init__(self, problem: Problem, coverage: Coverage | None, seed: int):
-        self.coverage, self._seed = coverage, seed
+        self.coverage = coverage
+        self._seed = seed
         self._heard = np.zeros(len(problem.users), dtype=bool)
         self._allocation = ChannelAllocation(coverage, problem, seed) if coverage else None
         self.share_heard: float | None = None  # under a technology, of those who have a choice
@@ -41,7 +42,8 @@ class Reception:
     ) -> list[UserBlock]:
         """The shards' users as they are to go to the hosts. Parties of users get their channel access."""
         self._crowds = b""
-        self._on_hosts, views = shards, len(shards[0].users.shard.user_model.scales)
+        self._on_hosts = shards
+        views = len(shards[0].users.shard.user_model.scales)
         accesses = (
             self._allocation.of_shards(shards, blocks, views) if self._allocation else [None] * len(shards)
         )
@@ -54,7 +56,8 @@ class Reception:
 
     def follow(self, clock: Clock, router: Router) -> Clock:
         """The clock for the next exchange. Where vehicles have moved, their heads are counted anew."""
-        cells, now = router.accounts.cells, step_time(clock.now)
+        cells = router.accounts.cells
+        now = step_time(clock.now)
         moves = bool(self.coverage and self.coverage.mobility)
         if moves and cells and self._allocation and (now != cells.counted_at or not self._crowds):
             every = dict.fromkeys((its.users.address for its in self._on_hosts), (cells.counted_at, now))
@@ -85,7 +88,8 @@ class Reception:
 
     def collect(self, router: Router) -> None:
         """Note who has been heard, before the hosts are loaded anew."""
-        shards, self._on_hosts = self._on_hosts, ()
+        shards = self._on_hosts
+        self._on_hosts = ()
         if not shards:
             return
         every = dict.fromkeys((placed.users.address for placed in shards), ())
@@ -98,7 +102,8 @@ class Reception:
     def among(self, kept: Flags, problem: Problem) -> "Reception":
         """For the `problem` of the users who are `kept`."""
         rest = Reception(problem, self.coverage and self.coverage.among(kept), self._seed)
-        rest._heard, rest.share_heard = self._heard[kept], self.share_heard
+        rest._heard = self._heard[kept]
+        rest.share_heard = self.share_heard
         return rest
 
 

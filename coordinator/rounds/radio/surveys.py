@@ -54,7 +54,8 @@ def surely_within_budget(
     margin = _ROUNDING
     is_scaled = False
     while True:
-        points, paid_flows = [], []
+        points = []
+        paid_flows = []
         for lean in (0, -1, 1):
             points.append(solve(offers, start=flow, lean=lean))
             paid_flows.append(points[-1].responses.paid_route_flows())

@@ -46,7 +46,8 @@ def negotiation_checkpoints(
         list(map(code_digest, code)),
     )
     given += coverage.identity if coverage else ()
-    users, earlier = problem.users, []
+    users = problem.users
+    earlier = []
     given = users.digest(), *given
     defaults = merged(todays_defaults(settings), former)
     identity = negotiation_identity(problem, given, _chosen(settings, defaults))

@@ -27,7 +27,8 @@ def _from_format_2(state: State) -> State:
 
 def _from_format_1(state: State, problem: Problem, one_agent_a_party: bool) -> State:
     """It is from before the one round loop. The answer is in format 2."""
-    run, post = state["run"], state["rounds"]["post"] if "rounds" in state else state["post"]
+    run = state["run"]
+    post = state["rounds"]["post"] if "rounds" in state else state["post"]
     loop = {
         "start": len(run["statuses"]) + 1,
         "round": run["round"],
@@ -36,9 +37,11 @@ def _from_format_1(state: State, problem: Problem, one_agent_a_party: bool) -> S
     }
     parties = {address: unpack(raw) for address, raw in post["parties"].items()}
     if "rounds" in state:
-        loop, snapshot = loop | _link_admm(run, parties, problem, one_agent_a_party), None
+        loop = loop | _link_admm(run, parties, problem, one_agent_a_party)
+        snapshot = None
     else:
-        loop, snapshot = loop | {"is_open": True}, _consensus_admm(run, parties)
+        loop = loop | {"is_open": True}
+        snapshot = _consensus_admm(run, parties)
     accounts = {"traffic": post["ledger"]["traffic"], "coordinator_bytes": post["ledger"]["wire_bytes"]}
     return {
         "pass": 1,

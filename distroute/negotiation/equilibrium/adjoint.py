@@ -79,7 +79,8 @@ class BlockResponse:
 
     def totals(self) -> Floats:
         """(views, 3): payments, and the sums of `time_shift` and of f_p f_q."""
-        response, pairs = self.response, len(self.offer)
+        response = self.response
+        pairs = len(self.offer)
         paid = np.einsum("wvp,wp->v", response.paid_flow.reshape(pairs, -1, self.offer.shape[1]), self.offer)
         shifts = (part.reshape(pairs, len(paid), -1) for part in (response.time_shift, response.overlap))
         return np.column_stack([paid, *(np.einsum("wvc->v", part) for part in shifts)])
@@ -90,8 +91,10 @@ class BlockResponse:
 
     def time_gradient(self, weights: Weights, price: Floats) -> Floats:
         """By row: the derivative, in route times, of payments, equity and the priced flows."""
-        response, routes = self.response, self.offer.shape[1]
+        response = self.response
+        routes = self.offer.shape[1]
         money, offer, equity, above, level = self._terms(weights)
+        # -(money B_paid offer + B (A price + dE/dT tau)), and then the equity term's direct part
         gradient = -money * shifted(response.paid_time_shift, offer)
         gradient -= shifted(response.time_shift, self.block.rows_along_routes(price) + level * above)
         direct = response.flow * above - shifted(response.overlap, above)
@@ -106,9 +109,11 @@ class BlockResponse:
 
     def offer_gradient(self, weights: Weights, price: Floats) -> Floats:
         """(pairs, routes): the derivative of the whole objective, if `price` is the links' exact price."""
-        response, routes = self.response, self.offer.shape[1]
+        response = self.response
+        routes = self.offer.shape[1]
         money, offer, equity, above, level = self._terms(weights)
         cost = money * offer + self.block.rows_along_routes(price) + level * above
+        # money h_paid + S (money offer + A price + dE/dT tau), where S is the Jacobian of h in the offer
         gradient = money * response.paid_flow + shifted(response.offer_shift, cost)
         gradient += equity * response.sums[:, -2 * routes : -routes]
         return np.einsum("wvp,v->wp", gradient.reshape(len(self.offer), -1, routes), weights.view)
@@ -119,7 +124,8 @@ class BlockResponse:
         The gain is that of a step on each offer by itself, against the curvature of the payments and of
         the logit, which bends over one unit of utility. It is 0 just where the offers are stationary.
         """
-        gradient, (pairs, routes) = self.offer_gradient(weights, price), self.offer.shape
+        gradient = self.offer_gradient(weights, price)
+        pairs, routes = self.offer.shape
         shift = np.einsum(
             "wvc,v->wc",
             self.response.offer_shift.reshape(pairs, len(scales), -1),
@@ -138,12 +144,14 @@ class BlockResponse:
 
     def _terms(self, weights: Weights) -> tuple[Floats, ...]:
         """The equity term's derivative in a user's time T is `level + equity * (T - quickest)`."""
-        views, quickest = len(weights.view), self.time.min(axis=1, keepdims=True)
+        views = len(weights.view)
+        quickest = self.time.min(axis=1, keepdims=True)
         equity, pull = (
             2 * self.block.rows_over_sites(part)[:, None]
             for part in (weights.site, weights.site * weights.site_mean)
         )
-        money, offer = np.tile(weights.money, len(self.offer))[:, None], np.repeat(self.offer, views, axis=0)
+        money = np.tile(weights.money, len(self.offer))[:, None]
+        offer = np.repeat(self.offer, views, axis=0)
         return money, offer, equity, self.time - quickest, equity * quickest - pull
 
 
@@ -247,7 +255,9 @@ def exact_prices(
         fitted = price + share * (dearer - price)
         bound_gain = responses.stationarity(with_budget(weights, share * unit), fitted, scales)[0]
         if (bound_gain := bound_gain + share * unit * slack) < gain:
-            price, multiplier, gain = fitted, share * unit, bound_gain
+            price = fitted
+            multiplier = share * unit
+            gain = bound_gain
     time_gradient = responses.time_gradient(with_budget(weights, multiplier), price)
     return Prices(
         weights, price, time_gradient, responses.curvature(weights.site), float(multiplier), float(gain)

@@ -140,7 +140,8 @@ class PairBlock:
 
     def rows_onto_sites(self, rows: Floats) -> Floats:
         """(views, site groups, columns): the sums over each group's pairs."""
-        views, sums = len(rows) // len(self.pairs), self.membership @ rows.reshape(len(self.pairs), -1)
+        views = len(rows) // len(self.pairs)
+        sums = self.membership @ rows.reshape(len(self.pairs), -1)
         return np.ascontiguousarray(sums.reshape(len(sums), views, rows.shape[1]).swapaxes(0, 1))
 
     def _by_view(self, rows: Floats) -> list[Floats]:

@@ -39,7 +39,8 @@ class MeanObjective:
         spent = np.array([view.baseline.spent or 1.0 for view in self.views])
         money = np.array([1 / view.value_of_time for view in self.views])
         equity = np.array([view.time_per_inequity for view in self.views])
-        users, time = site_moments[..., 0], site_moments[..., 1]
+        users = site_moments[..., 0]
+        time = site_moments[..., 1]
         site = equity[:, None] * self.site_weights * 2 * users
         return Weights(spent[0] / spent, money, site, time / np.maximum(users, 1e-9))
 

@@ -174,7 +174,8 @@ class QueueOverrunError(InputError):
 
 def _refuse_overrun(problem: Problem, flow: Floats) -> None:
     """The last cell stands for all later times, so it must stay empty."""
-    peak, links = problem.peak, problem.view_links
+    peak = problem.peak
+    links = problem.view_links
     assert peak and isinstance(links, QueueLinks)
     if flow.reshape(-1, peak.cells)[:, -1].sum() <= _OVERRUN * len(problem.users):
         return

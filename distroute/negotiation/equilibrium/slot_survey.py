@@ -74,7 +74,8 @@ class SlotResponse:
 
     def totals(self) -> Floats:
         """(views, 4): payments, and the sums of T, of C and of s beta."""
-        sums, views = self.sums, len(self.walks.views)
+        sums = self.sums
+        views = len(self.walks.views)
         paid = (sums.paid_flow * np.repeat(self.offer, views, axis=0)).sum(axis=(1, 2))
         by_row = np.column_stack([paid, sums.spent, sums.whole_cost, sums.sensitivity])
         return np.einsum("wvc->vc", by_row.reshape(-1, views, 4))
@@ -94,7 +95,8 @@ class SlotResponse:
         The gain is that of a step against the curvature of the payments and of the logit, which bends over
         one unit of utility. It is 0 just where the offers are stationary.
         """
-        peak, shape = self.block.peak, (len(self.offer), len(scales), *self.offer.shape[1:])
+        peak = self.block.peak
+        shape = (len(self.offer), len(scales), *self.offer.shape[1:])
         gradient = np.einsum("wvpk,v->wpk", self.sums.offer_gradient.reshape(shape), weights.view)
         of_payments = 2 * weights.view * weights.money * scales
         curvature = np.einsum("wvpk,v->wpk", self.sums.paid_flow.reshape(shape), of_payments)
@@ -115,7 +117,8 @@ class SlotSurvey:
         self.response: SlotResponse
 
     def question(self, link_time: Floats | PricedTimes) -> tuple[Floats, Floats]:
-        block, valuation = self.block, None
+        block = self.block
+        valuation = None
         time = link_time.time if isinstance(link_time, PricedTimes) else link_time
         self._walks = Walks.at(block, time.take(block.links, axis=1))
         if isinstance(link_time, PricedTimes):

@@ -207,7 +207,8 @@ class _Loader:
 
 def direct_query(problem: Problem, blocks: Sequence[PairBlock]) -> Query:
     """Asks the users in this process, with no parties between."""
-    users, by_block = problem.users, []
+    users = problem.users
+    by_block = []
     for block in blocks:
         own = members(users.start, block.pairs)
         inside = users.participates[own]

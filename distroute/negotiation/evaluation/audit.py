@@ -88,7 +88,9 @@ def _logit(problem: Problem, route_time: Floats, incentive: Floats) -> Floats:
 
 
 def audit(problem: Problem, offers: Offers) -> Audit:
-    routes, (_, user, route), share = problem.routes, problem.user_routes, offers.preference
+    routes = problem.routes
+    _, user, route = problem.user_routes
+    share = offers.preference
     route_flow = sum_by(route, share, routes.route_count)
     route_paid = sum_by(route, share * offers.incentive, routes.route_count)
     link_flow = routes.onto_links(route_flow)
@@ -136,13 +138,18 @@ def gini(values: Floats) -> float:
 
 def _greatest_envy(problem: Problem, incentive: Floats, route_time: Floats) -> float:
     """Only a pair with more than one offer among its participants can hold envy, which is in money."""
-    users, pair_start, cells = problem.users, problem.routes.pair_start, cell_start(problem)
+    users = problem.users
+    pair_start = problem.routes.pair_start
+    cells = cell_start(problem)
     envy = 0.0
     for pair in _unequal_pairs(users.start, pair_start, cells, users.participates, incentive):
-        routes, who = slice(*pair_start[pair : pair + 2]), slice(*users.start[pair : pair + 2])
-        inside, scale = users.participates[who], problem.logit_scale
+        routes = slice(*pair_start[pair : pair + 2])
+        who = slice(*users.start[pair : pair + 2])
+        inside = users.participates[who]
+        scale = problem.logit_scale
         own = incentive[cells[pair] : cells[pair + 1]].reshape(len(inside), -1)[inside]
-        own, beta = scale * own + problem.fixed_utility[routes], scale * users.beta[who][inside]
+        own = scale * own + problem.fixed_utility[routes]
+        beta = scale * users.beta[who][inside]
         envy = max(envy, _envy(own, np.unique(own, axis=0), beta, route_time[routes]) / scale)
     return envy
 
@@ -151,7 +158,8 @@ def _greatest_envy(problem: Problem, incentive: Floats, route_time: Floats) -> f
 def _unequal_pairs(user_start: Ints, pair_start: Ints, cells: Ints, inside: Flags, incentive: Floats) -> Ints:
     unequal = np.zeros(len(cells) - 1, dtype=np.bool_)
     for pair in range(len(unequal)):
-        width, first = pair_start[pair + 1] - pair_start[pair], -1
+        width = pair_start[pair + 1] - pair_start[pair]
+        first = -1
         for user in range(user_start[pair], user_start[pair + 1]):
             if inside[user]:
                 cell = cells[pair] + (user - user_start[pair]) * width

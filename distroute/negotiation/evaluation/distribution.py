@@ -8,7 +8,8 @@ import numpy as np
 from distroute.arrays import Floats, Ints
 
 _FEW = 100_000  # members; so few get bins too narrow to matter
-_NARROW_BINS, _BINS = 2**44, 2**14
+_NARROW_BINS = 2**44
+_BINS = 2**14
 _STEPS = 2**9  # within a bin
 
 
@@ -57,14 +58,16 @@ class Histogram:
     @property
     def gini(self) -> float:
         """Within a bin the values are taken to be evenly spread, with the variance that they have."""
-        count, total = self.count, self.count.sum()
+        count = self.count
+        total = self.count.sum()
         between = (count * (2 * count.cumsum() - count - total)) @ self.means
         within = count**2 @ np.sqrt(self._inner_variance / 3)
         return float((between + within) / (total**2 * self.mean)) if self.mean else 0.0
 
     def lorenz(self, people: Floats) -> Floats:
         """The share of all time that is spent by each of these shares of the members, the quickest first."""
-        heads, time = np.r_[0, self.count.cumsum()], np.r_[0, (self.count * self.means).cumsum()]
+        heads = np.r_[0, self.count.cumsum()]
+        time = np.r_[0, (self.count * self.means).cumsum()]
         return np.interp(people, heads / heads[-1], time / (time[-1] or 1.0))
 
     @property

@@ -22,9 +22,12 @@ _MOST_WITH_A_QUICKER_ROUTE = 0.005
 
 
 def outcome_figures(outcome: Outcome, settings: NegotiateSettings) -> dict[str, Any]:
-    problem, before, after = outcome.problem, outcome.before.costs, outcome.after.costs
+    problem = outcome.problem
+    before = outcome.before.costs
+    after = outcome.after.costs
     objective = Objective(before, problem.value_of_time, problem.equity_weight)
-    saved, paid = before.spent - after.spent, after.incentive_cost
+    saved = before.spent - after.spent
+    paid = after.incentive_cost
     hours = saved * MINUTES_IN[settings.time_unit] / 60
     return {
         "share_saved": saved / before.spent if before.spent else 0.0,

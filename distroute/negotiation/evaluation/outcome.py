@@ -66,7 +66,8 @@ class Outcome:
     @property
     def failures(self) -> list[str]:
         failures = failed_guarantees(self.least_incentive, self.max_logit_error, self.max_envy)
-        paid, budget = self.after.costs.incentive_cost, self.problem.budget
+        paid = self.after.costs.incentive_cost
+        budget = self.problem.budget
         if budget is not None and paid > budget * (1 + 1e-6):
             failures.append(f"the payments of {paid:.6g} are above the budget of {budget:.6g}")
         return failures
@@ -88,14 +89,17 @@ def evaluate(
     groups: UserGroups | None = None,
 ) -> Outcome:
     """`shards` gives each one's (pairs, routes) places in the route set, and its users."""
-    conditions, envy = [_conditions(problem, point) for point in (before, after)], 0.0
+    conditions = [_conditions(problem, point) for point in (before, after)]
+    envy = 0.0
     if personal:
         found = audit(problem, personal)
-        time, envy = found.route_time, found.max_envy
+        time = found.route_time
+        envy = found.max_envy
         conditions[1] = Conditions(0 * time, time, time, 0 * time)
 
     def arguments(number: int) -> tuple[Any, ...]:
-        (routes, runs), own = shards[number], None
+        routes, runs = shards[number]
+        own = None
         if personal:
             cells = user_cells(problem, runs.numbers).reshape(-1, routes.shape[1])
             own = UserChoices(personal.preference[cells], personal.incentive[cells])
@@ -120,7 +124,8 @@ def evaluate(
 
     def traffic(state: int) -> TrafficState:
         times = {site: times for (its, site), times in sorted(sums.site_times.items()) if its == state}
-        travel_time, paid = float(sums.flow[state] @ route_time[state]), float(state * sums.paid.sum())
+        travel_time = float(sums.flow[state] @ route_time[state])
+        paid = float(state * sums.paid.sum())
         costs = Costs(travel_time, paid, _inequity(problem, times))
         if problem.peak:
             spent, whole = sums.peak_costs[state].tolist()

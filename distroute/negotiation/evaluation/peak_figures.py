@@ -68,7 +68,8 @@ def over_the_peak(flow: Floats, time: Floats, slots: int) -> tuple[Floats, Float
 def link_slots(outcome: Outcome) -> pl.DataFrame:
     """A row for each link and slot, up to the last that anyone enters. `queue` is the vehicles at its end."""
     problem = outcome.problem
-    peak, links = problem.peak, problem.link_model
+    peak = problem.peak
+    links = problem.link_model
     assert peak and isinstance(links, QueueLinks)
     entering = (outcome.before.link_flow + outcome.after.link_flow).reshape(-1, peak.cells).sum(axis=0)
     cells = max(peak.slots, 1 + int(np.flatnonzero(entering > _NO_FLOW * len(problem.users)).max(initial=0)))
@@ -86,7 +87,8 @@ def link_slots(outcome: Outcome) -> pl.DataFrame:
 
 def peak_warnings(outcome: Outcome, figures: Mapping[str, Any]) -> list[str]:
     problem = outcome.problem
-    peak, links = problem.peak, problem.link_model
+    peak = problem.peak
+    links = problem.link_model
     assert peak and isinstance(links, QueueLinks)
     ends = {
         "first": (peak.first_slot, "an earlier first_slot, and more slots"),

@@ -59,7 +59,8 @@ def site_pairs(membership: csr_array) -> Flags:
 
 
 def choices(shard: Shard, batch: Batch, conditions: Conditions) -> UserChoices:
-    behaviour, time = batch.behaviour, batch.experienced(conditions.time)
+    behaviour = batch.behaviour
+    time = batch.experienced(conditions.time)
     incentive = batch.each(conditions.offer) * shard.participates[batch.users, None]
     if not shard.user_model.is_logit:
         return UserChoices(probabilities(behaviour.choose, incentive, time), incentive)
@@ -85,11 +86,13 @@ def shard_sums(
     paid = np.empty(shard.start[-1])
     is_worse_off = np.empty(shard.start[-1], dtype=bool)
     for batch in shard.batches(shard.user_model.scales[0]):
-        behaviour, unpaid = batch.behaviour, choices(shard, batch, before).preference
+        behaviour = batch.behaviour
+        unpaid = choices(shard, batch, before).preference
         chosen, incentive = (
             (cells[batch.users] for cells in personal) if personal else choices(shard, batch, after)
         )
-        old_time, time = batch.experienced(before.caused_time), batch.experienced(after.caused_time)
+        old_time = batch.experienced(before.caused_time)
+        time = batch.experienced(after.caused_time)
         for state, (shares, met) in enumerate(((unpaid, old_time), (chosen, time))):
             sums.flow[state, batch.rows] += sum_by_pair(batch.start, shares)
             trip_time[state, batch.users] = np.einsum("up,up->u", shares, met)

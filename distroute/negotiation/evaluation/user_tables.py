@@ -82,7 +82,8 @@ class UserRange(NamedTuple):
             yield members(users.start, pairs), shard, self.conditions.at(places)
 
     def offer_frame(self, users: Users) -> pl.DataFrame:
-        pair, cells = owners(users.start), self.cells(users)
+        pair = owners(users.start)
+        cells = self.cells(users)
         user = np.repeat(np.arange(len(pair), dtype=np.uint32), np.diff(self.pair_start)[pair])
         ids = {
             "user_id": users.ids.gather(user),
@@ -134,21 +135,21 @@ class UserTables:
         write_in_parts(_frames, self._parts(), (offers, users), executor)
 
     def _parts(self) -> Iterator[UserRange]:
-        outcome, problem = self.outcome, self.outcome.problem
+        outcome = self.outcome
+        problem = self.outcome.problem
         conditions, personal = (
             (outcome.after.conditions, outcome.personal)
             if self.under_offers
             else (outcome.before.conditions, None)
         )
-        routes, ids = problem.routes, route_labels(problem.routes)
+        routes = problem.routes
+        ids = route_labels(problem.routes)
         ends = [node_labels(problem.network, nodes) for nodes in (routes.origin, routes.destination)]
         free_flow = routes.along(problem.costs.time(0.0))
         for pairs, runs in cut_runs(problem.users.runs, _PART_USERS):
             start = routes.pair_start[pairs.start : pairs.stop + 1]
-            own, cells = (
-                slice(start[0], start[-1]),
-                user_cells(problem, runs.numbers) if personal else slice(0),
-            )
+            own = slice(start[0], start[-1])
+            cells = user_cells(problem, runs.numbers) if personal else slice(0)
             yield UserRange(
                 problem.users.taker(runs),
                 runs,

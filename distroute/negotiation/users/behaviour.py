@@ -41,8 +41,11 @@ class Behaviour:
     """
 
     def __init__(self, traits: Traits):
-        self._traits, self.beta, self.scale = traits, traits.beta[:, None], traits.scale
-        self.utility, self.free_flow_time = traits.utility, traits.free_flow_time
+        self._traits = traits
+        self.beta = traits.beta[:, None]
+        self.scale = traits.scale
+        self.utility = traits.utility
+        self.free_flow_time = traits.free_flow_time
 
     @cached_property
     def number(self) -> Ints:
@@ -101,8 +104,10 @@ class BadChoiceError(ValueError):
 
 def response_rows(choice: Choice, offer: Floats, time: Floats, scale: float, beta: Floats) -> Floats:
     """Each user's row of `Sums`, in units of utility, with the derivatives by finite differences."""
-    shares, at = probabilities(choice, offer, time), Sums(offer.shape[1])
-    unit, (first, second) = np.eye(at.routes), np.triu_indices(at.routes, 1)
+    shares = probabilities(choice, offer, time)
+    at = Sums(offer.shape[1])
+    unit = np.eye(at.routes)
+    first, second = np.triu_indices(at.routes, 1)
     time_step = _STEP / np.maximum(beta, 1e-6 * beta.max(initial=0) + 1e-12)[:, None]
     # [q, user, p]: the change in the share of p for a unit of utility, or of scaled time, on q.
     by_offer = np.array([choice(offer + _STEP / scale * q, time.copy()) - shares for q in unit]) / _STEP

@@ -130,7 +130,10 @@ class Users(Population):
         participates: Flags | None = None,
         arrival: Floats | None = None,
     ):
-        self.ids, self.start, self.alpha, self.beta = ids, start, alpha, beta
+        self.ids = ids
+        self.start = start
+        self.alpha = alpha
+        self.beta = beta
         self.participates = np.ones(len(beta), dtype=bool) if participates is None else participates
         self.arrival = arrival
 
@@ -190,8 +193,10 @@ class Sampler:
         return np.rint(60 * triangle_quantiles(self.arrivals, rank)) / 60
 
     def _uniform(self, skip: int, limits: tuple[float, float], runs: Runs) -> Floats:
-        ends, start = runs.first + runs.counts, offsets(runs.counts)
-        values, window = np.empty(start[-1]), runs.first // _STRIDE
+        ends = runs.first + runs.counts
+        start = offsets(runs.counts)
+        values = np.empty(start[-1])
+        window = runs.first // _STRIDE
         cuts = np.flatnonzero(np.diff(window, prepend=-1, append=-1)).tolist()
         for a, b in pairwise(cuts):
             first = int(runs.first[a])
@@ -207,7 +212,8 @@ class SampledUsers(Population):
     is_at_hand = True
 
     def __init__(self, start: Ints, sampler: Sampler):
-        self.start, self.sampler = start, sampler
+        self.start = start
+        self.sampler = sampler
 
     @property
     def participation(self) -> float:

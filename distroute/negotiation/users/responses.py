@@ -87,23 +87,31 @@ def _respond(
     rows, routes = offer.shape
     couples = routes * (routes - 1) // 2
     width = 3 * routes + 2 * couples
-    sums, surplus = np.zeros((rows, width)), 0.0
-    f, partial, rest = np.empty((routes, WIDTH)), np.zeros((width, WIDTH)), np.zeros((2, WIDTH))
+    sums = np.zeros((rows, width))
+    surplus = 0.0
+    f = np.empty((routes, WIDTH))
+    partial = np.zeros((width, WIDTH))
+    rest = np.zeros((2, WIDTH))
     zero = broadcast(0.0)
     for w in range(rows):
-        quickest, gain = np.inf, zero
+        quickest = np.inf
+        gain = zero
         for p in range(routes):
             quickest = min(quickest, time[w, p])
         for first in range(start[w], start[w + 1], WIDTH):
             if first + WIDTH <= start[w + 1]:
-                b, present = load_from(beta, first), broadcast(1.0)
+                b = load_from(beta, first)
+                present = broadcast(1.0)
             else:
                 for lane in range(WIDTH):
                     rest[0, lane] = beta[min(first + lane, start[w + 1] - 1)]
                     rest[1, lane] = first + lane < start[w + 1]
-                b, present = load(rest, 0), load(rest, 1)
+                b = load(rest, 0)
+                present = load(rest, 1)
 
-            best, weight, trip = broadcast(-np.inf), zero, zero
+            best = broadcast(-np.inf)
+            weight = zero
+            trip = zero
             for p in range(routes):
                 store(f, p, broadcast(offer[w, p]) - b * broadcast(time[w, p]))
                 best = maximum(best, load(f, p))
@@ -128,10 +136,8 @@ def _respond(
                     column += 1
             if at_site[w]:
                 for p in range(routes):
-                    pull, at = (
-                        trip * load(f, p) * (broadcast(time[w, p] - quickest) - trip),
-                        column + couples + p,
-                    )
+                    pull = trip * load(f, p) * (broadcast(time[w, p] - quickest) - trip)
+                    at = column + couples + p
                     store(partial, at, load(partial, at) + pull)
                     store(partial, at + routes, load(partial, at + routes) - b * pull)
         surplus += vector_sum(gain)
@@ -144,7 +150,8 @@ def _respond(
 @njit(cache=True)
 def sum_by_pair(start: Ints, rows: Floats) -> Floats:
     """Add up the users' own rows in the order of `sum_responses`, so that both give the same bytes."""
-    sums, partial = np.zeros((len(start) - 1, rows.shape[1])), np.zeros((rows.shape[1], WIDTH))
+    sums = np.zeros((len(start) - 1, rows.shape[1]))
+    partial = np.zeros((rows.shape[1], WIDTH))
     for w in range(len(sums)):
         for user in range(start[w], start[w + 1]):
             for column in range(rows.shape[1]):
@@ -205,17 +212,17 @@ def time_moments(sums: Floats, time: Floats) -> Floats:
 
 def spread_slopes(sums: Floats, time: Floats, weight: Floats) -> Floats:
     """By row, the s for which s s' is the Gauss-Newton curvature of `weight` times the spread, in times."""
-    at, rows = Sums(time.shape[1]), np.flatnonzero(weight)
-    sums, above = sums[rows], time[rows] - time[rows].min(axis=1, keepdims=True)
+    at = Sums(time.shape[1])
+    rows = np.flatnonzero(weight)
+    sums = sums[rows]
+    above = time[rows] - time[rows].min(axis=1, keepdims=True)
     users, total, squares = time_moments(sums, above).T[..., None]
     mean = total / np.maximum(users, 0.5)
     spread = squares - mean * total
     half = sums[:, -at.routes :] + sums[:, at.flow] * (above - mean) - shifted(sums[:, at.offer_shift], above)
     half += mean * shifted(sums[:, at.time_shift], above)
-    slopes, real = (
-        np.zeros_like(time),
-        spread > 1e-10 * (sums[:, at.flow] * above**2).sum(axis=1, keepdims=True),
-    )
+    slopes = np.zeros_like(time)
+    real = spread > 1e-10 * (sums[:, at.flow] * above**2).sum(axis=1, keepdims=True)
     slopes[rows] = half * np.sqrt(2 * weight[rows, None] / np.where(real, spread, np.inf))
     return slopes
 
@@ -227,13 +234,16 @@ def logit_by_user(utility: Floats) -> tuple[Floats, Floats]:
     It is `logit_shares` for equally many routes, eight users at a time, which takes a third as long.
     """
     users, routes = utility.shape
-    shares, logsum, f = np.empty((users, routes)), np.empty(users), np.zeros((routes + 1, WIDTH))
+    shares = np.empty((users, routes))
+    logsum = np.empty(users)
+    f = np.zeros((routes + 1, WIDTH))
     for first in range(0, users, WIDTH):
         count = min(WIDTH, users - first)
         for lane in range(count):
             for p in range(routes):
                 f[p, lane] = utility[first + lane, p]
-        best, weight = broadcast(-np.inf), broadcast(0.0)
+        best = broadcast(-np.inf)
+        weight = broadcast(0.0)
         for p in range(routes):
             best = maximum(best, load(f, p))
         for p in range(routes):

@@ -131,7 +131,8 @@ class Shard:
 
     def respond_singly(self, offer: Floats, time: Floats) -> Floats:
         """Each user's own (views, users, width) row, given its own offer and (views, users, routes) times."""
-        paid, views = offer * self.participates[:, None], self.user_model.scales[: len(time)]
+        paid = offer * self.participates[:, None]
+        views = self.user_model.scales[: len(time)]
         if self.user_model.is_logit:
             pair = owners(self.start)
             each = ((np.arange(len(pair) + 1), self.beta),)

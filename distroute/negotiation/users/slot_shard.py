@@ -44,7 +44,8 @@ class SlotBatch(Batch):
 
     def experienced(self, time: Floats) -> Floats:
         """tau + S."""
-        peak, window = self.peak, WINDOW_MINUTES * self.peak.minute
+        peak = self.peak
+        window = WINDOW_MINUTES * self.peak.minute
         leaving = np.tile(peak.slot * (np.arange(peak.slots) + 0.5), time.shape[1] // peak.slots)
         own = self.each(time)
         lateness = own + (leaving - self.arrival[:, None])
@@ -100,7 +101,8 @@ class SlotShard(Shard):
 
     def trip_times(self, offer: Floats, time: Floats) -> Floats:
         """Each user's expected tau + S in the first view, at (pairs, alternatives) offers and times."""
-        pair, spent = owners(self.start), []
+        pair = owners(self.start)
+        spent = []
         size = max(_BATCH_VALUES // offer.shape[1], 1)
         for first in range(0, len(pair), size):
             some = slice(first, first + size)
@@ -121,7 +123,8 @@ class SlotShard(Shard):
             )
 
     def _sums(self, users: Travellers, offer: Floats, time: Floats, fixed_utility: Floats) -> Floats:
-        peak, width = self.peak, offer.shape[1]
+        peak = self.peak
+        width = offer.shape[1]
         shape = len(offer), -1, peak.slots
         by_view = []
         for scale, told in zip(self.user_model.scales, time, strict=False):

@@ -23,7 +23,8 @@ def utility_terms(
     """
     scale = scales[:, None, None]
     utility = np.empty((len(scales), 2, *offer.shape))
-    utility[:, 0], utility[:, 1] = scale * offer + fixed_utility, fixed_utility
+    utility[:, 0] = scale * offer + fixed_utility
+    utility[:, 1] = fixed_utility
     return utility, scale * time
 
 
@@ -76,8 +77,10 @@ class ResponseSums(NamedTuple):
     @classmethod
     def of(cls, sums: Floats, scales: Floats) -> Self:
         """From the users' (views, segments, pairs, width) sums."""
-        at, scale = Sums.of_width(sums.shape[-1]), scales[:, None, None]
-        paid, total = sums[:, 0], sums.sum(axis=1)
+        at = Sums.of_width(sums.shape[-1])
+        scale = scales[:, None, None]
+        paid = sums[:, 0]
+        total = sums.sum(axis=1)
         squares = slice(at.time_shift.stop, at.time_shift.stop + at.routes)
         if sums.shape[1] > 1:
             total[..., squares] = paid[..., squares]

@@ -18,20 +18,25 @@ def minimise_above(
         free[i] = lower[i] < 0 or gradient[i] < 0
     for _ in range(4 * size):
         _newton_step(hessian, gradient, x, free, work)
-        length, blocking = 1.0, -1
+        length = 1.0
+        blocking = -1
         for i in range(size):
             if free[i] and x[i] + length * work[size, i] < lower[i]:
-                length, blocking = (lower[i] - x[i]) / work[size, i], i
+                length = (lower[i] - x[i]) / work[size, i]
+                blocking = i
         for i in range(size):
             x[i] += length * work[size, i]
         if blocking >= 0:
-            x[blocking], free[blocking] = lower[blocking], False
+            x[blocking] = lower[blocking]
+            free[blocking] = False
             continue
-        steepest, released = 0.0, -1
+        steepest = 0.0
+        released = -1
         for i in range(size):
             slope = 0.0 if free[i] else _slope(hessian, gradient, x, i)
             if slope < steepest:
-                steepest, released = slope, i
+                steepest = slope
+                released = i
         if released < 0:
             return
         free[released] = True

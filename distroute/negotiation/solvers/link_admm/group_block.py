@@ -125,9 +125,12 @@ class GroupBlock:
 
     def open(self, round: int, offer: Floats, opening: OpeningPoint, sums: Floats) -> BlockState:
         """In agreement with the consensus, given the users' `sums` for `offer` and the opening's times."""
-        block, views = self.block, len(self.programme.scales)
-        time, response = block.rows_along_routes(opening.time), ResponseSums.of(sums, self.programme.scales)
-        rows, (users, spent, _) = len(time), response.moments(time).T
+        block = self.block
+        views = len(self.programme.scales)
+        time = block.rows_along_routes(opening.time)
+        response = ResponseSums.of(sums, self.programme.scales)
+        rows = len(time)
+        users, spent, _ = response.moments(time).T
         mean = np.where(users > 0.5, spent / np.maximum(users, 0.5), time[:, 0]) * np.repeat(
             block.at_site, views
         )
@@ -166,12 +169,14 @@ class GroupBlock:
             answered=np.ones(len(offer)),
         )
         state.wanted = self._wanted(state, opening.penalty_factor)
-        state.metric, state.granted = _copy(state.wanted), state.wanted
+        state.metric = _copy(state.wanted)
+        state.granted = state.wanted
         return state
 
     def for_groups(self, state: BlockState, consensus: Consensus | OpeningPoint) -> Rows:
         """What the gateway tells each group."""
-        block, granted = self.block, state.granted
+        block = self.block
+        granted = state.granted
         target = block.rows_over_sites(state.site_weight * consensus.site_mean) / np.maximum(
             granted.within, 1e-300
         )
@@ -186,7 +191,8 @@ class GroupBlock:
         self, state: BlockState, round: int, consensus: Consensus, received: Rows, stepping: Flags
     ) -> None:
         """The `stepping` groups finish the projection from what they have `received`, and take a step."""
-        rows, active = self._by_row(state, received), np.repeat(stepping, len(self.programme.scales))
+        rows = self._by_row(state, received)
+        active = np.repeat(stepping, len(self.programme.scales))
         for name, values in state.metric._asdict().items():
             np.copyto(values, rows[name], where=active[:, None] if values.ndim > 1 else active)
         on_routes = Copies(rows["price"], rows["time"], rows["budget_price"])
@@ -231,7 +237,9 @@ class GroupBlock:
 
     def summed(self, state: BlockState, held: Rows, consensus: Consensus | OpeningPoint) -> Proposal:
         """The gateway's sum of the last proposals that it `held`. At a refresh it grants their penalties."""
-        block, rows, views = self.block, self._by_row(state, held), len(self.programme.scales)
+        block = self.block
+        rows = self._by_row(state, held)
+        views = len(self.programme.scales)
         matrices: list[Any] = [np.zeros((2, 0), dtype=np.int32), np.zeros(0)] * 2
         if isinstance(consensus, OpeningPoint) or consensus.refresh:
             asked = state.granted._replace(**{name: rows[name].copy() for name in _OWN_METRIC})
@@ -241,7 +249,8 @@ class GroupBlock:
             terms = group_matrices.diagonals if self.programme.is_matrix_free else group_matrices.matrices
             found = terms(block, state.granted, consensus.site_weight)
             matrices = [part for matrix in found for part in (np.stack(matrix.coords), matrix.data)]
-        metric, proposed = state.granted, Copies(*(rows[name] for name in Copies._fields))
+        metric = state.granted
+        proposed = Copies(*(rows[name] for name in Copies._fields))
         multiplier = Copies(*(rows[f"{name}_multiplier"] for name in Copies._fields))
         flow, pull, on_site = group_projection.projection_terms(proposed, multiplier, metric)
         on_sites = block.rows_onto_sites((on_site / np.maximum(metric.within, 1e-300))[:, None])[..., 0]
@@ -269,7 +278,8 @@ class GroupBlock:
         return LocalProblem(*known, scales, state.view_weight, self.programme.value_of_time)
 
     def _wanted(self, state: BlockState, penalty_factor: float) -> Metric:
-        factor, budget = penalty_factor * state.damping.factor, self.programme.budget_per_user or 0.0
+        factor = penalty_factor * state.damping.factor
+        budget = self.programme.budget_per_user or 0.0
         return choose_metric(self._local(state), self.block, state.sensitivity, factor, budget)
 
     def _with_equity(self, metric: Metric, site_weight: Floats, users: Floats) -> Metric:
@@ -280,10 +290,8 @@ class GroupBlock:
         return {name: values.reshape(len(self.block.pairs), -1) for name, values in rows.items()}
 
     def _by_row(self, state: BlockState, rows: Rows) -> Rows:
-        count, wide = (
-            len(state.iterate.time),
-            ("price", "time", "flow", "weight", "slopes", "totals", "moments"),
-        )
+        count = len(state.iterate.time)
+        wide = ("price", "time", "flow", "weight", "slopes", "totals", "moments")
         return {
             name: values.reshape((count, -1) if name.removesuffix("_multiplier") in wide else count)
             for name, values in rows.items()

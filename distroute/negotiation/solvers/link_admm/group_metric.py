@@ -42,7 +42,8 @@ class Damping:
             & (path_per_round > 0.6 * self.path_per_round)
             & (path_per_round > notable)
         ] *= 2
-        self.anchor, self.path_per_round = agreed_flow.copy(), path_per_round
+        self.anchor = agreed_flow.copy()
+        self.path_per_round = path_per_round
         iterate.path[:] = 0.0
 
 
@@ -60,7 +61,8 @@ def against_curvature(metric: Metric, block: PairBlock, curvature: Floats) -> Me
     """Raise the penalties of rows whose detours cross links where the objective bends steeply in the flow."""
     if not curvature.any():
         return metric
-    views, total = len(curvature), metric.weight.sum(axis=1)
+    views = len(curvature)
+    total = metric.weight.sum(axis=1)
     steepness = np.empty(len(total))
     for view, own in enumerate(curvature[:, block.links]):
         use = block.by_pair_and_link(metric.weight[view::views] / total[view::views, None])
@@ -78,15 +80,21 @@ def choose_metric(
     `sensitivity` is by view, and `factor`, which multiplies the penalties, by row. The equity weights are
     those of the present metric.
     """
-    iterate, response, before, views = local.iterate, local.response, local.metric, len(local.scales)
-    sizes, offer = np.repeat(block.sizes, views), np.repeat(iterate.offer, views, axis=0)
+    iterate = local.iterate
+    response = local.response
+    before = local.metric
+    views = len(local.scales)
+    sizes = np.repeat(block.sizes, views)
+    offer = np.repeat(iterate.offer, views, axis=0)
     typical, scale = (np.tile(values, len(block.sizes)) for values in (sensitivity, local.scales))
-    by_time, overlap = response.time_shift.sum(axis=1), response.overlap.sum(axis=1)
+    by_time = response.time_shift.sum(axis=1)
+    overlap = response.overlap.sum(axis=1)
     shown = overlap > 1e-200
     beta = np.maximum(np.where(shown, by_time / np.where(shown, overlap, 1.0), typical), 0.1 * typical)
     weight = beta[:, None] * (response.flow + _FLOW_FLOOR * sizes[:, None])
 
-    share, money = response.flow / sizes[:, None], 1 / local.value_of_time + local.multiplier.paid
+    share = response.flow / sizes[:, None]
+    money = 1 / local.value_of_time + local.multiplier.paid
     time_price = -local.multiplier.time.sum(axis=1) / sizes
     price = money[:, None] * offer + local.multiplier.flow + time_price[:, None] * iterate.time
     deviation = price - (share * price).sum(axis=1, keepdims=True)

@@ -27,11 +27,13 @@ def propose(
     """
     rows, routes = iterate.time.shape
     views = rows // len(iterate.offer)
-    totals, moments = np.zeros((rows, 4)), np.empty((rows, 3))
+    totals = np.zeros((rows, 4))
+    moments = np.empty((rows, 3))
     for row in range(rows):
         users, mean, spread = trip_times(response.sums[row], iterate.time[row])
         centre = iterate.agreed_mean[row]
-        moments[row, 0], moments[row, 1] = users, users * centre
+        moments[row, 0] = users
+        moments[row, 1] = users * centre
         moments[row, 2] = users * centre**2 + spread
         paid = gap_terms = 0.0
         for p in range(routes):
@@ -39,11 +41,14 @@ def propose(
             time_gap = iterate.time[row, p] - (mean if level[row] else 0.0) - agreed.time[row, p]
             paid += iterate.offer[row // views, p] * response.paid_flow[row, p]
             gap_terms += multiplier.flow[row, p] * flow_gap + multiplier.time[row, p] * time_gap
+            # proposal = agreed + RELAXATION (own - agreed)
             out.flow[row, p] = agreed.flow[row, p] + RELAXATION * flow_gap
             out.time[row, p] = agreed.time[row, p] + RELAXATION * time_gap
         out.paid[row] = agreed.paid[row] + RELAXATION * (paid - agreed.paid[row])
-        totals[row, 0], totals[row, 1] = paid, gap_terms + multiplier.paid[row] * (paid - agreed.paid[row])
-        totals[row, 2], totals[row, 3] = iterate.gap[row], iterate.change[row]
+        totals[row, 0] = paid
+        totals[row, 1] = gap_terms + multiplier.paid[row] * (paid - agreed.paid[row])
+        totals[row, 2] = iterate.gap[row]
+        totals[row, 3] = iterate.change[row]
     return totals, moments
 
 
@@ -51,12 +56,18 @@ def propose(
 def projection_terms(proposed: Copies, multiplier: Copies, metric: Metric) -> tuple[Floats, Floats, Floats]:
     """What the projection needs of proposals: a flow, and pulls on route times and on the site's mean."""
     rows, routes = proposed.flow.shape
-    flow, pull, on_site = np.empty((rows, routes)), multiplier.time.copy(), np.zeros(rows)
+    flow = np.empty((rows, routes))
+    pull = multiplier.time.copy()
+    on_site = np.zeros(rows)
     for row in range(rows):
-        weight, penalty, level = metric.weight[row], metric.penalty[row], metric.level[row]
+        weight = metric.weight[row]
+        penalty = metric.penalty[row]
+        level = metric.level[row]
         mean, total = weighted_mean(weight, multiplier.flow[row])
+        # flow = proposed flow + G multiplier / k
         for p in range(routes):
             flow[row, p] = proposed.flow[row, p] + weight[p] * (multiplier.flow[row, p] - mean) / penalty
+        # pull = multiplier + Q proposed time
         add_time_penalty(weight, metric.time_penalty[row], level, proposed.time[row], pull[row])
         if level:
             # The pair's agreed mean time is eliminated, which passes part of the common pull to the site.
@@ -92,20 +103,25 @@ def finish_projection(
     for row in range(rows):
         if not received[row]:
             continue
-        weight, penalty, level = metric.weight[row], metric.penalty[row], metric.level[row]
+        weight = metric.weight[row]
+        penalty = metric.penalty[row]
+        level = metric.level[row]
         for p in range(routes):
             scratch[p] = multiplier.flow[row, p] - consensus.flow[row, p]
         mean, _ = weighted_mean(weight, scratch)
         iterate.gap[row] = iterate.change[row] = time_multiplier = 0.0
         for p in range(routes):
+            # agreed flow = proposed flow + G (multiplier - A price) / k; the multiplier becomes A price
             value = proposed.flow[row, p] + weight[p] * (scratch[p] - mean) / penalty
             iterate.gap[row] += abs(flow[row, p] - value)
             iterate.change[row] += abs(value - agreed.flow[row, p])
-            agreed.flow[row, p], multiplier.flow[row, p] = value, consensus.flow[row, p]
+            agreed.flow[row, p] = value
+            multiplier.flow[row, p] = consensus.flow[row, p]
             scratch[p] = consensus.time[row, p] - proposed.time[row, p]
             time_multiplier += multiplier.time[row, p]
         iterate.path[row] += iterate.change[row]
         if level:
+            # (level + between) mean = level u'(A y - proposed time) + between target - sum multiplier
             pull = (
                 level * weighted_mean(weight, scratch)[0]
                 + metric.between[row] * target[row]
@@ -113,9 +129,12 @@ def finish_projection(
             )
             iterate.agreed_mean[row] = pull / (level + metric.between[row])
         for p in range(routes):
+            # agreed time = A y - mean
             agreed.time[row, p] = consensus.time[row, p] - iterate.agreed_mean[row]
             scratch[p] = proposed.time[row, p] - agreed.time[row, p]
+        # multiplier += Q (proposed time - agreed time)
         add_time_penalty(weight, metric.time_penalty[row], level, scratch, multiplier.time[row])
         price = consensus.paid[row] if metric.paid_slope[row] else 0.0
+        # agreed payments = proposed + slope (multiplier - the budget's price)
         agreed.paid[row] = proposed.paid[row] + metric.paid_slope[row] * (multiplier.paid[row] - price)
         multiplier.paid[row] = price

@@ -39,32 +39,41 @@ def local_step(local: LocalProblem, length: Floats, hold_offers: bool) -> None:
     Each view's times are eliminated, which leaves a small bounded problem in the offer. A group goes
     `length` of the way, and never so far that a utility moves by more than 1.
     """
-    (groups, routes), views = local.iterate.offer.shape, len(local.scales)
+    groups, routes = local.iterate.offer.shape
+    views = len(local.scales)
     size = 2 * routes  # the offers, then the times
-    gradients, hessians, steps = (
-        np.empty((views, size)),
-        np.empty((views, size, size)),
-        np.empty((views, size)),
-    )
-    jacobian, scratch, work = np.empty((size, routes)), np.empty((2, size)), np.empty((routes + 1, routes))
-    gradient, hessian, lower = np.empty(routes), np.empty((routes, routes)), np.empty(routes)
-    step, free = np.zeros(routes), np.empty(routes, dtype=np.bool_)
+    gradients = np.empty((views, size))
+    hessians = np.empty((views, size, size))
+    steps = np.empty((views, size))
+    jacobian = np.empty((size, routes))
+    scratch = np.empty((2, size))
+    work = np.empty((routes + 1, routes))
+    gradient = np.empty(routes)
+    hessian = np.empty((routes, routes))
+    lower = np.empty(routes)
+    step = np.zeros(routes)
+    free = np.empty(routes, dtype=np.bool_)
     for w in range(groups):
         if length[w] == 0:
             continue
         _clear(hessian)
         for p in range(routes):
-            gradient[p], lower[p] = 0.0, -local.iterate.offer[w, p]
+            gradient[p] = 0.0
+            lower[p] = -local.iterate.offer[w, p]
         for v in range(views):
+            # The view's terms are about g'd + d'Hd / 2 in d = (change of offer, change of times).
             local_model(local, w, v, gradients[v], hessians[v], jacobian, scratch)
+            # g_o -= H_ot H_tt^-1 g_t; H_oo -= H_ot H_tt^-1 H_to
             _eliminate_times(gradients[v], hessians[v], scratch[0])
             for p in range(routes):
                 gradient[p] += local.view_weight[v] * gradients[v, p]
                 for q in range(p + 1):
                     hessian[p, q] += local.view_weight[v] * hessians[v, p, q]
                     hessian[q, p] = hessian[p, q]
+        # d_o = argmin of the views' weighted sum, with offer + d_o >= 0
         if not hold_offers:
             minimise_above(hessian, gradient, lower, step, free, work)
+        # d_t = -H_tt^-1 (g_t + H_to d_o), by substitution
         for v in range(views):
             for i in range(size):
                 steps[v, i] = step[i] if i < routes else -gradients[v, i] / hessians[v, i, i]
@@ -78,16 +87,20 @@ def local_model(
     local: LocalProblem, w: int, v: int, gradient: Floats, hessian: Floats, jacobian: Floats, scratch: Floats
 ) -> None:
     """Fill in the gradient of group w in view v, and a positive definite stand-in for its Hessian."""
-    routes, row = jacobian.shape[1], w * len(local.scales) + v
-    response, metric = local.response, local.metric
+    routes = jacobian.shape[1]
+    row = w * len(local.scales) + v
+    response = local.response
+    metric = local.metric
     couples = response.offer_shift.shape[1]
     _clear(hessian)
     for i in range(2 * routes):
         gradient[i] = 0.0
     _fill_jacobian(response.offer_shift[row], response.paid_time_shift[row], jacobian)
+    # payments: offer . h / lambda, with the budget's multiplier and penalty
     money = _add_payments(local, w, row, jacobian, gradient, hessian, scratch[0])
     time_shift = response.sums[row, routes + couples : routes + 2 * couples]
     _fill_jacobian(response.offer_shift[row], time_shift, jacobian)
+    # flows: multiplier . h + k sum (h - agreed)^2 / 2g; times: multiplier . tau + gap' Q gap / 2
     _add_penalties(local, row, jacobian, gradient, hessian, scratch[0, :routes])
     if metric.level[row]:
         _add_equity(local, row, jacobian, gradient, hessian, scratch)
@@ -117,7 +130,8 @@ def _add_square(slope: Floats, first: float, second: float, gradient: Floats, he
 @inner
 def _fill_jacobian(offer_shift: Floats, time_shift: Floats, jacobian: Floats) -> None:
     """Row i: how the route flows answer to unknown i."""
-    routes, couple = jacobian.shape[1], 0
+    routes = jacobian.shape[1]
+    couple = 0
     _clear(jacobian)
     for p in range(routes):
         for q in range(p + 1, routes):
@@ -134,7 +148,9 @@ def _add_payments(
 ) -> float:
     """`jacobian` is the participants'. Returns what a unit of payments costs."""
     size, routes = jacobian.shape
-    offer, flow, paid = local.iterate.offer[w], local.response.paid_flow[row], 0.0
+    offer = local.iterate.offer[w]
+    flow = local.response.paid_flow[row]
+    paid = 0.0
     for i in range(size):
         slope[i] = flow[i] if i < routes else 0.0
         for p in range(routes):
@@ -153,7 +169,9 @@ def _add_penalties(
 ) -> None:
     """On flows and on differences of times. The times' common level just follows the consensus."""
     routes = jacobian.shape[1]
-    weight, penalty, shift = local.metric.weight[row], local.metric.penalty[row], 0.0
+    weight = local.metric.weight[row]
+    penalty = local.metric.penalty[row]
+    shift = 0.0
     for p in range(routes):
         on_flow = penalty / weight[p]
         first = local.multiplier.flow[row, p] + on_flow * (
@@ -179,10 +197,14 @@ def _add_equity(
 ) -> None:
     """The spread among the group's users, and the terms that tie their mean time to the consensus."""
     size, routes = jacobian.shape
-    sums, time, weight = local.response.sums[row], local.iterate.time[row], local.metric.weight[row]
+    sums = local.response.sums[row]
+    time = local.iterate.time[row]
+    weight = local.metric.weight[row]
     users, mean, spread = trip_times(sums, time)
     slope, spread_slope = scratch[0], scratch[1]  # of the users' total time, and of their spread
-    quickest, time_multiplier, column = np.inf, 0.0, routes
+    quickest = np.inf
+    time_multiplier = 0.0
+    column = routes
     for p in range(routes):
         quickest = min(quickest, time[p])
         time_multiplier += local.multiplier.time[row, p]
@@ -231,17 +253,25 @@ def _eliminate_times(gradient: Floats, hessian: Floats, diagonal: Floats) -> Non
 
 @inner
 def _take_step(local: LocalProblem, w: int, steps: Floats, length: float) -> None:
-    views, routes = len(steps), steps.shape[1] // 2
-    iterate, couples, widest = local.iterate, local.response.offer_shift.shape[1], 1.0
+    views = len(steps)
+    routes = steps.shape[1] // 2
+    iterate = local.iterate
+    couples = local.response.offer_shift.shape[1]
+    widest = 1.0
     for v in range(views):
-        sums, overlap, by_time = local.response.sums[w * views + v], 0.0, 0.0
+        sums = local.response.sums[w * views + v]
+        overlap = 0.0
+        by_time = 0.0
         for couple in range(couples):
             overlap += sums[routes + couple]
             by_time += sums[routes + couples + couple]
-        beta, low, high = by_time / overlap if overlap > 0 else 0.0, np.inf, -np.inf
+        beta = by_time / overlap if overlap > 0 else 0.0
+        low = np.inf
+        high = -np.inf
         for p in range(routes):
             utility = local.scales[v] * steps[v, p] - beta * steps[v, routes + p]
-            low, high = min(low, utility), max(high, utility)
+            low = min(low, utility)
+            high = max(high, utility)
         widest = max(widest, high - low)
     least = np.inf
     for p in range(routes):

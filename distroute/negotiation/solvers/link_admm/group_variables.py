@@ -75,7 +75,8 @@ def trip_times(sums: Floats, time: Floats) -> tuple[float, float, float]:
         users += sums[p]
         mean += sums[p] * (time[p] - time[0])
     mean = time[0] + (mean / users if users > 0.5 else 0.0)
-    column, spread = len(time), 0.0
+    column = len(time)
+    spread = 0.0
     for p in range(len(time)):
         squares += sums[p] * (time[p] - mean) ** 2
         for q in range(p + 1, len(time)):

@@ -61,7 +61,9 @@ def projection_terms(proposed: Floats, multiplier: Floats, metric: Floats) -> Fl
 
 def finish_projection(state: LinkState, links: Flags, price: Floats, time: Floats, momentum: float) -> None:
     proposed = state.proposed
+    # agreed flow = proposed flow + (multiplier + price) / metric; agreed time = the consensus
     agreed = np.stack([proposed[0] + (state.multiplier[0] + price) / state.metric[0], time])
+    # multiplier += metric (proposed - agreed)
     np.copyto(state.multiplier, state.multiplier + state.metric * (proposed - agreed), where=links)
     np.copyto(state.agreed, agreed + momentum * (agreed - state.last), where=links)
     np.copyto(state.last, agreed, where=links)
@@ -100,6 +102,7 @@ def local_step(state: LinkState, costs: Links, links: Flags) -> None:
     for _ in range(_NEWTON_STEPS):
         slope = costs.slope(flow)
         on_flow, on_time = state.multiplier + state.metric * (np.stack([flow, time]) - state.agreed)
+        # d/dx of x c(x) + multiplier . gap + metric . gap^2 / 2, where gap = (x, c(x)) - agreed
         gradient = time + on_flow + (flow + on_time) * slope
         from_slope = np.maximum((flow + on_time) * costs.curvature(flow), 0.0)
         curvature = 2 * slope + from_slope + state.metric[0] + state.metric[1] * slope**2

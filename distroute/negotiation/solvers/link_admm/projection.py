@@ -72,7 +72,8 @@ class Projection:
     """The two halves. Every worker waits for them, so large ones run side by side."""
 
     def __init__(self, flow_matrix: csr_array, time_matrix: csr_array, views: int):
-        self._flows, self._times = _Views(flow_matrix, views), _Views(time_matrix, views)
+        self._flows = _Views(flow_matrix, views)
+        self._times = _Views(time_matrix, views)
         if flow_matrix.nnz < _WORTH_A_THREAD:
             self._thread = None
         else:
@@ -110,7 +111,8 @@ class _System:
     """Factorises on first use, in the thread that solves."""
 
     def __init__(self, upper: csr_array):
-        self._upper, self._diagonal = upper, upper.diagonal()
+        self._upper = upper
+        self._diagonal = upper.diagonal()
 
     @cached_property
     def _matrix(self) -> csr_array:

@@ -23,8 +23,10 @@ _PEAK_CHECK_ROUNDS = 50  # each check also gives a peak a new incidence
 _PLATEAU_ROUNDS = 10  # over which the estimate of J must have stopped falling
 _MOST_BREAKDOWNS = 3
 # Far from an optimum the parties all move one way, and momentum saves half of the rounds to get near.
-_MOMENTUM, _MOMENTUM_ROUNDS = 0.6, 20
-_FIRST_PENALTIES, _FIRST_ROUNDS = 0.6, 6
+_MOMENTUM = 0.6
+_MOMENTUM_ROUNDS = 20
+_FIRST_PENALTIES = 0.6
+_FIRST_ROUNDS = 6
 _PEAK_ROUNDS = 45, 40  # in their place: offers must grow larger to move a trip in time
 _ROUGH_PRICES = 1e-3  # on a large problem: they only open the rounds and judge the gain that is left
 _LEAST_GAIN = 1e-6  # of J; a smaller gain is judged as if it were this
@@ -117,17 +119,20 @@ class OfferSearch:
         self._baseline_value = self._objective(baseline.view_costs)
 
     def begin(self, offers: Floats) -> None:
-        parties, start = self._parties, self._problem.offer_start
+        parties = self._parties
+        start = self._problem.offer_start
         offers = offers - np.repeat(np.minimum.reduceat(offers, start[:-1]), np.diff(start))
         point = self._evaluate(offers, self._baseline.time)
         if parties.round < self._steady:
             self.state.first_costs = parties.equilibrium(0 * offers, self._baseline.time, 0).view_costs
             point = parties.equilibrium(point.offers, point.time, parties.round)
-        prices, gain = self._prices(point), self._baseline_value - self._objective(point.view_costs)
+        prices = self._prices(point)
+        gain = self._baseline_value - self._objective(point.view_costs)
         self._open(point, prices, is_accelerated=prices.promised_gain / self._objective.unit > 0.1 * gain)
 
     def next_round(self) -> RoundParameters:
-        state, round = self.state, self._parties.round
+        state = self.state
+        round = self._parties.round
         if state.broken:
             state.broken = False
             self._open_at_incumbent()
@@ -211,7 +216,8 @@ class OfferSearch:
 
     def _evaluate(self, offers: Floats, near: Floats) -> OfferEquilibrium:
         """The exact equilibrium under these offers, scaled down to the budget. The best are kept."""
-        solve, state = self._parties.equilibrium, self.state
+        solve = self._parties.equilibrium
+        state = self.state
         point = within_budget(solve(offers, near), self._problem.budget, solve)
         value = self._objective(point.view_costs)
         if state.incumbent is None or value < state.incumbent.value:
@@ -229,7 +235,8 @@ class OfferSearch:
         return best.value
 
     def _prices(self, point: OfferEquilibrium) -> Prices:
-        problem, weights = self._problem, self._parameters(False).objective.weights(point.site_moments)
+        problem = self._problem
+        weights = self._parameters(False).objective.weights(point.site_moments)
         slack = None if problem.budget is None else problem.budget - point.costs.incentive_cost
         prices = exact_prices(
             costs=problem.costs,
@@ -257,7 +264,8 @@ class OfferSearch:
         self._parties.open_at(point, prices or self._prices(point), self._parameters(True))
 
     def _parameters(self, refresh: bool) -> RoundParameters:
-        state, objective = self.state, self._objective
+        state = self.state
+        objective = self._objective
         if state.first_costs and self._parties.round < self._steady:
             objective = MeanObjective.of(self._problem, state.first_costs)
         since = self._parties.round - state.opened if state.is_accelerated else np.inf
@@ -278,5 +286,6 @@ class OfferSearch:
 def _is_speeding_up(estimates: list[float], least: float) -> bool:
     """Near a saddle point the gradient is small too, but J falls no slower as the rounds go."""
     half = (len(estimates) - 1) // 2
-    earlier, later = estimates[-1 - 2 * half] - estimates[-1 - half], estimates[-1 - half] - estimates[-1]
+    earlier = estimates[-1 - 2 * half] - estimates[-1 - half]
+    later = estimates[-1 - half] - estimates[-1]
     return later > least and later > 0.9 * earlier > 0

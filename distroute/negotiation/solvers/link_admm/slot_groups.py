@@ -83,8 +83,11 @@ class SlotGroupBlock:
     def open(self, round: int, offer: Floats, opening: OpeningPoint, sums: Floats) -> SlotState:
         """In agreement with the consensus, given the users' `sums` for the `opening_question`."""
         walked_time = self._own(opening.time)
-        walks, response = self._walks(walked_time), self._sums(sums)
-        valuation, time, rows = self._opening_valuation(walks, opening), walks.time.copy(), len(response.flow)
+        walks = self._walks(walked_time)
+        response = self._sums(sums)
+        valuation = self._opening_valuation(walks, opening)
+        time = walks.time.copy()
+        rows = len(response.flow)
         # Until a group has stepped it counts as far from agreement, or silence would look like consent.
         iterate = Iterate(offer.copy(), time, valuation.target, self._sizes, np.zeros(rows), np.zeros(rows))
         agreed = Copies(response.flow.copy(), time.copy(), self._paid(offer, response))
@@ -128,7 +131,8 @@ class SlotGroupBlock:
         self, state: SlotState, round: int, consensus: Consensus, received: Rows, stepping: Flags
     ) -> None:
         """The `stepping` groups finish the projection from what they have `received`, and take a step."""
-        rows, active = self._by_row(received), np.repeat(stepping, self._views)
+        rows = self._by_row(received)
+        active = np.repeat(stepping, self._views)
         for name, values in vars(state.metric).items():
             _copy_rows(values, rows[name], active)
         self._finish_projection(state, rows, active, consensus.momentum)
@@ -148,7 +152,8 @@ class SlotGroupBlock:
 
     def propose(self, state: SlotState, answered: Floats) -> Rows:
         """What each group tells the gateway. `answered` counts its users whose answers are up to date."""
-        response, iterate = state.response, state.iterate
+        response = state.response
+        iterate = state.iterate
         own = Copies(response.flow, iterate.time, self._paid(iterate.offer, response))
         gaps = [mine - agreed for mine, agreed in zip(own, state.agreed, strict=True)]
         state.proposed = Copies(
@@ -166,19 +171,22 @@ class SlotGroupBlock:
 
     def summed(self, state: SlotState, held: Rows, consensus: Consensus | OpeningPoint) -> Proposal:
         """The gateway's sum of the last proposals that it `held`. At a refresh it grants their penalties."""
-        rows, nesting = self._by_row(held), self.block.peak.nesting
+        rows = self._by_row(held)
+        nesting = self.block.peak.nesting
         moments = self.block.rows_onto_sites(rows["moments"])
         diagonals: list[Any] = [np.zeros((2, 0), dtype=np.int32), np.zeros(0)] * 2
         if isinstance(consensus, OpeningPoint) or consensus.refresh:
             state.granted = SlotMetric(**{name: rows[name].copy() for name in vars(state.granted)})
             state.walked_time = self._own(consensus.time)
-            walks, on_time = self._walks(state.walked_time), rows["time_multiplier"]
+            walks = self._walks(state.walked_time)
+            on_time = rows["time_multiplier"]
             # The derivative in y of price . A(y)'h - multiplier . tau(y), less that with A fixed
             state.drift = walks.gradient(-on_time, rows["flow"], self._own(consensus.price)) + walks.onto(
                 on_time
             )
             diagonals = self._diagonals(state)
-        walks, (weight, penalty, paid_slope) = self._walks(state.walked_time), vars(state.granted).values()
+        walks = self._walks(state.walked_time)
+        weight, penalty, paid_slope = vars(state.granted).values()
         flow = walks.onto(rows["flow"] + nested.product(weight, rows["flow_multiplier"], nesting) / penalty)
         pull = (
             penalty * nested.product(weight, rows["time"], nesting, conserves=False) + rows["time_multiplier"]
@@ -198,23 +206,30 @@ class SlotGroupBlock:
 
     def projection_products(self, state: SlotState, links: Floats, sites: Floats) -> tuple[Floats, Floats]:
         """A' N(g) A / k times the prices, and A' k N0(g) A times the times, on the block's own cells."""
-        walks, nesting = self._walks(state.walked_time), self.block.peak.nesting
-        weight, penalty = state.granted.weight, state.granted.penalty
+        walks = self._walks(state.walked_time)
+        nesting = self.block.peak.nesting
+        weight = state.granted.weight
+        penalty = state.granted.penalty
         flow = nested.product(weight, walks.along(links[0]), nesting) / penalty
         pull = nested.product(weight, walks.along(links[1]), nesting, conserves=False) * penalty
         return np.array([walks.onto(flow), walks.onto(pull)]), self._site_users * sites
 
     def _diagonals(self, state: SlotState) -> list[Any]:
-        walks, granted = self._walks(state.walked_time), state.granted
-        weight, sites = nested.diagonal(granted.weight, self.block.peak.nesting), self._site_users
+        walks = self._walks(state.walked_time)
+        granted = state.granted
+        weight = nested.diagonal(granted.weight, self.block.peak.nesting)
+        sites = self._site_users
         flow = np.hstack([walks.onto_squared(weight / granted.penalty), 0 * sites]).ravel()
         time = np.hstack([walks.onto_squared(weight * granted.penalty), sites]).ravel()
         places = np.tile(np.arange(len(flow), dtype=np.int32), (2, 1))
         return [places, flow, places, time]
 
     def _finish_projection(self, state: SlotState, rows: Rows, active: Flags, momentum: float) -> None:
-        proposed, multiplier, iterate = state.proposed, state.multiplier, state.iterate
-        nesting, (weight, penalty, paid_slope) = self.block.peak.nesting, vars(state.metric).values()
+        proposed = state.proposed
+        multiplier = state.multiplier
+        iterate = state.iterate
+        nesting = self.block.peak.nesting
+        weight, penalty, paid_slope = vars(state.metric).values()
         # H = h + N(g) (multiplier - A price) / k, and the new multiplier is A price
         flow = proposed.flow + nested.product(weight, multiplier.flow - rows["price"], nesting) / penalty
         # T = A y, and its multiplier gains k N0(g) (tau - T)
@@ -237,8 +252,12 @@ class SlotGroupBlock:
             _copy_rows(values, new, active)
 
     def _take_step(self, state: SlotState, view_weight: Floats, length: Floats) -> None:
-        peak, response, agreed, multiplier = self.block.peak, state.response, state.agreed, state.multiplier
-        time, offer = state.iterate.time, state.iterate.offer.reshape(self.block.shape)
+        peak = self.block.peak
+        response = state.response
+        agreed = state.agreed
+        multiplier = state.multiplier
+        time = state.iterate.time
+        offer = state.iterate.offer.reshape(self.block.shape)
         weight, penalty, paid_slope = vars(state.metric).values()
         paid_penalty = np.divide(1, paid_slope, out=np.zeros_like(paid_slope), where=paid_slope > 0)
         money = 1 / self.programme.value_of_time + multiplier.paid
@@ -272,7 +291,9 @@ class SlotGroupBlock:
 
     def _wanted(self, state: SlotState, factor: float) -> SlotMetric:
         """A penalty must outweigh the term that couples flows and times, which is greatest among the late."""
-        response, sizes, late = state.response, self._sizes, self.block.peak.late
+        response = state.response
+        sizes = self._sizes
+        late = self.block.peak.late
         money = state.valuation.money
         users = np.maximum(response.users, 0.5)
         sensitivity = np.maximum(response.sensitivity / users, 0.01 / self.block.peak.slot)
