@@ -18,9 +18,9 @@ from distroute.negotiation.users.population import triangle_quantiles
 ARRIVALS = (420.0, 480.0, 540.0)  # the default of `peak.arrivals`, in minutes
 
 
-def demo_users():
+def demo_users(**settings):
     with tempfile.TemporaryDirectory() as folder:
-        result = distroute.demo(workers=0, max_rounds=1).save(folder, report=False)
+        result = distroute.demo(workers=0, max_rounds=1, **settings).save(folder, report=False)
         return pl.read_csv(result / "scenario" / "users.csv", schema_overrides={"user_id": pl.String})
 
 
@@ -28,7 +28,7 @@ def compare(case, users, **settings):
     city = generate_city()
     tables = {name: city.table(name).frame for name in ("nodes", "links")}
     scenario = distroute.Scenario(files={"coordinate_unit": "km"}, users=users, **tables)
-    result = distroute.negotiate(scenario, workers=0, unasked=True, **settings)
+    result = distroute.negotiate(scenario, workers=0, unasked=True, time_sensitivity=0.5, **settings)
     asked, unasked = result.share_saved_net, result.share_saved_net_unasked
     row(case, result.status, f"{asked:.2%}", f"{unasked:.2%}", f"{unasked / asked:.0%}")
 
@@ -39,15 +39,17 @@ def by_place(users, end):
     return np.random.default_rng(0).standard_normal(places.max() + 1)[places]
 
 
-def static(users):
+def static():
+    users = demo_users()
     header("the users' betas", "status", "net saving", "unasked", "kept")
     compare("as the prior has them", users)
     factor = np.exp(0.8 * by_place(users, "origin"))
     compare("log-normal by origin, sigma 0.8", users.with_columns(pl.col("beta") * factor / factor.mean()))
-    compare("twice the prior's", users.with_columns(2 * pl.col("beta")))
+    compare("twice the prior's", users.with_columns(pl.col("beta") * 2))
 
 
-def peak(users):
+def peak():
+    users = demo_users(peak=True)
     header("the users' preferred arrivals", "status", "net saving", "unasked", "kept")
     random = np.random.default_rng(1)
     usual = triangle_quantiles(ARRIVALS, random.random(len(users)))
@@ -67,4 +69,4 @@ def peak(users):
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or ("static", "peak"):
-        {"static": static, "peak": peak}[name](demo_users())
+        {"static": static, "peak": peak}[name]()
