@@ -69,10 +69,12 @@ nav:
       - The radio: radio.md
       - Vehicles that move: mobility.md
       - Slow and lying parties: faults.md
+      - What the asking is worth: asking.md
       - What users reveal: privacy.md
       - Personal offers: consensus.md
       - The paper's experiments: experiments.md
       - Write your own protocol: protocols.md
+      - A protocol study: study.md
   - Centralised models:
       - Static assignment: assignment.md
       - Day-to-day pricing: pricing.md

@@ -17,14 +17,16 @@ from distroute.negotiation.radio.technologies import TECHNOLOGIES
 
 PICTURES = Path(__file__).parents[1] / "docs" / "pictures"
 STUDY = (
-    "sweep demo --radio-fallback none --workers 0 --vary rsus=10,25,50,100,150,200,300"
+    "sweep demo --radio-fallback none --no-unasked --workers 0 --vary rsus=10,25,50,100,150,200,300"
     " --vary radio.technology=802.11p,c-v2x,cellular --plot share_saved_net --plot simulated_seconds"
 )
 
 
-def demo(behaviour="logit", **radio):
+def demo(behaviour="logit", max_rounds=2000, **radio):
     radio = {"technology": "802.11p"} | radio
-    return distroute.demo(workers=0, rsus=150, behaviour=behaviour, radio=radio)
+    return distroute.demo(
+        workers=0, rsus=150, behaviour=behaviour, max_rounds=max_rounds, radio=radio, unasked=False
+    )
 
 
 def gain(result):
@@ -46,8 +48,8 @@ def loss(_):
     perfect = distroute.demo(workers=0)
     header("radio", "loss", "status", "rounds", "simulated seconds", "heard", "of the perfect gain")
     for technology in ("802.11p", "abstract"):
-        for chance in (0, 0.5, 0.9, 0.99):
-            result = demo(technology=technology, loss=chance)
+        for chance in (0.5, 0.9, 0.99):
+            result = demo(technology=technology, loss=chance, max_rounds=500)
             heard = "" if result.share_heard is None else f"{result.share_heard:.1%}"
             figures = result.rounds, f"{result.simulated_seconds:.1f}", heard
             row(technology, chance, result.status, *figures, f"{gain(result) / gain(perfect):.2%}")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from distroute.report.page import Picture
 from distroute.report.pictures import GREY, new_axes
@@ -43,6 +44,10 @@ def convergence_figures(series: Sequence[Series], baseline: float | None) -> Ite
         if (span := max(ends) - lowest) > 0:
             axes.set_ylim(lowest - 0.08 * span, min(axes.get_ylim()[1], max(ends) + _HEADROOM * span))
         axes.set_xscale("log")
+        first, last = axes.get_xlim()
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if last < 1000 * first else (1,)))
+        axes.xaxis.set_major_formatter(EngFormatter() if column == "bytes_so_far" else "{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.ticklabel_format(axis="y", useOffset=False)
         caption = f"The true J of each round's offers against the {label} spent so far."
         caption += " A line is the mean over the seeds, and its band the 95% interval." * has_seeds

@@ -133,7 +133,7 @@ def _label(value: Any) -> str:
 
 def _add_legend(axes: Any) -> None:
     if 1 < len(axes.get_legend_handles_labels()[0]) <= _MOST_LABELLED_LINES:
-        axes.legend(frameon=False, fontsize="small")
+        axes.legend(edgecolor="none", framealpha=0.9, fontsize="small")
 
 
 def _picture(result: SweepResult, name: str) -> Picture:

@@ -1,67 +1,13 @@
 """Which cell each moving vehicle is in at a given time."""
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 from numba import njit
 
-from distroute.arrays import Flags, Floats, Ints, offsets
-from distroute.errors import InputError
-from distroute.negotiation.radio.cells import BASE_STATION_METERS, NO_CELL
+from distroute.arrays import Flags, Floats, Ints
+from distroute.negotiation.radio.cells import BASE_STATION_METERS, NO_CELL, CellMap
 from distroute.negotiation.radio.tracks import Journeys, Tracks
-
-_MOST_SQUARES = 2**24
-
-
-@dataclass(frozen=True, eq=False)
-class CellMap:
-    """The network's extent in squares, each of a base station's size. The outermost have no outer edge."""
-
-    corner: Floats  # in meters, as all here
-    station: Ints  # (columns, rows): the fallback's cell that serves each square, or NO_CELL
-    rsus: Floats
-    reach: float
-    near_start: Ints  # by square, column after column: where its RSUs start in `near`
-    near: Ints  # the RSUs that may reach into each square
-
-    @classmethod
-    def around(cls, tail: Floats, head: Floats, rsus: Floats, reach: float, *, has_fallback: bool) -> Self:
-        """For the links between these points. Only the squares that they cross have base stations."""
-        corner = np.minimum(tail, head).min(axis=0)
-        last = ((np.maximum(tail, head).max(axis=0) - corner) // BASE_STATION_METERS).astype(np.int64)
-        if np.prod(last + 1.0) > _MOST_SQUARES:
-            raise InputError(
-                f"the network is {last.max() * BASE_STATION_METERS / 1000:,.0f} km across, which is too wide "
-                "for radio.mobility; check the unit of its coordinates"
-            )
-
-        def square(points: Floats) -> Ints:
-            return np.clip((points - corner) // BASE_STATION_METERS, 0, last).astype(np.int64)
-
-        squares = np.arange(np.prod(last + 1)).reshape(last + 1)
-        reached = [
-            squares[low[0] : high[0] + 1, low[1] : high[1] + 1].ravel()
-            for low, high in zip(square(rsus - reach), square(rsus + reach), strict=True)
-        ]
-        rsu = np.repeat(np.arange(len(rsus)), [len(its) for its in reached])
-        within = np.concatenate(reached)
-        station = np.full(squares.shape, NO_CELL)
-        if has_fallback:
-            station = len(rsus) + _nearest_station(square(_along(tail, head)), squares.shape)
-        return cls(
-            corner=corner,
-            station=station.astype(np.int32),
-            rsus=rsus,
-            reach=reach,
-            near_start=offsets(np.bincount(within, minlength=squares.size)),
-            near=rsu[np.argsort(within, kind="stable")],
-        )
-
-    @property
-    def cell_count(self) -> int:
-        return max(int(self.station.max()) + 1, len(self.rsus))
 
 
 class Locator:
@@ -97,21 +43,6 @@ class Locator:
             )
         self._now = now
         return self._cell, self._distance
-
-
-def _along(tail: Floats, head: Floats) -> Floats:
-    """Points along the links, at most a quarter of a square apart."""
-    count = 2 + (4 * np.hypot(*(head - tail).T) // BASE_STATION_METERS).astype(np.int64)
-    link = np.repeat(np.arange(len(count)), count)
-    part = (np.arange(len(link)) - offsets(count)[link]) / (count[link] - 1)
-    return tail[link] + part[:, None] * (head - tail)[link]
-
-
-def _nearest_station(crossed: Ints, shape: tuple[int, ...]) -> Ints:
-    from scipy.spatial import KDTree  # slow to import
-
-    squares = np.indices(shape).reshape(2, -1).T
-    return KDTree(np.unique(crossed, axis=0)).query(squares)[1].reshape(shape)
 
 
 @njit(cache=True)

@@ -9,8 +9,8 @@ from distroute.errors import InputError
 from distroute.executor import IN_PROCESS
 from distroute.io.scenario import Scenario
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.radio.cells import NO_CELL
-from distroute.negotiation.radio.locating import CellMap, Locator
+from distroute.negotiation.radio.cells import NO_CELL, CellMap
+from distroute.negotiation.radio.locating import Locator
 from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.radio.positions import along_routes
 from distroute.negotiation.radio.tables import TIMED, read_waypoints

@@ -11,8 +11,7 @@ from distroute.arrays import Flags, Floats, Ints
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
 from distroute.negotiation.problem import Problem
-from distroute.negotiation.radio.cells import BASE_STATION_METERS, NO_CELL, Cells, Coverage, Mobility
-from distroute.negotiation.radio.locating import CellMap
+from distroute.negotiation.radio.cells import BASE_STATION_METERS, NO_CELL, CellMap, Cells, Coverage, Mobility
 from distroute.negotiation.radio.moving import FirstCells, first_cells, read_journeys
 from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.radio.positions import along_routes, within_origins

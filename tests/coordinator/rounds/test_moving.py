@@ -7,7 +7,8 @@ import pytest
 import distroute
 from coordinator.rounds.hosting import placement
 from distroute import InputError
-from distroute.negotiation.radio.locating import CellMap, Locator
+from distroute.negotiation.radio.cells import CellMap
+from distroute.negotiation.radio.locating import Locator
 from distroute.negotiation.radio.tracks import Tracks
 from tests.coordinator.rounds.runs import interrupted, same
 from tests.negotiation.radio.samples import PERFECT, cells_over_time, over_radio, two_roads
