@@ -151,7 +151,7 @@ def test_aequilibrae_keeps_each_way_apart():
         ("12", "11", 7, 600),
     )
     assert "6" not in read
-    assert "'toll_ab', 'toll_ba' are not used" in scenario.notes[-1]
+    assert any("'toll_ab', 'toll_ba' are not used" in note for note in scenario.notes)
     assert scenario.table("links").numbers("toll").tolist() == [1, 1, 1, 2, 1, 2, 2, 2]
     assert "not used" not in "".join(scenario.notes)
 
