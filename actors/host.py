@@ -11,8 +11,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from actors import monitoring
 from actors.batch_radio import BatchRadio, Heading
 from actors.blocks import BLOCKS, BlockCall, BlockSum, HostedBlock
@@ -20,6 +18,7 @@ from actors.directory import Directory
 from actors.fault_plan import FaultPlan
 from actors.faults import calling_line, class_line, guarded
 from actors.fields import restore_state, saved_state, seal
+from actors.footprint import array_bytes
 from actors.messages import Envelope, Message, SummedMessage, checked, decode, encode, role_of
 from actors.party import COORDINATOR, USERS, GroupParty, Party
 from actors.radio.counters import HopCounters, merge_counters
@@ -29,7 +28,6 @@ from actors.tree_sum import PartialSums, add, climbed, decoded, encoded
 from actors.users import USER_MESSAGES, Offer, Response, UserBlock
 from distroute.errors import ProtocolError
 from distroute.executor import Stored
-from distroute.negotiation.equilibrium.blocks import RouteSource
 from distroute.negotiation.equilibrium.slot_blocks import SlotBlock
 from distroute.negotiation.storage.timeline import Span, add_span
 from distroute.wire import pack, unpack
@@ -173,7 +171,7 @@ class Host:
         """The bytes of the arrays that are held here, by role."""
         size: Counter[str] = Counter()
         for address, resident in (self._parties | self._users).items():
-            size[role_of(address)] += _array_bytes(resident, set())
+            size[role_of(address)] += array_bytes(resident, set())
         return size
 
     def _state(self, address: str) -> dict[str, Any]:
@@ -396,13 +394,3 @@ class Host:
 
     def _climbed(self, sums: PartialSums, hosts: range) -> PartialSums:
         return climbed(sums, hosts, self._directory, self._clock)
-
-
-def _array_bytes(value: Any, seen: set[int]) -> int:
-    if id(value) in seen or callable(value) or isinstance(value, RouteSource):
-        return 0
-    seen.add(id(value))
-    if isinstance(value, np.ndarray):
-        return value.nbytes
-    inside = value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
-    return sum(_array_bytes(part, seen) for part in (inside.values() if isinstance(inside, dict) else inside))
