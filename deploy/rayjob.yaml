@@ -27,7 +27,7 @@ spec:
             fsGroup: 1000
           containers:
             - name: head
-              image: &image registry.example.com/distroute:0.1.0
+              image: &image registry.example.com/distroute:0.2.0
               # Give up on a silent node, and on calls to it, after about half a minute.
               env: &patience
                 - {name: RAY_health_check_period_ms, value: "1500"}

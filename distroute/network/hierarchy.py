@@ -205,9 +205,9 @@ def _trace(
 @inner
 def _best_way_in(
     hierarchy: Hierarchy, entering: Arcs, origin: _Origin, node: int, after: int
-) -> tuple[int, float]:
+) -> tuple[Index, float]:
     """The last arc of a shortest path to a node that does not come from the node `after`, and its cost."""
-    best = 0
+    best = Index(0)
     least = np.inf
     for arc in range(entering.start[node], entering.start[node + 1]):
         before = entering.end[arc]
@@ -219,6 +219,6 @@ def _best_way_in(
             distance = -origin.closeness[hierarchy.rank[before]]
         distance += hierarchy.cost[entering.link[arc]]
         if distance < least:
-            best = arc
+            best = Index(arc)
             least = distance
     return best, least

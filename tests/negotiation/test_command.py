@@ -246,3 +246,17 @@ def test_help_imports_nothing_heavy():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=os.environ)
     assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_a_checkpoint_of_format_3_still_resumes(tmp_path):
+    scenario, rounds = Path(__file__).with_name("stored_format_2") / "scenario", []
+    settings = {"workers": 0, "logit_scale": 1, "max_detour": None}
+    resumed = distroute.negotiate(
+        scenario,
+        resume=True,
+        checkpoint=shutil.copytree(Path(__file__).with_name("stored_format_3") / "plain", tmp_path / "kept"),
+        progress=lambda stage, round=None, **figures: round and rounds.append(round),
+        **settings,
+    )
+    assert rounds[0] == 4 and resumed.converged
+    assert resumed.objective == pytest.approx(distroute.negotiate(scenario, **settings).objective, abs=1e-5)
