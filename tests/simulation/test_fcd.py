@@ -33,7 +33,9 @@ def negotiate(path, radio=(), users=None, **settings):
     x, y = (RSUS + OFFSET).T
     rsus = {"rsu_id": list("abcd"), "x_coord": x, "y_coord": y}
     scenario = Scenario(path.parent, rsus=rsus, delivery=PERFECT, users=users)
-    return distroute.negotiate(scenario, workers=0, max_rounds=12, radio=RADIO | dict(radio), **settings)
+    return distroute.negotiate(
+        scenario, workers=0, max_rounds=12, unasked=False, radio=RADIO | dict(radio), **settings
+    )
 
 
 def test_the_cells_are_those_that_sumos_positions_imply(traced, tmp_path):

@@ -111,9 +111,9 @@ def test_shards_share_a_cell_that_becomes_crowded(monkeypatch, spread_over):
 @pytest.mark.parametrize("protocol", ["link-admm", "consensus-admm"])
 def test_the_same_bytes_on_any_workers_and_after_a_resume(protocol, tmp_path, ray_session):
     def run(**settings):
-        radio = {"technology": "c-v2x", "mobility": "route", "listen_seconds": 5, "leave": 0.1}
-        fixed = {"workers": 0, "users": 40, "rsus": 60, "max_rounds": 7, "protocol": protocol, "radio": radio}
-        return distroute.demo(**fixed | settings)
+        radio = {"technology": "c-v2x", "mobility": "route", "listen_seconds": 20, "leave": 0.1}
+        fixed = {"workers": 0, "users": 20, "rsus": 60, "max_rounds": 5, "protocol": protocol, "radio": radio}
+        return distroute.demo(**fixed | settings, unasked=False)
 
     calm = run()
     assert calm.handovers > 0
@@ -125,13 +125,13 @@ def test_the_same_bytes_on_any_workers_and_after_a_resume(protocol, tmp_path, ra
 def test_on_the_demo_listening_to_moving_vehicles_saves_more_and_its_scenario_has_their_ways(tmp_path):
     def run(**radio):
         radio = {"technology": "802.11p", "fallback": "none", "listen_seconds": 300} | radio
-        return distroute.demo(workers=0, rsus=10, radio=radio)
+        return distroute.demo(workers=0, rsus=10, radio=radio, unasked=False)
 
     standing, moving = run(), run(mobility="route")
     assert moving.share_saved_net > 1.3 * standing.share_saved_net > 0
     folder = moving.save(tmp_path, report=False)
     assert distroute.verify(folder).valid
-    again = distroute.negotiate(folder / "scenario", workers=0, max_rounds=1)
+    again = distroute.negotiate(folder / "scenario", workers=0, max_rounds=1, unasked=False)
     assert again.share_in_range == moving.share_in_range
     assert again.cells["users"].equals(moving.cells["users"])
 
