@@ -75,9 +75,10 @@ class Shard:
     def fixed_utility(self) -> Floats:
         return self._route_terms[0]
 
-    @property
+    @cached_property
     def free_flow_time(self) -> Floats:
-        return self._route_terms[1]
+        """Rounded, so that equally quick routes tie for a behaviour in whatever order links were added."""
+        return self._route_terms[1].round(9)
 
     @cached_property
     def at_site(self) -> Flags:

@@ -144,3 +144,10 @@ def test_an_edited_protocol_is_neither_resumed_nor_reused(examples, tmp_path):
     assert sweep().reused == 0
     with pytest.raises(distroute.InputError, match="another scenario or other settings"):
         distroute.negotiate(scenario, checkpoint=tmp_path / "kept", resume=True, **settings)
+
+
+def test_a_habit_among_equally_quick_routes_is_the_same_in_the_result_and_its_tables(examples, tmp_path):
+    result = distroute.negotiate(
+        EXAMPLES / "rivertown", users=300, behaviour=examples["Inertia"], workers=0, max_rounds=10
+    )
+    assert distroute.verify(result.save(tmp_path / "result")).converged

@@ -93,7 +93,8 @@ def test_the_same_bytes_on_ray_with_actors_killed_in_closing_surveys_and_rounds(
 
 def test_a_run_that_is_stopped_in_a_later_closing_resumes_to_the_same_bytes(as_region, tmp_path):
     as_region()
-    settings = {"workers": 0, "routes": 1, "checkpoint": tmp_path, "checkpoint_seconds": 0}
+    settings = {"workers": 0, "users": 300, "tolerance": 0.01}
+    settings |= {"checkpoint": tmp_path, "checkpoint_seconds": 0}
     calm, stages = distroute.negotiate(RIVERTOWN, **settings | {"checkpoint": None}), []
 
     def stop(stage, **_):
@@ -113,3 +114,16 @@ def test_a_network_that_cannot_fit_is_refused_before_any_route_is_sought(as_regi
     with pytest.raises(distroute.InputError, match=r"pairs on [\d,]+ links need about"):
         distroute.negotiate(RIVERTOWN, workers=0, progress=lambda stage, **_: stages.append(stage))
     assert stages == ["reading"]
+
+
+def test_moving_vehicles_get_their_routes_from_the_parts(as_region, monkeypatch, tmp_path, ray_session):
+    as_region()
+    monkeypatch.setattr(stored_routes.StoredRoutes, "whole", property(lambda _: pytest.fail("gathered")))
+    radio = {"technology": "802.11p", "mobility": "route", "listen_seconds": 10}
+    here, on_ray = (
+        distroute.negotiate(RIVERTOWN, workers=workers, users=300, max_rounds=3, radio=radio, unasked=False)
+        for workers in (0, 2)
+    )
+    assert here.handovers == on_ray.handovers > 0
+    assert_same_bytes(here, on_ray)
+    on_ray.save(tmp_path, report=False)
