@@ -77,8 +77,10 @@ def run_job(name, folder, **options):
 def answer(result):
     """Every figure and every cell of a result, but for those that tell how it was run."""
 
+    of_the_run = "party_bytes", "wire_bytes", "coordinator_bytes_per_round", "warnings"
+
     def kept(names):
-        return [name for name in names if "seconds" not in name and name not in ("party_bytes", "warnings")]
+        return [name for name in names if "seconds" not in name and name not in of_the_run]
 
     figures = {name: result.summary[name] for name in kept(result.summary)}
     tables = {name: table.select(kept(table.columns)).write_json() for name, table in result.tables.items()}

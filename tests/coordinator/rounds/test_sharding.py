@@ -70,6 +70,8 @@ def test_a_large_pair_is_split_over_hosts(radio, spread_over, monkeypatch):
         value_of_time=2,
         radio=radio,
         max_rounds=12,
+        logit_scale=1,
+        max_detour=None,
     )
     whole = run()
     monkeypatch.setattr(placement, "SHARD_USERS", 9)
