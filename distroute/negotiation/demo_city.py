@@ -41,7 +41,7 @@ def generate_city(*, is_peak: bool = False) -> Scenario:
         [np.exp(-0.1 * np.hypot(*(place[a] - place[b]))) * random.uniform(0.5, 1.5) for a, b in pairs]
     )
     city = Scenario(
-        files={"coordinate_unit": "km"},
+        files={"coordinate_unit": "km", "time_unit": "minute"},
         nodes=pl.DataFrame(
             [(_name(c), *place[c]) for c in cells], ["node_id", "x_coord", "y_coord"], orient="row"
         ),

@@ -32,8 +32,9 @@ def show(tmp_path_factory):
     from playwright.sync_api import sync_playwright
 
     path, asked, errors = tmp_path_factory.mktemp("map") / "report.html", set(), []
-    summary = {"converged": True, "warnings": [], "settings": {}}
-    result = SimpleNamespace(summary=summary | dict.fromkeys(("package_version", "command", "status"), ""))
+    summary = {"converged": True, "warnings": [], "assumptions": [], "settings": {}}
+    summary |= dict.fromkeys(("package_version", "command", "status"), "")
+    result = SimpleNamespace(summary=summary, assumptions=())
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=chromium, args=["--disable-background-networking"])
 
