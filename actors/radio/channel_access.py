@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from actors.radio.counters import (
     AIRTIME,
@@ -25,6 +24,7 @@ from actors.radio.counters import (
 )
 from actors.radio.hops import Clock, Hop
 from distroute.arrays import Flags, Floats, Ints, offsets, owners
+from distroute.compiler import njit
 from distroute.negotiation.radio.availability import silenced
 from distroute.negotiation.radio.cells import Cells
 from distroute.negotiation.radio.technologies import PAYLOAD_BYTES, frame_count

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from actors.radio.channel_access import BroadcastAccess, Grants, UnicastAccess
 from actors.radio.hops import Clock
 from distroute.arrays import Flags, Ints, offsets
+from distroute.compiler import njit
 from distroute.negotiation.radio.cells import Cells
 from distroute.negotiation.radio.locating import Locator
 from distroute.negotiation.radio.tracks import step_time

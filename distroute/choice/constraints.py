@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.choice.moves import Moves
 from distroute.choice.settings import Constraint
+from distroute.compiler import njit
 from distroute.errors import InputError
 
 _GUARD = 1e-9  # so that 0.14 / 0.01 is 14 units, not 15

@@ -10,9 +10,9 @@ from itertools import chain, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, owners
+from distroute.compiler import njit
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS, Executor, blocks_of
 from distroute.network.demand import Demand

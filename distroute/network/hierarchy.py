@@ -10,11 +10,11 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csc_array, csr_array, diags_array, tril
 from scipy.sparse.linalg import splu
 
 from distroute.arrays import Floats, Ints, owners
+from distroute.compiler import njit
 from distroute.network.graph import Network
 from distroute.network.paths import Arcs, arcs_of
 from distroute.numerics.kernels import NONE, Index, inner, kernel

@@ -5,9 +5,9 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints, offsets
+from distroute.compiler import njit
 from distroute.executor import IN_PROCESS, Executor, Stored, balanced_blocks
 from distroute.network.route_kernels import along, onto_links, read_only
 from distroute.network.routes import RouteSet

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit
+
+from distroute.compiler import njit
 
 Index = np.uint32
 NONE = 2**32 - 1  # no link, or no node

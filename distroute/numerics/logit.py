@@ -1,9 +1,9 @@
 """Logit choice among the routes of each pair."""
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats, Ints
+from distroute.compiler import njit
 
 
 @njit(cache=True)

@@ -4,9 +4,9 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats, Ints
+from distroute.compiler import njit
 from distroute.network.graph import Network
 from distroute.network.hierarchy import LANES, Hierarchy, Sweeps, customised
 from distroute.network.paths import RootedPairs, Tree, TreeSearch

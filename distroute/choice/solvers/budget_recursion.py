@@ -6,11 +6,11 @@ Z_r(k) = b(k) + sum over a of M(k, a) Z_(r - c)(a) is stored at row r * places +
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats, Ints, offsets
 from distroute.choice.problem import RecursiveLogit
 from distroute.choice.solvers.batches import Batch, Solution, in_range
+from distroute.compiler import njit
 from distroute.numerics.simd import WIDTH, broadcast, load, store, vector_array, vector_sum
 
 _POWER_STEPS = 60

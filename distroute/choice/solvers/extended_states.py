@@ -5,11 +5,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.choice.problem import RecursiveLogit
 from distroute.choice.solvers.batches import Batch, nearest_source_costs
+from distroute.compiler import njit
 from distroute.errors import InputError
 from distroute.limits import STATES
 

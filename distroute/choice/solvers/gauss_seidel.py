@@ -5,12 +5,12 @@ where factoring decides.
 """
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats, sum_by
 from distroute.choice.problem import RecursiveLogit
 from distroute.choice.solvers.batches import Batch, Solution, in_range
 from distroute.choice.solvers.extended_states import StateGraph, States
+from distroute.compiler import njit
 from distroute.numerics.simd import broadcast, load, maximum, store, vector_array, vector_sum
 
 _MOST_SWEEPS = 1000

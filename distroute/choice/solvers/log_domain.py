@@ -6,7 +6,6 @@ It serves every model, cannot overflow, and has the last word on `diverges` and 
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import SuperLU
 
@@ -16,6 +15,7 @@ from distroute.choice.solvers.batches import Batch, Solution
 from distroute.choice.solvers.extended_states import States
 from distroute.choice.solvers.nested import VisitedStates
 from distroute.choice.solvers.sparse_lu import factor
+from distroute.compiler import njit
 from distroute.errors import NoSolutionError
 
 _SWEEPS_BEFORE_FACTORING = 200

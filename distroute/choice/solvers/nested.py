@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats, Ints, owners, sum_by
 from distroute.choice.problem import Journeys, RecursiveLogit, Utilities
 from distroute.choice.solvers.batches import Batch, Solution
 from distroute.choice.solvers.extended_states import StateGraph, States
+from distroute.compiler import njit
 from distroute.numerics.simd import (
     broadcast,
     exp_nonpositive,

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from itertools import count
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, dijkstra
 
@@ -16,6 +15,7 @@ from distroute.choice.problem import Utilities
 from distroute.choice.solvers.extended_states import build_states
 from distroute.choice.solvers.log_domain import ValueFunction
 from distroute.choice.solvers.plan import Plan
+from distroute.compiler import njit
 
 _MOST_COUNT_DIGITS = 4000  # Python will not print a longer integer
 

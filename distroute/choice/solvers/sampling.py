@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets
 from distroute.choice.problem import Journeys, Utilities
 from distroute.choice.solvers.extended_states import build_states
 from distroute.choice.solvers.log_domain import ValueFunction
 from distroute.choice.solvers.plan import Plan
+from distroute.compiler import njit
 from distroute.executor import IN_PROCESS, Executor
 from distroute.limits import require_within
 from distroute.progress import Progress, silent

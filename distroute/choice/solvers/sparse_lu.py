@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csc_array, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
@@ -12,6 +11,7 @@ from distroute.arrays import Floats, Ints, owners
 from distroute.choice.moves import Moves
 from distroute.choice.problem import RecursiveLogit
 from distroute.choice.solvers.batches import Batch, Solution, in_range
+from distroute.compiler import njit
 from distroute.numerics.simd import broadcast, load, store, vector_array, vector_sum
 
 _LEAST_PIVOT = 1e-12  # below this, a pivot is 0 but for rounding

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets, sum_by
+from distroute.compiler import njit
 from distroute.negotiation.equilibrium.blocks import pair_blocks
 from distroute.negotiation.equilibrium.solve import direct_query, solve_equilibrium
 from distroute.negotiation.problem import Costs, Problem

@@ -7,9 +7,9 @@ one state, and Riccati's recursion solves it in time linear in the cells.
 """
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats
+from distroute.compiler import njit
 from distroute.negotiation.peak.queues import QueueLinks, QueueState, fill_link
 from distroute.numerics.kernels import inner
 

@@ -9,9 +9,9 @@ them here takes time linear in the alternatives. Arrays are (..., routes, slots)
 """
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats
+from distroute.compiler import njit
 
 _TINY = 1e-250  # added to weights, so that an empty slot has a mean
 _RIDGE = 1e-9  # makes N regular

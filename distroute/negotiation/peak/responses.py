@@ -15,9 +15,9 @@ the operator, and send the exact gradient of that, which is as long as the alter
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
+from distroute.compiler import njit
 from distroute.negotiation.peak import nested
 from distroute.numerics.kernels import inner
 from distroute.numerics.simd import (

@@ -3,9 +3,9 @@
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
+from distroute.compiler import njit
 from distroute.negotiation.radio.cells import BASE_STATION_METERS, NO_CELL, CellMap
 from distroute.negotiation.radio.tracks import Journeys, Tracks
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
+from distroute.compiler import njit
 from distroute.numerics.simd import (
     WIDTH,
     broadcast,

@@ -3,9 +3,9 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats, Ints
+from distroute.compiler import njit
 from distroute.network.routes import RouteSet
 
 

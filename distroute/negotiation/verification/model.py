@@ -6,10 +6,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 
 from distroute.arrays import Flags, Floats, Ints, members, offsets
+from distroute.compiler import njit
 from distroute.negotiation.problem import ChoiceModel
 from distroute.negotiation.verification.incidence import Incidence
 from distroute.network.graph import Network

@@ -11,9 +11,9 @@ on the true objective, need only one small system a member and one in the route 
 """
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats
+from distroute.compiler import njit
 from distroute.negotiation.solvers.consensus_admm.link_table import link_times
 from distroute.negotiation.solvers.consensus_admm.pair_step_data import (
     AgentData,

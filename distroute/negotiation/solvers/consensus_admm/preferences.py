@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats, Ints
+from distroute.compiler import njit
 from distroute.negotiation.problem import Problem
 
 

@@ -1,9 +1,9 @@
 """An OD group's side of the consensus projection: its proposal, then its agreed values and multipliers."""
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats
+from distroute.compiler import njit
 from distroute.negotiation.solvers.link_admm.group_variables import (
     RELAXATION,
     Copies,

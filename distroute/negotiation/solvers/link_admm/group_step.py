@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats
+from distroute.compiler import njit
 from distroute.negotiation.solvers.link_admm.bounded_qp import minimise_above
 from distroute.negotiation.solvers.link_admm.group_variables import (
     Copies,

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
+from distroute.compiler import njit
 from distroute.io.clock import DAY, clock_minutes
 from distroute.negotiation.verification.model import Model, UserSlice
 from distroute.negotiation.verification.stored import StoredNegotiation

@@ -4,10 +4,10 @@ import heapq
 from dataclasses import replace
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Flags, Floats, Ints
 from distroute.assignment.closing import MAX_PASSES, ROUND_OFF, SLACK, GrownRoutes, merged_routes
+from distroute.compiler import njit
 from distroute.negotiation.verification.peak.equilibrium import PeakPoint, equilibria
 from distroute.negotiation.verification.peak.model import PeakModel, time_on_entry
 from distroute.network.paths import Arcs, arcs_of

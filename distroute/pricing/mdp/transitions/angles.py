@@ -1,10 +1,10 @@
 """Where route shares lie in a table whose axes are the angles of nested binomials."""
 
 import numpy as np
-from numba import njit
 from numpy.polynomial import Chebyshev, Polynomial
 
 from distroute.arrays import Floats
+from distroute.compiler import njit
 from distroute.pricing.problem import Pair
 
 _TAN_EIGHTH = 2**0.5 - 1

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from distroute.arrays import Floats
+from distroute.compiler import njit
 from distroute.numerics.simd import (
     WIDTH,
     broadcast,

@@ -10,11 +10,11 @@ from math import ceil, sqrt
 from typing import NamedTuple, Self
 
 import numpy as np
-from numba import njit
 from scipy.fft import next_fast_len
 from scipy.special import gammaln
 
 from distroute.arrays import Floats, Ints, offsets
+from distroute.compiler import njit
 from distroute.executor import blocks_of
 from distroute.pricing.mdp.states import counts_up_to
 from distroute.pricing.problem import Pair

@@ -3,10 +3,10 @@
 from functools import cache
 
 import numpy as np
-from numba import njit
 from scipy.special import ndtr, ndtri, owens_t
 
 from distroute.arrays import Floats, Ints
+from distroute.compiler import njit
 from distroute.pricing.mdp.states import cell_numbers, cells
 
 POINTS = 2**12
