@@ -1,6 +1,6 @@
 """Negotiations of regional size, as whole commands: `python -m benchmarks.region [PART...]`.
 
-`whole` takes about twenty minutes, and `sample` ten, most of it in the last release.
+`whole` takes about a quarter of an hour, and `sample` ten, most of it in the last release.
 """
 
 import json
@@ -62,7 +62,8 @@ def compile_kernels(scratch, command=(DISTROUTE,)):
     run(scratch, "demo", "--workers", 0, command=command)
     run(scratch, "assign", SIOUX_FALLS, "--workers", 0, command=command)
     if command == (DISTROUTE,):
-        run(scratch, "negotiate", region(scratch, 2000), "--workers", 0, "--max-rounds", 1)
+        flags = "--workers", 0, "--max-rounds", 1, "--route-method", "equilibrium"
+        run(scratch, "negotiate", region(scratch, 60_000), *NO_TABLES, *flags)
 
 
 def whole(scratch):

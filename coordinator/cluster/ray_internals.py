@@ -26,7 +26,7 @@ NEWEST = (2, 61)
 # A task that Ray kills for want of memory does not use up its `max_retries`, and by default never gives up.
 # The process that submits the task reads this setting.
 _MEMORY_RETRIES = 3
-_MOST_SHARED_BYTES = 300e6  # of a coordinator; half of them are its libraries
+_MOST_SHARED_KILOBYTES = 40_000  # of the store, in a coordinator
 
 OWN_NODE_CONFIG = {
     "task_oom_retries": _MEMORY_RETRIES,
@@ -246,7 +246,8 @@ def unmap_store_pages() -> None:
     what to kill. The mapping is shared, so nothing in it is lost, and a page that is needed comes back.
     """
     with suppress(OSError):  # only Linux has these files
-        if int(Path("/proc/self/statm").read_text().split()[2]) * mmap.PAGESIZE < _MOST_SHARED_BYTES:
+        shared = re.search(r"RssShmem:\s*(\d+)", Path("/proc/self/status").read_text())
+        if not shared or int(shared[1]) < _MOST_SHARED_KILOBYTES:
             return
         for mapping in re.finditer(r"^(\w+)-(\w+) rw-s .*/plasma", Path("/proc/self/maps").read_text(), re.M):
             first, end = (int(address, 16) for address in mapping.groups())
