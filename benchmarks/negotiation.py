@@ -22,6 +22,7 @@ from distroute.negotiation.users import responses
 CASES = DATA / "cases" / "negotiation"
 TNTP = DATA / "networks" / "tntp"
 SIOUX_FALLS = TNTP / "SiouxFalls"
+PAPERS_SCALE = {"logit_scale": 1}  # as in the reference cases
 CITY = "the demo's city"
 NETWORKS = {
     "SiouxFalls": "minutes",
@@ -85,7 +86,9 @@ def generated():
             visits = flows.select("destination", "flow").group_by("destination").sum()
             busiest = visits.sort(pl.col("flow").round(), "destination")["destination"]
             sites = {"jobs": [busiest[-1 - seed]], "clinics": [busiest[-4 - seed]]}
-            result = distroute.negotiate(scenario, workers=0, sites=sites, **settings)
+            result = distroute.negotiate(
+                scenario, workers=0, sites=sites, max_detour=None, **settings | PAPERS_SCALE
+            )
             baseline, peer = result.baseline_objective, Central(result.problem).solve(250)
             rounds.append(result.rounds)
             shares.append(
@@ -96,7 +99,7 @@ def generated():
 
 def negotiate(scenario, **settings):
     """On fixed route sets, as the peer has them."""
-    return distroute.negotiate(scenario, workers=0, route_method="shortest", **settings)
+    return distroute.negotiate(scenario, workers=0, route_method="shortest", **settings | PAPERS_SCALE)
 
 
 @contextmanager
@@ -192,7 +195,7 @@ def speed():
     )
 
     for workers in (0, 2):
-        result = distroute.negotiate(SIOUX_FALLS, workers=workers, route_method="shortest")
+        result = distroute.negotiate(SIOUX_FALLS, workers=workers, route_method="shortest", **PAPERS_SCALE)
         users = result.problem.users
         offer, time = (result.route_flows[name].to_numpy().reshape(-1, 3) for name in ("incentive", "time"))
         floor, _ = best_time(lambda: logit_pass(users.start, users.beta, offer, time), repeats=10)  # noqa: B023
