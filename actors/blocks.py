@@ -77,6 +77,6 @@ class HostedBlock:
         answer = self._survey.typical_answer(question)
         return np.column_stack(self._survey.take(question, answer, is_typical=True))
 
-    def apply(self, operation: Callable[..., Floats], *arguments: Any) -> Floats:
+    def apply(self, method: str, *arguments: Any) -> Any:
         """A method of `BlockResponse`, on the response to the last loading."""
-        return operation(self._survey.response, *arguments)
+        return getattr(self._survey.response, method)(*arguments)

@@ -24,15 +24,9 @@ class _Shares:
     fixed_utility: Floats
 
     def __call__(self, pair: int, users: Ints, offer: Floats, time: Floats) -> Floats:
-        singly = responses.Travellers(
-            start=np.arange(len(users) + 1),
-            beta=self.users.beta[users],
-            arrival=self.users.arrival[users],
-            participates=self.users.participates[users],
-        )
         utility = self.fixed_utility[self.pair_start[pair] : self.pair_start[pair + 1]]
         given = (np.broadcast_to(its, (len(users), *its.shape)) for its in (offer, time, utility))
-        sums = responses.sum_choices(singly, self.tastes, *given)
+        sums = responses.sum_choices(self.users.singly(users), self.tastes, *given)
         return responses.SlotSums.of(sums, offer.shape[1]).flow
 
 
@@ -52,14 +46,7 @@ def stored_travellers(result: Path) -> Travellers:
             f"{result}: its scenario.toml has no [negotiate.peak]; give the result as it was written"
         )
     arrival = peak.since_first_slot(users.arrival)
-    tastes = responses.Tastes(
-        slot=peak.slot,
-        window=responses.WINDOW_MINUTES * peak.minute,
-        early=peak.early,
-        late=peak.late,
-        nesting=peak.nesting,
-        scale=problem.logit_scale,
-    )
+    tastes = responses.Tastes.of(peak, problem.logit_scale)
     own = responses.Travellers(users.start, users.beta, arrival, users.participates)
     shares = _Shares(own, tastes, problem.routes.pair_start, problem.fixed_utility)
     return Travellers(users.start, arrival, users.participates, shares)

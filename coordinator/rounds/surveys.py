@@ -5,7 +5,7 @@ Without an `Asking`, a survey is the experimenter's: it shows what the real user
 shape the offers.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -169,11 +169,11 @@ class _HostedResponses:
     messenger: Messenger
     loading: int  # the router's `block_moves` when the blocks were loaded
 
-    def total(self, operation: Callable[..., Floats], *arguments: Any) -> Floats:
-        return np.asarray(self._ask(BlockCall(HostedBlock.apply, (operation, *arguments), is_summed=True)))
+    def total(self, method: str, *arguments: Any) -> Floats:
+        return np.asarray(self._ask(BlockCall(HostedBlock.apply, (method, *arguments), is_summed=True)))
 
-    def each(self, operation: Callable[..., Floats], *arguments: Any) -> list[Floats]:
-        return list(self._ask(BlockCall(HostedBlock.apply, (operation, *arguments))))
+    def each(self, method: str, *arguments: Any) -> list[Floats]:
+        return list(self._ask(BlockCall(HostedBlock.apply, (method, *arguments))))
 
     def _ask(self, call: BlockCall) -> Any:
         router = self.messenger.router

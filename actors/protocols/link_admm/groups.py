@@ -12,14 +12,9 @@ from actors.radio.hops import Hop
 from actors.users import Offer, Response
 from distroute.arrays import Floats, Ints
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.solvers.link_admm.group_block import (
-    BlockState,
-    Consensus,
-    GroupBlock,
-    OpeningPoint,
-    Proposal,
-)
-from distroute.negotiation.solvers.link_admm.slot_groups import SlotGroupBlock, SlotState
+from distroute.negotiation.solvers.link_admm.gateway import Consensus, Gateway, OpeningPoint, Proposal
+from distroute.negotiation.solvers.link_admm.group_block import BlockState
+from distroute.negotiation.solvers.link_admm.slot_groups import SlotState
 
 
 class Groups(GroupParty):
@@ -30,9 +25,7 @@ class Groups(GroupParty):
     opening: OpeningPoint | None = None
     consensus: Consensus | None = None
 
-    def __init__(
-        self, number: int, settings: NegotiateSettings, groups: GroupBlock | SlotGroupBlock, link_count: int
-    ):
+    def __init__(self, number: int, settings: NegotiateSettings, groups: Gateway, link_count: int):
         super().__init__(number, settings, groups.block)
         self._groups: Any = groups  # with the state of its own kind
         self._link_count = link_count

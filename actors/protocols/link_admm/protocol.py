@@ -22,7 +22,8 @@ from distroute.negotiation.equilibrium.slot_blocks import SlotBlock
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.problem import Costs, Problem
 from distroute.negotiation.settings import NegotiateSettings
-from distroute.negotiation.solvers.link_admm.group_block import GroupBlock, Programme
+from distroute.negotiation.solvers.link_admm.gateway import Gateway, Programme
+from distroute.negotiation.solvers.link_admm.group_block import GroupBlock
 from distroute.negotiation.solvers.link_admm.link_step import flow_curvature, link_reach
 from distroute.negotiation.solvers.link_admm.projection import (
     MOST_FACTORISED,
@@ -262,5 +263,5 @@ class LinkAdmm(Protocol):
         return np.concatenate([products.links, [0 * products.sites, products.sites]], axis=2)
 
 
-def _group_block(block: PairBlock, programme: Programme) -> GroupBlock | SlotGroupBlock:
+def _group_block(block: PairBlock, programme: Programme) -> Gateway:
     return SlotGroupBlock(block, programme) if isinstance(block, SlotBlock) else GroupBlock(block, programme)

@@ -5,7 +5,6 @@ have answered the delay. With D the links' slopes and S the flow that a rise in 
 prices solve (I + D S) price = time + D (flow + the direct effect of link times on payments and equity).
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -156,50 +155,50 @@ class BlockResponse:
 
 
 class BlockResponses(Protocol):
-    """All blocks' responses to a loading, wherever they live. Operations are methods of `BlockResponse`."""
+    """All blocks' responses to a loading, wherever they live. Each is a `BlockResponse`, or its like."""
 
-    def total(self, operation: Callable[..., Floats], *arguments: Any) -> Floats:
+    def total(self, method: str, *arguments: Any) -> Floats:
         """The sum over the blocks, in an order that does not depend on where they live."""
 
-    def each(self, operation: Callable[..., Floats], *arguments: Any) -> list[Floats]: ...
+    def each(self, method: str, *arguments: Any) -> list[Floats]: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class NetworkResponse:
     """All users' response to one loading. Blocks on actors keep only that to the last loading."""
 
     blocks: BlockResponses
 
     def diversion(self, rise: Floats) -> Floats:
-        return self.blocks.total(BlockResponse.diversion, rise)
+        return self.blocks.total("diversion", rise)
 
     def diversion_diagonal(self) -> Floats:
-        return self.blocks.total(BlockResponse.diversion_diagonal)
+        return self.blocks.total("diversion_diagonal")
 
     def potential_users(self) -> Floats:
-        return self.blocks.total(BlockResponse.potential_users)[0]
+        return self.blocks.total("potential_users")[0]
 
     def totals(self) -> Floats:
-        return self.blocks.total(BlockResponse.totals)
+        return self.blocks.total("totals")
 
     def site_moments(self) -> Floats:
-        return self.blocks.total(BlockResponse.site_moments)
+        return self.blocks.total("site_moments")
 
     def time_gradient(self, weights: Weights, price: Floats) -> Floats:
-        return self.blocks.total(BlockResponse.link_time_gradient, weights, price)
+        return self.blocks.total("link_time_gradient", weights, price)
 
     def curvature(self, site_weight: Floats) -> Floats:
-        return self.blocks.total(BlockResponse.curvature, site_weight)
+        return self.blocks.total("curvature", site_weight)
 
     def stationarity(self, weights: Weights, price: Floats, scales: Floats) -> Floats:
-        return self.blocks.total(BlockResponse.stationarity, weights, price, scales)
+        return self.blocks.total("stationarity", weights, price, scales)
 
     def route_flows(self) -> list[Floats]:
         """By block."""
-        return self.blocks.each(BlockResponse.route_flow)
+        return self.blocks.each("route_flow")
 
     def paid_route_flows(self) -> list[Floats]:
-        return self.blocks.each(BlockResponse.paid_route_flow)
+        return self.blocks.each("paid_route_flow")
 
     def link_prices(self, costs: LinkCosts, flow: Floats, weights: Weights, accuracy: float) -> Floats:
         return link_prices(costs, flow, self, weights, accuracy)

@@ -47,6 +47,11 @@ class PairBlock:
     source: RouteSource
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the values on its routes."""
+        return self.routes.shape
+
+    @property
     def route_set(self) -> RouteSet:
         """The routes in travel order. They are fetched anew each time."""
         return routes_of_pairs(self.source.parts, self.pairs)
@@ -116,23 +121,23 @@ class PairBlock:
 
     def rows_along_routes(self, link_values: Floats) -> Floats:
         """Sum (views, links) values along each route."""
-        return _as_rows([self.along_routes(values) for values in link_values])
+        return rows_of_views([self.along_routes(values) for values in link_values])
 
     def rows_onto_links(self, rows: Floats) -> Floats:
         """(views, own links): the sums of route values."""
-        return np.array([self.onto_links(values) for values in self._by_view(rows)])
+        return np.array([self.onto_links(values) for values in self.by_view(rows)])
 
     def differences_along_routes(self, own_values: Floats) -> Floats:
         """As `rows_along_routes` up to a constant in each row, from (views, own links) values."""
-        return _as_rows([self.entries.along_differences(values) for values in own_values])
+        return rows_of_views([self.entries.along_differences(values) for values in own_values])
 
     def differences_onto_links(self, rows: Floats) -> Floats:
         """As `rows_onto_links`, for rows that add up to zero."""
-        return np.array([self.entries.onto_differences(values) for values in self._by_view(rows)])
+        return np.array([self.entries.onto_differences(values) for values in self.by_view(rows)])
 
     def diagonal(self, couples: Floats) -> Floats:
         """(views, own links): see `Incidence.diagonal`."""
-        return np.array([self.entries.diagonal(values) for values in self._by_view(couples)])
+        return np.array([self.entries.diagonal(values) for values in self.by_view(couples)])
 
     def rows_over_sites(self, site_values: Floats) -> Floats:
         """Sum (views, site groups) values over the groups that each pair belongs to."""
@@ -144,13 +149,14 @@ class PairBlock:
         sums = self.membership @ rows.reshape(len(self.pairs), -1)
         return np.ascontiguousarray(sums.reshape(len(sums), views, rows.shape[1]).swapaxes(0, 1))
 
-    def _by_view(self, rows: Floats) -> list[Floats]:
+    def by_view(self, rows: Floats) -> list[Floats]:
         views = len(rows) // len(self.pairs)
         return [rows[view::views] for view in range(views)]
 
 
-def _as_rows(by_view: list[Floats]) -> Floats:
-    return by_view[0] if len(by_view) == 1 else np.stack(by_view, axis=1).reshape(-1, by_view[0].shape[1])
+def rows_of_views(by_view: Sequence[Floats]) -> Floats:
+    """The reverse of `PairBlock.by_view`."""
+    return by_view[0] if len(by_view) == 1 else np.stack(by_view, axis=1).reshape(-1, *by_view[0].shape[1:])
 
 
 def block_count(users: int, pairs: int) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from distroute.arrays import Floats, Ints
-from distroute.negotiation.equilibrium.blocks import PairBlock
+from distroute.negotiation.equilibrium.blocks import PairBlock, rows_of_views
 from distroute.negotiation.peak.incidence import Incidence
 from distroute.negotiation.peak.schedule import Peak
 from distroute.negotiation.problem import fixed_utility
@@ -90,12 +90,12 @@ class SlotBlock(PairBlock):
 class Walks:
     """A block's incidence in each view. Values are (views, own cells) or (rows, routes, slots)."""
 
+    block: SlotBlock
     views: Sequence[Incidence]
-    shape: tuple[int, int, int]
 
     @classmethod
     def at(cls, block: SlotBlock, own_time: Floats) -> Self:
-        return cls([block.walk(time) for time in own_time], block.shape)
+        return cls(block, [block.walk(time) for time in own_time])
 
     @property
     def time(self) -> Floats:
@@ -108,25 +108,18 @@ class Walks:
         return self._as_rows(list(map(Incidence.time_change, self.views, rise)))
 
     def onto(self, rows: Floats) -> Floats:
-        return np.array(list(map(Incidence.onto_links, self.views, self._by_view(rows))))
+        return np.array(list(map(Incidence.onto_links, self.views, self.block.by_view(rows))))
 
     def onto_squared(self, rows: Floats) -> Floats:
-        return np.array(list(map(Incidence.onto_squared, self.views, self._by_view(rows))))
+        return np.array(list(map(Incidence.onto_squared, self.views, self.block.by_view(rows))))
 
     def flow_change(self, rise: Floats, flow: Floats, change: Floats) -> Floats:
-        given = rise, self._by_view(flow), self._by_view(change)
+        given = rise, self.block.by_view(flow), self.block.by_view(change)
         return np.array(list(map(Incidence.flow_change, self.views, *given)))
 
     def gradient(self, time_weight: Floats, flow: Floats, price: Floats) -> Floats:
-        given = self._by_view(time_weight), self._by_view(flow), price
+        given = self.block.by_view(time_weight), self.block.by_view(flow), price
         return np.array(list(map(Incidence.gradient, self.views, *given)))
 
-    def _by_view(self, rows: Floats) -> list[Floats]:
-        return [rows[view :: len(self.views)] for view in range(len(self.views))]
-
     def _as_rows(self, by_view: list[Floats]) -> Floats:
-        if len(by_view) == 1:
-            return by_view[0].reshape(self.shape)
-        return np.stack([values.reshape(self.shape) for values in by_view], axis=1).reshape(
-            -1, *self.shape[1:]
-        )
+        return rows_of_views([values.reshape(self.block.shape) for values in by_view])

@@ -83,13 +83,13 @@ class SlotResponse:
     def site_moments(self) -> Floats:
         return self.block.rows_onto_sites(self.sums.moments)
 
-    # After a loading with `PricedTimes`:
+    # After a loading with `PricedTimes`, whose weights and prices the users' gradients already hold:
 
-    def link_time_gradient(self, price: Floats) -> Floats:
+    def link_time_gradient(self, weights: Weights, price: Floats) -> Floats:
         own = price.take(self.block.links, axis=1)
         return self.block.on_network(self.walks.gradient(self.sums.time_gradient, self.sums.flow, own))
 
-    def stationarity(self, weights: Weights, scales: Floats) -> Floats:
+    def stationarity(self, weights: Weights, price: Floats, scales: Floats) -> Floats:
         """The gain that a change of offers promises, and the derivative along the offers themselves.
 
         The gain is that of a step against the curvature of the payments and of the logit, which bends over

@@ -131,9 +131,9 @@ class LocalSurvey:
 class _LocalResponses:
     blocks: Sequence[BlockResponse]
 
-    def each(self, operation: Callable[..., Floats], *arguments: Any) -> list[Floats]:
-        return [operation(block, *arguments) for block in self.blocks]
+    def each(self, method: str, *arguments: Any) -> list[Floats]:
+        return [getattr(block, method)(*arguments) for block in self.blocks]
 
-    def total(self, operation: Callable[..., Floats], *arguments: Any) -> Floats:
-        first, *others = self.each(operation, *arguments)
+    def total(self, method: str, *arguments: Any) -> Floats:
+        first, *others = self.each(method, *arguments)
         return sum(others, first)

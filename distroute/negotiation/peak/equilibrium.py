@@ -14,10 +14,16 @@ from distroute.arrays import Floats
 from distroute.negotiation.peak.queues import QueueJacobian, QueueLinks
 
 _SECANTS = 6
-_ROUGH, _FINE = 0.1, 0.01  # the accuracy of a solve with the groups' Jacobian, and with the exact one
+_ROUGH = 0.1  # the accuracy of a solve with the groups' Jacobian
+_FINE = 0.01  # and with the exact one
 _MOST_PRODUCTS = 60
-_MOST_STEPS, _MOST_STAGE_STEPS, _MOST_STAGES = 400, 25, 120
-_COLD_PACE, _WARM_PACE, _FULL_PACE = 0.2, 4.0, 1e3
+_MOST_STEPS = 400
+_MOST_STAGES = 120
+_MOST_STAGE_STEPS = 25
+# The length of an Euler step: from empty roads, from a near start, and where it is as good as Newton's.
+_COLD_PACE = 0.2
+_WARM_PACE = 4.0
+_FULL_PACE = 1e3
 _HALVINGS = 8
 _DIFFERENCE = 1e-8  # the step of a finite difference, against the flows
 _STAGE_ERROR = 0.002  # of the largest flow, at which the demand is raised further
@@ -36,7 +42,7 @@ class Demand(Protocol):
     def transposed_diversion(self, price: Floats) -> Floats:
         """S'v."""
 
-    def diagonal(self) -> Floats:
+    def diversion_diagonal(self) -> Floats:
         """Roughly the diagonal of S."""
 
 
@@ -77,13 +83,13 @@ def gmres(product: Callable[[Floats], Floats], right: Floats, accuracy: float) -
     """Saad and Schultz's method, without restarts. SciPy's spends a further product, and uses BLAS."""
     if not (size := norm(right)):
         return right
-    basis, hessenberg = (
-        np.empty((_MOST_PRODUCTS + 1, len(right))),
-        np.zeros((_MOST_PRODUCTS + 1, _MOST_PRODUCTS)),
-    )
-    basis[0], null = right / size, np.ones(_MOST_PRODUCTS + 1)
+    basis = np.empty((_MOST_PRODUCTS + 1, len(right)))
+    basis[0] = right / size
+    hessenberg = np.zeros((_MOST_PRODUCTS + 1, _MOST_PRODUCTS))
+    null = np.ones(_MOST_PRODUCTS + 1)
     for count in range(1, _MOST_PRODUCTS + 1):
-        vector, column = product(basis[count - 1]), hessenberg[:, count - 1]
+        vector = product(basis[count - 1])
+        column = hessenberg[:, count - 1]
         column[:count] = np.einsum("ic,c->i", basis[:count], vector)
         vector = vector - np.einsum("i,ic->c", column[:count], basis[:count])
         column[count] = norm(vector)
@@ -127,7 +133,8 @@ def find_prices(
     `time_gradient` is the derivative in the cells' times of the objective plus `price . flow`. Its last
     call is at the prices that are returned.
     """
-    diagonal, secants = demand.diagonal(), Secants()
+    diagonal = demand.diversion_diagonal()
+    secants = Secants()
 
     def solve(right: Floats) -> Floats:
         def product(values: Floats) -> Floats:
@@ -136,12 +143,14 @@ def find_prices(
 
         return jacobian.relieved_transposed(gmres(product, right, _ROUGH), diagonal)
 
-    price, gap = start, start - jacobian.transposed(time_gradient(start))
+    price = start
+    gap = price - jacobian.transposed(time_gradient(price))
     for _ in range(_MOST_STAGE_STEPS):
         if norm(gap) <= accuracy * norm(price):
             break
         move = secants.step(gap, solve)
-        price, before = price + move, gap
+        price = price + move
+        before = gap
         gap = price - jacobian.transposed(time_gradient(price))
         secants.add(move, gap - before)
     return price
@@ -153,7 +162,7 @@ def _residual(links: QueueLinks, gap: Floats) -> float:
 
 def _solve_flows(jacobian: QueueJacobian, demand: Demand, share: float, right: Floats) -> Floats:
     """Roughly solve (I + share S J) v = right."""
-    diagonal = share * demand.diagonal()
+    diagonal = share * demand.diversion_diagonal()
 
     def product(values: Floats) -> Floats:
         change = jacobian.relieved(values, diagonal)
@@ -170,7 +179,8 @@ def _settle(links: QueueLinks, demand: Demand, start: Floats | None, tolerance: 
     """
     flow = np.zeros(links.size) if start is None else start
     pace = _COLD_PACE if start is None else _WARM_PACE
-    gap, secants = flow - demand.load(links.time(flow)), Secants()
+    gap = flow - demand.load(links.time(flow))
+    secants = Secants()
 
     def solve(right: Floats) -> Floats:
         # (I + S J + I / pace) v = right
@@ -197,7 +207,9 @@ def _settle(links: QueueLinks, demand: Demand, start: Floats | None, tolerance: 
 
 def _raise_demand(links: QueueLinks, demand: Demand, tolerance: float) -> Found:
     """Where choice is very sharp, flows circle the equilibrium. Then it is followed up from no demand."""
-    flow, reached, stage = np.zeros(links.size), 0.0, 0.25
+    flow = np.zeros(links.size)
+    reached = 0.0  # the share of the demand whose equilibrium `flow` is
+    stage = 0.25
     for _ in range(_MOST_STAGES):
         if reached == 1 or stage < _LEAST_STAGE:
             break
@@ -230,7 +242,7 @@ def _newton(links: QueueLinks, demand: Demand, flow: Floats, share: float, toler
         if not _residual(links, gap) > tolerance:
             break
         jacobian = links.jacobian(flow)
-        diagonal = share * demand.diagonal()
+        diagonal = share * demand.diversion_diagonal()
         move = -jacobian.relieved(gmres(product, gap, _FINE), diagonal)
         for length in 0.5 ** np.arange(_HALVINGS):
             trial_gap = gap_at(flow + length * move)

@@ -19,6 +19,7 @@ import numpy as np
 from distroute.arrays import Flags, Floats, Ints
 from distroute.compiler import njit
 from distroute.negotiation.peak import nested
+from distroute.negotiation.peak.schedule import Peak
 from distroute.numerics.kernels import inner
 from distroute.numerics.simd import (
     WIDTH,
@@ -47,6 +48,10 @@ class Tastes(NamedTuple):
     nesting: float
     scale: float
 
+    @classmethod
+    def of(cls, peak: Peak, scale: float) -> Self:
+        return cls(peak.slot, WINDOW_MINUTES * peak.minute, peak.early, peak.late, peak.nesting, scale)
+
 
 class Travellers(NamedTuple):
     """Row w has the users `start[w]:start[w + 1]`."""
@@ -55,6 +60,11 @@ class Travellers(NamedTuple):
     beta: Floats
     arrival: Floats  # preferred, counted from the start of the first slot
     participates: Flags
+
+    def singly(self, some: Ints | slice) -> "Travellers":
+        """Some of the users, with a row for each."""
+        beta = self.beta[some]
+        return Travellers(np.arange(len(beta) + 1), beta, self.arrival[some], self.participates[some])
 
 
 class Valuation(NamedTuple):

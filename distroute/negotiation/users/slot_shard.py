@@ -75,7 +75,7 @@ class SlotShard(Shard):
         return SlotSums.width(self.fixed_utility.shape[1])
 
     def respond(self, offer: Floats, time: Floats, present: Flags | None = None) -> Floats:
-        users = Travellers(self.start, self.beta, self.arrival, self.participates)
+        users = self._travellers
         if present is not None:
             users = Travellers._make(
                 [offsets(present)[self.start], *(values[present] for values in users[1:])]
@@ -89,14 +89,12 @@ class SlotShard(Shard):
         if uptake != AS_STATED:
             # A mixture of the users as stated and of all of them paid, or else of all of them unpaid
             part = uptake.of_others or 1 - uptake.of_participants
-            alike = Travellers(
-                self.start, self.beta, self.arrival, np.full(len(self.beta), uptake.of_others > 0)
-            )
+            alike = self._travellers._replace(participates=np.full(len(self.beta), uptake.of_others > 0))
             sums = (1 - part) * sums + part * self._sums(alike, offer, time, self.fixed_utility)[:, None]
         return sums, np.zeros(len(time))
 
     def respond_singly(self, offer: Floats, time: Floats) -> Floats:
-        users = Travellers(np.arange(len(self.beta) + 1), self.beta, self.arrival, self.participates)
+        users = self._travellers.singly(slice(None))
         return self._sums(users, offer, time, self.fixed_utility[owners(self.start)])
 
     def trip_times(self, offer: Floats, time: Floats) -> Floats:
@@ -107,9 +105,7 @@ class SlotShard(Shard):
         for first in range(0, len(pair), size):
             some = slice(first, first + size)
             rows = pair[some]
-            users = Travellers(
-                np.arange(len(rows) + 1), self.beta[some], self.arrival[some], self.participates[some]
-            )
+            users = self._travellers.singly(some)
             sums = self._sums(users, offer[rows], time[None, rows], self.fixed_utility[rows])
             spent.append(SlotSums.of(sums[0], self.peak.slots).spent)
         return np.concatenate(spent)
@@ -122,15 +118,17 @@ class SlotShard(Shard):
                 users, rows, start, NestedLogit(traits, self.peak), self.peak, self.arrival[users]
             )
 
+    @property
+    def _travellers(self) -> Travellers:
+        return Travellers(self.start, self.beta, self.arrival, self.participates)
+
     def _sums(self, users: Travellers, offer: Floats, time: Floats, fixed_utility: Floats) -> Floats:
         peak = self.peak
         width = offer.shape[1]
         shape = len(offer), -1, peak.slots
         by_view = []
         for scale, told in zip(self.user_model.scales, time, strict=False):
-            tastes = Tastes(
-                peak.slot, WINDOW_MINUTES * peak.minute, peak.early, peak.late, peak.nesting, scale
-            )
+            tastes = Tastes.of(peak, scale)
             given = offer.reshape(shape), told[:, :width].reshape(shape), fixed_utility[:, :: peak.slots]
             by_view.append(
                 sum_choices(users, tastes, *given, told[:, width:] if told.shape[1] > width else None)

@@ -8,7 +8,7 @@ pull, so the parties still agree only at a stationary point of J.
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,16 @@ from distroute.negotiation.equilibrium.slot_survey import told, valuation_of
 from distroute.negotiation.peak import nested
 from distroute.negotiation.peak.group_step import LocalTerms, local_step
 from distroute.negotiation.peak.responses import SlotSums, Valuation
-from distroute.negotiation.solvers.link_admm.group_block import (
+from distroute.negotiation.solvers.link_admm.gateway import (
+    NO_MATRICES,
     Consensus,
+    Gateway,
     OpeningPoint,
-    Programme,
     Proposal,
     Rows,
+    add_momentum,
+    copied,
+    copy_rows,
 )
 from distroute.negotiation.solvers.link_admm.group_metric import (
     LEAST_PENALTY,
@@ -40,11 +44,26 @@ _STEP_LENGTH = 0.6
 _PENALTY_PER_COUPLING = 3.0
 
 
-@dataclass(eq=False)
-class SlotMetric:
+class SlotMetric(NamedTuple):
     weight: Floats  # g
-    penalty: Floats  # k, as (rows, 1, 1)
+    penalty: Floats  # k, by row
     paid_slope: Floats  # as in `Metric`
+
+    @property
+    def k(self) -> Floats:
+        return self.penalty[:, None, None]
+
+    def flow_gap(self, price: Floats, nesting: float) -> Floats:
+        """N(g) price / k: the gap in the flows that costs this price."""
+        return nested.product(self.weight, price, nesting) / self.k
+
+    def flow_price(self, gap: Floats, nesting: float) -> Floats:
+        """The inverse of `flow_gap`."""
+        return self.k * nested.solve(self.weight, gap, nesting)
+
+    def time_pull(self, gap: Floats, nesting: float) -> Floats:
+        """k N0(g) gap: the price of a gap in the times."""
+        return self.k * nested.product(self.weight, gap, nesting, conserves=False)
 
 
 @dataclass(eq=False)
@@ -68,9 +87,8 @@ class SlotState:
 
 
 @dataclass(frozen=True, eq=False)
-class SlotGroupBlock:
+class SlotGroupBlock(Gateway):
     block: SlotBlock
-    programme: Programme
     _walked: list[tuple[Floats, Walks]] = field(default_factory=list)  # the last, with their times
 
     def opening_question(self, opening: OpeningPoint) -> Floats:
@@ -96,12 +114,12 @@ class SlotGroupBlock:
             time=response.flow - response.time_gradient,
             paid=valuation.money - 1 / self.programme.value_of_time,
         )
-        blank = SlotMetric(0 * time, np.zeros((rows, 1, 1)), np.zeros(rows))
+        blank = SlotMetric(0 * time, np.zeros(rows), np.zeros(rows))
         state = SlotState(
             iterate=iterate,
             valuation=valuation,
             response=response,
-            proposed=Copies(*map(np.copy, agreed)),
+            proposed=copied(agreed),
             agreed=agreed,
             multiplier=multiplier,
             last=[agreed.flow.copy(), time.copy()],
@@ -114,7 +132,7 @@ class SlotGroupBlock:
             answered=np.ones(len(offer)),
         )
         state.wanted = state.granted = self._wanted(state, opening.penalty_factor)
-        state.metric = SlotMetric(*map(np.copy, vars(state.wanted).values()))
+        state.metric = copied(state.wanted)
         return state
 
     def for_groups(self, state: SlotState, consensus: Consensus | OpeningPoint) -> Rows:
@@ -124,7 +142,7 @@ class SlotGroupBlock:
         budget_price = np.full(len(price), consensus.budget_price)
         sites = valuation_of(self.block, price, budget_price, consensus.site_weight, consensus.site_mean)
         return self._by_group(
-            sites._asdict() | vars(state.granted) | {"time": walks.along(self._own(consensus.time))}
+            sites._asdict() | state.granted._asdict() | {"time": walks.along(self._own(consensus.time))}
         )
 
     def step(
@@ -133,8 +151,8 @@ class SlotGroupBlock:
         """The `stepping` groups finish the projection from what they have `received`, and take a step."""
         rows = self._by_row(received)
         active = np.repeat(stepping, self._views)
-        for name, values in vars(state.metric).items():
-            _copy_rows(values, rows[name], active)
+        for name, values in state.metric._asdict().items():
+            copy_rows(values, rows[name], active)
         self._finish_projection(state, rows, active, consensus.momentum)
         length = min(1.0, _STEP_LENGTH / consensus.penalty_factor)
         self._take_step(state, consensus.view_weight, length * stepping * state.answered)
@@ -163,55 +181,46 @@ class SlotGroupBlock:
         # The groups' part of the Lagrangian: C, less the travel time of the RSUs, plus multipliers . gaps
         terms = state.multiplier.flow * gaps[0] + state.multiplier.time * gaps[1] - own.flow * own.time
         lagrangian = response.whole_cost + terms.sum(axis=(1, 2)) + state.multiplier.paid * gaps[2]
-        rows = state.proposed._asdict() | vars(state.wanted) | {"moments": response.moments}
-        rows |= {f"{name}_multiplier": values for name, values in state.multiplier._asdict().items()}
-        return self._by_group(
-            rows | {"totals": np.column_stack([own.paid, lagrangian, iterate.gap, iterate.change])}
+        totals = np.column_stack([own.paid, lagrangian, iterate.gap, iterate.change])
+        return self._proposed(
+            state.proposed,
+            state.multiplier,
+            totals=totals,
+            moments=response.moments,
+            **state.wanted._asdict(),
         )
 
     def summed(self, state: SlotState, held: Rows, consensus: Consensus | OpeningPoint) -> Proposal:
         """The gateway's sum of the last proposals that it `held`. At a refresh it grants their penalties."""
         rows = self._by_row(held)
         nesting = self.block.peak.nesting
-        moments = self.block.rows_onto_sites(rows["moments"])
-        diagonals: list[Any] = [np.zeros((2, 0), dtype=np.int32), np.zeros(0)] * 2
+        diagonals = NO_MATRICES
         if isinstance(consensus, OpeningPoint) or consensus.refresh:
-            state.granted = SlotMetric(**{name: rows[name].copy() for name in vars(state.granted)})
+            state.granted = SlotMetric._make(rows[name].copy() for name in SlotMetric._fields)
             state.walked_time = self._own(consensus.time)
             walks = self._walks(state.walked_time)
-            on_time = rows["time_multiplier"]
             # The derivative in y of price . A(y)'h - multiplier . tau(y), less that with A fixed
-            state.drift = walks.gradient(-on_time, rows["flow"], self._own(consensus.price)) + walks.onto(
-                on_time
-            )
+            whole = walks.gradient(-rows["time_multiplier"], rows["flow"], self._own(consensus.price))
+            state.drift = whole + walks.onto(rows["time_multiplier"])
             diagonals = self._diagonals(state)
         walks = self._walks(state.walked_time)
-        weight, penalty, paid_slope = vars(state.granted).values()
-        flow = walks.onto(rows["flow"] + nested.product(weight, rows["flow_multiplier"], nesting) / penalty)
-        pull = (
-            penalty * nested.product(weight, rows["time"], nesting, conserves=False) + rows["time_multiplier"]
-        )
+        metric = state.granted
+        # A'(h + N(g) multiplier / k), and A'(k N0(g) tau + multiplier)
+        flow = walks.onto(rows["flow"] + metric.flow_gap(rows["flow_multiplier"], nesting))
+        pull = walks.onto(metric.time_pull(rows["time"], nesting) + rows["time_multiplier"]) - state.drift
         # A site's row of the projection is: its users * their mean time = their time.
-        site_pull = self._site_users * moments[..., 1] / np.maximum(moments[..., 0], 0.5)
-        wanted = (rows["paid"] + paid_slope * rows["paid_multiplier"])[:: self._views].sum()
-        return Proposal(
-            np.hstack([flow, 0 * site_pull]),
-            np.hstack([walks.onto(pull) - state.drift, site_pull]),
-            np.hstack([0 * flow, 0 * site_pull]),
-            np.einsum("wvc->vc", rows["totals"].reshape(-1, self._views, 4)),
-            np.array([wanted, paid_slope.sum()]),
-            moments,
-            *diagonals,
-        )
+        users, spent, _ = np.moveaxis(self.block.rows_onto_sites(rows["moments"]), -1, 0)
+        site_pull = self._site_users * spent / np.maximum(users, 0.5)
+        flow = np.hstack([flow, 0 * site_pull])
+        terms = flow, np.hstack([pull, site_pull]), 0 * flow
+        return self._proposal(rows, metric.paid_slope, terms, diagonals)
 
     def projection_products(self, state: SlotState, links: Floats, sites: Floats) -> tuple[Floats, Floats]:
         """A' N(g) A / k times the prices, and A' k N0(g) A times the times, on the block's own cells."""
         walks = self._walks(state.walked_time)
         nesting = self.block.peak.nesting
-        weight = state.granted.weight
-        penalty = state.granted.penalty
-        flow = nested.product(weight, walks.along(links[0]), nesting) / penalty
-        pull = nested.product(weight, walks.along(links[1]), nesting, conserves=False) * penalty
+        flow = state.granted.flow_gap(walks.along(links[0]), nesting)
+        pull = state.granted.time_pull(walks.along(links[1]), nesting)
         return np.array([walks.onto(flow), walks.onto(pull)]), self._site_users * sites
 
     def _diagonals(self, state: SlotState) -> list[Any]:
@@ -219,8 +228,8 @@ class SlotGroupBlock:
         granted = state.granted
         weight = nested.diagonal(granted.weight, self.block.peak.nesting)
         sites = self._site_users
-        flow = np.hstack([walks.onto_squared(weight / granted.penalty), 0 * sites]).ravel()
-        time = np.hstack([walks.onto_squared(weight * granted.penalty), sites]).ravel()
+        flow = np.hstack([walks.onto_squared(weight / granted.k), 0 * sites]).ravel()
+        time = np.hstack([walks.onto_squared(weight * granted.k), sites]).ravel()
         places = np.tile(np.arange(len(flow), dtype=np.int32), (2, 1))
         return [places, flow, places, time]
 
@@ -229,27 +238,25 @@ class SlotGroupBlock:
         multiplier = state.multiplier
         iterate = state.iterate
         nesting = self.block.peak.nesting
-        weight, penalty, paid_slope = vars(state.metric).values()
+        metric = state.metric
         # H = h + N(g) (multiplier - A price) / k, and the new multiplier is A price
-        flow = proposed.flow + nested.product(weight, multiplier.flow - rows["price"], nesting) / penalty
+        flow = proposed.flow + metric.flow_gap(multiplier.flow - rows["price"], nesting)
         # T = A y, and its multiplier gains k N0(g) (tau - T)
-        pull = penalty * nested.product(weight, proposed.time - rows["time"], nesting, conserves=False)
-        budget_price = rows["money"] * (paid_slope > 0)
-        change = np.abs(flow - state.agreed.flow).sum(axis=(1, 2))
+        pull = metric.time_pull(proposed.time - rows["time"], nesting)
+        budget_price = rows["money"] * (metric.paid_slope > 0)
         updates = [
             (iterate.gap, np.abs(state.response.flow - flow).sum(axis=(1, 2))),
-            (iterate.change, change),
-            (state.agreed.flow, flow + momentum * (flow - state.last[0])),
-            (state.agreed.time, rows["time"] + momentum * (rows["time"] - state.last[1])),
-            (state.agreed.paid, proposed.paid + paid_slope * (multiplier.paid - budget_price)),
-            (state.last[0], flow),
-            (state.last[1], rows["time"]),
+            (iterate.change, np.abs(flow - state.agreed.flow).sum(axis=(1, 2))),
+            (state.agreed.flow, flow),
+            (state.agreed.time, rows["time"]),
+            (state.agreed.paid, proposed.paid + metric.paid_slope * (multiplier.paid - budget_price)),
             (multiplier.flow, rows["price"]),
             (multiplier.time, multiplier.time + pull),
             (multiplier.paid, budget_price),
         ]
         for values, new in updates:
-            _copy_rows(values, new, active)
+            copy_rows(values, new, active)
+        add_momentum(state.agreed[:2], state.last, momentum, active)
 
     def _take_step(self, state: SlotState, view_weight: Floats, length: Floats) -> None:
         peak = self.block.peak
@@ -258,21 +265,20 @@ class SlotGroupBlock:
         multiplier = state.multiplier
         time = state.iterate.time
         offer = state.iterate.offer.reshape(self.block.shape)
-        weight, penalty, paid_slope = vars(state.metric).values()
+        metric = state.metric
+        paid_slope = metric.paid_slope
         paid_penalty = np.divide(1, paid_slope, out=np.zeros_like(paid_slope), where=paid_slope > 0)
         money = 1 / self.programme.value_of_time + multiplier.paid
         money += paid_penalty * (self._paid(offer, response) - agreed.paid)
         # The RSUs count the travel time h . tau, so the group takes it off its users' whole cost.
-        price = (
-            multiplier.flow - time + penalty * nested.solve(weight, response.flow - agreed.flow, peak.nesting)
-        )
-        time_pull = penalty * nested.product(weight, time - agreed.time, peak.nesting, conserves=False)
+        price = multiplier.flow - time + metric.flow_price(response.flow - agreed.flow, peak.nesting)
+        time_pull = metric.time_pull(time - agreed.time, peak.nesting)
         terms = LocalTerms(
             price=price - state.valuation.price,
             time_price=multiplier.time + time_pull - response.flow,
             money=(money - state.valuation.money)[:, None, None],
-            flow_weight=weight / penalty,
-            time_weight=weight * penalty,
+            flow_weight=metric.weight / metric.k,
+            time_weight=metric.weight * metric.k,
             paid_penalty=paid_penalty[:, None, None],
         )
         offer_change, time_change = local_step(
@@ -308,7 +314,7 @@ class SlotGroupBlock:
         paid = self._paid(state.iterate.offer, response)
         return SlotMetric(
             weight=sensitivity[:, None, None] * weight,
-            penalty=smoothed_penalty(penalty[:, None, None], state.metric.penalty),
+            penalty=smoothed_penalty(penalty, state.metric.penalty),
             paid_slope=paid_slopes(
                 paid, sizes, money * factor, self.programme.budget_per_user or 0.0, self._views
             ),
@@ -325,14 +331,6 @@ class SlotGroupBlock:
             self._walked[:] = [(own_time, Walks.at(self.block, own_time))]
         return self._walked[0][1]
 
-    @property
-    def _views(self) -> int:
-        return len(self.programme.scales)
-
-    @property
-    def _sizes(self) -> Floats:
-        return np.repeat(self.block.sizes, self._views).astype(float)
-
     @cached_property
     def _site_users(self) -> Floats:
         return self.block.rows_onto_sites(self._sizes[:, None])[..., 0]
@@ -346,25 +344,3 @@ class SlotGroupBlock:
     def _paid(self, offer: Floats, response: SlotSums) -> Floats:
         paid_flow = response.paid_flow.reshape(len(offer), self._views, -1)
         return np.einsum("wva,wa->wv", paid_flow, offer.reshape(len(offer), -1)).ravel()
-
-    def _by_group(self, rows: Rows) -> Rows:
-        return {name: values.reshape(len(self.block.pairs), -1) for name, values in rows.items()}
-
-    def _by_row(self, by_group: Rows) -> Rows:
-        count = len(self.block.pairs) * self._views
-        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
-            ("price", "time", "flow", "weight"), self.block.shape[1:]
-        )
-        shapes |= {"penalty": (1, 1), "totals": (4,), "moments": (3,)}
-        return {
-            name: values.reshape(count, *shapes.get(name.removesuffix("_multiplier"), ()))
-            for name, values in by_group.items()
-            if name != "ack"
-        }
-
-
-def _copy_rows(values: Floats, new: Floats, rows: Flags) -> None:
-    if rows.all():
-        values[...] = new
-    else:
-        values[rows] = new[rows]
