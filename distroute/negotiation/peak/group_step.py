@@ -41,7 +41,8 @@ def local_step(
     holds_offers: bool,
 ) -> tuple[Floats, Floats]:
     """The changes in the offers and in the times. `money` is what a unit of payments costs in all, by row."""
-    nesting, views = peak.nesting, len(scales)
+    nesting = peak.nesting
+    views = len(scales)
     scale = np.tile(scales, len(offer))[:, None, None]
     flow = sums.flow + _TINY
     by_offer = scale * sums.paid_flow / flow  # du / dtheta

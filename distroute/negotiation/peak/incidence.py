@@ -97,9 +97,11 @@ def _plain(values: Floats) -> Floats:
 
 @kernel
 def _walk(route_start: Ints, links: Ints, cell_time: Floats, slot: float, steps: Steps, time: Floats) -> None:
-    cells, slots = cell_time.shape[1], len(time) // (len(route_start) - 1)
+    cells = cell_time.shape[1]
+    slots = len(time) // (len(route_start) - 1)
     for i in range(len(time)):
-        route, spent = i // slots, 0.0
+        route = i // slots
+        spent = 0.0
         for step in range(steps.start[i], steps.start[i + 1]):
             link = links[route_start[route] + step - steps.start[i]]
             place = max(i % slots + spent / slot, 0.0)
@@ -116,7 +118,8 @@ def _sum_along(steps: Steps, cell_time: Floats, per_slot: float, values: Floats,
     for i in range(len(out)):
         total = 0.0
         for step in range(Index(steps.start[i]), Index(steps.start[i + 1])):
-            cell, after = steps.cell[step], Index(steps.cell[step] + 1)
+            cell = steps.cell[step]
+            after = Index(steps.cell[step] + 1)
             if per_slot and steps.part[step] < 1:
                 total += total * per_slot * (cell_time[after] - cell_time[cell])
             total += values[cell] + steps.part[step] * (values[after] - values[cell])
@@ -127,7 +130,8 @@ def _sum_along(steps: Steps, cell_time: Floats, per_slot: float, values: Floats,
 def _spread(steps: Steps, values: Floats, is_squared: bool, out: Floats) -> None:
     for i in range(len(values)):
         for step in range(Index(steps.start[i]), Index(steps.start[i + 1])):
-            cell, part = steps.cell[step], steps.part[step]
+            cell = steps.cell[step]
+            part = steps.part[step]
             out[cell] += values[i] * ((1 - part) ** 2 if is_squared else 1 - part)
             out[Index(cell + 1)] += values[i] * (part**2 if is_squared else part)
 
@@ -139,7 +143,9 @@ def _shift(
     for i in range(len(flow)):
         delay = 0.0  # of the entry, in slots
         for step in range(Index(steps.start[i]), Index(steps.start[i + 1])):
-            cell, after, part = steps.cell[step], Index(steps.cell[step] + 1), steps.part[step]
+            cell = steps.cell[step]
+            after = Index(steps.cell[step] + 1)
+            part = steps.part[step]
             shift = delay if part < 1 else 0.0
             later = change[i] * part + flow[i] * shift
             out[cell] += change[i] - later
@@ -162,7 +168,9 @@ def _backward(
     for i in range(len(flow)):
         weight = time_weight[i]  # of the time at which the step ends
         for step in range(steps.start[i + 1] - 1, steps.start[i] - 1, -1):
-            cell, after, part = steps.cell[step], Index(steps.cell[step] + 1), steps.part[step]
+            cell = steps.cell[step]
+            after = Index(steps.cell[step] + 1)
+            part = steps.part[step]
             out[cell] += weight * (1 - part)
             out[after] += weight * part
             weight += (per_slot if part < 1 else 0.0) * (

@@ -33,7 +33,8 @@ def best_flows(
     """
     shape = len(links.headway), links.cells
     terms = np.stack([multiplier - metric * agreed, metric]).reshape(4, *shape).swapaxes(0, 1).copy()
-    flow, state = np.array(flow).reshape(shape), QueueState(*np.empty((len(QueueState._fields), *shape)))
+    flow = np.array(flow).reshape(shape)
+    state = QueueState(*np.empty((len(QueueState._fields), *shape)))
     constants = np.column_stack([links.free_flow_time, links.headway, links.background])
     _minimise(constants, links.slot, links.smoothing, terms, np.array(stepping), flow, state)
     return flow.ravel()
@@ -51,14 +52,18 @@ def _minimise(
 ) -> None:
     """`terms[a]` has the linear coefficients of x and y, and then their quadratic ones."""
     cells = flow.shape[1]
-    total, trial, step, gain = np.empty(cells), np.empty(cells), np.empty(cells), np.empty(cells)
+    total = np.empty(cells)
+    trial = np.empty(cells)
+    step = np.empty(cells)
+    gain = np.empty(cells)
     for a in range(len(flow)):
         if not stepping[a]:
             continue
         value = _value(links[a], slot, smoothing, terms[a], flow[a], total, state, a)
         for _ in range(_NEWTON_STEPS):
             _newton_step(links[a, 1], terms[a], flow[a], state, a, step, gain)
-            length, has_moved = 1.0, False
+            length = 1.0
+            has_moved = False
             for _ in range(_HALVINGS):
                 for j in range(cells):
                     trial[j] = flow[a, j] + length * step[j]
@@ -91,7 +96,8 @@ def _value(
     fill_link(link[0], link[1], slot, smoothing, total, state, a)
     value = 0.0
     for j in range(len(flow)):
-        x, y = flow[j], state.time[a, j]
+        x = flow[j]
+        y = state.time[a, j]
         value += x * (y + terms[0, j] + terms[2, j] * x / 2) + y * (terms[1, j] + terms[3, j] * y / 2)
     return value
 
@@ -104,9 +110,13 @@ def _newton_step(
     # The cells after j cost `first` dw + `second` dw^2 / 2 once they have stepped, and `adjoint` dw if not.
     first = second = adjoint = 0.0
     for j in range(len(flow) - 1, -1, -1):
-        carry, x, y = state.carry[a, j], flow[j], state.time[a, j]
-        through, own = (1 + carry) / 2, state.running_slope[a, j] + carry * headway / 2
-        on_flow, on_time = y + terms[0, j] + terms[2, j] * x, x + terms[1, j] + terms[3, j] * y
+        carry = state.carry[a, j]
+        x = flow[j]
+        y = state.time[a, j]
+        through = (1 + carry) / 2
+        own = state.running_slope[a, j] + carry * headway / 2
+        on_flow = y + terms[0, j] + terms[2, j] * x
+        on_time = x + terms[1, j] + terms[3, j] * y
         in_work = second * carry**2 + max(adjoint + on_time / 2, 0.0) * state.bend[a, j]
         curvature = terms[2, j] + 2 * own + terms[3, j] * own**2 + in_work * headway**2
         coupling = terms[3, j] * own * through + in_work * headway

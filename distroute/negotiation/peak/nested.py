@@ -48,10 +48,13 @@ def _rows(values: Floats) -> Floats:
 @njit(cache=True, error_model="numpy", nogil=True)
 def _product(weight: Floats, values: Floats, of_slot: float, of_all: float) -> Floats:
     rows, routes, slots = weight.shape
-    out, size, moment = np.empty_like(weight), np.empty(slots), np.empty(slots)
+    out = np.empty_like(weight)
+    size = np.empty(slots)
+    moment = np.empty(slots)
     for row in range(rows):
         for k in range(slots):
-            size[k], moment[k] = _TINY, 0.0
+            size[k] = _TINY
+            moment[k] = 0.0
         for p in range(routes):
             for k in range(slots):
                 size[k] += weight[row, p, k]
@@ -71,8 +74,11 @@ def _minimise_above(weight: Floats, gradient: Floats, lower: Floats, nesting: fl
     bound never returns to it (Chandrasekaran, 1970). A free entry is the means, less gradient / weight.
     """
     rows, routes, slots = weight.shape
-    v, free = lower.copy(), np.zeros(weight.shape, dtype=np.bool_)
-    constant, slope, shrink = np.empty(slots), np.empty(slots), 1 / (1 + _RIDGE)
+    v = lower.copy()
+    free = np.zeros(weight.shape, dtype=np.bool_)
+    constant = np.empty(slots)
+    slope = np.empty(slots)
+    shrink = 1 / (1 + _RIDGE)
     for row in range(rows):
         has_grown = True
         while has_grown:
@@ -86,10 +92,12 @@ def _minimise_above(weight: Floats, gradient: Floats, lower: Floats, nesting: fl
                     free_size += shrink * own * free[row, p, k]
                     given += -shrink * gradient[row, p, k] if free[row, p, k] else own * lower[row, p, k]
                 pivot = size - (1 - nesting) * free_size
-                constant[k], slope[k] = given / pivot, nesting * free_size / pivot
+                constant[k] = given / pivot
+                slope[k] = nesting * free_size / pivot
                 moment += size * constant[k]
                 rest += size * (1 - slope[k])
-            overall, has_grown = moment / rest, False
+            overall = moment / rest
+            has_grown = False
             for k in range(slots):
                 mean = (1 - nesting) * (constant[k] + slope[k] * overall) + nesting * overall
                 for p in range(routes):

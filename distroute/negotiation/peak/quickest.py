@@ -70,7 +70,8 @@ class SlotTimes:
         for key, trips in _by_origin(origin * self.slots + slot):
             labels = search.grow(*divmod(key, self.slots))
             for trip in trips:
-                node, links = destination[trip], []
+                node = destination[trip]
+                links = []
                 while labels.link[node] != NONE:
                     links.append(int(labels.link[node]))
                     node = labels.parent[node]
@@ -136,10 +137,12 @@ def _earliest(
         labels.time[index] = np.inf
         labels.link[index] = labels.parent[index] = NONE
     labels.time[root] = 0.0
-    heap.key[1], heap.node[1] = 0.0, root
+    heap.key[1] = 0.0
+    heap.node[1] = root
     size = np.int64(1)
     while size:
-        spent, node = heap.key[1], heap.node[1]
+        spent = heap.key[1]
+        node = heap.node[1]
         size = pop(heap, size)
         if spent > labels.time[node]:
             continue
@@ -147,10 +150,14 @@ def _earliest(
         j = int(place) if place < cells - 1 else cells - 2
         part = min(place - j, 1.0)
         for arc in range(arcs.start[node], arcs.start[node + 1]):
-            link, end, further = arcs.link[arc], arcs.end[arc], spent
+            link = arcs.link[arc]
+            end = arcs.end[arc]
+            further = spent
             if link < links:
                 further += max((1 - part) * cell_time[link, j] + part * cell_time[link, j + 1], 0.0)
             if further < labels.time[end]:
-                labels.time[end], labels.link[end], labels.parent[end] = further, link, node
+                labels.time[end] = further
+                labels.link[end] = link
+                labels.parent[end] = node
                 if arcs.crossable[end]:
                     size = push(heap, size, further, end)

@@ -90,7 +90,8 @@ def refuse_endless_queues(
     hours = (forced + costs.background * open_hours * (forced > 0)) / costs.capacity
     if hours.max() <= open_hours:
         return
-    worst, others = int(hours.argmax()), int((hours > open_hours).sum()) - 1
+    worst = int(hours.argmax())
+    others = int((hours > open_hours).sum()) - 1
     likewise = f" (likewise {counted(others, 'more link')})" if others else ""
     need = f"the trips that must take it would need {hours[worst]:,.1f} hours{likewise}"
     if hours[worst] > 24:

@@ -163,7 +163,8 @@ def _sum_choices(
 ) -> Floats:
     """One user at a time, on eight slots at once, so that a pair of one user wastes nothing."""
     rows, routes, slots = offer.shape
-    size, alternatives = routes * ((slots + WIDTH - 1) // WIDTH), routes * slots
+    size = routes * ((slots + WIDTH - 1) // WIDTH)
+    alternatives = routes * slots
     sums = np.zeros((rows, _BY_ALTERNATIVE * alternatives + _BY_PAIR))
     raw = np.zeros(((10 + _BY_ALTERNATIVE) * size + 1) * WIDTH)
     skip = (WIDTH - raw.ctypes.data // 8 % WIDTH) % WIDTH  # to the start of a cache line
@@ -181,7 +182,8 @@ def _sum_choices(
                 pair.price[at] = valuation[row, p * slots + k] if len(valuation) else 0.0
         totals = sums[row, _BY_ALTERNATIVE * alternatives :]
         for user in range(users.start[row], users.start[row + 1]):
-            beta, inside = users.beta[user], 1.0 if users.participates[user] else 0.0
+            beta = users.beta[user]
+            inside = 1.0 if users.participates[user] else 0.0
             logsum = _choose(pair, routes, tastes, beta, users.arrival[user], inside)
             spent, paid = _add_flows(pair, routes, tastes.scale * beta, inside)
             totals[0] += 1
@@ -206,16 +208,21 @@ def _sum_choices(
 @inner
 def _choose(pair: _Pair, routes: int, tastes: Tastes, beta: float, arrival: float, inside: float) -> float:
     """Fill in the user's shares, `cost` and `slope`, and return its L."""
-    vectors, zero = len(pair.share) // routes, broadcast(0.0)
-    lean, mean = broadcast((tastes.late - tastes.early) / 2), broadcast((tastes.late + tastes.early) / 2)
-    per_window, earliest = broadcast(1 / tastes.window), broadcast(-tastes.window / 2)
+    vectors = len(pair.share) // routes
+    zero = broadcast(0.0)
+    lean = broadcast((tastes.late - tastes.early) / 2)
+    mean = broadcast((tastes.late + tastes.early) / 2)
+    per_window = broadcast(1 / tastes.window)
+    earliest = broadcast(-tastes.window / 2)
     best = broadcast(-np.inf)
     for c in range(vectors):
-        top, total = broadcast(-np.inf), broadcast(1.0)
+        top = broadcast(-np.inf)
+        total = broadcast(1.0)
         for i in range(c * routes, (c + 1) * routes):
             lateness = load(pair.arrival, i) - broadcast(arrival)
             near = zero - maximum(earliest, zero - maximum(earliest, lateness))
-            beyond, tilt = maximum(lateness - near, near - lateness), near * per_window
+            beyond = maximum(lateness - near, near - lateness)
+            tilt = near * per_window
             delay = lean * lateness + mean * (near * tilt + broadcast(tastes.window / 4) + beyond)
             cost = load(pair.time, i) + delay
             worth = broadcast(tastes.scale * inside) * load(pair.offer, i) + load(pair.fixed_utility, i)
@@ -238,7 +245,8 @@ def _choose(pair: _Pair, routes: int, tastes: Tastes, beta: float, arrival: floa
             store(pair.share, c, total)
         store(pair.slot_share, c, top)
         best = maximum(best, top)
-    highest, total = element(best, 0), zero
+    highest = element(best, 0)
+    total = zero
     for lane in range(1, WIDTH):
         highest = max(highest, element(best, lane))
     for c in range(vectors):
@@ -254,7 +262,9 @@ def _choose(pair: _Pair, routes: int, tastes: Tastes, beta: float, arrival: floa
 @inner
 def _add_flows(pair: _Pair, routes: int, time_weight: float, inside: float) -> tuple[float, float]:
     """Returns the user's T and its payments."""
-    size, spent, paid = len(pair.share), broadcast(0.0), broadcast(0.0)
+    size = len(pair.share)
+    spent = broadcast(0.0)
+    paid = broadcast(0.0)
     for c in range(size // routes):
         for i in range(c * routes, (c + 1) * routes):
             flow = load(pair.share, i) * load(pair.slot_share, c)
@@ -276,7 +286,8 @@ def _add_gradients(
 
     a unit of utility on it adds m = f (q - (1 - nesting) its slot's mean q - nesting the mean q).
     """
-    size, overall = len(pair.share), broadcast(0.0)
+    size = len(pair.share)
+    overall = broadcast(0.0)
     for c in range(size // routes):
         in_slot = broadcast(0.0)
         for i in range(c * routes, (c + 1) * routes):
