@@ -19,7 +19,7 @@ from distroute.io.convert import plain_tables
 from distroute.io.observations import Observations
 from distroute.io.scenario import Scenario, ScenarioLike, open_scenario
 from distroute.io.settings import ConfigPath, stored_settings
-from distroute.negotiation.appraisal import observations_of
+from distroute.negotiation.appraisal import inherited_notes, observations_of
 from distroute.negotiation.calibration.regression import Sample
 from distroute.negotiation.calibration.result import CalibrationResult
 from distroute.negotiation.calibration.search import Estimate, Values, estimate
@@ -99,6 +99,7 @@ def calibrate(
     warnings += poor_fit(observations, fit, "check the links and the trips where fit.csv is worst")
     if unsolved := sum(not trial.converged for trial in trials.done.values()):
         warnings.append(f"The equilibrium of {unsolved} trials was not found, so the values are rough.")
+    warnings += inherited_notes(source, options, warnings)
     fields: dict[str, Any] = {"time_sensitivity": None, "capacity_factor": options.capacity_factor}
     fields |= found.values
     for name, (low, high) in found.intervals.items():

@@ -18,6 +18,7 @@ from coordinator.rounds.radio.reception import Reception
 from coordinator.rounds.true_objective import shows_round_offers
 from distroute.io.plausibility import overload_warnings
 from distroute.io.provenance import provenance_of
+from distroute.negotiation.appraisal import inherited_notes
 from distroute.negotiation.evaluation.figures import (
     gain_warnings,
     outcome_figures,
@@ -78,6 +79,7 @@ def negotiation_result(
     warnings += radio_warnings(accounts, reception) if reception else ()
     warnings += fault_warnings(accounts.faults, options, len(kept))
     warnings += _log_warnings(accounts, options, protocol)
+    warnings += inherited_notes(source, options, warnings)
     status = "stalled" if outcome.failures else agreement.status
     return NegotiationResult(
         status=status,

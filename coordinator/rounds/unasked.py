@@ -13,15 +13,13 @@ from coordinator.rounds.negotiation import Negotiation
 from distroute.checkpoint import NO_CHECKPOINTS
 from distroute.negotiation.equilibrium.solve import OfferEquilibrium
 from distroute.negotiation.evaluation.outcome import share_saved_net
+from distroute.negotiation.offers.settings import OF_THE_ROUNDS, at_defaults
 from distroute.negotiation.settings import NegotiateSettings
 from distroute.negotiation.users.prior import PriorUsers
 from distroute.progress import silent
 
 # The operator works alone and at leisure, so these have their defaults.
-_OF_THE_NEGOTIATION = (
-    *("protocol", "options", "behaviour", "privacy_epsilon", "radio", "faults", "quorum"),
-    *("max_rounds", "tolerance", "placement", "trace", "profile", "true_objective"),
-)
+_OF_THE_NEGOTIATION = {*OF_THE_ROUNDS, "behaviour", "placement", "profile", "true_objective"} - {"starts"}
 
 
 def wants_unasked(settings: NegotiateSettings) -> bool:
@@ -34,11 +32,9 @@ def share_saved_net_unasked(deployment: Deployment, baseline: OfferEquilibrium) 
     """On the deployment's route sets, where `baseline` is the real users' equilibrium without offers."""
     problem = deployment.problem
     settings = deployment.settings
-    fields = NegotiateSettings.model_fields
-    defaults = {name: fields[name].get_default(call_default_factory=True) for name in _OF_THE_NEGOTIATION}
     with deployment.lent() as planner:
         prior = replace(problem, users=PriorUsers(problem.users, settings), budget=settings.budget)
-        planner.use(prior, settings.model_copy(update=defaults))
+        planner.use(prior, at_defaults(settings, _OF_THE_NEGOTIATION))
         plan = Negotiation(LinkAdmm, planner, closes=False, progress=silent).run(NO_CHECKPOINTS)
     if not np.any(plan.offers):
         return 0.0

@@ -1,5 +1,6 @@
 """What an agency adds to a problem in order to appraise it. No party to a negotiation sees any of it."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +9,10 @@ import polars as pl
 
 from distroute.assignment.fit import RouteTimes, measure_fit
 from distroute.errors import InputError
+from distroute.io.diagnostics import NO_TIME_UNIT, Assumption
 from distroute.io.observations import Observations, read_observations
 from distroute.io.provenance import Provenance
-from distroute.io.results import read_summary
+from distroute.io.results import notes_of, read_summary
 from distroute.io.scenario import Scenario
 from distroute.io.tables import Table
 from distroute.negotiation.evaluation.groups import UserGroups, read_groups
@@ -19,6 +21,8 @@ from distroute.negotiation.evaluation.peak_figures import over_the_peak
 from distroute.negotiation.offers.given import GivenOffers, read_offers
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.settings import NegotiateSettings
+
+_EARLIER = "The result that this scenario is from warned: "
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,6 @@ def read_appraisal(
     scenario: Scenario, problem: Problem, settings: NegotiateSettings, trips: float, offers: Table | None
 ) -> Appraisal:
     """`trips` is the demand that the problem's users stand for."""
-    _note_factors_applied_twice(scenario, settings)
     return Appraisal(
         observations=observations_of(scenario, problem, settings),
         share=len(problem.users) / trips,
@@ -69,15 +72,30 @@ def observations_of(scenario: Scenario, problem: Problem, settings: NegotiateSet
     return read_observations(scenario, problem.network, settings.minute, period)
 
 
-def _note_factors_applied_twice(scenario: Scenario, settings: NegotiateSettings) -> None:
-    """As when `calibrated.toml` is given with the scenario of a result that was made with it."""
-    if scenario.folder is None or scenario.folder.resolve().name != "scenario":
-        return
-    with suppress(InputError):
-        earlier = read_summary(scenario.folder.resolve().parent).get("settings", {})
-        for name in ("demand_factor", "capacity_factor"):
-            if earlier.get(name, 1) != 1 and getattr(settings, name) != 1:
-                scenario.reading.note(
-                    f"this scenario of a result already has a {name} of {earlier[name]:g} in its tables, and "
-                    f"{getattr(settings, name):g} now comes on top; if you do not mean that, drop it"
-                )
+def inherited_notes(scenario: Scenario, settings: NegotiateSettings, own: Sequence[str]) -> list[str]:
+    """If the scenario is a result's, what was said of the files that it was made from, and which are gone.
+
+    `own` are the notes of the present run, which need not be repeated.
+    """
+    earlier = _summary_of_its_result(scenario)
+    has_other_unit = earlier.get("settings", {}).get("time_unit") != settings.time_unit
+    notes = []
+    for note in notes_of(earlier):
+        if note.removeprefix(_EARLIER) in own or (has_other_unit and note.startswith(NO_TIME_UNIT)):
+            continue
+        notes.append(note if isinstance(note, Assumption) else _EARLIER + note.removeprefix(_EARLIER))
+    for name in ("demand_factor", "capacity_factor"):
+        # As when `calibrated.toml` is given with the scenario of a result that was made with it.
+        if (factor := earlier.get("settings", {}).get(name, 1)) != 1 and getattr(settings, name) != 1:
+            notes.append(
+                f"this scenario of a result already has a {name} of {factor:g} in its tables, and "
+                f"{getattr(settings, name):g} now comes on top; if you do not mean that, drop it"
+            )
+    return notes
+
+
+def _summary_of_its_result(scenario: Scenario) -> dict[str, Any]:
+    if scenario.folder and scenario.folder.resolve().name == "scenario":
+        with suppress(InputError):
+            return read_summary(scenario.folder.resolve().parent)
+    return {}

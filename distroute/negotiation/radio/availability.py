@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from distroute.arrays import Flags, Ints
+from distroute.negotiation.fault_settings import HOPS_IN_A_ROUND
 from distroute.negotiation.settings import RadioSettings
 
 _NEVER = np.iinfo(np.int32).max
@@ -16,7 +17,7 @@ def rounds_per_exchange(radio: RadioSettings | None) -> float:
     """About how many rounds it takes an agent to hear from the coordinator and be heard by it."""
     if radio is None:
         return 1.0
-    slack = radio.deadline / 4 - radio.latency
+    slack = radio.deadline / HOPS_IN_A_ROUND - radio.latency
     late = math.exp(-slack / radio.jitter) if radio.jitter and slack > 0 else float(slack < 0)
     lateness = late * (1 + (radio.jitter + max(-slack, 0)) / radio.deadline) + radio.reordering
     return 1 + 2 * (radio.loss / (1 - radio.loss) + lateness)

@@ -7,6 +7,7 @@ import numpy as np
 from distroute.arrays import Floats, Ints
 from distroute.errors import InputError
 from distroute.executor import IN_PROCESS
+from distroute.io.diagnostics import listing
 from distroute.io.scenario import Scenario
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import NO_CELL, CellMap
@@ -45,7 +46,13 @@ def read_journeys(
     if table is not None and is_timed and not radio.fcd:
         if radio.fcd_begin is not None:
             raise InputError(f"radio.fcd_begin is for SUMO's fcd-output, not for {table.name}; drop it")
-        tracks, name = read_waypoints(table, problem, plane, radio.range), table.name
+        tracks = read_waypoints(table, scenario.optional("users"), problem, plane, radio.range)
+        name = table.name
+    elif table is not None and not radio.fcd and table.text("user_id").is_duplicated().any():
+        raise InputError(
+            f"{table.name}: has several rows for a user, but no column {TIMED!r} that says when it is where; "
+            f"it has {listing(table.columns, 30)}, so rename or add one"
+        )
     else:
         from distroute.negotiation.radio.traced_users import traced_tracks  # SUMO's readers are slow to load
 

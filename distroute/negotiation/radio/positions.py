@@ -7,21 +7,19 @@ import numpy as np
 from distroute.arrays import Floats, Ints, owners
 from distroute.assignment.pruning import Pruning
 from distroute.negotiation.baseline import detour_bound
-from distroute.negotiation.equilibrium.blocks import pair_blocks
-from distroute.negotiation.equilibrium.solve import solve_equilibrium
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.plane import Plane
 from distroute.negotiation.radio.tracks import Drives
 from distroute.negotiation.route_sets import with_quicker_routes, without_detours
 from distroute.negotiation.settings import MINUTES_IN, NegotiateSettings
-from distroute.negotiation.users.responses import sum_responses
-from distroute.negotiation.users.views import utility_terms
+from distroute.network.equilibrium import Loading, logit_equilibrium
+from distroute.network.route_loading import RouteLoader
 from distroute.network.routes import RouteSet
 from distroute.network.stored_routes import map_parts, parts_of
 from distroute.numerics.draws import uniform_by_number
-from distroute.numerics.logit import logit_shares
 
 _ROUGH = 1e-3  # in utility
+_MANY_USERS = 100  # a pair
 _CLOSING_PASSES = 4  # later ones move few users
 
 
@@ -120,22 +118,30 @@ def _pruned_baseline(
 
 
 def _baseline(problem: Problem, beta: float) -> tuple[Floats, Floats]:
-    """The routes' shares and the links' times if everyone had this beta, which gives away no user's own."""
-    problem, beta = replace(problem, hedge=()), max(beta, 1e-6)
-    blocks, routes = pair_blocks(problem), problem.routes
+    """The routes' shares and the links' times if everyone had this beta, which gives away no user's own.
 
-    def query(offers: list[Floats], times: list[Floats]) -> list[tuple[Floats, Floats]]:
-        answers = []
-        for block, offer, time in zip(blocks, offers, times, strict=True):
-            both, scaled = utility_terms(offer, time, problem.view_scales, block.fixed_utility)
-            utility, count = both[0, 0], len(offer)
-            sums = sum_responses(
-                np.arange(count + 1), np.full(count, beta), utility, scaled[0], block.at_site
-            )
-            surplus = block.sizes @ np.logaddexp.reduce(utility - beta * scaled[0], axis=1) / beta
-            answers.append(((block.sizes[:, None] * sums)[None, None], np.array([surplus])))
-        return answers
+    A large set of routes is loaded where its parts are.
+    """
+    routes = problem.routes
+    users = problem.users.counts.astype(float)
+    weight = problem.logit_scale * max(beta, 1e-6)  # of time in utility
+    loader = RouteLoader(routes, users, base=problem.fixed_utility)
 
-    time = solve_equilibrium(problem, blocks, np.zeros(routes.route_count), query, precision=_ROUGH).time[0]
-    utility = problem.fixed_utility - problem.logit_scale * beta * routes.along(time)
-    return logit_shares(routes.pair_start, utility)[0], time
+    def load(time: Floats) -> Loading:
+        utility = -weight * time
+        loaded = loader.load(utility)
+        return Loading(
+            flow=loaded.flow,
+            surplus=loaded.logsum / weight,
+            diversion=lambda rise: loader.change(utility, weight * rise),
+            diagonal=(lambda: weight * loader.own_response(utility)) if problem.is_large else None,
+        )
+
+    # Checkpoints know the positions, so the steps to the equilibrium are those of a survey, and must stay so.
+    free_flow_time = problem.costs.time(0.0)
+    flow = load(free_flow_time).flow
+    sensitivity = max(weight, 0.2 * users.sum() / (flow @ free_flow_time or 1.0))
+    for precision in (10 * _ROUGH, _ROUGH) if users.mean() >= _MANY_USERS else (_ROUGH,):
+        found = logit_equilibrium(problem.costs, load, start=flow, tolerance=precision / sensitivity)
+        flow = found.flow
+    return loader.route_flows(-weight * found.time) / users[routes.pair], found.time

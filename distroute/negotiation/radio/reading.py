@@ -10,6 +10,7 @@ import numpy as np
 from distroute.arrays import Flags, Floats, Ints
 from distroute.errors import InputError
 from distroute.io.scenario import Scenario
+from distroute.negotiation.fault_settings import HOPS_IN_A_ROUND
 from distroute.negotiation.problem import Problem
 from distroute.negotiation.radio.cells import BASE_STATION_METERS, NO_CELL, CellMap, Cells, Coverage, Mobility
 from distroute.negotiation.radio.moving import FirstCells, first_cells, read_journeys
@@ -30,7 +31,6 @@ from distroute.negotiation.settings import NegotiateSettings, RadioSettings
 from distroute.negotiation.users.population import Users
 
 _LINK_SAMPLES = 20
-_HOPS = 4  # that share a round's deadline
 _LOG = logging.getLogger("distroute")
 
 
@@ -131,7 +131,7 @@ def _standing_cells(rsus: Any, users: Floats, corner: Floats, reach: float, has_
 def _technology(radio: RadioSettings, notes: list[str]) -> Technology:
     """With the signature, and with a selection window that takes at most half of what a hop has."""
     technology = TECHNOLOGIES[radio.technology].signed(radio.signature_bytes)
-    left = radio.deadline / _HOPS - radio.latency
+    left = radio.deadline / HOPS_IN_A_ROUND - radio.latency
     wanted = technology.frame_gap
     if technology.selection_window:
         window = min(radio.selection_window, max(left / 2, SHORTEST_WINDOW))
@@ -144,7 +144,7 @@ def _technology(radio: RadioSettings, notes: list[str]) -> Technology:
     if wanted > left:
         notes.append(
             f"radio.deadline = {radio.deadline:g} is too short for the access delay of {radio.technology}, "
-            f"so rounds can overrun it; give at least {_HOPS * (radio.latency + wanted):.3g}."
+            f"so rounds can overrun it; give at least {HOPS_IN_A_ROUND * (radio.latency + wanted):.3g}."
         )
     return technology
 
@@ -154,7 +154,7 @@ def _late_messages(radio: RadioSettings | None) -> list[str]:
     if radio is None:
         return []
     median_delay = radio.latency + radio.jitter * math.log(2)
-    if median_delay <= (share := radio.deadline / _HOPS):
+    if median_delay <= (share := radio.deadline / HOPS_IN_A_ROUND):
         return []
     cause = f"radio.latency = {radio.latency:g} is"
     if radio.latency <= share:
@@ -162,7 +162,7 @@ def _late_messages(radio: RadioSettings | None) -> list[str]:
     note = (
         f"{cause} above the {share:g} s that each of a round's four hops has of radio.deadline = "
         f"{radio.deadline:g}. Such messages come a round or more late, which multiplies the rounds; give a "
-        f"deadline above {_HOPS * (radio.latency + 3 * radio.jitter):.3g} if that is not meant."
+        f"deadline above {HOPS_IN_A_ROUND * (radio.latency + 3 * radio.jitter):.3g} if that is not meant."
     )
     _LOG.info("most messages will miss their hop's share of radio.deadline")  # now, since the run is long
     return [note]
@@ -196,7 +196,7 @@ def _require_room(cells: Cells) -> None:
             f"aims at a busy ratio of {target:g}; give less"
         )
     frame = cells.airtime(PAYLOAD_BYTES, uplink=True) * NANOSECOND / cells.free
-    least = _HOPS * (radio.latency + (frame + cells.by_cell(lambda its: its.delay[1])).max())
+    least = HOPS_IN_A_ROUND * (radio.latency + (frame + cells.by_cell(lambda its: its.delay[1])).max())
     if radio.deadline < least:
         raise InputError(
             f"radio.deadline = {radio.deadline:g} leaves no time for a frame in each of a round's four hops; "

@@ -43,9 +43,18 @@ def read_positions(table: Table, users: Population, plane: Plane, reach: float) 
     return points[row]
 
 
-def read_waypoints(table: Table, problem: Problem, plane: Plane, reach: float) -> Tracks:
-    """The tracks of a table of positions that has times. A user without a row never sets out."""
-    ids, time = table.labels("user_id"), table.numbers(TIMED)
+def read_waypoints(
+    table: Table, listed: Table | None, problem: Problem, plane: Plane, reach: float
+) -> Tracks:
+    """The tracks of a table of positions that has times. A user without a row never sets out.
+
+    `listed` is the table of users, if there is one. Those of them who use no road are left out.
+    """
+    ids = table.labels("user_id")
+    known = problem.users.ids if listed is None else listed.labels("user_id")
+    whose = f"is not in {listed.name}" if listed else f"is none of the sampled users, 1 to {len(known):,}"
+    table.reject(~ids.is_in(known.implode()).to_numpy(), "user_id", f"{whose}; correct it, or drop its rows")
+    time = table.numbers(TIMED)
     coordinates = _read_points(table, "user", ids, plane, reach)
     leaves = table.flags("leaves", default=False)
     users = problem.users
